@@ -1,0 +1,1 @@
+"""The `fedjoule` and `fedjoule-agent` commands. Nothing here is a Python API."""

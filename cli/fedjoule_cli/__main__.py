@@ -1,0 +1,3 @@
+from fedjoule_cli._main import main
+
+main()

@@ -1,0 +1,28 @@
+"""Plan federated training to meet a deadline on the least energy.
+
+The names in `__all__` are the public API. Modules that start with an underscore are private.
+"""
+
+from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
+from fedjoule._fleet import Device, Fleet, OperatingPoint
+from fedjoule._history import RoundRecord
+from fedjoule._plan import Plan
+from fedjoule._policy import Policy
+from fedjoule._progress import progress
+from fedjoule._scenario import Channel, Scenario
+
+__all__ = [
+    "Channel",
+    "Device",
+    "FedjouleError",
+    "Fleet",
+    "InfeasibleError",
+    "InputError",
+    "OperatingPoint",
+    "Plan",
+    "Policy",
+    "PolicyError",
+    "RoundRecord",
+    "Scenario",
+    "progress",
+]

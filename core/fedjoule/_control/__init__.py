@@ -1,0 +1,1 @@
+"""Control decisions, with no I/O and with time passed in. Real runs and `simulate` share them."""

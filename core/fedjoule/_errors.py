@@ -1,0 +1,37 @@
+"""Errors that a user can act on. Commands print them without a traceback."""
+
+from typing import Any, ClassVar
+
+
+class FedjouleError(Exception):
+    """Something failed for a reason that the message explains."""
+
+    code: ClassVar[str] = "failed"
+    exit_status: ClassVar[int] = 1
+
+
+class InputError(FedjouleError, ValueError):
+    """A file, argument or app is wrong. The message names the place and the fix."""
+
+    code = "bad-input"
+    exit_status = 2
+
+
+class PolicyError(FedjouleError):
+    """A policy raised, gave up, or returned a plan that the verifier refused."""
+
+    code = "policy-failed"
+
+
+class InfeasibleError(FedjouleError):
+    """The deadline is shorter than the shortest possible run, which is None where unknown."""
+
+    code = "infeasible"
+    exit_status = 3
+
+    def __init__(self, message: str, min_duration_seconds: float | None = None) -> None:
+        super().__init__(message)
+        self.min_duration_seconds = min_duration_seconds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.min_duration_seconds)

@@ -1,0 +1,27 @@
+"""The contract of an allocation policy."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from fedjoule._plan import Plan
+from fedjoule._scenario import Scenario
+from fedjoule._types import Access
+
+
+class Policy(ABC):
+    """Turns a scenario into a plan.
+
+    Subclass it, write `plan` and a docstring whose first line is the summary, and register the
+    class in the entry-point group `fedjoule.policies`. Options under `[policies.<name>]` in a
+    scenario file reach `__init__` as keyword arguments.
+    """
+
+    access: ClassVar[Access | None] = None
+
+    @abstractmethod
+    def plan(self, scenario: Scenario) -> Plan:
+        """Decide one round. Raise `InfeasibleError` if the deadline cannot be met."""
+
+    def min_duration_seconds(self, scenario: Scenario) -> float | None:
+        """The shortest run that this policy can plan, or None if it does not know."""
+        return None

@@ -1,0 +1,44 @@
+"""What a link carries, and what sending costs.
+
+A link reaches `link_efficiency` of Shannon's rate, and never more than `max_rate_bps`.
+"""
+
+import math
+
+import numpy as np
+
+from fedjoule._fleet import Device, Fleet
+from fedjoule._types import Floats
+
+LN2 = math.log(2)
+
+
+def link_rate_bps(
+    sender: Fleet | Device,
+    power_watts: Floats | float,
+    bandwidth_hertz: Floats | float,
+    noise_watts: Floats | float,
+) -> Floats:
+    """The rate of a sender alone in a band; `noise_watts` is the noise in that band."""
+    nats = np.log1p(power_watts * sender.gain / noise_watts)
+    rate: Floats = np.minimum(
+        sender.link_efficiency * bandwidth_hertz / LN2 * nats, sender.max_rate_bps
+    )
+    return rate
+
+
+def power_for_rate_watts(
+    sender: Fleet | Device,
+    rate_bps: Floats | float,
+    bandwidth_hertz: Floats | float,
+    noise_watts: Floats | float,
+) -> Floats:
+    """The inverse of `link_rate_bps`, with no regard to the sender's limits."""
+    nats = rate_bps * LN2 / (sender.link_efficiency * bandwidth_hertz)
+    power: Floats = np.expm1(nats) * noise_watts / sender.gain
+    return power
+
+
+def sending_watts(sender: Fleet | Device, power_watts: Floats | float) -> Floats:
+    """What a sender draws above idle while it radiates `power_watts`."""
+    return np.asarray(power_watts / sender.amplifier_efficiency + sender.circuit_power_watts)

@@ -1,0 +1,94 @@
+"""Everything that a policy plans from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from fedjoule._cpu_model import top_speed
+from fedjoule._fleet import Fleet
+from fedjoule._history import RoundRecord
+from fedjoule._radio_model import link_rate_bps
+from fedjoule._types import Floats, Objective
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The shared uplink. The last two fields turn a distance into a gain."""
+
+    bandwidth_hertz: float
+    noise_watts: float
+    reference_gain: float | None = None
+    path_loss_exponent: float | None = None
+
+
+@dataclass(frozen=True)
+class AppKeys:
+    """Where the Flower app reads its rounds and local steps, and what it calls accuracy."""
+
+    rounds_key: str = "num-server-rounds"
+    steps_key: str = "local-epochs"
+    accuracy_key: str = "accuracy"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    """A training job, a channel and a fleet, in SI units.
+
+    In a real or simulated run a policy sees what is left: the rounds to go, the time that they
+    may take, each device's remaining budget, and the latest rounds in `history`, oldest first.
+    """
+
+    rounds: int
+    local_steps: int
+    deadline_seconds: float
+    channel: Channel
+    devices: Fleet
+    objective: Objective = "above-idle"
+    # Set when the deadline was given as "1.5x": it then follows the fleet.
+    deadline_multiple: float | None = None
+    app: AppKeys = AppKeys()
+    policy_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    selector: str = "all"
+    selector_options: Mapping[str, Any] = field(default_factory=dict)
+    history: tuple[RoundRecord, ...] = ()
+
+    @property
+    def period_seconds(self) -> float:
+        """The time that each round may take."""
+        return self.deadline_seconds / self.rounds
+
+    @cached_property
+    def work_samples(self) -> Floats:
+        """How many samples each device processes in a round."""
+        return self.local_steps * self.devices.samples
+
+    @cached_property
+    def min_compute_seconds(self) -> Floats:
+        """How long each device trains in a round, flat out."""
+        return self.work_samples / top_speed(self.devices)
+
+    @cached_property
+    def min_upload_seconds(self) -> Floats:
+        """How long each device's upload takes at full power, alone on the channel."""
+        devices, channel = self.devices, self.channel
+        return devices.update_bits / link_rate_bps(
+            devices, devices.max_power_watts, channel.bandwidth_hertz, channel.noise_watts
+        )
+
+    def with_devices(self, devices: Fleet) -> "Scenario":
+        """The same job on another fleet."""
+        return resolve_deadline(replace(self, devices=devices))
+
+
+def shortest_tdma_run_seconds(scenario: Scenario) -> float:
+    one_round = scenario.min_compute_seconds.max() + scenario.min_upload_seconds.sum()
+    return scenario.rounds * float(one_round)
+
+
+def resolve_deadline(scenario: Scenario) -> Scenario:
+    """Work out `deadline_seconds` anew, if the deadline is a multiple."""
+    if scenario.deadline_multiple is None:
+        return scenario
+    seconds = scenario.deadline_multiple * shortest_tdma_run_seconds(scenario)
+    return replace(scenario, deadline_seconds=seconds)

@@ -1,0 +1,1 @@
+"""The orchestrator: it plans rounds, relays models and keeps the ledger."""

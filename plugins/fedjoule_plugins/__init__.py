@@ -1,0 +1,1 @@
+"""The built-in policies and selectors. Reach them by name, through their entry points."""
