@@ -1,0 +1,91 @@
+"""The last screen of `demo`, `run` and `simulate`."""
+
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.table import Table
+
+from fedjoule._result import DeviceResult, RunResult
+from fedjoule._units import format_quantity
+from fedjoule_cli._output import print_json, print_warning, stdout
+
+StrictOption = Annotated[
+    bool, typer.Option("--strict", help="Exit with 1 if the run ends late or short of devices.")
+]
+_MOST_DEVICES_SHOWN = 20
+
+
+def print_result(result: RunResult, as_json: bool, strict: bool = False) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        stdout.print(_summary(result))
+        stdout.print(_devices(result))
+    for warning in result.warnings:
+        print_warning(warning)
+    if not result.met_deadline:
+        late_seconds = result.duration_seconds - result.deadline_seconds
+        print_warning(f"the run ended {format_quantity(late_seconds, 'time')} after its deadline")
+    if strict and (result.short_of_devices or not result.met_deadline):
+        raise typer.Exit(1)
+
+
+def joules_text(joules: float | None) -> str:
+    return "missing" if joules is None else format_quantity(joules, "energy")
+
+
+def _summary(result: RunResult) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold")
+    table.add_column(overflow="fold")
+    table.add_row("Run", f"{result.run_id}, {result.rounds_completed} rounds of {result.policy}")
+    if result.accuracy is not None:
+        table.add_row("Accuracy", accuracy_text(result.accuracy))
+    verdict = "met" if result.met_deadline else "missed"
+    table.add_row(
+        "Time", f"{result.duration_seconds:.2f} s of {result.deadline_seconds:.2f} s: {verdict}"
+    )
+    table.add_row(
+        "Energy",
+        f"{joules_text(result.energy_joules)} ({result.energy_source or 'no reading'}), "
+        f"planned {joules_text(result.planned_joules)} (modelled)",
+    )
+    if result.flat_out_joules and result.energy_joules is not None:
+        saving = 1 - result.energy_joules / result.flat_out_joules
+        flat_out = joules_text(result.flat_out_joules)
+        table.add_row("Saving", f"{saving:.0%} against running flat out, {flat_out} (modelled)")
+    if result.model_path:
+        table.add_row("Model", result.model_path)
+    return table
+
+
+def accuracy_text(accuracy: float | None) -> str:
+    if accuracy is None:
+        return ""
+    return f"{accuracy:.1%}" if 0 <= accuracy <= 1 else f"{accuracy:.4g}"
+
+
+def _devices(result: RunResult) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column("device", overflow="fold")
+    for heading in ("planned", "observed", "above idle"):
+        table.add_column(heading, justify="right")
+    table.add_column("source")
+    for device in result.devices[:_MOST_DEVICES_SHOWN]:
+        figures = (device.planned_joules, device.energy_joules, device.above_idle_joules)
+        table.add_row(device.id, *map(joules_text, figures), _provenance(device))
+    if (hidden := len(result.devices) - _MOST_DEVICES_SHOWN) > 0:
+        table.caption = f"and {hidden} more devices; --json lists them all"
+    return table
+
+
+def _provenance(device: DeviceResult) -> str:
+    parts = [device.energy_source or "no reading"]
+    if device.energy_source in ("measured", "mixed"):
+        parts.append(f"{device.meter_covers} meter")
+    if device.meter_coverage is not None and device.meter_coverage < 0.995:
+        parts.append(f"read {device.meter_coverage:.0%} of the time")
+    if device.unresolved_phases:
+        parts.append(f"too short to resolve: {', '.join(device.unresolved_phases)}")
+    return "; ".join(parts)

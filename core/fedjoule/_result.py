@@ -1,0 +1,95 @@
+"""The result of a run, real or simulated."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+RESULT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class DeviceEnergy:
+    id: str
+    energy_joules: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundResult:
+    """One round, with the devices that delivered an update."""
+
+    round: int
+    policy: str
+    duration_seconds: float
+    devices: list[DeviceEnergy]
+    accuracy: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceResult:
+    """One device over the whole run. A figure that was never read is None."""
+
+    id: str
+    planned_joules: float
+    energy_joules: float | None
+    energy_source: str | None
+    above_idle_joules: float | None = None
+    phase_joules: dict[str, float] = field(default_factory=dict)
+    # What the meter covers (wall, board or cpu), for what share of the time it read, and which
+    # phases were too short for it.
+    meter_covers: str | None = None
+    meter_coverage: float | None = None
+    unresolved_phases: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunResult:
+    """What a run achieved and what it cost. `planned_joules` sums each round's plan."""
+
+    run_id: str
+    policy: str
+    rounds_completed: int
+    accuracy: float | None
+    duration_seconds: float
+    deadline_seconds: float
+    energy_joules: float | None
+    planned_joules: float
+    energy_source: str | None
+    rounds: list[RoundResult]
+    devices: list[DeviceResult]
+    # Modelled: the same rounds at top frequency and full power.
+    flat_out_joules: float | None = None
+    short_of_devices: bool = False
+    warnings: list[str] = field(default_factory=list)
+    model_path: str | None = None
+
+    @property
+    def met_deadline(self) -> bool:
+        return self.duration_seconds <= self.deadline_seconds * (1 + 1e-9)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        return {"version": RESULT_VERSION, **asdict(self), "met_deadline": self.met_deadline}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`. Keys that a later release added are ignored."""
+        values = _known(cls, data)
+        values["devices"] = [DeviceResult(**_known(DeviceResult, d)) for d in data["devices"]]
+        values["rounds"] = [
+            RoundResult(
+                **_known(RoundResult, entry)
+                | {"devices": [DeviceEnergy(d["id"], d["energy_joules"]) for d in entry["devices"]]}
+            )
+            for entry in data["rounds"]
+        ]
+        return cls(**values)
+
+
+def combined_source(sources: Iterable[str | None]) -> str | None:
+    """The one source that these figures share, "mixed", or None if there are no figures."""
+    distinct = set(sources) - {None}
+    return "mixed" if len(distinct) > 1 else next(iter(distinct), None)
+
+
+def _known(record_type: Any, data: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in data.items() if key in record_type.__dataclass_fields__}

@@ -1,0 +1,341 @@
+from fedjoule_proto.v1 import common_pb2 as _common_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class FromAgent(_message.Message):
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended")
+    CLOCK_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    REGISTER_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    PREPARED_FIELD_NUMBER: _ClassVar[int]
+    DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_FIELD_NUMBER: _ClassVar[int]
+    RUN_ENDED_FIELD_NUMBER: _ClassVar[int]
+    clock_seconds: float
+    register: Register
+    heartbeat: Heartbeat
+    prepared: Prepared
+    delivered: Delivered
+    ready: Ready
+    upload: Upload
+    chunk: _common_pb2.Chunk
+    outcome: Outcome
+    energy: EnergyReport
+    run_ended: RunEnded
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ...) -> None: ...
+
+class ToAgent(_message.Message):
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run")
+    WELCOME_FIELD_NUMBER: _ClassVar[int]
+    LEASE_FIELD_NUMBER: _ClassVar[int]
+    PREPARE_FIELD_NUMBER: _ClassVar[int]
+    TASK_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    GRANT_FIELD_NUMBER: _ClassVar[int]
+    CANCEL_FIELD_NUMBER: _ClassVar[int]
+    END_RUN_FIELD_NUMBER: _ClassVar[int]
+    welcome: Welcome
+    lease: Lease
+    prepare: Prepare
+    task: Task
+    chunk: _common_pb2.Chunk
+    grant: Grant
+    cancel: Cancel
+    end_run: EndRun
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ...) -> None: ...
+
+class OperatingPoint(_message.Message):
+    __slots__ = ("frequency_hertz", "power_watts", "samples_per_second")
+    FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    SAMPLES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    frequency_hertz: float
+    power_watts: float
+    samples_per_second: float
+    def __init__(self, frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., samples_per_second: _Optional[float] = ...) -> None: ...
+
+class DeviceSpecs(_message.Message):
+    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed")
+    SAMPLES_FIELD_NUMBER: _ClassVar[int]
+    UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    MAX_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    FLOPS_PER_SAMPLE_FIELD_NUMBER: _ClassVar[int]
+    FLOPS_PER_CYCLE_FIELD_NUMBER: _ClassVar[int]
+    MAX_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    CAPACITANCE_FIELD_NUMBER: _ClassVar[int]
+    IDLE_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    CIRCUIT_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    AMPLIFIER_EFFICIENCY_FIELD_NUMBER: _ClassVar[int]
+    LINK_EFFICIENCY_FIELD_NUMBER: _ClassVar[int]
+    MAX_RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_BUDGET_JOULES_FIELD_NUMBER: _ClassVar[int]
+    OPERATING_POINTS_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCIES_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    FIXED_SPEED_FIELD_NUMBER: _ClassVar[int]
+    samples: float
+    update_bits: float
+    gain: float
+    max_power_watts: float
+    flops_per_sample: float
+    flops_per_cycle: float
+    max_frequency_hertz: float
+    capacitance: float
+    idle_power_watts: float
+    circuit_power_watts: float
+    amplifier_efficiency: float
+    link_efficiency: float
+    max_rate_bps: float
+    energy_budget_joules: float
+    operating_points: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
+    frequencies_hertz: _containers.RepeatedScalarFieldContainer[float]
+    fixed_speed: bool
+    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ...) -> None: ...
+
+class Register(_message.Message):
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version")
+    DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
+    BOOT_ID_FIELD_NUMBER: _ClassVar[int]
+    SPECS_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    AGENT_VERSION_FIELD_NUMBER: _ClassVar[int]
+    device_id: str
+    boot_id: str
+    specs: DeviceSpecs
+    app: _common_pb2.AppIdentity
+    energy_source: str
+    agent_version: str
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id")
+    HEARTBEAT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    LEASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    heartbeat_seconds: float
+    lease_seconds: float
+    run_id: str
+    def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ...) -> None: ...
+
+class Heartbeat(_message.Message):
+    __slots__ = ("gain", "battery_fraction")
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    BATTERY_FRACTION_FIELD_NUMBER: _ClassVar[int]
+    gain: float
+    battery_fraction: float
+    def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ...) -> None: ...
+
+class Lease(_message.Message):
+    __slots__ = ("recorded_report",)
+    RECORDED_REPORT_FIELD_NUMBER: _ClassVar[int]
+    recorded_report: int
+    def __init__(self, recorded_report: _Optional[int] = ...) -> None: ...
+
+class Prepare(_message.Message):
+    __slots__ = ("run_id", "node_id", "run_config", "seed")
+    class RunConfigEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: _common_pb2.ConfigValue
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[_common_pb2.ConfigValue, _Mapping]] = ...) -> None: ...
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    NODE_ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_CONFIG_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    node_id: int
+    run_config: _containers.MessageMap[str, _common_pb2.ConfigValue]
+    seed: int
+    def __init__(self, run_id: _Optional[str] = ..., node_id: _Optional[int] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
+
+class Prepared(_message.Message):
+    __slots__ = ("run_id", "error")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    error: str
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ...) -> None: ...
+
+class ComputeStep(_message.Message):
+    __slots__ = ("frequency_hertz", "seconds")
+    FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    frequency_hertz: float
+    seconds: float
+    def __init__(self, frequency_hertz: _Optional[float] = ..., seconds: _Optional[float] = ...) -> None: ...
+
+class Assignment(_message.Message):
+    __slots__ = ("device", "access", "local_steps", "slowdown", "compute", "power_watts", "rate_bps", "bandwidth_hertz", "noise_watts", "upload_start_seconds", "sets_cpu", "sets_radio", "adapts", "time_price_watts", "compute_price_watts")
+    DEVICE_FIELD_NUMBER: _ClassVar[int]
+    ACCESS_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_STEPS_FIELD_NUMBER: _ClassVar[int]
+    SLOWDOWN_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    BANDWIDTH_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    NOISE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_START_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SETS_CPU_FIELD_NUMBER: _ClassVar[int]
+    SETS_RADIO_FIELD_NUMBER: _ClassVar[int]
+    ADAPTS_FIELD_NUMBER: _ClassVar[int]
+    TIME_PRICE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_PRICE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    device: DeviceSpecs
+    access: str
+    local_steps: int
+    slowdown: float
+    compute: _containers.RepeatedCompositeFieldContainer[ComputeStep]
+    power_watts: float
+    rate_bps: float
+    bandwidth_hertz: float
+    noise_watts: float
+    upload_start_seconds: float
+    sets_cpu: bool
+    sets_radio: bool
+    adapts: bool
+    time_price_watts: float
+    compute_price_watts: float
+    def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ...) -> None: ...
+
+class Task(_message.Message):
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    run_id: str
+    sequence: int
+    round: int
+    envelope: _common_pb2.Envelope
+    payload_bytes: int
+    assignment: Assignment
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ...) -> None: ...
+
+class Delivered(_message.Message):
+    __slots__ = ("task_id",)
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    def __init__(self, task_id: _Optional[str] = ...) -> None: ...
+
+class Ready(_message.Message):
+    __slots__ = ("task_id", "update_bits", "gain", "power_watts", "rate_bps")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    update_bits: float
+    gain: float
+    power_watts: float
+    rate_bps: float
+    def __init__(self, task_id: _Optional[str] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ...) -> None: ...
+
+class Grant(_message.Message):
+    __slots__ = ("task_id", "start_clock_seconds", "power_watts", "rate_bps")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    START_CLOCK_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    start_clock_seconds: float
+    power_watts: float
+    rate_bps: float
+    def __init__(self, task_id: _Optional[str] = ..., start_clock_seconds: _Optional[float] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ...) -> None: ...
+
+class Upload(_message.Message):
+    __slots__ = ("task_id", "payload_bytes")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    payload_bytes: int
+    def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
+
+class Outcome(_message.Message):
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "upload_seconds", "throttled", "warnings")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SLOWDOWN_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    THROTTLED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    failure: _common_pb2.Failure
+    compute_seconds: float
+    slowdown: float
+    frequency_hertz: float
+    power_watts: float
+    upload_seconds: float
+    throttled: bool
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., throttled: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Cancel(_message.Message):
+    __slots__ = ("task_id",)
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    def __init__(self, task_id: _Optional[str] = ...) -> None: ...
+
+class PhaseEnergy(_message.Message):
+    __slots__ = ("phase", "seconds", "joules", "above_idle_joules", "unresolved")
+    PHASE_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    JOULES_FIELD_NUMBER: _ClassVar[int]
+    ABOVE_IDLE_JOULES_FIELD_NUMBER: _ClassVar[int]
+    UNRESOLVED_FIELD_NUMBER: _ClassVar[int]
+    phase: str
+    seconds: float
+    joules: float
+    above_idle_joules: float
+    unresolved: bool
+    def __init__(self, phase: _Optional[str] = ..., seconds: _Optional[float] = ..., joules: _Optional[float] = ..., above_idle_joules: _Optional[float] = ..., unresolved: _Optional[bool] = ...) -> None: ...
+
+class EnergyReport(_message.Message):
+    __slots__ = ("number", "run_id", "round", "source", "covers", "coverage", "phases")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    COVERS_FIELD_NUMBER: _ClassVar[int]
+    COVERAGE_FIELD_NUMBER: _ClassVar[int]
+    PHASES_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    run_id: str
+    round: int
+    source: str
+    covers: str
+    coverage: float
+    phases: _containers.RepeatedCompositeFieldContainer[PhaseEnergy]
+    def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ...) -> None: ...
+
+class EndRun(_message.Message):
+    __slots__ = ("run_id",)
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
+
+class RunEnded(_message.Message):
+    __slots__ = ("run_id",)
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    def __init__(self, run_id: _Optional[str] = ...) -> None: ...

@@ -1,0 +1,260 @@
+from fedjoule_proto.v1 import common_pb2 as _common_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class RunRequest(_message.Message):
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions")
+    class RunConfigEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: _common_pb2.ConfigValue
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[_common_pb2.ConfigValue, _Mapping]] = ...) -> None: ...
+    class VersionsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SCENARIO_JSON_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    RUN_CONFIG_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    WAIT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    START_WITH_PRESENT_FIELD_NUMBER: _ClassVar[int]
+    QUORUM_FIELD_NUMBER: _ClassVar[int]
+    REQUIRE_MEASURED_FIELD_NUMBER: _ClassVar[int]
+    OPEN_LOOP_FIELD_NUMBER: _ClassVar[int]
+    RESUME_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    name: str
+    scenario_json: str
+    policy: str
+    run_config: _containers.MessageMap[str, _common_pb2.ConfigValue]
+    app: _common_pb2.AppIdentity
+    seed: int
+    wait_seconds: float
+    start_with_present: bool
+    quorum: float
+    require_measured: bool
+    open_loop: bool
+    resume: bool
+    elapsed_seconds: float
+    versions: _containers.ScalarMap[str, str]
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ...) -> None: ...
+
+class RunEvent(_message.Message):
+    __slots__ = ("started", "notice", "round")
+    STARTED_FIELD_NUMBER: _ClassVar[int]
+    NOTICE_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    started: Started
+    notice: Notice
+    round: RoundSummary
+    def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ...) -> None: ...
+
+class Started(_message.Message):
+    __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    settings: RunRequest
+    policy: str
+    deadline_seconds: float
+    elapsed_seconds: float
+    def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ...) -> None: ...
+
+class Notice(_message.Message):
+    __slots__ = ("text", "is_warning")
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    IS_WARNING_FIELD_NUMBER: _ClassVar[int]
+    text: str
+    is_warning: bool
+    def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ...) -> None: ...
+
+class RoundSummary(_message.Message):
+    __slots__ = ("round", "policy", "elapsed_seconds", "duration_seconds", "devices_asked", "devices_delivered", "planned_joules", "energy_joules", "energy_source", "devices")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    DURATION_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    DEVICES_ASKED_FIELD_NUMBER: _ClassVar[int]
+    DEVICES_DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    PLANNED_JOULES_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_JOULES_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    DEVICES_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    policy: str
+    elapsed_seconds: float
+    duration_seconds: float
+    devices_asked: int
+    devices_delivered: int
+    planned_joules: float
+    energy_joules: float
+    energy_source: str
+    devices: _containers.RepeatedCompositeFieldContainer[DeviceSummary]
+    def __init__(self, round: _Optional[int] = ..., policy: _Optional[str] = ..., elapsed_seconds: _Optional[float] = ..., duration_seconds: _Optional[float] = ..., devices_asked: _Optional[int] = ..., devices_delivered: _Optional[int] = ..., planned_joules: _Optional[float] = ..., energy_joules: _Optional[float] = ..., energy_source: _Optional[str] = ..., devices: _Optional[_Iterable[_Union[DeviceSummary, _Mapping]]] = ...) -> None: ...
+
+class DeviceSummary(_message.Message):
+    __slots__ = ("id", "frequency_hertz", "power_watts", "upload_start_seconds", "upload_seconds", "energy_joules")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_START_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_JOULES_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    frequency_hertz: float
+    power_watts: float
+    upload_start_seconds: float
+    upload_seconds: float
+    energy_joules: float
+    def __init__(self, id: _Optional[str] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., energy_joules: _Optional[float] = ...) -> None: ...
+
+class ListNodesRequest(_message.Message):
+    __slots__ = ("run_id", "sequence")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    sequence: int
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ...) -> None: ...
+
+class ListNodesResponse(_message.Message):
+    __slots__ = ("node_ids", "connected")
+    NODE_IDS_FIELD_NUMBER: _ClassVar[int]
+    CONNECTED_FIELD_NUMBER: _ClassVar[int]
+    node_ids: _containers.RepeatedScalarFieldContainer[int]
+    connected: int
+    def __init__(self, node_ids: _Optional[_Iterable[int]] = ..., connected: _Optional[int] = ...) -> None: ...
+
+class ExchangeRequest(_message.Message):
+    __slots__ = ("header", "chunk")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    header: ExchangeHeader
+    chunk: _common_pb2.Chunk
+    def __init__(self, header: _Optional[_Union[ExchangeHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
+
+class ExchangeHeader(_message.Message):
+    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    sequence: int
+    messages: _containers.RepeatedCompositeFieldContainer[Outgoing]
+    payload_bytes: _containers.RepeatedScalarFieldContainer[int]
+    timeout_seconds: float
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ...) -> None: ...
+
+class Outgoing(_message.Message):
+    __slots__ = ("envelope", "payload_index")
+    ENVELOPE_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_INDEX_FIELD_NUMBER: _ClassVar[int]
+    envelope: _common_pb2.Envelope
+    payload_index: int
+    def __init__(self, envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_index: _Optional[int] = ...) -> None: ...
+
+class ExchangeResponse(_message.Message):
+    __slots__ = ("header", "chunk")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    header: ReplyHeader
+    chunk: _common_pb2.Chunk
+    def __init__(self, header: _Optional[_Union[ReplyHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
+
+class ReplyHeader(_message.Message):
+    __slots__ = ("node_id", "failure", "payload_bytes")
+    NODE_ID_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    node_id: int
+    failure: _common_pb2.Failure
+    payload_bytes: int
+    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
+
+class Evaluation(_message.Message):
+    __slots__ = ("run_id", "round", "accuracy", "loss")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    ACCURACY_FIELD_NUMBER: _ClassVar[int]
+    LOSS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    round: int
+    accuracy: float
+    loss: float
+    def __init__(self, run_id: _Optional[str] = ..., round: _Optional[int] = ..., accuracy: _Optional[float] = ..., loss: _Optional[float] = ...) -> None: ...
+
+class Recorded(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class FinishRunRequest(_message.Message):
+    __slots__ = ("run_id", "error")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    error: str
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ...) -> None: ...
+
+class FinishRunResponse(_message.Message):
+    __slots__ = ("result_json",)
+    RESULT_JSON_FIELD_NUMBER: _ClassVar[int]
+    result_json: str
+    def __init__(self, result_json: _Optional[str] = ...) -> None: ...
+
+class StatusRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("devices", "policy", "run_id", "run_state", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds")
+    DEVICES_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_STATE_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_COMPLETED_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    devices: _containers.RepeatedCompositeFieldContainer[DeviceStatus]
+    policy: str
+    run_id: str
+    run_state: str
+    rounds_completed: int
+    rounds: int
+    elapsed_seconds: float
+    deadline_seconds: float
+    def __init__(self, devices: _Optional[_Iterable[_Union[DeviceStatus, _Mapping]]] = ..., policy: _Optional[str] = ..., run_id: _Optional[str] = ..., run_state: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ...) -> None: ...
+
+class DeviceStatus(_message.Message):
+    __slots__ = ("id", "connected", "gain", "energy_source", "app")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    CONNECTED_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    connected: bool
+    gain: float
+    energy_source: str
+    app: _common_pb2.AppIdentity
+    def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
