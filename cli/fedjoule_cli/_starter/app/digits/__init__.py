@@ -1,0 +1,1 @@
+"""An ordinary Flower app: a small NumPy network learns handwritten digits."""
