@@ -1,0 +1,76 @@
+"""The rates that NOMA can carry, found without enumerating groups.
+
+Devices that arrive with signal-to-noise ratios q can send at r nats a second a hertz if
+r(G) ≤ ln(1 + q(G)) for every group G. For any λ, r(G) − λ·ln(1 + q(G)) is convex in the two sums,
+so the most loaded group is a prefix of the devices sorted by q/r.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule._noma_decoding import share_orders
+from fedjoule._radio_model import LN2
+from fedjoule._scenario import Scenario
+from fedjoule._types import Floats, Indices
+
+
+class Group(NamedTuple):
+    """Some devices, and what they send over what they can carry together: above 1 is too much."""
+
+    rows: Indices
+    load: float
+
+
+def received_snr(scenario: Scenario, power_watts: Floats) -> Floats:
+    return power_watts * scenario.devices.gain / scenario.channel.noise_watts
+
+
+def nats_per_hertz(scenario: Scenario, bits: Floats) -> Floats:
+    """What the channel must carry, by Shannon's measure, for each link to deliver its bits."""
+    return bits / scenario.devices.link_efficiency * (LN2 / scenario.channel.bandwidth_hertz)
+
+
+def worst_group(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Group:
+    """The group that is loaded most. Top rates are not looked at.
+
+    The load is a ratio of sums over that group alone, so a strong device cannot hide a weak one.
+    """
+    snr, nats = received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps)
+    if not snr.min() > 0 or not nats.min() > 0:
+        silent = np.flatnonzero(~(snr > 0) & (nats > 0))
+        if len(silent):
+            return Group(silent, math.inf)
+        sending = np.flatnonzero(nats > 0)
+        if not len(sending):
+            return Group(sending, 0.0)
+        group = _most_loaded_prefix(snr[sending], nats[sending])
+        return Group(sending[group.rows], group.load)
+    return _most_loaded_prefix(snr, nats)
+
+
+def shortest_upload_seconds(scenario: Scenario) -> float:
+    """How long the common upload takes with every device at full power."""
+    devices = scenario.devices
+    # The load of sending everything in one second is the number of seconds needed.
+    channel_seconds = worst_group(scenario, devices.max_power_watts, devices.update_bits).load
+    return max(channel_seconds, float((devices.update_bits / devices.max_rate_bps).max()))
+
+
+def decoding_shares(
+    scenario: Scenario, power_watts: Floats, rate_bps: Floats
+) -> list[tuple[float, Indices]]:
+    """Shares of the upload time, each with the rows in the order in which they are decoded.
+
+    There are at most as many as devices. If the rates can be carried, each device gets at least
+    its own.
+    """
+    return share_orders(received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps))
+
+
+def _most_loaded_prefix(snr: Floats, nats: Floats) -> Group:
+    order = np.argsort(snr / nats)
+    load = nats[order].cumsum() / np.log1p(snr[order].cumsum())
+    last = int(load.argmax())
+    return Group(order[: last + 1], float(load[last]))
