@@ -10,6 +10,7 @@ from fedjoule._plan import Plan
 from fedjoule._policy import Policy
 from fedjoule._progress import progress
 from fedjoule._scenario import Channel, Scenario
+from fedjoule._selector import Selector
 
 __all__ = [
     "Channel",
@@ -24,5 +25,6 @@ __all__ = [
     "PolicyError",
     "RoundRecord",
     "Scenario",
+    "Selector",
     "progress",
 ]

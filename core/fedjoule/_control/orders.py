@@ -33,9 +33,11 @@ class Assignment:
     sets_radio: bool
     # False holds the device to the plan, whatever it sees.
     adapts: bool
-    # What one more second of this round costs the fleet, where the policy says.
+    # What one more second of this round costs the fleet. None where the policy does not say, or
+    # holds every radio at full power.
     time_price_watts: float | None
-    # This device's share of that price while it trains.
+    # The most that this device should pay to end its training one second sooner. None where the
+    # policy does not say, or holds every CPU at its top speed.
     compute_price_watts: float | None
 
 

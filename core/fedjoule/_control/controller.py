@@ -1,0 +1,163 @@
+"""Plan each round from the time that remains and from what earlier rounds showed."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fedjoule._control.estimates import DeviceEstimates
+from fedjoule._control.haste import Planner, flat_out, plan_or_hurry
+from fedjoule._control.round_plan import RoundPlan, assign
+from fedjoule._control.selection import Selection
+from fedjoule._control.timing import RoundTiming
+from fedjoule._errors import InfeasibleError
+from fedjoule._fleet import Fleet
+from fedjoule._history import RoundRecord
+from fedjoule._plan import Plan
+from fedjoule._scenario import Scenario
+from fedjoule._selector import Selector
+
+__all__ = ["Controller", "RoundPlan"]
+
+HISTORY_ROUNDS = 32
+_ROUNDING = 1e-9
+# A scenario's deadline is positive, even when the run's has passed.
+_NO_TIME_SECONDS = 1e-9
+
+
+class Controller:
+    """Steers one run. Its state follows from the records observed, so a replay restores it.
+
+    `planner` may be swapped between rounds. With `closed_loop=False` the first plan is kept.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        planner: Planner,
+        *,
+        closed_loop: bool = True,
+        seed: int = 0,
+        selector: Selector | None = None,
+    ) -> None:
+        self.planner = planner
+        self._scenario = replace(scenario, deadline_multiple=None, history=())
+        self._rows = {device_id: row for row, device_id in enumerate(scenario.devices.ids)}
+        self._closed_loop = closed_loop
+        self._selection = Selection(scenario, seed, selector)
+        self._estimates = DeviceEstimates(scenario.devices)
+        self._timing = RoundTiming(scenario.deadline_seconds, scenario.rounds)
+        self._history: deque[RoundRecord] = deque(maxlen=HISTORY_ROUNDS)
+        self._chosen: list[str] = []
+        self._kept: tuple[Planner, Plan] | None = None
+
+    def select(self, available_ids: Sequence[str] | Fleet, elapsed_seconds: float) -> list[str]:
+        """The devices for the next round: the same until the next `observe`, less any that left.
+
+        Give a `Fleet` where reported specs are at hand. A bare id that the scenario lacks is taken
+        to be like the scenario's first device.
+        """
+        ids = available_ids.ids if isinstance(available_ids, Fleet) else available_ids
+        if not ids:
+            return []
+        present = set(ids)
+        if still_here := [device_id for device_id in self._chosen if device_id in present]:
+            return still_here
+        devices = available_ids if isinstance(available_ids, Fleet) else self._specs(ids)
+        scenario = self.remaining_scenario(devices, elapsed_seconds)
+        self._chosen = self._selection.choose(scenario, self._round)
+        return list(self._chosen)
+
+    def remaining_scenario(self, devices: Fleet, elapsed_seconds: float) -> Scenario:
+        """What the policy would be given for the next round. This changes nothing."""
+        seconds, reserve_seconds = self._time_left(elapsed_seconds)
+        return replace(
+            self._scenario,
+            devices=self._estimates.apply(devices),
+            rounds=self._rounds_left,
+            deadline_seconds=max(seconds - reserve_seconds, _NO_TIME_SECONDS),
+            history=tuple(self._history),
+        )
+
+    def plan_round(self, devices: Fleet, elapsed_seconds: float) -> RoundPlan:
+        """Plan the next round for these participants, given with their reported specs.
+
+        Raises `InfeasibleError` only for a first round whose deadline the specs cannot meet.
+        """
+        seconds, reserve_seconds = self._time_left(elapsed_seconds)
+        if self._closed_loop:
+            plan = self._replan(devices, elapsed_seconds)
+            shortest = plan.min_duration_seconds or flat_out(plan).duration_seconds
+            shortest = min(shortest, plan.duration_seconds)
+            if plan.duration_seconds > seconds * (1 + _ROUNDING):
+                plan = flat_out(plan)
+                # So that the plan passes the verifier, as every other does.
+                scenario = replace(plan.scenario, deadline_seconds=plan.duration_seconds)
+                plan = replace(plan, scenario=scenario)
+                shortest = min(shortest, plan.duration_seconds)
+            nominal_samples = devices.samples
+        else:
+            plan, reserve_seconds = self._first_plan(devices), 0.0
+            shortest = self._rounds_left * plan.round_seconds
+            nominal_samples = plan.scenario.devices.samples
+        return RoundPlan(
+            round=self._round,
+            plan=plan,
+            assignments=assign(plan, nominal_samples, adapts=self._closed_loop),
+            reserve_seconds=reserve_seconds,
+            slack_seconds=seconds - shortest,
+            deadline_lost=shortest - seconds > _ROUNDING * self._scenario.deadline_seconds,
+        )
+
+    def observe(self, record: RoundRecord) -> None:
+        """Learn from a finished round."""
+        self._history.append(record)
+        self._estimates.observe(record)
+        self._timing.observe(record)
+        self._chosen = []
+        self._selection.observe(record)
+
+    @property
+    def _round(self) -> int:
+        return self._history[-1].round + 1 if self._history else 1
+
+    @property
+    def _rounds_left(self) -> int:
+        return max(self._scenario.rounds - self._round + 1, 1)
+
+    def _time_left(self, elapsed_seconds: float) -> tuple[float, float]:
+        """The time for training and uploads in all the rounds to go, and the reserve within it."""
+        overhead, reserve = self._timing.allowance(self._rounds_left, elapsed_seconds)
+        return self._scenario.deadline_seconds - elapsed_seconds - overhead, reserve
+
+    def _replan(self, devices: Fleet, elapsed_seconds: float) -> Plan:
+        scenario = self.remaining_scenario(devices, elapsed_seconds)
+        if self._history:
+            return plan_or_hurry(self.planner, scenario)
+        whole = replace(self._scenario, devices=devices)
+        try:
+            plan = plan_or_hurry(self.planner, scenario)
+        except InfeasibleError:
+            return self.planner(whole)
+        if plan.duration_seconds > whole.deadline_seconds * (1 + _ROUNDING):
+            # This raises, with the whole run's figures, unless the deadline is right at the limit.
+            return self.planner(whole)
+        return plan
+
+    def _first_plan(self, devices: Fleet) -> Plan:
+        if self._kept is not None:
+            planner, plan = self._kept
+            if planner == self.planner and list(plan.scenario.devices.ids) == list(devices.ids):
+                return plan
+        whole = replace(self._scenario, devices=devices)
+        plan = plan_or_hurry(self.planner, whole) if self._history else self.planner(whole)
+        self._kept = self.planner, plan
+        return plan
+
+    def _specs(self, ids: Sequence[str]) -> Fleet:
+        devices = self._scenario.devices.take([self._rows.get(device_id, 0) for device_id in ids])
+        budgets = zip(ids, devices.energy_budget_joules.tolist(), strict=True)
+        joules = np.array([budget if id in self._rows else math.inf for id, budget in budgets])
+        return replace(devices, ids=tuple(ids), energy_budget_joules=joules)

@@ -1,0 +1,116 @@
+"""What earlier rounds say about each device: its speed, gain, link, update size and spending."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fedjoule._control.link import LinkEstimate
+from fedjoule._fleet import Fleet
+from fedjoule._history import RoundRecord
+
+# The least weight of a new slowdown: lower averages jitter away, higher follows a drift.
+_LEAST_WEIGHT = 0.2
+# The weight of one that lies this many spreads from the forecast, which suggests a lasting change.
+_SURPRISE_WEIGHT = 0.7
+_SURPRISE_SPREADS = 3.0
+_LEAST_SPREAD = 0.03
+
+
+@dataclass(slots=True)
+class _Known:
+    slowdown: float = 1.0
+    slowdown_readings: int = 0
+    slowdown_variance: float = _LEAST_SPREAD**2
+    gain: float = math.nan
+    update_bits: float = math.nan
+    spent_joules: float = 0.0
+    link: LinkEstimate = field(default_factory=LinkEstimate)
+
+    def see_slowdown(self, slowdown: float) -> None:
+        self.slowdown_readings += 1
+        weight = max(1 / self.slowdown_readings, _LEAST_WEIGHT)
+        error = math.log(slowdown / self.slowdown)
+        spread = max(math.sqrt(self.slowdown_variance), _LEAST_SPREAD)
+        if self.slowdown_readings > 1:
+            self.slowdown_variance += weight * (error * error - self.slowdown_variance)
+        if abs(error) > _SURPRISE_SPREADS * spread:
+            weight = max(weight, _SURPRISE_WEIGHT)
+        self.slowdown += weight * (slowdown - self.slowdown)
+
+
+class DeviceEstimates:
+    """Corrects reported specs by what was observed. Devices may come and go."""
+
+    def __init__(self, specs: Fleet) -> None:
+        self._first_gain = dict(zip(specs.ids, specs.gain.tolist(), strict=True))
+        self._first_bits = dict(zip(specs.ids, specs.update_bits.tolist(), strict=True))
+        self._known: dict[str, _Known] = {}
+        # Measured update sizes over the scenario's, for devices that have not yet sent one.
+        self._size_ratio = 1.0
+
+    def observe(self, record: RoundRecord) -> None:
+        columns = (
+            record.delivered,
+            record.slowdown,
+            record.gain,
+            record.update_bits,
+            record.granted_rate_bps,
+            record.upload_seconds,
+            record.energy_joules,
+        )
+        size_ratios = []
+        for device_id, *row in zip(record.ids, *(c.tolist() for c in columns), strict=True):
+            delivered, slowdown, gain, bits, granted_bps, upload_seconds, joules = row
+            known = self._known.get(device_id) or self._known.setdefault(device_id, _Known())
+            if _is_reading(gain):
+                known.gain = gain
+            if _is_reading(joules):
+                known.spent_joules += joules
+            if not delivered:
+                continue
+            if _is_reading(slowdown):
+                known.see_slowdown(slowdown)
+            if _is_reading(bits):
+                known.update_bits = bits
+                if device_id in self._first_bits:
+                    size_ratios.append(bits / self._first_bits[device_id])
+                if _is_reading(granted_bps) and _is_reading(upload_seconds):
+                    known.link.observe(bits, granted_bps, upload_seconds)
+        if size_ratios:
+            self._size_ratio = float(np.median(size_ratios))
+
+    def apply(self, devices: Fleet) -> Fleet:
+        """The devices as the policy should see them. A slowdown shows as more samples."""
+        rows = zip(devices.ids, devices.gain.tolist(), devices.update_bits.tolist(), strict=True)
+        slowdown, gain, bits, efficiency, top_bps, spent = np.array(
+            [self._estimate(*row) for row in rows]
+        ).T
+        return replace(
+            devices,
+            samples=devices.samples * slowdown,
+            gain=gain,
+            update_bits=bits,
+            link_efficiency=devices.link_efficiency * efficiency,
+            max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
+            energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
+        )
+
+    def _estimate(self, device_id: str, gain: float, bits: float) -> tuple[float, ...]:
+        known = self._known.get(device_id, _UNSEEN)
+        # A gain that is still the scenario's is not a new reading.
+        if gain == self._first_gain.get(device_id) and _is_reading(known.gain):
+            gain = known.gain
+        if _is_reading(known.update_bits):
+            bits = known.update_bits
+        elif bits == self._first_bits.get(device_id):
+            bits *= self._size_ratio
+        link = known.link
+        return known.slowdown, gain, bits, link.efficiency, link.top_bps, known.spent_joules
+
+
+_UNSEEN = _Known()
+
+
+def _is_reading(value: float) -> bool:
+    return 0 < value < math.inf

@@ -1,0 +1,208 @@
+"""Who may upload when. Times are on the round's clock."""
+
+import heapq
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from fedjoule._control.orders import Grant, UploadRequest
+from fedjoule._control.round_plan import RoundPlan
+from fedjoule._noma import shortest_upload_seconds
+
+# The least time for a grant to reach its device. One that can be foreseen goes out earlier.
+NOTICE_SECONDS = 0.012
+_AHEAD_NOTICES = 3
+
+
+class GrantScheduler(ABC):
+    """Turns devices' requests into grants. Call `due` after every event."""
+
+    def __init__(self, round_plan: RoundPlan, notice_seconds: float) -> None:
+        self._plan = round_plan.plan
+        self._assignments = round_plan.assignments
+        self._rows = {a.device.id: row for row, a in enumerate(round_plan.assignments)}
+        self._notice_seconds = notice_seconds
+        self._ahead_seconds = _AHEAD_NOTICES * notice_seconds
+        # How late a device may be and still count as on time.
+        self._grace_seconds = notice_seconds + 1e-6 * self._plan.round_seconds
+        self._expected = set(self._rows)
+        self._waiting: dict[str, UploadRequest] = {}
+        self._upload_ends: dict[str, float] = {}
+        self._free_seconds = 0.0
+        # When to call `due` again if nothing happens before then.
+        self.next_due_seconds: float | None = None
+
+    def ready(self, id: str, request: UploadRequest, now: float) -> None:
+        """A device has finished training. One that asks again, having reconnected, queues anew."""
+        self._release(id, now)
+        self._expected.discard(id)
+        self._waiting[id] = request
+
+    def delayed(self, id: str, expected_end: float) -> None:
+        """An upload is overrunning, so grants that have not gone out must wait for it."""
+        if id in self._upload_ends:
+            self._upload_ends[id] = max(self._upload_ends[id], expected_end)
+            self._free_seconds = max(self._free_seconds, expected_end)
+
+    def finished(self, id: str, now: float) -> None:
+        self.dropped(id, now)
+
+    def dropped(self, id: str, now: float) -> None:
+        """Wait for this device no longer, and free any time that it was granted."""
+        self._expected.discard(id)
+        self._waiting.pop(id, None)
+        self._release(id, now)
+
+    def due(self, now: float) -> list[Grant]:
+        """The grants to send now."""
+        self.next_due_seconds = None
+        grants: list[Grant] = []
+        while self._waiting and (more := self._next_grants(now)):
+            grants += more
+        return grants
+
+    @abstractmethod
+    def _next_grants(self, now: float) -> list[Grant]:
+        """Grant something, or set `next_due_seconds`. Some device is waiting."""
+
+    def _is_time(self, seconds: float, now: float) -> bool:
+        if now < seconds:
+            self.next_due_seconds = seconds
+        return now >= seconds
+
+    def _earliest_start(self, id: str, now: float) -> float:
+        assignment = self._assignments[self._rows[id]]
+        held_to = 0.0 if assignment.adapts else assignment.upload_start_seconds
+        return max(now + self._notice_seconds, held_to)
+
+    def _grant(self, id: str, start_seconds: float, power_watts: float, rate_bps: float) -> Grant:
+        self._upload_ends[id] = start_seconds + self._waiting.pop(id).update_bits / rate_bps
+        self._free_seconds = max(self._free_seconds, self._upload_ends[id])
+        return Grant(id, start_seconds, power_watts, rate_bps)
+
+    def _grant_as_asked(self, id: str, start_seconds: float) -> Grant:
+        request = self._waiting[id]
+        return self._grant(id, start_seconds, request.power_watts, request.rate_bps)
+
+    def _release(self, id: str, now: float) -> None:
+        end = self._upload_ends.pop(id, -math.inf)
+        if now < end >= self._free_seconds:
+            self._free_seconds = max(now, max(self._upload_ends.values(), default=now))
+
+
+class _OwnBands(GrantScheduler):
+    """FDMA: nobody waits for anybody."""
+
+    def _next_grants(self, now: float) -> list[Grant]:
+        return [self._grant_as_asked(id, self._earliest_start(id, now)) for id in [*self._waiting]]
+
+    def _release(self, id: str, now: float) -> None:
+        self._upload_ends.pop(id, None)
+
+
+class _FirstCome(GrantScheduler):
+    """No slots: one upload at a time, in the order of asking."""
+
+    def _next_grants(self, now: float) -> list[Grant]:
+        if not self._is_time(self._free_seconds - self._ahead_seconds, now):
+            return []
+        start = max(self._free_seconds, now + self._notice_seconds)
+        return [self._grant_as_asked(next(iter(self._waiting)), start)]
+
+
+class _Slots(GrantScheduler):
+    """TDMA in the planned order. A late device loses its turn, and takes the next free one."""
+
+    def __init__(self, round_plan: RoundPlan, notice_seconds: float) -> None:
+        super().__init__(round_plan, notice_seconds)
+        plan = self._plan
+        order = np.argsort(plan.upload_start_seconds, kind="stable")
+        starts = plan.upload_start_seconds[order]
+        ends = starts + plan.upload_seconds[order]
+        self._order = [self._assignments[row].device.id for row in order.tolist()]
+        self._ranks = {id: rank for rank, id in enumerate(self._order)}
+        self._starts: list[float] = starts.tolist()
+        # The plan's silence before each slot. Slots move up or back with the uploads before them.
+        self._silences: list[float] = np.maximum(starts - np.r_[0.0, ends[:-1]], 0.0).tolist()
+        self._turn = 0
+        self._queue: list[int] = []
+
+    def ready(self, id: str, request: UploadRequest, now: float) -> None:
+        super().ready(id, request, now)
+        heapq.heappush(self._queue, self._ranks[id])
+
+    def _next_grants(self, now: float) -> list[Grant]:
+        while self._order[self._queue[0]] not in self._waiting:
+            heapq.heappop(self._queue)
+        rank = self._queue[0]
+        while self._turn < rank:
+            if self._order[self._turn] in self._expected and not self._forfeits_turn(now):
+                return []
+            self._turn += 1
+        id = self._order[rank]
+        silence = self._silences[rank] if rank == self._turn else 0.0
+        after_silence = min(self._free_seconds + silence, self._starts[rank])
+        start = max(self._free_seconds, after_silence, self._earliest_start(id, -math.inf))
+        if not self._is_time(start - self._ahead_seconds, now):
+            return []
+        self._turn = max(self._turn, rank + 1)
+        return [self._grant_as_asked(id, max(start, now + self._notice_seconds))]
+
+    def _forfeits_turn(self, now: float) -> bool:
+        start = min(self._free_seconds + self._silences[self._turn], self._starts[self._turn])
+        last_call = max(start + self._grace_seconds, self._free_seconds - self._ahead_seconds)
+        return self._is_time(last_call, now)
+
+
+class _Batches(GrantScheduler):
+    """NOMA: all send together, or those present at a cut-off do, and the rest follow."""
+
+    def __init__(self, round_plan: RoundPlan, notice_seconds: float) -> None:
+        super().__init__(round_plan, notice_seconds)
+        self._planned_start_seconds = float(self._plan.upload_start_seconds.min())
+        # A second batch costs about one more upload, so that is how long a wait is worth.
+        self._patience_seconds = float(self._plan.upload_seconds.max()) + self._grace_seconds
+        self._cut_off_seconds = math.inf
+
+    def ready(self, id: str, request: UploadRequest, now: float) -> None:
+        if not self._waiting:
+            self._cut_off_seconds = max(now, self._planned_start_seconds) + self._patience_seconds
+        super().ready(id, request, now)
+
+    def _next_grants(self, now: float) -> list[Grant]:
+        if self._expected and not self._is_time(self._cut_off_seconds, now):
+            return []
+        if not self._is_time(self._free_seconds - self._ahead_seconds, now):
+            return []
+        ids = list(self._waiting)
+        start = max(self._free_seconds, *(self._earliest_start(id, now) for id in ids))
+        bits, gain, power, rate = np.array(list(self._waiting.values())).T
+        scenario = self._plan.scenario
+        senders = scenario.devices.take([self._rows[id] for id in ids])
+        senders = replace(senders, update_bits=bits, gain=gain, max_power_watts=power)
+        seconds = max(
+            shortest_upload_seconds(replace(scenario, devices=senders)), (bits / rate).max()
+        )
+        rows = zip(ids, power.tolist(), (bits / seconds).tolist(), strict=True)
+        return [self._grant(id, start, watts, bps) for id, watts, bps in rows]
+
+    def _release(self, id: str, now: float) -> None:
+        # A batch holds the channel until its last member is done.
+        if self._upload_ends.pop(id, None) is not None and not self._upload_ends:
+            self._free_seconds = now
+
+
+def grant_scheduler(
+    round_plan: RoundPlan, *, notice_seconds: float = NOTICE_SECONDS
+) -> GrantScheduler:
+    """The scheduler for this round's access scheme."""
+    plan = round_plan.plan
+    if plan.access == "fdma":
+        return _OwnBands(round_plan, notice_seconds)
+    if plan.access == "noma":
+        return _Batches(round_plan, notice_seconds)
+    if not plan.sets_radio:
+        return _FirstCome(round_plan, notice_seconds)
+    return _Slots(round_plan, notice_seconds)

@@ -1,0 +1,100 @@
+"""Plans for when time is short: the fastest that a policy offers, and flat out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from fedjoule._cpu_model import fastest_frequency_hertz, steady_schedule
+from fedjoule._errors import InfeasibleError, PolicyError
+from fedjoule._noma import shortest_upload_seconds
+from fedjoule._plan import Plan
+from fedjoule._radio_model import link_rate_bps
+from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+
+Planner: TypeAlias = Callable[[Scenario], Plan]
+
+_JUST_ABOVE = 1 + 1e-6
+# Multiples of the shortest TDMA run to offer a policy that does not say what it needs.
+_OFFERS = (_JUST_ABOVE, 1.25, 2.0, 4.0, 16.0, 256.0)
+_BISECTIONS = 8
+
+
+def plan_or_hurry(planner: Planner, scenario: Scenario) -> Plan:
+    """The policy's plan for the deadline if it has one, or else its fastest."""
+    too_short = scenario.deadline_seconds
+    outcome = _attempt(planner, scenario, too_short)
+    if isinstance(outcome, Plan):
+        return outcome
+    if isinstance(outcome, InfeasibleError) and outcome.min_duration_seconds:
+        too_short = max(outcome.min_duration_seconds, too_short)
+        outcome = _attempt(planner, scenario, too_short * _JUST_ABOVE)
+        if isinstance(outcome, Plan):
+            return outcome
+    least_offer = max(shortest_tdma_run_seconds(scenario), too_short)
+    for multiple in _OFFERS:
+        outcome = _attempt(planner, scenario, multiple * least_offer)
+        if isinstance(outcome, Plan):
+            return _tighten(planner, outcome, too_short)
+        too_short = multiple * least_offer
+    raise outcome
+
+
+def flat_out(like: Plan) -> Plan:
+    """Top speed and full power, with the access scheme and bands of `like`."""
+    scenario = like.scenario
+    fleet, channel = scenario.devices, scenario.channel
+    ready = scenario.min_compute_seconds
+    if like.access == "noma":
+        upload = np.full(len(fleet), shortest_upload_seconds(scenario))
+        start = np.full(len(fleet), ready.max())
+    else:
+        noise = channel.noise_watts * like.bandwidth_hertz / channel.bandwidth_hertz
+        rate = link_rate_bps(fleet, fleet.max_power_watts, like.bandwidth_hertz, noise)
+        upload, start = fleet.update_bits / rate, ready.copy()
+    if like.access == "tdma":
+        # In the order of finishing, each as soon as it and the channel are free.
+        order = np.argsort(ready, kind="stable")
+        sent_before = upload[order].cumsum() - upload[order]
+        start[order] = np.maximum.accumulate(ready[order] - sent_before) + sent_before
+    schedule = steady_schedule(fastest_frequency_hertz(fleet), ready)
+    return replace(
+        like,
+        frequency_hertz=schedule.frequency_hertz,
+        compute_seconds=schedule.seconds,
+        power_watts=fleet.max_power_watts,
+        upload_start_seconds=start,
+        upload_seconds=upload,
+        lower_bound_joules=None,
+        time_price_watts=None,
+    )
+
+
+def _tighten(planner: Planner, plan: Plan, too_short_seconds: float) -> Plan:
+    too_short_seconds = max(too_short_seconds, flat_out(plan).duration_seconds / _JUST_ABOVE)
+    for _ in range(_BISECTIONS):
+        if plan.duration_seconds <= too_short_seconds * 1.001:
+            break
+        middle = (too_short_seconds + plan.duration_seconds) / 2
+        outcome = _attempt(planner, plan.scenario, middle)
+        if isinstance(outcome, Plan):
+            plan = outcome
+        else:
+            too_short_seconds = middle
+    return plan
+
+
+def _attempt(
+    planner: Planner, scenario: Scenario, seconds: float
+) -> Plan | InfeasibleError | PolicyError:
+    """A plan, or the error that says that the time is too short. Other failures are raised."""
+    try:
+        return planner(replace(scenario, deadline_seconds=seconds))
+    except InfeasibleError as error:
+        return error
+    except PolicyError as error:
+        # A simple policy does not notice that time is short, and the verifier refuses its plan.
+        if "deadline" in str(error) or seconds < shortest_tdma_run_seconds(scenario):
+            return error
+        raise

@@ -1,0 +1,231 @@
+"""A device's own decisions within a round: how fast to train, and how to send.
+
+Agents import this, so it stays light. It works on one device at a time, in plain floats.
+"""
+
+import math
+from bisect import bisect_left
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from fedjoule._control.orders import Assignment, ComputeStep, UploadRequest
+from fedjoule._cpu_model import lower_hull
+from fedjoule._fleet import Device, Fleet, OperatingPoint
+from fedjoule._radio_model import LN2
+
+_SAME = 1e-9
+# The plan's forecast counts for as much as this share of the work, seen at first hand.
+_FORECAST_WEIGHT = 0.04
+# A forecast from progress reports may overrun by this share of the planned time, since the app
+# still has to pack its update after its last report.
+_REPORTED_GRACE = 0.05
+# No report slows a CPU below this share of its planned speed, in case the report is wrong.
+_SLOWEST_SHARE = 0.5
+
+
+class Pace(NamedTuple):
+    """Run at this frequency, and ask again at that time. None: leave it; no need to ask."""
+
+    frequency_hertz: float | None
+    until_seconds: float | None
+
+
+class Pacer:
+    """Chooses the CPU frequency during one round's training.
+
+    Call `update` at the start, on each progress report, and when a `Pace` runs out. Times count
+    from the start of training.
+    """
+
+    def __init__(self, assignment: Assignment) -> None:
+        device = assignment.device
+        self._assignment = assignment
+        self._cpu = _TableCpu(device) if device.operating_points else _CubicCpu(device)
+        self._nominal_samples = assignment.local_steps * device.samples
+        steps = [step for step in assignment.compute if step.seconds > 0]
+        self._planned_seconds = sum(step.seconds for step in steps)
+        self._planned_speed = self._nominal_samples * assignment.slowdown / self._planned_seconds
+        self._due_seconds = self._planned_seconds
+        if self._planned_speed <= self._cpu.slowest_speed * (1 + _SAME):
+            # It was to finish early and idle, so it is not late until its upload is.
+            self._due_seconds = max(self._due_seconds, assignment.upload_start_seconds)
+        self._steers = assignment.adapts and assignment.sets_cpu
+        self._paces = _paces(0.0, steps)
+        self._hertz = steps[0].frequency_hertz
+        self._seconds = 0.0
+        self._samples_done = 0.0
+        self._progress = 0.0
+
+    def update(self, elapsed_seconds: float, progress: float | None = None) -> Pace:
+        """The pace from now on. A report that shows no advance is ignored."""
+        self._advance(elapsed_seconds)
+        if not self._assignment.sets_cpu:
+            return Pace(None, None)
+        if self._steers and progress is not None and self._progress < progress < math.inf:
+            self._progress = min(progress, 1.0)
+            self._paces = _paces(self._seconds, self._remaining_steps())
+        for hertz, until_seconds in self._paces:
+            if self._seconds < until_seconds:
+                self._hertz = hertz
+                return Pace(hertz, until_seconds)
+        self._hertz = self._cpu.top_hertz if self._steers else self._paces[-1][0]
+        return Pace(self._hertz, None)
+
+    def slowdown(self, elapsed_seconds: float) -> float:
+        """The work that training took, over the work that the device's specs predict."""
+        self._advance(elapsed_seconds)
+        return self._samples_done / self._nominal_samples
+
+    def _advance(self, elapsed_seconds: float) -> None:
+        if elapsed_seconds > self._seconds:
+            self._samples_done += self._cpu.speed(self._hertz) * (elapsed_seconds - self._seconds)
+            self._seconds = elapsed_seconds
+
+    def _remaining_steps(self) -> list[ComputeStep]:
+        grace_seconds = _REPORTED_GRACE * self._planned_seconds
+        if self._progress == 1:
+            return [
+                ComputeStep(self._hertz, max(self._due_seconds - self._seconds, 0) + grace_seconds)
+            ]
+        forecast = _FORECAST_WEIGHT * self._nominal_samples * self._assignment.slowdown
+        whole = (self._samples_done + forecast) / (self._progress + _FORECAST_WEIGHT)
+        samples_left = whole * (1 - self._progress)
+        seconds_left = self._due_seconds - self._seconds
+        speed = samples_left / seconds_left if seconds_left > 0 else math.inf
+        price = self._assignment.compute_price_watts
+        if price is None:
+            slowest, fastest = self._planned_speed, self._cpu.top_speed
+        else:
+            slowest = _SLOWEST_SHARE * self._planned_speed
+            fastest = max(self._cpu.speed_worth(price), self._planned_speed)
+        steps = self._cpu.steps(samples_left, min(max(speed, slowest), fastest))
+        return [*steps[:-1], steps[-1]._replace(seconds=steps[-1].seconds + grace_seconds)]
+
+
+def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[float, float]]:
+    paces = []
+    for hertz, seconds in steps:
+        start_seconds += seconds
+        paces.append((hertz, start_seconds))
+    return paces
+
+
+class _CubicCpu:
+    slowest_speed = 0.0
+
+    def __init__(self, device: Device) -> None:
+        self._capacitance = device.capacitance
+        self._speed_per_hertz = device.flops_per_cycle / device.flops_per_sample
+        self.top_hertz = device.max_frequency_hertz
+        self.top_speed = self.speed(self.top_hertz)
+
+    def speed(self, hertz: float) -> float:
+        return hertz * self._speed_per_hertz
+
+    def speed_worth(self, price_watts: float) -> float:
+        """The speed at which one second saved costs `price_watts`, which is 2ςf³."""
+        if price_watts >= 2 * self._capacitance * self.top_hertz**3:
+            return self.top_speed
+        return self.speed(math.cbrt(price_watts / (2 * self._capacitance)))
+
+    def steps(self, samples: float, speed: float) -> list[ComputeStep]:
+        return [ComputeStep(min(speed / self._speed_per_hertz, self.top_hertz), samples / speed)]
+
+
+class _TableCpu:
+    def __init__(self, device: Device) -> None:
+        self._points = device.operating_points
+        self._speeds, self._watts, self._hertz = _hull(self._points, device.idle_power_watts)
+        self.top_hertz = self._hertz[-1]
+        self.slowest_speed, self.top_speed = self._speeds[0], self._speeds[-1]
+
+    def speed(self, hertz: float) -> float:
+        return min(self._points, key=lambda p: abs(p.frequency_hertz - hertz)).samples_per_second
+
+    def speed_worth(self, price_watts: float) -> float:
+        """The fastest point up to which one second saved costs at most `price_watts`."""
+        corners = zip(self._speeds, self._watts, strict=True)
+        for (slow, slow_watts), (fast, fast_watts) in pairwise(corners):
+            if (fast_watts * slow - slow_watts * fast) / (fast - slow) > price_watts:
+                return slow
+        return self.top_speed
+
+    def steps(self, samples: float, speed: float) -> list[ComputeStep]:
+        speed = min(max(speed, self.slowest_speed), self.top_speed)
+        fast = bisect_left(self._speeds, speed * (1 - _SAME))
+        if self._speeds[fast] <= speed * (1 + _SAME):
+            return [ComputeStep(self._hertz[fast], samples / speed)]
+        share = (speed - self._speeds[fast - 1]) / (self._speeds[fast] - self._speeds[fast - 1])
+        return [
+            ComputeStep(self._hertz[fast - 1], (1 - share) * samples / speed),
+            ComputeStep(self._hertz[fast], share * samples / speed),
+        ]
+
+
+@lru_cache(maxsize=4096)
+def _hull(points: tuple[OperatingPoint, ...], idle_watts: float) -> list[list[float]]:
+    """The speeds, powers and frequencies of the points that are worth using."""
+    device = Device(
+        id="",
+        samples=1,
+        update_bits=1,
+        gain=1,
+        max_power_watts=1,
+        idle_power_watts=idle_watts,
+        operating_points=points,
+    )
+    return [column[0, 1:].tolist() for column in lower_hull(Fleet.from_devices([device]))]
+
+
+def request_upload(assignment: Assignment, update_bits: float, gain: float | None) -> UploadRequest:
+    """The power and rate for an update of this size, at the gain that the device now sees."""
+    device = assignment.device
+    if gain is None or not 0 < gain < math.inf:
+        gain = device.gain
+    snr_per_watt = gain / assignment.noise_watts
+    bps_per_nat = device.link_efficiency * assignment.bandwidth_hertz / LN2
+
+    def request(power_watts: float, most_bps: float = math.inf) -> UploadRequest:
+        power_watts = min(power_watts, device.max_power_watts)
+        link_bps = bps_per_nat * math.log1p(power_watts * snr_per_watt)
+        rate_bps = min(link_bps, device.max_rate_bps, most_bps)
+        return UploadRequest(update_bits, gain, power_watts, rate_bps)
+
+    if not assignment.sets_radio:
+        return request(assignment.power_watts)
+    if not assignment.adapts:
+        return request(assignment.power_watts, assignment.rate_bps)
+    if assignment.time_price_watts is None and _at_full_power(assignment):
+        return request(assignment.power_watts)
+    same_signal_watts = assignment.power_watts * device.gain / gain
+    if assignment.time_price_watts is None or assignment.access != "tdma":
+        return request(same_signal_watts, assignment.rate_bps)
+
+    # The best rate has (x − 1)·eˣ + 1 = η·g·(price + circuit power), at x nats a second per hertz.
+    # The planned x gives this slot's own price, which in a pipelined plan is below the fleet's.
+    target = _saving(math.log1p(same_signal_watts * snr_per_watt)) * gain / device.gain
+    if _at_full_power(assignment):
+        price = assignment.time_price_watts + device.circuit_power_watts
+        target = max(target, device.amplifier_efficiency * snr_per_watt * price)
+    nats = min(_solve_saving(target), device.max_rate_bps / bps_per_nat)
+    return request(math.expm1(nats) / snr_per_watt)
+
+
+def _at_full_power(assignment: Assignment) -> bool:
+    return assignment.power_watts >= assignment.device.max_power_watts * (1 - _SAME)
+
+
+def _saving(nats: float) -> float:
+    """(x − 1)·eˣ + 1, by its series where the terms would cancel."""
+    if nats < 1e-4:
+        return nats * nats * (0.5 + nats / 3)
+    return nats * math.exp(nats) - math.expm1(nats)
+
+
+def _solve_saving(target: float) -> float:
+    # Both bounds lie above the root, and from there Newton's steps on a convex curve only descend.
+    nats = min(math.sqrt(2 * target), 1 + math.log1p(target))
+    while (step := (_saving(nats) - target) / (nats * math.exp(nats))) > 1e-11 * nats:
+        nats -= step
+    return nats

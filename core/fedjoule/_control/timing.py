@@ -1,0 +1,98 @@
+"""The time that rounds take beyond their plans, and the reserve that its spread calls for."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule._history import RoundRecord
+
+_WINDOW_ROUNDS = 32
+# Until rounds have been seen, their spread is taken to be this share of a round.
+_PRIOR_SPREAD = 0.03
+# Later rounds can make up for an early overrun, but nothing makes up for the last round's. So the
+# reserve is mostly a fixed number of spreads, and grows only slowly with the rounds to go.
+_LAST_ROUND_SPREADS = 4.0
+_SPREADS_PER_ROOT_ROUND = 1.0
+# Stalls on a busy host are far larger than the usual spread. Cover them where that costs little.
+_STALL_SPREADS = 30.0
+_CHEAP_SHARE = 0.02
+
+
+class Allowance(NamedTuple):
+    """Time to keep from the policy, over all the rounds to go."""
+
+    overhead_seconds: float
+    reserve_seconds: float
+
+
+class _Round(NamedTuple):
+    setup_seconds: float
+    # After the setup: the time beyond the plan, and the part that no slow device accounts for.
+    overrun_seconds: float
+    transport_seconds: float
+
+
+class RoundTiming:
+    """Follows the setup of rounds, their overruns, and the gaps between them."""
+
+    def __init__(self, deadline_seconds: float, rounds: int) -> None:
+        self._cheap_seconds = _CHEAP_SHARE * deadline_seconds
+        self._prior_spread = min(_PRIOR_SPREAD / rounds, _CHEAP_SHARE / 10) * deadline_seconds
+        self._rounds: deque[_Round] = deque(maxlen=_WINDOW_ROUNDS)
+        self._gaps: deque[float] = deque(maxlen=_WINDOW_ROUNDS)
+        self._last_end_seconds: float | None = None
+        self._seen = 0
+
+    def observe(self, record: RoundRecord) -> None:
+        self._gaps.extend(self._gap_until(record.start_seconds))
+        self._last_end_seconds = record.start_seconds + record.duration_seconds
+        setup = float(np.nan_to_num(record.setup_seconds))
+        overrun = record.duration_seconds - setup - record.planned_seconds
+        if not math.isfinite(overrun):
+            return
+        compute, upload = np.nan_to_num([record.compute_seconds, record.upload_seconds])
+        busy = (compute + upload).max(initial=0.0)
+        if self._seen == 0:
+            # Apps load their data in the first round. Do not take that for a cost of every round.
+            busy = compute.max(initial=0.0) + upload.sum() if busy > record.planned_seconds else 0
+        self._seen += 1
+        late = max(float(busy) - record.planned_seconds, 0.0)
+        self._rounds.append(_Round(setup, overrun, overrun - min(late, max(overrun, 0.0))))
+        if self._seen == 3:
+            # By now the first round, with its cold caches, says less than the others.
+            self._rounds.popleft()
+            if self._gaps:
+                self._gaps.popleft()
+
+    def allowance(self, rounds_left: int, elapsed_seconds: float) -> Allowance:
+        """Each round to go is followed by a gap, the last one too: it is still to be evaluated."""
+        gaps = [*self._gaps, *self._gap_until(elapsed_seconds)]
+        setups = [seen.setup_seconds for seen in self._rounds]
+        transport = max(_usual([seen.transport_seconds for seen in self._rounds]), 0.0)
+        gap, setup = _usual(gaps), _usual(setups)
+        surprises = [s.setup_seconds + s.overrun_seconds - setup - transport for s in self._rounds]
+        variance = _mean_square(surprises) + _mean_square([seen - gap for seen in gaps])
+        spread = math.sqrt(variance + self._prior_spread**2 / (1 + self._seen))
+        spreads = _LAST_ROUND_SPREADS + _SPREADS_PER_ROOT_ROUND * math.sqrt(rounds_left)
+        stall = min(_STALL_SPREADS * math.sqrt(variance), self._cheap_seconds)
+        return Allowance(rounds_left * (gap + setup + transport), max(spreads * spread, stall))
+
+    def _gap_until(self, start_seconds: float) -> list[float]:
+        if self._last_end_seconds is None:
+            return []
+        return [max(start_seconds - self._last_end_seconds, 0.0)]
+
+
+def _usual(seconds: Sequence[float]) -> float:
+    """The mean, with the largest cut down to the next, so one stall is not expected every round."""
+    if len(seconds) < 2:
+        return sum(seconds)
+    *rest, _ = sorted(seconds)
+    return (sum(rest) + rest[-1]) / len(seconds)
+
+
+def _mean_square(seconds: Sequence[float]) -> float:
+    return sum(value * value for value in seconds) / max(len(seconds), 1)

@@ -1,0 +1,1 @@
+"""The built-in device selectors, one to a file."""

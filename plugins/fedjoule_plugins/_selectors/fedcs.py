@@ -1,0 +1,33 @@
+"""FedCS: Nishio and Yonetani, "Client Selection for Federated Learning with Heterogeneous
+Resources in Mobile Edge", ICC 2019."""
+
+import numpy as np
+
+from fedjoule import Scenario, Selector
+from fedjoule_plugins._selectors._options import checked_count
+
+
+class FedCs(Selector):
+    """As many devices as fit the round, each time the one that lengthens it least.
+
+    Rounds are timed as plain TDMA flat out, which every built-in policy can match. If none fits,
+    the quickest goes alone. `count` is the most to take.
+    """
+
+    def __init__(self, count: int | None = None) -> None:
+        self._count = checked_count(count)
+
+    def select(self, scenario: Scenario, random: np.random.Generator) -> list[str]:
+        compute, upload = scenario.min_compute_seconds, scenario.min_upload_seconds.copy()
+        chosen: list[str] = []
+        training_seconds = sending_seconds = 0.0
+        for _ in range(min(self._count or len(upload), len(upload))):
+            round_seconds = np.maximum(compute, training_seconds) + upload + sending_seconds
+            row = int(round_seconds.argmin())
+            if chosen and round_seconds[row] > scenario.period_seconds:
+                break
+            chosen.append(scenario.devices.ids[row])
+            training_seconds = max(training_seconds, compute[row])
+            sending_seconds += upload[row]
+            upload[row] = np.inf
+        return chosen
