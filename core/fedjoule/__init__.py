@@ -7,10 +7,12 @@ from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyE
 from fedjoule._fleet import Device, Fleet, OperatingPoint
 from fedjoule._history import RoundRecord
 from fedjoule._plan import Plan
+from fedjoule._planning import plan
 from fedjoule._policy import Policy
 from fedjoule._progress import progress
 from fedjoule._scenario import Channel, Scenario
 from fedjoule._selector import Selector
+from fedjoule._verify import Violation, verify
 
 __all__ = [
     "Channel",
@@ -25,6 +27,9 @@ __all__ = [
     "PolicyError",
     "RoundRecord",
     "Scenario",
+    "Violation",
     "Selector",
+    "plan",
     "progress",
+    "verify",
 ]

@@ -1,17 +1,41 @@
 """A plan: the decisions for one round, and what they cost over the whole run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+import fedjoule._plan_builder as builder
 from fedjoule._cpu_model import power_at
+from fedjoule._errors import PolicyError
+from fedjoule._noma import decoding_shares
+from fedjoule._plan_views import plan_to_dict, plan_to_html, plan_to_text
 from fedjoule._radio_model import sending_watts
 from fedjoule._scenario import Scenario
-from fedjoule._types import Access, Floats
+from fedjoule._types import ACCESS_SCHEMES, Access, Floats
+
+# Each may be worked out from those before it.
+DECISIONS = (
+    "frequency_hertz",
+    "compute_seconds",
+    "bandwidth_hertz",
+    "power_watts",
+    "upload_seconds",
+    "upload_start_seconds",
+)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+class DecodingShare(NamedTuple):
+    """A share of a NOMA upload's time, and the ids in the order of decoding during it."""
+
+    share: float
+    order: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan:
     """Each device's settings for a round, in the order of `scenario.devices`.
 
@@ -38,6 +62,93 @@ class Plan:
     # These two are filled in by `fedjoule.plan`.
     policy: str = ""
     min_duration_seconds: float | None = None
+
+    @classmethod
+    def build(
+        cls,
+        scenario: Scenario,
+        access: Access = "tdma",
+        *,
+        frequency_hertz: ArrayLike | None = None,
+        compute_seconds: ArrayLike | None = None,
+        power_watts: ArrayLike | None = None,
+        upload_seconds: ArrayLike | None = None,
+        bandwidth_hertz: ArrayLike | None = None,
+        order: Sequence[str] | ArrayLike | None = None,
+        pipelined: bool = False,
+        upload_start_seconds: ArrayLike | None = None,
+        sets_cpu: bool = True,
+        sets_radio: bool = True,
+        lower_bound_joules: float | None = None,
+        time_price_watts: float | None = None,
+    ) -> "Plan":
+        """Make a plan from decisions: each one number, or one for each device. None means flat out.
+
+        Training: `frequency_hertz` holds that clock until the work is done. `compute_seconds`
+        takes the cheapest way to finish within that time, or runs flat out where it is too short.
+        Both together are taken as they are, and may have the shape (devices, 2) for two steps.
+
+        Upload: `power_watts` sends as fast as that power allows, and `upload_seconds` on the least
+        power. Under NOMA the first gives all devices one common time, and the second assumes a
+        single decoding order. Under FDMA `bandwidth_hertz` defaults to equal bands.
+
+        Timing: TDMA slots follow `order` (ids or rows; by default the fleet's) once all devices
+        have trained, or with `pipelined` once each has. NOMA starts when all have trained, and
+        under FDMA each starts when it has. `upload_start_seconds` overrides all of these.
+
+        Limits are not checked here: `fedjoule.plan` and `fedjoule.verify` do that.
+        """
+        if access not in ACCESS_SCHEMES:
+            raise PolicyError(f"access is {access!r}, not one of {', '.join(ACCESS_SCHEMES)}")
+        # A zero or a NaN passes through quietly, for the verifier to name.
+        with np.errstate(all="ignore"):
+            training = builder.complete_training(scenario, frequency_hertz, compute_seconds)
+            band = builder.complete_bands(scenario, access, bandwidth_hertz)
+            power, seconds = builder.complete_uploads(
+                scenario, access, band, power_watts, upload_seconds
+            )
+            if upload_start_seconds is None:
+                trained = training.seconds[:, 0] + training.seconds[:, 1]
+                start = builder.upload_starts(scenario, access, trained, seconds, order, pipelined)
+            elif order is not None or pipelined:
+                raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
+            else:
+                start = builder.per_device(scenario, upload_start_seconds, "upload_start_seconds")
+        return cls(
+            scenario=scenario,
+            access=access,
+            frequency_hertz=training.frequency_hertz,
+            compute_seconds=training.seconds,
+            power_watts=power,
+            bandwidth_hertz=band,
+            upload_start_seconds=start,
+            upload_seconds=seconds,
+            sets_cpu=sets_cpu,
+            sets_radio=sets_radio,
+            lower_bound_joules=lower_bound_joules,
+            time_price_watts=time_price_watts,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as `fedjoule plan --json` prints it."""
+        return plan_to_dict(self)
+
+    def __repr__(self) -> str:
+        return plan_to_text(self)
+
+    def _repr_html_(self) -> str:
+        return plan_to_html(self)
+
+    @cached_property
+    def decoding(self) -> tuple[DecodingShare, ...]:
+        """How a NOMA receiver shares its time among decoding orders; empty for other access."""
+        if self.access != "noma":
+            return ()
+        ids = self.scenario.devices.ids
+        return tuple(
+            DecodingShare(float(share), tuple(ids[row] for row in rows.tolist()))
+            for share, rows in decoding_shares(self.scenario, self.power_watts, self.rate_bps)
+        )
 
     @cached_property
     def rate_bps(self) -> Floats:

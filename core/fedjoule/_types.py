@@ -16,3 +16,4 @@ EnergySource: TypeAlias = Literal["measured", "emulated", "modelled"]
 MeterScope: TypeAlias = Literal["wall", "board", "cpu"]
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
+ACCESS_SCHEMES: tuple[Access, ...] = get_args(Access)

@@ -1,0 +1,59 @@
+"""Refuse a deadline that cannot be met, and say what stands in the way."""
+
+from decimal import ROUND_CEILING, Context
+
+from fedjoule._cpu_model import fastest_frequency_hertz
+from fedjoule._errors import InfeasibleError
+from fedjoule._scenario import Scenario
+
+# A deadline copied from a reported minimum may have been rounded on the way.
+_ROUNDING = 1e-9
+
+
+def require_feasible(scenario: Scenario, shortest_seconds: float) -> None:
+    """Raise `InfeasibleError` if the deadline is shorter than the shortest run."""
+    if scenario.deadline_seconds >= shortest_seconds * (1 - _ROUNDING):
+        return
+    # Rounded up, so that the figure shown can itself be used as the deadline.
+    enough = float(Context(7, ROUND_CEILING).create_decimal(repr(shortest_seconds)))
+    raise InfeasibleError(
+        f"the deadline of {scenario.deadline_seconds:.7g} s cannot be met: the shortest possible "
+        f"run takes {enough:.7g} s. {_bottleneck(scenario, shortest_seconds / scenario.rounds)}",
+        shortest_seconds,
+    )
+
+
+def _bottleneck(scenario: Scenario, round_seconds: float) -> str:
+    from fedjoule._units import format_quantity
+
+    devices = scenario.devices
+    cpu, link = (
+        int(scenario.min_compute_seconds.argmax()),
+        int(scenario.min_upload_seconds.argmax()),
+    )
+    training_seconds = float(scenario.min_compute_seconds[cpu])
+    clock = format_quantity(float(fastest_frequency_hertz(devices)[cpu]), "frequency")
+    training = (
+        f"the CPU of {devices.ids[cpu]!r} needs {training_seconds:.4g} s flat out, at {clock}"
+    )
+    sender, link_seconds = devices[link], float(scenario.min_upload_seconds[link])
+    rate_bps = sender.update_bits / link_seconds
+    ceiling = (
+        "its top rate"
+        if rate_bps >= sender.max_rate_bps * (1 - _ROUNDING)
+        else f"its full power of {format_quantity(sender.max_power_watts, 'power')}"
+    )
+    upload = (
+        f"the slowest link, of {sender.id!r}, needs {link_seconds:.4g} s alone on the channel "
+        f"({format_quantity(rate_bps, 'rate')} at {ceiling})"
+    )
+    one_round = f"A round takes {round_seconds:.4g} s"
+    if training_seconds >= round_seconds / 2:
+        return (
+            f"{one_round}, and training limits it: {training}; {upload}. "
+            "Allow more time, or lower the rounds, the local steps or that device's samples."
+        )
+    return (
+        f"{one_round}, and the uploads limit it: {upload}; {training}. "
+        "Allow more time, or lower the rounds, the update size or the number of devices."
+    )

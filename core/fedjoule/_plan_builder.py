@@ -1,0 +1,164 @@
+"""Complete the decisions that a policy's author gives into all the columns of a plan."""
+
+import reprlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedjoule._cpu_model import (
+    Schedule,
+    cheapest_schedule,
+    fastest_frequency_hertz,
+    speed_at,
+    steady_schedule,
+    top_speed,
+)
+from fedjoule._errors import PolicyError
+from fedjoule._noma import nats_per_hertz, shortest_upload_seconds
+from fedjoule._radio_model import link_rate_bps, power_for_rate_watts
+from fedjoule._scenario import Scenario
+from fedjoule._types import Access, Floats, Indices
+
+
+def as_floats(values: object, name: str) -> Floats:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise PolicyError(f"{name} must be numbers in SI units, not {reprlib.repr(values)}")
+    return array.astype(np.float64, copy=False)
+
+
+def per_device(scenario: Scenario, values: ArrayLike, name: str) -> Floats:
+    column, count = as_floats(values, name), len(scenario.devices)
+    if column.shape == (count,):
+        return column
+    if column.ndim == 0:
+        return np.full(count, column)
+    raise PolicyError(
+        f"{name} has the shape {column.shape}; give one number, or {count}: one for each device"
+    )
+
+
+def complete_training(
+    scenario: Scenario, frequency_hertz: ArrayLike | None, compute_seconds: ArrayLike | None
+) -> Schedule:
+    devices = scenario.devices
+    if frequency_hertz is None:
+        if compute_seconds is None:
+            return steady_schedule(fastest_frequency_hertz(devices), scenario.min_compute_seconds)
+        seconds = per_device(scenario, compute_seconds, "compute_seconds")
+        if not seconds.min() > 0:
+            row = int((seconds > 0).argmin())
+            raise PolicyError(
+                f"device {devices.ids[row]!r}: compute_seconds is {seconds[row]:g}, "
+                "but must be above zero"
+            )
+        return cheapest_schedule(devices, scenario.work_samples, seconds)
+    frequency = as_floats(frequency_hertz, "frequency_hertz")
+    if compute_seconds is not None and frequency.ndim == 2:
+        steps = Schedule(frequency, as_floats(compute_seconds, "compute_seconds"))
+        if not frequency.shape == steps.seconds.shape == (len(devices), 2):
+            raise PolicyError(
+                f"for two steps, frequency_hertz and compute_seconds both need the shape "
+                f"({len(devices)}, 2), not {frequency.shape} and {steps.seconds.shape}"
+            )
+        return steps
+    frequency = per_device(scenario, frequency, "frequency_hertz")
+    if compute_seconds is not None:
+        return steady_schedule(frequency, per_device(scenario, compute_seconds, "compute_seconds"))
+    speed = speed_at(devices, frequency)
+    if devices.is_measured.any():
+        # With a finite time, the verifier can name the frequency that the table lacks.
+        speed = np.where(np.isnan(speed), top_speed(devices), speed)
+    return steady_schedule(frequency, scenario.work_samples / speed)
+
+
+def complete_bands(scenario: Scenario, access: Access, bandwidth_hertz: ArrayLike | None) -> Floats:
+    if bandwidth_hertz is None:
+        sharers = len(scenario.devices) if access == "fdma" else 1
+        bandwidth_hertz = scenario.channel.bandwidth_hertz / sharers
+    return per_device(scenario, bandwidth_hertz, "bandwidth_hertz")
+
+
+def complete_uploads(
+    scenario: Scenario,
+    access: Access,
+    band_hertz: Floats,
+    power_watts: ArrayLike | None,
+    upload_seconds: ArrayLike | None,
+) -> tuple[Floats, Floats]:
+    """The powers and the upload times."""
+    devices, channel = scenario.devices, scenario.channel
+    noise_watts_per_hertz = channel.noise_watts / channel.bandwidth_hertz
+    if upload_seconds is None:
+        power = devices.max_power_watts
+        if power_watts is not None:
+            power = per_device(scenario, power_watts, "power_watts")
+        if access == "noma":
+            at_power = replace(scenario, devices=replace(devices, max_power_watts=power))
+            return power, np.full(len(devices), shortest_upload_seconds(at_power))
+        rate_bps = link_rate_bps(devices, power, band_hertz, band_hertz * noise_watts_per_hertz)
+        return power, devices.update_bits / rate_bps
+    seconds = per_device(scenario, upload_seconds, "upload_seconds")
+    if power_watts is not None:
+        return per_device(scenario, power_watts, "power_watts"), seconds
+    rate_bps = devices.update_bits / seconds
+    if access == "noma":
+        return _one_order_powers(scenario, rate_bps), seconds
+    noise_watts = band_hertz * noise_watts_per_hertz
+    return power_for_rate_watts(devices, rate_bps, band_hertz, noise_watts), seconds
+
+
+def upload_starts(
+    scenario: Scenario,
+    access: Access,
+    trained_seconds: Floats,
+    upload_seconds: Floats,
+    order: Sequence[str] | ArrayLike | None,
+    pipelined: bool,
+) -> Floats:
+    """The earliest starts that the access scheme allows."""
+    if access != "tdma":
+        if order is not None or pipelined:
+            raise PolicyError(f"order and pipelined are for TDMA; {access.upper()} has no turns")
+        if access == "fdma":
+            return trained_seconds
+        return np.full(len(trained_seconds), trained_seconds.max())
+    rows = slice(None) if order is None else _order_rows(scenario, order)
+    queue = np.empty(len(upload_seconds))
+    queue[0], queue[1:] = 0.0 if pipelined else trained_seconds.max(), upload_seconds[rows][:-1]
+    queue.cumsum(out=queue)
+    if pipelined:
+        # A device that is not ready holds up all those behind it.
+        queue += np.maximum.accumulate(trained_seconds[rows] - queue)
+    if order is None:
+        return queue
+    starts = np.empty_like(queue)
+    starts[rows] = queue
+    return starts
+
+
+def _order_rows(scenario: Scenario, order: Sequence[str] | ArrayLike) -> Indices:
+    ids, rows = scenario.devices.ids, np.asarray(order)
+    if rows.ndim == 1 and rows.dtype.kind == "U":
+        row_of = {device: row for row, device in enumerate(ids)}
+        rows = np.array([row_of.get(device, -1) for device in rows.tolist()])
+    if rows.dtype.kind not in "iu" or not np.array_equal(np.sort(rows, None), np.arange(len(ids))):
+        raise PolicyError(
+            f"order must list each device once, by id or by row, not {reprlib.repr(order)}"
+        )
+    return rows.astype(np.intp, copy=False).ravel()
+
+
+def _one_order_powers(scenario: Scenario, rate_bps: Floats) -> Floats:
+    """Decode the cheapest link first. That costs least, but pays no heed to power caps."""
+    devices = scenario.devices
+    last_first = np.argsort(devices.amplifier_efficiency * devices.gain)
+    nats = nats_per_hertz(scenario, rate_bps)[last_first]
+    snr = np.empty_like(nats)
+    snr[last_first] = np.exp(nats.cumsum() - nats) * np.expm1(nats)
+    return snr * scenario.channel.noise_watts / devices.gain

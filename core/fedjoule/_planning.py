@@ -1,0 +1,104 @@
+"""The one way from a policy to a plan that may be used."""
+
+import math
+from numbers import Real
+from typing import Any
+
+from fedjoule._discovery import (
+    PLUGIN_FAILURES,
+    PolicyReference,
+    describe_failure,
+    load_policy,
+    policy_name,
+)
+from fedjoule._errors import InfeasibleError, InputError, PolicyError
+from fedjoule._feasibility import require_feasible
+from fedjoule._plan import DECISIONS, Plan
+from fedjoule._plan_builder import as_floats
+from fedjoule._scenario import Scenario
+from fedjoule._types import Floats
+from fedjoule._verify import verify
+
+_VIOLATIONS_SHOWN = 5
+
+
+def plan(
+    scenario: Scenario, policy: PolicyReference = "joint-tdma", *, solver: str | None = None
+) -> Plan:
+    """Plan a scenario, and verify the plan.
+
+    `policy` is a registered name, "file.py:Class", or a `Policy` class or instance. `solver` is
+    "fast", "conic" or "ellipsoid", for the policies that have that option.
+
+    Raises `InfeasibleError` if the deadline cannot be met, `PolicyError` if the policy fails or
+    its plan breaks a limit, and `InputError` for an unknown policy or a bad option.
+    """
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            f"expected a Scenario, not {type(scenario).__name__}; "
+            "read a file with fedjoule.load_scenario(path)"
+        )
+    planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
+    try:
+        shortest_seconds = _figure(planner.min_duration_seconds(scenario), "min_duration_seconds")
+        if shortest_seconds is not None:
+            require_feasible(scenario, shortest_seconds)
+        result = _adopt(planner.plan(scenario), scenario, name, shortest_seconds)
+        _require_sound(result)
+    except (InfeasibleError, InputError):
+        raise
+    except PolicyError as error:
+        raise PolicyError(f"policy {name!r}: {error}") from error
+    except PLUGIN_FAILURES as error:
+        raise PolicyError(f"policy {name!r} raised {describe_failure(error)}") from error
+    return result
+
+
+def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: float | None) -> Plan:
+    """Take only the decisions, and bind them to the scenario that was asked for.
+
+    A policy may plan on a variant, say with a margin on the deadline. Energy and limits then still
+    follow the real scenario, and the variant's certificate is dropped.
+    """
+    if type(proposal) is not Plan:
+        found = "None" if proposal is None else f"a {type(proposal).__name__}"
+        raise PolicyError(f"it returned {found}, not a plain Plan; return Plan.build(...)")
+    certificate: dict[str, Any] = {}
+    if proposal.scenario is scenario:
+        for field in ("lower_bound_joules", "time_price_watts"):
+            certificate[field] = _figure(getattr(proposal, field), field)
+    elif list(proposal.scenario.devices.ids) != list(scenario.devices.ids):
+        raise PolicyError("its plan is for other devices than the scenario's, or in another order")
+    return Plan(
+        scenario=scenario,
+        access=proposal.access,
+        sets_cpu=bool(proposal.sets_cpu),
+        sets_radio=bool(proposal.sets_radio),
+        policy=name,
+        min_duration_seconds=shortest_seconds,
+        **certificate,
+        **{field: _frozen_copy(getattr(proposal, field), field) for field in DECISIONS},
+    )
+
+
+def _frozen_copy(column: object, name: str) -> Floats:
+    """A policy that reuses its arrays must not change a plan that has been verified."""
+    copy = as_floats(column, name).copy(order="K")
+    copy.flags.writeable = False
+    return copy
+
+
+def _figure(value: object, name: str) -> float | None:
+    if value is None:
+        return None
+    if not (isinstance(value, float | Real) and math.isfinite(value)):
+        raise PolicyError(f"its {name} is {value!r}, not a finite number or None")
+    return float(value)
+
+
+def _require_sound(result: Plan) -> None:
+    if violations := verify(result, limit=_VIOLATIONS_SHOWN + 1):
+        lines = [violation.message for violation in violations[:_VIOLATIONS_SHOWN]]
+        if len(violations) > _VIOLATIONS_SHOWN:
+            lines.append("and more; fedjoule.verify(plan) lists them")
+        raise PolicyError("\n  ".join(["the verifier refused its plan:", *lines]))

@@ -1,0 +1,238 @@
+"""Check a plan against the physics and the limits of its scenario, in O(K log K) at worst."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from fedjoule._cpu_model import speed_at
+from fedjoule._errors import InputError
+from fedjoule._noma import worst_group
+from fedjoule._plan import DECISIONS, Plan
+from fedjoule._radio_model import link_rate_bps
+from fedjoule._types import ACCESS_SCHEMES, Bools, Floats
+
+# Relative. It lets a numerical solver's last digits pass, and nothing that a device could notice.
+_TOLERANCE = 1e-7
+_OVER = 1 + _TOLERANCE
+_BOUND_TOLERANCE = 1e-6
+_CLOCK_ROUNDING = 8 * float(np.finfo(np.float64).eps)
+_GROUP_NAMES_SHOWN = 4
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One broken constraint. `device` is None where the plan as a whole is at fault.
+
+    `excess` is how far the limit is passed, in the SI unit that the message uses. It is NaN for a
+    value that is malformed.
+    """
+
+    device: str | None
+    constraint: str
+    excess: float
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def verify(plan: Plan, *, limit: int | None = None) -> list[Violation]:
+    """What is wrong with a plan, up to `limit` violations. A sound plan gives an empty list."""
+    if not isinstance(plan, Plan):
+        raise InputError(f"expected a Plan, not {type(plan).__name__}")
+    # Each stage relies on those before it.
+    stages = (
+        _shapes(plan),
+        _values(plan),
+        chain(_training(plan), _radio(plan), _sharing(plan), _timing(plan)),
+        _certificate(plan),
+    )
+    with np.errstate(all="ignore"):
+        for stage in stages:
+            if violations := list(islice(stage, limit)):
+                return violations
+    return []
+
+
+def _shapes(plan: Plan) -> Iterator[Violation]:
+    if not isinstance(plan.access, str) or plan.access not in ACCESS_SCHEMES:
+        text = f"access is {plan.access!r}, not one of {', '.join(ACCESS_SCHEMES)}"
+        yield _violation(None, "access", np.nan, text)
+    count = len(plan.scenario.devices)
+    for name in DECISIONS:
+        column = getattr(plan, name)
+        shape = (count, 2) if name in ("frequency_hertz", "compute_seconds") else (count,)
+        if not (isinstance(column, np.ndarray) and column.dtype.kind in "fiu"):
+            yield _violation(None, "shape", np.nan, f"{name} is not an array of numbers")
+        elif column.shape != shape:
+            text = f"{name} has the shape {column.shape}, not {shape}"
+            yield _violation(None, "shape", np.nan, text)
+
+
+def _values(plan: Plan) -> Iterator[Violation]:
+    for name in DECISIONS:
+        column = getattr(plan, name)
+        may_be_zero = name in ("compute_seconds", "upload_start_seconds")
+        least = column.min()
+        if (least >= 0 if may_be_zero else least > 0) and column.max() < np.inf:
+            continue
+        sound = ((column >= 0) if may_be_zero else (column > 0)) & np.isfinite(column)
+        wanted = "zero or more" if may_be_zero else "above zero"
+        for row in _rows(~sound.reshape(len(column), -1).all(axis=1)):
+            value = np.extract(~sound[row], column[row])[0]
+            text = f"{name} is {value:g}, but must be finite and {wanted}"
+            yield _violation(plan.scenario.devices.ids[row], "value", np.nan, text)
+        # Later columns are often worked out from this one, so their faults would be echoes.
+        return
+
+
+def _training(plan: Plan) -> Iterator[Violation]:
+    devices = plan.scenario.devices
+    done_samples = np.zeros(len(devices))
+    for step in range(2):
+        frequency, seconds = plan.frequency_hertz[:, step], plan.compute_seconds[:, step]
+        if step and not seconds.any():
+            break
+        speed = speed_at(devices, frequency)
+        too_fast = frequency > devices.max_frequency_hertz * _OVER
+        if devices.is_measured.any():
+            too_fast &= ~devices.is_measured
+            yield from _missing_frequencies(plan, frequency, np.isnan(speed) & (seconds > 0))
+            speed[seconds == 0] = 0.0
+        for row in _rows(too_fast):
+            if seconds[row] > 0:
+                text = "its frequency is {} Hz, above its maximum of {} Hz by {} Hz"
+                cap = devices.max_frequency_hertz[row]
+                yield _over(devices.ids[row], "frequency", frequency[row], cap, text)
+        done_samples += speed * seconds
+    # Not the scenario's cached column, which a policy could have written to.
+    work_samples = plan.scenario.local_steps * devices.samples
+    for row in _rows(work_samples > done_samples * _OVER):
+        text = "it must train on {} samples a round, but gets through {}: {} too few"
+        yield _over(devices.ids[row], "work", work_samples[row], done_samples[row], text)
+
+
+def _missing_frequencies(plan: Plan, frequency: Floats, missing: Bools) -> Iterator[Violation]:
+    devices = plan.scenario.devices
+    for row in _rows(missing):
+        table = sorted(point.frequency_hertz for point in devices[row].operating_points)
+        distance = min((abs(frequency[row] - hertz) for hertz in table), default=np.nan)
+        text = (
+            f"it has no operating point at {frequency[row]:.10g} Hz, the nearest being "
+            f"{distance:.6g} Hz away; it has {', '.join(f'{hertz:.10g}' for hertz in table)}"
+        )
+        yield _violation(devices.ids[row], "frequency", distance, text)
+
+
+def _radio(plan: Plan) -> Iterator[Violation]:
+    devices, channel = plan.scenario.devices, plan.scenario.channel
+    power, rate = plan.power_watts, plan.rate_bps
+    for row in _rows(power > devices.max_power_watts * _OVER):
+        text = "its power is {} W, above its maximum of {} W by {} W"
+        yield _over(devices.ids[row], "power", power[row], devices.max_power_watts[row], text)
+    if plan.access == "noma":
+        # What the channel carries is checked for groups, of which a device alone is one.
+        ceiling = devices.max_rate_bps
+    else:
+        noise_watts = plan.bandwidth_hertz * (channel.noise_watts / channel.bandwidth_hertz)
+        ceiling = link_rate_bps(devices, power, plan.bandwidth_hertz, noise_watts)
+    for row in _rows(rate > ceiling * _OVER):
+        if ceiling[row] == devices.max_rate_bps[row]:
+            name, text = "top-rate", "it sends at {} bit/s, above its top rate of {} by {} bit/s"
+        else:
+            name, text = "rate", "it sends at {} bit/s, but its power carries {}: {} bit/s too much"
+        yield _over(devices.ids[row], name, rate[row], ceiling[row], text)
+
+
+def _sharing(plan: Plan) -> Iterator[Violation]:
+    ids, whole_hertz = plan.scenario.devices.ids, plan.scenario.channel.bandwidth_hertz
+    band = plan.bandwidth_hertz
+    if plan.access == "fdma":
+        if band.sum() > whole_hertz * _OVER:
+            text = "the bands add up to {} Hz, above the channel's {} Hz by {} Hz"
+            yield _over(None, "bandwidth", band.sum(), whole_hertz, text)
+        return
+    for row in _rows(band > whole_hertz * _OVER):
+        text = "its band is {} Hz, above the channel's {} Hz by {} Hz"
+        yield _over(ids[row], "bandwidth", band[row], whole_hertz, text)
+    if plan.access == "tdma":
+        yield from _overlaps(plan)
+        return
+    for row in _rows(band < whole_hertz / _OVER):
+        text = "NOMA uses the whole {} Hz, but its band is {} Hz: {} Hz too narrow"
+        yield _over(ids[row], "bandwidth", whole_hertz, band[row], text)
+    yield from _overload(plan)
+
+
+def _overlaps(plan: Plan) -> Iterator[Violation]:
+    ids, start, seconds = plan.scenario.devices.ids, plan.upload_start_seconds, plan.upload_seconds
+    if (start[1:] >= (start + seconds)[:-1] * (1 - _CLOCK_ROUNDING)).all():
+        return
+    order = np.lexsort((seconds, start))
+    start, seconds = start[order], seconds[order]
+    # Lenient by a share of each slot, not of the round, so small overlaps cannot add up.
+    end = (start + seconds / _OVER) * (1 - _CLOCK_ROUNDING)
+    busy_until = np.maximum.accumulate(end)
+    for place in _rows(start[1:] < busy_until[:-1]):
+        holder = int(busy_until.searchsorted(busy_until[place]))
+        held_until, other = start[holder] + seconds[holder], ids[order[holder]]
+        text = (
+            f"its slot starts at {start[place + 1]:.7g} s, but that of {other!r} runs until "
+            f"{held_until:.7g} s: {held_until - start[place + 1]:.4g} s too early"
+        )
+        yield _violation(ids[order[place + 1]], "overlap", held_until - start[place + 1], text)
+
+
+def _overload(plan: Plan) -> Iterator[Violation]:
+    """All devices are taken to send at once, which is the worst case for any other timing."""
+    rows, load = worst_group(plan.scenario, plan.power_watts, plan.rate_bps)
+    if load <= _OVER:
+        return
+    ids, rate_bps = plan.scenario.devices.ids, float(plan.rate_bps[rows].sum())
+    names = ", ".join(repr(ids[row]) for row in rows[:_GROUP_NAMES_SHOWN])
+    if len(rows) > _GROUP_NAMES_SHOWN:
+        names += f" and {len(rows) - _GROUP_NAMES_SHOWN} more"
+    excess = rate_bps * (1 - 1 / load)
+    text = (
+        f"the group of {names} sends at {rate_bps:.7g} bit/s, but its powers carry "
+        f"{rate_bps / load:.7g}: {excess:.4g} bit/s too much"
+    )
+    yield _violation(ids[rows[0]], "rate", excess, text)
+
+
+def _timing(plan: Plan) -> Iterator[Violation]:
+    scenario, start = plan.scenario, plan.upload_start_seconds
+    ids = scenario.devices.ids
+    trained = plan.compute_seconds[:, 0] + plan.compute_seconds[:, 1]
+    for row in _rows(trained > start * _OVER):
+        text = "it trains until {} s, but uploads from {} s: {} s too early"
+        yield _over(ids[row], "order", trained[row], start[row], text)
+    if not plan.duration_seconds <= scenario.deadline_seconds * _OVER:
+        last = ids[int((start + plan.upload_seconds).argmax())]
+        text = "its upload ends the run at {} s, after the deadline of {} s by {} s"
+        yield _over(last, "deadline", plan.duration_seconds, scenario.deadline_seconds, text)
+
+
+def _certificate(plan: Plan) -> Iterator[Violation]:
+    bound = plan.lower_bound_joules
+    if bound is not None and bound > plan.objective_joules * (1 + _BOUND_TOLERANCE):
+        text = "the lower bound is {} J, above the plan's own objective of {} J by {} J"
+        yield _over(None, "lower-bound", bound, plan.objective_joules, text)
+
+
+def _rows(broken: Bools) -> list[int]:
+    rows: list[int] = broken.nonzero()[0].tolist()
+    return rows
+
+
+def _over(device: str | None, constraint: str, value: float, limit: float, text: str) -> Violation:
+    """`text` has places for the value, the limit and the excess."""
+    text = text.format(f"{value:.7g}", f"{limit:.7g}", f"{value - limit:.4g}")
+    return _violation(device, constraint, value - limit, text)
+
+
+def _violation(device: str | None, constraint: str, excess: float, text: str) -> Violation:
+    place = "plan" if device is None else f"device {device!r}"
+    return Violation(device, constraint, float(excess), f"{place} [{constraint}]: {text}")

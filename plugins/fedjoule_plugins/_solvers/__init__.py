@@ -1,0 +1,1 @@
+"""The numerical methods behind the built-in policies. Each is imported only when it is used."""

@@ -1,0 +1,72 @@
+"""The TDMA slots that devices choose when time has a price."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule import Scenario
+from fedjoule._noma import nats_per_hertz
+from fedjoule._types import Floats
+from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, tabled_pace
+
+# Columns this long stay in the processor's cache through the dozen passes that a price takes.
+_BLOCK = 16_384
+
+
+class Slots(NamedTuple):
+    """Each device's slot, their sum, and the derivative of the sum in the price."""
+
+    seconds: Floats
+    total_seconds: float
+    seconds_per_watt: float
+
+
+class SlotCost:
+    """Each device minimises its upload's joules + price × time, within its power and top rate."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        devices = scenario.devices
+        self.min_seconds = scenario.min_upload_seconds
+        self.min_total_seconds = float(self.min_seconds.sum())
+        self._nats = nats_per_hertz(scenario, devices.update_bits)
+        self._watts_per_snr = scenario.channel.noise_watts / devices.gain
+        self._snr_per_watt = devices.amplifier_efficiency / self._watts_per_snr
+        self._snr_range = float(self._snr_per_watt.min()), float(self._snr_per_watt.max())
+        self._circuit_watts = devices.circuit_power_watts
+        self._most_circuit_watts = float(self._circuit_watts.max())
+        self.least_circuit_watts = self._most_circuit_watts and float(self._circuit_watts.min())
+
+    def at(self, price_watts: float) -> Slots:
+        """The price and the least circuit power must not both be zero."""
+        least = self._snr_range[0] * (price_watts + self.least_circuit_watts)
+        most = self._snr_range[1] * (price_watts + self._most_circuit_watts)
+        pace_at = tabled_pace if TABLE_RANGE[0] <= least and most < TABLE_RANGE[1] else exact_pace
+        seconds, seconds_per_watt = np.empty(len(self._nats)), 0.0
+        for first in range(0, len(seconds), _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            watts = (
+                self._circuit_watts[rows] + price_watts if self._most_circuit_watts else price_watts
+            )
+            pace, slope = pace_at(self._snr_per_watt[rows] * watts)
+            pace *= self._nats[rows]
+            np.maximum(pace, self.min_seconds[rows], out=seconds[rows])
+            slope *= pace > self.min_seconds[rows]
+            slope *= self._nats[rows]
+            seconds_per_watt += float(np.einsum("i,i", slope, self._snr_per_watt[rows]))
+        return Slots(seconds, float(seconds.sum()), seconds_per_watt)
+
+    def power_watts(self, seconds: Floats) -> Floats:
+        """The radiated power that fills each slot."""
+        power: Floats = np.expm1(self._nats / seconds)
+        power *= self._watts_per_snr
+        return power
+
+    def flat_out_price_watts(self) -> float:
+        """The least price at which every device sends as fast as it can."""
+        nats = self._nats / self.min_seconds
+        price = np.where(
+            nats < 1e-4,
+            nats * nats * (1 / 2 + nats * (1 / 3 + nats / 8)),
+            nats * np.exp(nats) - np.expm1(nats),
+        )
+        return float((price / self._snr_per_watt - self._circuit_watts).max())
