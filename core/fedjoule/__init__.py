@@ -4,6 +4,7 @@ The names in `__all__` are the public API. Modules that start with an underscore
 """
 
 from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
+from fedjoule._files.scenario import load_scenario
 from fedjoule._fleet import Device, Fleet, OperatingPoint
 from fedjoule._history import RoundRecord
 from fedjoule._plan import Plan
@@ -27,6 +28,7 @@ __all__ = [
     "PolicyError",
     "RoundRecord",
     "Scenario",
+    "load_scenario",
     "Violation",
     "Selector",
     "plan",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +19,7 @@ class OperatingPoint(NamedTuple):
     samples_per_second: float
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Device:
     """One device, in SI units.
 
@@ -45,8 +45,20 @@ class Device:
     energy_budget_joules: float = math.inf
     operating_points: tuple[OperatingPoint, ...] = ()
 
+    def __eq__(self, other: object) -> bool:
+        return self._values() == other._values() if isinstance(other, Device) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+    def _values(self) -> tuple[object, ...]:
+        """With None for NaN, which is not equal to itself."""
+        numbers = (None if math.isnan(v := getattr(self, name)) else v for name in COLUMNS)
+        return self.id, tuple(self.operating_points), *numbers
+
 
 COLUMNS = tuple(f.name for f in fields(Device) if f.name not in ("id", "operating_points"))
+_ARRAYS = (*COLUMNS, "operating_points", "distance_meters")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +67,7 @@ class Fleet:
 
     `operating_points` has the shape (devices, points, 3), with the fields of `OperatingPoint` on
     its last axis. Short tables are padded with NaN at the end; a cubic device's row is all NaN.
+    `distance_meters` is the distance that a gain was worked out from, and otherwise NaN.
     """
 
     ids: Sequence[str]
@@ -73,13 +86,25 @@ class Fleet:
     max_rate_bps: Floats
     energy_budget_joules: Floats
     operating_points: Floats
+    distance_meters: Floats = field(default_factory=lambda: np.array(np.nan))
 
     def __post_init__(self) -> None:
-        # Read-only, so that a policy cannot bend the limits that its plan is verified against.
-        for name in (*COLUMNS, "operating_points"):
-            column = np.asarray(getattr(self, name), dtype=np.float64)
-            shape = (len(self), *column.shape[1:])
-            object.__setattr__(self, name, np.broadcast_to(column, shape))
+        self.__dict__.update({name: self._frozen(getattr(self, name)) for name in _ARRAYS})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Unpickled arrays are writeable.
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    def _frozen(self, values: Floats | float) -> Floats:
+        """Read-only, so that a policy cannot bend the limits that its plan is verified against."""
+        column = np.asarray(values, dtype=np.float64)
+        if column.shape[:1] != (len(self.ids),):
+            return np.broadcast_to(column, (len(self.ids), *column.shape[1:]))
+        if column.flags.writeable:
+            column = column.view()
+            column.flags.writeable = False
+        return column
 
     @classmethod
     def from_devices(cls, devices: Sequence[Device]) -> Self:
@@ -97,9 +122,7 @@ class Fleet:
 
     def __getitem__(self, row: int) -> Device:
         columns: dict[str, Any] = {name: float(getattr(self, name)[row]) for name in COLUMNS}
-        table = self.operating_points[row].tolist()
-        points = tuple(OperatingPoint(*point) for point in table if not math.isnan(point[0]))
-        return Device(id=self.ids[row], operating_points=points, **columns)
+        return Device(id=self.ids[row], operating_points=self.points_of(row), **columns)
 
     def __iter__(self) -> Iterator[Device]:
         return (self[row] for row in range(len(self)))
@@ -110,8 +133,18 @@ class Fleet:
     def take(self, rows: Sequence[int] | Indices) -> Self:
         """The devices in these rows, in this order."""
         rows = np.asarray(rows, dtype=np.intp)
-        columns = {name: getattr(self, name)[rows] for name in (*COLUMNS, "operating_points")}
+        columns = {name: getattr(self, name)[rows] for name in _ARRAYS}
         return type(self)(ids=tuple(self.ids[row] for row in rows.tolist()), **columns)
+
+    def with_columns(self, **columns: Floats | float) -> Self:
+        """The same devices with some columns replaced, unchecked. A number stands for all."""
+        changes: dict[str, Any] = columns
+        return replace(self, **changes)
+
+    def points_of(self, row: int) -> tuple[OperatingPoint, ...]:
+        """One device's operating points, without the padding."""
+        table = self.operating_points[row].tolist()
+        return tuple(OperatingPoint(*point) for point in table if not math.isnan(point[0]))
 
     @cached_property
     def is_measured(self) -> Bools:

@@ -31,7 +31,7 @@ class AppKeys:
     accuracy_key: str = "accuracy"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Scenario:
     """A training job, a channel and a fleet, in SI units.
 
@@ -52,6 +52,38 @@ class Scenario:
     selector: str = "all"
     selector_options: Mapping[str, Any] = field(default_factory=dict)
     history: tuple[RoundRecord, ...] = ()
+
+    @staticmethod
+    def from_arrays(**keys: Any) -> "Scenario":
+        """Build a scenario from the keys of the scenario file, checked as a file is.
+
+        A value is a number in SI units or a string with a unit. A device key takes one value for
+        all devices, or a sequence with one for each. Without `id`, the devices are named
+        device-0, device-1 and so on.
+        """
+        from fedjoule._files.arrays import scenario_from_keys
+
+        return scenario_from_keys(keys)
+
+    def replace(self, **keys: Any) -> "Scenario":
+        """A copy with some keys of the scenario file changed, as in `replace(deadline="200 s")`.
+
+        Values are as in `from_arrays`. A deadline such as "1.5x" follows the change, and so do
+        gains that came from distances.
+        """
+        from fedjoule._files.arrays import replace_keys
+
+        return replace_keys(self, keys)
+
+    def __repr__(self) -> str:
+        from fedjoule._scenario_display import summarise
+
+        return f"<Scenario: {summarise(self)}>"
+
+    def _repr_html_(self) -> str:
+        from fedjoule._scenario_display import scenario_html
+
+        return scenario_html(self)
 
     @property
     def period_seconds(self) -> float:

@@ -1,0 +1,1 @@
+"""Reading and writing scenarios, device lists and traces."""

@@ -1,0 +1,177 @@
+"""Build and change scenarios from Python, with the keys and the checks of the file."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fedjoule._files.device_table import DeviceTable, tabulate_fleet
+from fedjoule._files.devices import build_fleet
+from fedjoule._files.faults import Faults, unknown_key_message
+from fedjoule._files.ids import check_ids, read_id
+from fedjoule._files.keys import CUBIC, DEVICE, FAULTY, POINTS
+from fedjoule._files.limits import MAX_DEVICES
+from fedjoule._files.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
+from fedjoule._fleet import Fleet
+from fedjoule._scenario import Channel, Scenario
+from fedjoule._types import Floats
+
+_DEVICE_KEYS = ("id", *DEVICE, POINTS)
+_CUBIC_ONLY = ("flops_per_sample", *CUBIC)
+# No rule ties these to another key, so a new value needs no new check of the fleet.
+_FREE_KEYS = DEVICE.keys() - {"distance", "gain", "idle_power"}
+
+
+def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
+    faults = Faults("Scenario.from_arrays")
+    settings, device_keys = _read_settings(keys, faults)
+    settings.require_all()
+    table, channel = DeviceTable(), settings.new_channel()
+    lengths = [len(value) for name, value in device_keys.items() if _is_per_device(name, value)]
+    if "id" not in device_keys:
+        _check_count(count := lengths[0] if lengths else 1, faults)
+        table.ids = tuple(f"device-{row}" for row in range(count))
+    _read_device_keys(device_keys, table, faults)
+    return settings.new_scenario(channel, build_fleet(table, channel, faults))
+
+
+def replace_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
+    settings, device_keys = _read_settings(keys, Faults("Scenario.replace"))
+    fleet, channel = scenario.devices, scenario.channel
+    if settings.channel:
+        channel = replace(channel, **settings.channel)
+    if not settings.channel.keys().isdisjoint(PATH_LOSS) or not _are_free(device_keys, fleet):
+        fleet = _rebuilt_fleet(scenario, channel, device_keys, settings.faults)
+        settings.require_path_loss(channel, fleet)
+    elif device_keys:
+        fleet = fleet.with_columns(
+            **{
+                DEVICE[name].field: DEVICE[name].read_or_report(value, name, settings.faults)
+                for name, value in device_keys.items()
+            }
+        )
+    return settings.changed_scenario(scenario, channel, fleet)
+
+
+def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, dict[str, Any]]:
+    settings, device_keys = Settings(faults), {}
+    for name, value in keys.items():
+        if hasattr(value, "__array__") and not isinstance(value, np.generic):
+            value = np.asarray(value)[()]
+        if name in SECTION_OF or name in OPTION_TABLES:
+            settings.read(name, value, name)
+        elif name in _DEVICE_KEYS:
+            device_keys[name] = value
+        else:
+            known = (*SECTION_OF, *OPTION_TABLES, *_DEVICE_KEYS)
+            faults.add(name, unknown_key_message(name, known))
+    return settings, device_keys
+
+
+def _are_free(keys: Mapping[str, Any], fleet: Fleet) -> bool:
+    return all(
+        name in _FREE_KEYS
+        and isinstance(value, str | float | int)
+        and not (name in _CUBIC_ONLY and fleet.is_measured.any())
+        for name, value in keys.items()
+    )
+
+
+def _rebuilt_fleet(
+    scenario: Scenario, channel: Channel, keys: Mapping[str, Any], faults: Faults
+) -> Fleet:
+    table = tabulate_fleet(scenario.devices, scenario.channel)
+    dropped = set(keys)
+    if dropped & {"distance", "gain"}:
+        dropped |= {"distance", "gain"}
+    for name in dropped:
+        table.columns.pop(name, None)
+        table.defaults.pop(name, None)
+    _read_device_keys(keys, table, faults)
+    for name, column in table.columns.items():
+        if len(column) != len(table.ids):
+            raise faults.fatal(name, "differs among the old devices. Give it for the new ones too")
+    # Whoever has operating points now is measured, and has no use for cubic values.
+    numbers = table.columns.get(POINTS, table.defaults.get(POINTS, math.nan))
+    is_measured = ~np.isnan(numbers)
+    for name in _CUBIC_ONLY:
+        if name in table.columns:
+            table.columns[name] = np.where(is_measured, np.nan, table.columns[name])
+        if keys.get(name) is not None and is_measured.all():
+            faults.add(name, f"would change nothing: every device has {POINTS}")
+    fleet = build_fleet(table, channel, faults)
+    if np.isnan(fleet.distance_meters).all():
+        for name in PATH_LOSS:
+            if getattr(scenario.channel, name) not in (None, getattr(channel, name)):
+                faults.add(name, "would change nothing: no device has a distance")
+    return fleet
+
+
+def _read_device_keys(keys: Mapping[str, Any], table: DeviceTable, faults: Faults) -> None:
+    if "id" in keys:
+        ids = keys["id"] if _is_list(keys["id"]) else [keys["id"]]
+        _check_count(len(ids), faults)
+        table.ids = tuple(
+            read_id(value, f"device {row + 1}, id", faults) for row, value in enumerate(ids)
+        )
+        check_ids(table.ids, table.place, faults)
+    for name, value in keys.items():
+        if name == "id" or value is None:
+            continue
+        if not _is_per_device(name, value):
+            table.defaults[name] = table.read(name, value, name, faults)
+        elif len(value) == len(table.ids):
+            table.columns[name] = _read_column(name, value, table, faults)
+        else:
+            faults.add(
+                name,
+                f"has {len(value):,} values for {len(table.ids):,} devices. "
+                "Give one value for all, or one for each id",
+            )
+            table.defaults[name] = FAULTY
+
+
+def _read_column(name: str, values: Any, table: DeviceTable, faults: Faults) -> Floats:
+    """None or NaN leaves a device without the key."""
+    is_numeric = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu"
+    if name != POINTS and (is_numeric or set(map(type, values)) <= {float}):
+        column = np.array(values, dtype=np.float64)
+        unread = np.flatnonzero(~DEVICE[name].accepts(column, True) & ~np.isnan(column)).tolist()
+    else:
+        column = np.full(len(values), np.nan)
+        unread = [row for row, value in enumerate(values) if not _is_absent(name, value)]
+    for row in unread:
+        column[row] = table.read(name, values[row], f"{table.place(row)}, {name}", faults)
+        faults.stop_if_swamped()
+    return column
+
+
+def _check_count(count: int, faults: Faults) -> None:
+    if not 1 <= count <= MAX_DEVICES:
+        raise faults.fatal("devices", f"there must be from 1 to {MAX_DEVICES:,}, not {count:,}")
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, np.ndarray | Sequence) and not isinstance(value, str | bytes)
+
+
+def _is_absent(name: str, value: Any) -> bool:
+    if name == POINTS and _is_list(value):
+        return len(value) == 0
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _is_per_device(name: str, value: Any) -> bool:
+    if not _is_list(value) or name != POINTS:
+        return _is_list(value)
+    return len(value) > 0 and not _is_point(value[0])
+
+
+def _is_point(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return True
+    return (
+        _is_list(value) and len(value) > 0 and isinstance(value[0], str | float | int | np.number)
+    )

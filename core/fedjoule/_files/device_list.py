@@ -1,0 +1,49 @@
+"""Read a list of devices from a CSV file."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from fedjoule._files.device_table import DeviceTable
+from fedjoule._files.faults import Faults
+from fedjoule._files.ids import check_ids, clean_ids
+from fedjoule._files.keys import DEVICE, POINTS
+from fedjoule._files.limits import MAX_DEVICES
+from fedjoule._files.table import Block, Table
+from fedjoule._files.text import PathLike
+from fedjoule._types import Floats
+
+
+def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None:
+    """Fill a table that so far holds only defaults."""
+    ids: list[str] = []
+    line_blocks = []
+    column_blocks: defaultdict[str, list[Floats]] = defaultdict(list)
+    known_points = {"": math.nan}
+    keys = {"id": None, **DEVICE, POINTS: None}
+    for block in Table(path, keys, ["id"], faults).blocks(MAX_DEVICES, "devices"):
+        ids += clean_ids(block.texts["id"])
+        line_blocks.append(block.lines)
+        for name, numbers in block.numbers.items():
+            column_blocks[name].append(numbers)
+        if POINTS in block.texts:
+            column_blocks[POINTS].append(_read_point_cells(block, known_points, table, faults))
+    lines = np.concatenate(line_blocks)
+    table.ids = tuple(ids)
+    table.locate = lambda row: f"line {lines[row]}"
+    for name in list(column_blocks):
+        table.columns[name] = np.concatenate(column_blocks.pop(name))
+    check_ids(table.ids, table.place, faults)
+
+
+def _read_point_cells(
+    block: Block, known: dict[str, float], table: DeviceTable, faults: Faults
+) -> Floats:
+    """Boards of one kind repeat a cell, so each text is read once."""
+    cells = list(map(str.strip, block.texts[POINTS]))
+    for row, cell in enumerate(cells):
+        if cell not in known:
+            place = f"line {block.lines[row]}, {POINTS}"
+            known[cell] = table.read(POINTS, cell, place, faults, block.mark)
+    return np.array([known[cell] for cell in cells], dtype=np.float64)

@@ -1,0 +1,83 @@
+"""A measured device's table of operating points."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fedjoule._errors import InputError
+from fedjoule._files.faults import Faults, shown, unknown_key_message
+from fedjoule._files.keys import POINT
+from fedjoule._files.limits import MAX_OPERATING_POINTS
+from fedjoule._fleet import OperatingPoint
+from fedjoule._numerals import DecimalMark
+from fedjoule._units import format_quantity
+
+Points: TypeAlias = tuple[OperatingPoint, ...]
+
+_EXAMPLE = '{ frequency = "1.5 GHz", power = "4.9 W", samples_per_second = 5200 }'
+_TEXT_EXAMPLE = "1.5 GHz / 4.9 W / 5200 | 2.4 GHz / 7.4 W / 6800"
+
+
+def read_points(
+    value: Any, place: str, faults: Faults, mark: DecimalMark = "point-first"
+) -> Points | None:
+    """Read a list of tables or of triples, or the text of a CSV cell. None after a fault."""
+    before = len(faults)
+    if isinstance(value, str):
+        entries: Any = [part.split("/") for part in value.replace("\n", "|").split("|")]
+        if any(len(entry) != len(POINT) for entry in entries):
+            faults.add(place, f"{shown(value)} is not a list of points like {_TEXT_EXAMPLE}")
+            return None
+    else:
+        entries = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(entries, list | tuple) or not entries:
+        faults.add(place, f"must be a list of one or more points like {_EXAMPLE}")
+        return None
+    points = [
+        _read_point(entry, f"{place}, point {number}", faults, mark)
+        for number, entry in enumerate(entries[: MAX_OPERATING_POINTS + 1], 1)
+    ]
+    sound = tuple(point for point in points if point is not None)
+    for complaint in table_complaints(sound):
+        faults.add(place, complaint)
+    return sound if len(faults) == before else None
+
+
+def table_complaints(points: Sequence[OperatingPoint]) -> list[str]:
+    if len(points) > MAX_OPERATING_POINTS:
+        return [f"has more than the limit of {MAX_OPERATING_POINTS:,} points"]
+    return [
+        f"duplicate frequency {format_quantity(hertz, 'frequency')}. Keep one point for it"
+        for hertz, count in Counter(point[0] for point in points).items()
+        if count > 1
+    ]
+
+
+def below_idle_message(power_watts: float, idle_watts: float) -> str:
+    return (
+        f"a power of {format_quantity(power_watts, 'power')} is below the idle_power of "
+        f"{format_quantity(idle_watts, 'power')}. Give the whole board's power while it trains"
+    )
+
+
+def _read_point(entry: Any, place: str, faults: Faults, mark: DecimalMark) -> OperatingPoint | None:
+    if isinstance(entry, list | tuple) and len(entry) == len(POINT):
+        entry = dict(zip(POINT, entry, strict=True))
+    if not isinstance(entry, Mapping):
+        faults.add(place, f"must be a table like {_EXAMPLE}")
+        return None
+    for name in entry:
+        if name not in POINT:
+            faults.add(f"{place}, {name}", unknown_key_message(name, POINT))
+    values = []
+    for name, key in POINT.items():
+        if name not in entry:
+            faults.add(f"{place}, {name}", f"missing. Add {name} = {key.example}")
+            continue
+        try:
+            values.append(key.read(entry[name], mark=mark))
+        except InputError as error:
+            faults.add(f"{place}, {name}", str(error))
+    return OperatingPoint(*values) if len(values) == len(POINT) else None

@@ -1,0 +1,138 @@
+"""Write scenarios: exactly, as JSON-safe data, or readably, as a TOML file."""
+
+import copy
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from fedjoule._files.device_table import tabulate_fleet
+from fedjoule._files.faults import printable
+from fedjoule._files.keys import CHANNEL, DEVICE, JOB_WIDE, POINT, POINTS, TRAINING, VERSION, Key
+from fedjoule._files.text import PathLike, replacing
+from fedjoule._scenario import Scenario
+from fedjoule._units import UNITS, Unit, format_quantity
+
+_WRITTEN_DIGITS = 12
+
+
+def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
+    """The scenario in the file's schema, in SI units. Only its `history` is left out."""
+    return _to_document(scenario, _exact, per_device=())
+
+
+def write_scenario(
+    scenario: Scenario, path: PathLike, notes: Mapping[str, str] | None = None
+) -> None:
+    """Write a scenario file with readable units, to 12 significant digits.
+
+    `notes` become trailing comments. Their keys are paths: "channel.noise", "defaults.samples"
+    or "devices.<id>.gain". A note on a default follows the key to each device that it is
+    written on.
+    """
+    notes = notes or {}
+    noted = {path.rpartition(".")[2] for path in notes if path.startswith("devices.")}
+    document = _to_document(scenario, _readable, per_device=noted)
+    with replacing(path) as file:
+        file.writelines(f"{line}\n" for line in _toml_lines(document, notes))
+
+
+def _to_document(
+    scenario: Scenario, spell: Callable[[Key, float], Any], per_device: Collection[str]
+) -> dict[str, Any]:
+    table = tabulate_fleet(scenario.devices, scenario.channel)
+    point_tables = list(table.point_tables)
+
+    def entry(name: str, value: float) -> Any:
+        if name != POINTS:
+            return spell(DEVICE[name], value)
+        return [
+            {key.name: spell(key, v) for key, v in zip(POINT.values(), point, strict=True)}
+            for point in point_tables[int(value)]
+        ]
+
+    multiple = scenario.deadline_multiple
+    training = {
+        "rounds": int(scenario.rounds),
+        "local_steps": int(scenario.local_steps),
+        "deadline": spell(TRAINING["deadline"], float(scenario.deadline_seconds))
+        if multiple is None
+        else f"{float(multiple)!r}x",
+    }
+    defaults: dict[str, Any] = {}
+    devices: list[dict[str, Any]] = [{"id": device_id} for device_id in table.ids]
+    for name in (*DEVICE, POINTS):
+        if name in table.defaults and name not in per_device:
+            (training if name in JOB_WIDE else defaults)[name] = entry(name, table.defaults[name])
+        elif name in table.defaults:
+            for device in devices:
+                device[name] = entry(name, table.defaults[name])
+        elif name in table.columns:
+            for device, value in zip(devices, table.columns[name].tolist(), strict=True):
+                if math.isfinite(value):
+                    device[name] = entry(name, value)
+    return {
+        "version": VERSION,
+        "training": training | {"objective": scenario.objective},
+        "app": asdict(scenario.app),
+        "channel": {
+            name: spell(key, float(value))
+            for name, key in CHANNEL.items()
+            if (value := getattr(scenario.channel, key.field)) is not None
+        },
+        **_option_tables(scenario),
+        **({"defaults": defaults} if defaults else {}),
+        "devices": devices,
+    }
+
+
+def _option_tables(scenario: Scenario) -> dict[str, Any]:
+    tables: dict[str, Any] = {}
+    if scenario.policy_options:
+        tables["policies"] = {name: dict(each) for name, each in scenario.policy_options.items()}
+    if scenario.selector != "all" or scenario.selector_options:
+        tables["selection"] = {"name": scenario.selector, **scenario.selector_options}
+    return copy.deepcopy(tables)
+
+
+def _exact(key: Key, value: float) -> float | str:
+    if not key.needs_unit(value):
+        return value
+    return f"{value!r} {next(name for name, unit in UNITS[key.kind].items() if unit == Unit())}"
+
+
+def _readable(key: Key, value: float) -> float | str:
+    if key.kind not in ("number", "fraction"):
+        return format_quantity(value, key.kind, _WRITTEN_DIGITS)
+    return int(value) if value.is_integer() else float(f"{value:.{_WRITTEN_DIGITS}g}")
+
+
+def _toml_lines(document: Mapping[str, Any], notes: Mapping[str, str]) -> Iterator[str]:
+    import tomli_w
+
+    def assignment(name: str, value: Any) -> str:
+        return tomli_w.dumps({name: value}).rstrip("\n")
+
+    def lines(table: Mapping[str, Any], *prefixes: str) -> Iterator[str]:
+        for name, value in table.items():
+            found = [notes[path] for prefix in prefixes if (path := f"{prefix}.{name}") in notes]
+            comment = f"  # {printable(found[0])}" if found else ""
+            if name != POINTS:
+                yield assignment(name, value) + comment
+                continue
+            yield f"{name} = [{comment}"
+            for point in value:
+                yield f"  {{ {', '.join(assignment(*item) for item in point.items())} }},"
+            yield "]"
+
+    yield assignment("version", document["version"])
+    for section, content in document.items():
+        if section in ("policies", "selection"):
+            yield "\n" + assignment(section, content)
+        elif section == "devices":
+            for device in content:
+                yield "\n[[devices]]"
+                yield from lines(device, f"devices.{device['id']}", "defaults", "training")
+        elif section != "version":
+            yield f"\n[{section}]"
+            yield from lines(content, section, "defaults")

@@ -1,0 +1,141 @@
+"""A scenario's values besides its devices, read alike from a file and from Python."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, get_args
+
+import numpy as np
+
+from fedjoule._files.faults import Faults, closest, shown
+from fedjoule._files.keys import APP, CHANNEL, FAULTY, MULTIPLE, TRAINING
+from fedjoule._files.limits import MAX_NESTING
+from fedjoule._fleet import Fleet
+from fedjoule._scenario import AppKeys, Channel, Scenario, resolve_deadline
+from fedjoule._types import Objective
+from fedjoule._units import describe_type
+
+SECTION_OF = {
+    **dict.fromkeys((*TRAINING, "objective"), "training"),
+    **dict.fromkeys(CHANNEL, "channel"),
+    **dict.fromkeys(APP, "app"),
+}
+OPTION_TABLES = ("policies", "selection")
+PATH_LOSS = ("reference_gain", "path_loss_exponent")
+
+
+@dataclass
+class Settings:
+    """The fields given so far for a `Scenario`, its `Channel` and its `AppKeys`."""
+
+    faults: Faults
+    scenario: dict[str, Any] = field(default_factory=dict)
+    channel: dict[str, float] = field(default_factory=dict)
+    app: dict[str, str] = field(default_factory=dict)
+
+    def read(self, name: str, value: Any, place: str) -> None:
+        if name == "deadline":
+            self._read_deadline(value, place)
+        elif name in TRAINING:
+            number = TRAINING[name].read_or_report(value, place, self.faults)
+            self.scenario[name] = 1 if number == FAULTY else int(number)
+        elif name in CHANNEL:
+            key = CHANNEL[name]
+            self.channel[key.field] = key.read_or_report(value, place, self.faults)
+        elif name in APP:
+            self.app[name] = self._read_name(value, place)
+        elif name == "objective":
+            self._read_objective(value, place)
+        elif name == "policies":
+            self.scenario["policy_options"] = {
+                policy: self._read_options(options, f"{place}.{policy}")
+                for policy, options in self._read_options(value, place).items()
+            }
+        else:
+            self._read_selection(value, place)
+
+    def require_all(self) -> None:
+        for name, key in (TRAINING | CHANNEL).items():
+            if name not in PATH_LOSS and key.field not in self.scenario | self.channel:
+                self._report_missing(name, f"missing. Add {name} = {key.example}")
+
+    def require_path_loss(self, channel: Channel, fleet: Fleet) -> None:
+        for name in PATH_LOSS:
+            if getattr(channel, name) is None and not np.isnan(fleet.distance_meters).all():
+                example = CHANNEL[name].example
+                self._report_missing(
+                    name, f"missing, and distances need it. Add {name} = {example}"
+                )
+
+    def new_channel(self) -> Channel:
+        return Channel(**{"bandwidth_hertz": FAULTY, "noise_watts": FAULTY, **self.channel})
+
+    def new_scenario(self, channel: Channel, fleet: Fleet) -> Scenario:
+        self.require_path_loss(channel, fleet)
+        self.faults.raise_any()
+        app = AppKeys(**self.app)
+        return resolve_deadline(Scenario(channel=channel, devices=fleet, app=app, **self.scenario))
+
+    def changed_scenario(self, old: Scenario, channel: Channel, fleet: Fleet) -> Scenario:
+        self.faults.raise_any()
+        app = replace(old.app, **self.app) if self.app else old.app
+        return resolve_deadline(
+            replace(old, channel=channel, devices=fleet, app=app, **self.scenario)
+        )
+
+    def _report_missing(self, name: str, message: str) -> None:
+        self.faults.add(f"{SECTION_OF[name]}.{name}", message)
+
+    def _read_deadline(self, value: Any, place: str) -> None:
+        seconds, multiple = math.nan, None
+        if isinstance(value, str) and value.rstrip().endswith(("x", "X", "×")):
+            multiple = MULTIPLE.read_or_report(value.rstrip()[:-1], place, self.faults)
+        else:
+            seconds = TRAINING["deadline"].read_or_report(value, place, self.faults)
+        self.scenario.update(deadline_seconds=seconds, deadline_multiple=multiple)
+
+    def _read_objective(self, value: Any, place: str) -> None:
+        known = get_args(Objective)
+        word = "-".join(self._read_name(value, place).lower().replace("_", " ").split())
+        if word in known:
+            self.scenario["objective"] = word
+        elif word:
+            match = closest(word, known)
+            hint = f'. Did you mean "{match}"?' if match else ""
+            self.faults.add(place, f'must be "above-idle" or "total", not {shown(value)}{hint}')
+
+    def _read_selection(self, value: Any, place: str) -> None:
+        options = self._read_options({"name": value} if isinstance(value, str) else value, place)
+        if options and "name" not in options:
+            self.faults.add(f"{place}.name", 'missing. Name a selector, as in name = "oort"')
+        name = self._read_name(options.pop("name", "all"), f"{place}.name")
+        self.scenario.update(selector=name, selector_options=options)
+
+    def _read_name(self, value: Any, place: str) -> str:
+        if isinstance(value, str) and value.strip() and value.isprintable():
+            return value
+        self.faults.add(place, "must be printable text in quotes, and not empty")
+        return ""
+
+    def _read_options(self, value: Any, place: str) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            self.faults.add(place, f"must be a table of options, not {describe_type(value)}")
+            return {}
+        return {name: self._copy(item, f"{place}.{name}", 1) for name, item in value.items()}
+
+    def _copy(self, value: Any, place: str, depth: int) -> Any:
+        """Options are passed on as they are, but must fit in JSON: a run's record holds them."""
+        if depth > MAX_NESTING:
+            self.faults.add(place, f"nested deeper than the limit of {MAX_NESTING} levels")
+            return None
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            return {k: self._copy(item, f"{place}.{k}", depth + 1) for k, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._copy(item, place, depth + 1) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            self.faults.add(place, f"must be a finite number, not {value}")
+        elif not isinstance(value, str | int | float):
+            self.faults.add(place, f"an option cannot be {describe_type(value)}. Write it as text")
+        return value

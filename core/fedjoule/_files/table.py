@@ -1,0 +1,152 @@
+"""Read a CSV file as people save it, a block of rows at a time, so that memory stays bounded."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule._files.cells import MarkEvidence, read_cells
+from fedjoule._files.faults import Faults, shown
+from fedjoule._files.header import find_header
+from fedjoule._files.keys import Key
+from fedjoule._files.limits import MAX_TABLE_BYTES
+from fedjoule._files.text import PathLike, read_encoded
+from fedjoule._numerals import DecimalMark
+from fedjoule._types import Floats, Indices
+
+_MAX_TITLE_LINES = 100
+# Small enough to stay in the CPU's cache.
+_BLOCK_ROWS = 4096
+_LINE_BREAK = re.compile(r"\r\n?|\n")
+
+
+class Block(NamedTuple):
+    """Some rows, by column. An empty numeric cell is NaN."""
+
+    lines: Indices
+    numbers: dict[str, Floats]
+    texts: dict[str, Sequence[str]]
+    mark: DecimalMark
+
+
+class Table:
+    """`keys` are the columns that may appear; one that maps to None holds text."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        keys: Mapping[str, Key | None],
+        required: Iterable[str],
+        faults: Faults,
+    ) -> None:
+        self._keys, self._faults = keys, faults
+        data, encoding = read_encoded(path, MAX_TABLE_BYTES, faults)
+        self._line_feeds = data.count(b"\n")
+        text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+        start = list(itertools.islice(text, _MAX_TITLE_LINES))
+        self._header = header = find_header(start, keys, faults)
+        self._lines = itertools.chain(start[header.line :], text)
+        self._evidence = MarkEvidence(header.delimiter)
+        if absent := [name for name in required if name not in header.columns]:
+            raise faults.fatal(
+                f"line {header.line}", f"the header has no column {' or '.join(absent)}. Add it"
+            )
+
+    def blocks(self, max_rows: int, what: str) -> Iterator[Block]:
+        too_many = f"there are more than the limit of {max_rows:,} {what}"
+        # Twice the limit leaves room for an empty line after each row.
+        if self._line_feeds > 2 * max_rows + _MAX_TITLE_LINES:
+            raise self._faults.fatal("", too_many)
+        count = 0
+        for rows, lines in self._raw_blocks():
+            if not self._is_regular(rows):
+                rows, lines = self._tidied(rows, lines)
+            if (count := count + len(rows)) > max_rows:
+                raise self._faults.fatal("", too_many)
+            if rows:
+                yield self._read_block(rows, lines)
+            self._faults.stop_if_swamped()
+        if count == 0:
+            raise self._faults.fatal("", f"there are no {what} below the header")
+
+    def _raw_blocks(self) -> Iterator[tuple[list[list[str]], Indices]]:
+        reader = csv.reader(self._lines, delimiter=self._header.delimiter, skipinitialspace=True)
+        while True:
+            first = self._header.line + reader.line_num + 1
+            try:
+                rows = list(itertools.islice(reader, _BLOCK_ROWS))
+            except csv.Error as error:
+                raise self._faults.fatal(
+                    f"line {self._header.line + reader.line_num}",
+                    f"not valid CSV: {error}. Look for a quote that is never closed",
+                ) from None
+            if not rows:
+                return
+            lines = np.arange(first, first + len(rows))
+            if lines[-1] != self._header.line + reader.line_num:
+                self._allow_for_quoted_breaks(rows, lines)
+            yield rows, lines
+
+    def _allow_for_quoted_breaks(self, rows: list[list[str]], lines: Indices) -> None:
+        breaks = np.array([len(_LINE_BREAK.findall(" ".join(row))) for row in rows])
+        lines[1:] += np.cumsum(breaks)[:-1]
+        width = len(self._header.cells)
+        # An open quote in an ignored column would swallow the rows after it unnoticed.
+        for row in np.flatnonzero(breaks).tolist():
+            later = [line for cell in rows[row] for line in _LINE_BREAK.split(cell)[1:]]
+            if width > 1 and any(line.count(self._header.delimiter) >= width - 1 for line in later):
+                raise self._faults.fatal(
+                    f"line {lines[row]}", "a quote runs on over the next rows. Close or remove it"
+                )
+
+    def _is_regular(self, rows: list[list[str]]) -> bool:
+        cells, id_at = self._header.cells, self._header.columns["id"].position
+        if set(map(len, rows)) != {len(cells)}:
+            return False
+        ids = {row[id_at].strip() for row in rows}
+        return ids.isdisjoint(("", "\x1a", cells[id_at].strip()))
+
+    def _tidied(self, rows: list[list[str]], lines: Indices) -> tuple[list[list[str]], Indices]:
+        """Drop empty rows, comments and repeated headers; refuse rows of another width."""
+        cells, kept = self._header.cells, []
+        needed = 1 + max(column.position for column in self._header.columns.values())
+        for index, row in enumerate(rows):
+            if not "".join(row).strip().strip("\x1a") or row == cells:
+                continue
+            if len(row) < needed and row[0].startswith("#"):
+                continue
+            if len(row) < needed or "".join(row[len(cells) :]).strip():
+                self._faults.add(f"line {lines[index]}", self._width_message(row))
+            else:
+                kept.append(index)
+        return [rows[index][:needed] for index in kept], lines[kept]
+
+    def _width_message(self, row: list[str]) -> str:
+        width, delimiter = len(self._header.cells), self._header.delimiter
+        fix = (
+            "Put quotes round a cell that holds the delimiter, such as a decimal comma"
+            if len(row) > width
+            else "Give every column a cell, even an empty one, or remove the line"
+        )
+        text = shown(delimiter.join(row))
+        return f"the header has {width} cells, but {text} has {len(row)}. {fix}"
+
+    def _read_block(self, rows: list[list[str]], lines: Indices) -> Block:
+        by_position = list(zip(*rows, strict=True))
+        cells = {name: by_position[at] for name, (at, _) in self._header.columns.items()}
+        self._evidence.add(column for name, column in cells.items() if name != "id")
+        block = Block(lines, {}, {}, self._evidence.mark(is_count=False))
+        for name, column in cells.items():
+            if (key := self._keys[name]) is None:
+                block.texts[name] = column
+                continue
+            unit = self._header.columns[name].unit
+            mark = self._evidence.mark(is_count=name in ("samples", "round"))
+            block.numbers[name], errors = read_cells(column, key, unit, mark)
+            for row, message in errors:
+                self._faults.add(f"line {lines[row]}, {name}", message)
+        return block
