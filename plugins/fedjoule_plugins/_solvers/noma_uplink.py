@@ -1,0 +1,91 @@
+"""The cheapest transmit powers that carry every update in a given common upload time."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule._noma import nats_per_hertz, received_snr
+from fedjoule._scenario import Scenario
+from fedjoule._types import Floats
+from fedjoule_plugins._solvers.noma_groups import Candidates, find_entries
+
+
+class Upload(NamedTuple):
+    """What the amplifiers draw in a round, and what one more second of upload would save.
+
+    The line through `joules` with slope `-saving_watts` is the dual function at the multipliers
+    of greedy's groups, so it lies under the true cost at every upload time.
+    """
+
+    joules: float
+    saving_watts: float
+
+
+class Uplink:
+    """A fleet's links, ranked from the dearest received signal to the cheapest."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        devices = scenario.devices
+        yield_per_watt = devices.gain * devices.amplifier_efficiency
+        self._rows = np.argsort(yield_per_watt)
+        self._watts_per_snr = scenario.channel.noise_watts / yield_per_watt[self._rows]
+        self._nats = nats_per_hertz(scenario, devices.update_bits)[self._rows]
+        self._cap = received_snr(scenario, devices.max_power_watts)[self._rows]
+        self._nats_so_far = self._nats.cumsum()
+        # The multiplier of each group: how much dearer its last rank is than the next.
+        self._group_watts = self._watts_per_snr.copy()
+        self._group_watts[:-1] -= self._watts_per_snr[1:]
+
+    def cost_without_caps(self, seconds: float) -> Upload:
+        rate = self._nats_so_far / seconds
+        signal = np.expm1(rate)
+        watts = float(self._group_watts @ signal)
+        return Upload(seconds * watts, self._saving_watts(rate, signal, watts))
+
+    def snr_without_caps(self, seconds: float) -> Floats:
+        """Each rank's received signal when the cheapest is decoded first."""
+        return _signal_steps(self._nats, np.expm1(self._nats_so_far / seconds), seconds)
+
+    def within_caps(self, snr: Floats) -> bool:
+        return bool((snr <= self._cap).all())
+
+    def cost_and_snr(self, seconds: float) -> tuple[Upload, Floats]:
+        """The exact optimum, for any time from the shortest upload on."""
+        entries = find_entries(self._nats, self._by_cap_per_nat, seconds)
+        count = len(entries)
+        held = self._cap * (entries < np.arange(count))
+        entering_nats = np.bincount(entries, self._nats, count).astype(np.float64, copy=False)
+        rate = entering_nats.cumsum() / seconds
+        signal = np.expm1(rate)
+        # Each rank supplies what its group gains, less what the capped newcomers bring.
+        snr = _signal_steps(entering_nats, signal, seconds)
+        snr -= np.bincount(entries, held, count)
+        snr += held
+        watts = float(self._watts_per_snr @ snr)
+        return Upload(seconds * watts, self._saving_watts(rate, signal, watts)), snr
+
+    def power_watts(self, snr: Floats) -> Floats:
+        """The transmit powers, in the fleet's order, for received signals in rank order."""
+        devices = self._scenario.devices
+        power = np.empty(len(snr))
+        power[self._rows] = snr * self._watts_per_snr
+        power *= devices.amplifier_efficiency
+        return np.minimum(power, devices.max_power_watts, out=power)
+
+    def _saving_watts(self, rate: Floats, signal: Floats, watts: float) -> float:
+        return max(float(self._group_watts @ (rate * (signal + 1))) - watts, 0.0)
+
+    @cached_property
+    def _by_cap_per_nat(self) -> Candidates:
+        cap_per_nat = self._cap / self._nats
+        ranks = np.argsort(cap_per_nat)
+        return Candidates(ranks, self._nats[ranks], self._cap[ranks], cap_per_nat[ranks])
+
+
+def _signal_steps(nats: Floats, signal_so_far: Floats, seconds: float) -> Floats:
+    """The differences of `signal_so_far`, as products, which keep a small step's precision."""
+    steps: Floats = np.expm1(nats / seconds)
+    steps[1:] *= signal_so_far[:-1] + 1
+    return steps
