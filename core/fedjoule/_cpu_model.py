@@ -57,6 +57,13 @@ def fastest_frequency_hertz(fleet: Fleet) -> Floats:
     return frequency
 
 
+def highest_frequency_hertz(fleet: Fleet) -> Floats:
+    frequency = fleet.max_frequency_hertz.copy()
+    if (measured := fleet.is_measured).any():
+        frequency[measured] = np.nanmax(fleet.operating_points[measured, :, 0], axis=1)
+    return frequency
+
+
 def speed_at(fleet: Fleet, frequency_hertz: Floats) -> Floats:
     """Each device's speed at its frequency; NaN where its table has no such point."""
     speed = frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample

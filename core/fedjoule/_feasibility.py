@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING, Context
 from fedjoule._cpu_model import fastest_frequency_hertz
 from fedjoule._errors import InfeasibleError
 from fedjoule._scenario import Scenario
+from fedjoule._units import format_quantity
 
 # A deadline copied from a reported minimum may have been rounded on the way.
 _ROUNDING = 1e-9
@@ -24,8 +25,6 @@ def require_feasible(scenario: Scenario, shortest_seconds: float) -> None:
 
 
 def _bottleneck(scenario: Scenario, round_seconds: float) -> str:
-    from fedjoule._units import format_quantity
-
     devices = scenario.devices
     cpu, link = (
         int(scenario.min_compute_seconds.argmax()),

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from fedjoule._units import format_quantity
+
 if TYPE_CHECKING:
     from fedjoule._plan import Plan
 
@@ -116,8 +118,6 @@ def _summary(plan: "Plan") -> str:
 
 
 def _shown(value: float | None, kind: Any) -> str:
-    from fedjoule._units import format_quantity
-
     return "the system's choice" if value is None else format_quantity(value, kind)
 
 
