@@ -11,8 +11,10 @@ from fedjoule._plan import Plan
 from fedjoule._planning import plan
 from fedjoule._policy import Policy
 from fedjoule._progress import progress
+from fedjoule._result import RunResult
 from fedjoule._scenario import Channel, Scenario
 from fedjoule._selector import Selector
+from fedjoule._simulation.run import simulate
 from fedjoule._verify import Violation, verify
 
 __all__ = [
@@ -27,11 +29,13 @@ __all__ = [
     "Policy",
     "PolicyError",
     "RoundRecord",
+    "RunResult",
     "Scenario",
-    "load_scenario",
-    "Violation",
     "Selector",
+    "Violation",
+    "load_scenario",
     "plan",
     "progress",
+    "simulate",
     "verify",
 ]

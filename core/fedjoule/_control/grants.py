@@ -126,12 +126,16 @@ class _Slots(GrantScheduler):
         self._starts: list[float] = starts.tolist()
         # The plan's silence before each slot. Slots move up or back with the uploads before them.
         self._silences: list[float] = np.maximum(starts - np.r_[0.0, ends[:-1]], 0.0).tolist()
+        training_seconds = float(plan.compute_seconds.sum(axis=1).max())
+        self._opens_when_trained = starts[0] <= training_seconds + self._grace_seconds
         self._turn = 0
         self._queue: list[int] = []
 
     def ready(self, id: str, request: UploadRequest, now: float) -> None:
         super().ready(id, request, now)
         heapq.heappush(self._queue, self._ranks[id])
+        if self._opens_when_trained and not self._expected:
+            self._silences[0] = 0.0
 
     def _next_grants(self, now: float) -> list[Grant]:
         while self._order[self._queue[0]] not in self._waiting:

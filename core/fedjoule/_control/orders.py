@@ -6,6 +6,9 @@ from typing import NamedTuple
 from fedjoule._fleet import Device
 from fedjoule._types import Access
 
+# A setting at this share of its limit is at the limit: general solvers stop just short.
+AT_LIMIT = 1 - 1e-6
+
 
 class ComputeStep(NamedTuple):
     frequency_hertz: float

@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from fedjoule._control.orders import Assignment, ComputeStep, UploadRequest
+from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep, UploadRequest
 from fedjoule._cpu_model import lower_hull
 from fedjoule._fleet import Device, Fleet, OperatingPoint
 from fedjoule._radio_model import LN2
@@ -50,7 +50,9 @@ class Pacer:
         if self._planned_speed <= self._cpu.slowest_speed * (1 + _SAME):
             # It was to finish early and idle, so it is not late until its upload is.
             self._due_seconds = max(self._due_seconds, assignment.upload_start_seconds)
-        self._steers = assignment.adapts and assignment.sets_cpu
+        at_highest = steps[0].frequency_hertz >= self._cpu.highest_hertz * AT_LIMIT
+        is_held = assignment.compute_price_watts is None and at_highest and len(steps) == 1
+        self._steers = assignment.adapts and not is_held
         self._paces = _paces(0.0, steps)
         self._hertz = steps[0].frequency_hertz
         self._seconds = 0.0
@@ -117,7 +119,7 @@ class _CubicCpu:
     def __init__(self, device: Device) -> None:
         self._capacitance = device.capacitance
         self._speed_per_hertz = device.flops_per_cycle / device.flops_per_sample
-        self.top_hertz = device.max_frequency_hertz
+        self.top_hertz = self.highest_hertz = device.max_frequency_hertz
         self.top_speed = self.speed(self.top_hertz)
 
     def speed(self, hertz: float) -> float:
@@ -137,7 +139,9 @@ class _TableCpu:
     def __init__(self, device: Device) -> None:
         self._points = device.operating_points
         self._speeds, self._watts, self._hertz = _hull(self._points, device.idle_power_watts)
+        # The highest clock need not be the one that trains soonest.
         self.top_hertz = self._hertz[-1]
+        self.highest_hertz = max(self._points).frequency_hertz
         self.slowest_speed, self.top_speed = self._speeds[0], self._speeds[-1]
 
     def speed(self, hertz: float) -> float:
@@ -213,7 +217,7 @@ def request_upload(assignment: Assignment, update_bits: float, gain: float | Non
 
 
 def _at_full_power(assignment: Assignment) -> bool:
-    return assignment.power_watts >= assignment.device.max_power_watts * (1 - _SAME)
+    return assignment.power_watts >= assignment.device.max_power_watts * AT_LIMIT
 
 
 def _saving(nats: float) -> float:

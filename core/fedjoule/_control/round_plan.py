@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedjoule._control.orders import Assignment, ComputeStep
-from fedjoule._cpu_model import fastest_frequency_hertz
-from fedjoule._fleet import COLUMNS, Device, Fleet, OperatingPoint
+from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep
+from fedjoule._cpu_model import fastest_frequency_hertz, highest_frequency_hertz
+from fedjoule._fleet import COLUMNS, Device, Fleet
 from fedjoule._plan import Plan
 from fedjoule._types import Floats
-
-# General solvers stop this close to a limit.
-_AT_LIMIT = 1 - 1e-6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,20 +75,17 @@ def _prices(plan: Plan) -> tuple[float | None, float | None]:
     price = plan.time_price_watts
     if plan.scenario.objective == "total":
         price += float(fleet.idle_power_watts.sum())
-    top_hertz = fastest_frequency_hertz(fleet)[:, None]
-    at_top = np.isclose(plan.frequency_hertz, top_hertz, rtol=1 - _AT_LIMIT)
+    tops = np.stack([fastest_frequency_hertz(fleet), highest_frequency_hertz(fleet)])[:, :, None]
+    at_top = (np.abs(plan.frequency_hertz / tops - 1) <= 1 - AT_LIMIT).any(axis=0)
     holds_cpu = (at_top | (plan.compute_seconds == 0)).all()
-    holds_radio = (plan.power_watts >= _AT_LIMIT * fleet.max_power_watts).all()
+    holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts).all()
     return None if holds_cpu else price, None if holds_radio else price
 
 
 def _devices(fleet: Fleet, samples: Floats) -> list[Device]:
     """As `list(fleet)` with these samples, but a column at a time, which is far quicker."""
     columns = [(samples if n == "samples" else getattr(fleet, n)).tolist() for n in COLUMNS]
-    tables = [
-        tuple(OperatingPoint(*point) for point in table if point[0] > 0)
-        for table in fleet.operating_points.tolist()
-    ]
+    tables = map(fleet.points_of, range(len(fleet)))
     return [
         Device(id=device_id, operating_points=table, **dict(zip(COLUMNS, row, strict=True)))
         for device_id, table, *row in zip(fleet.ids, tables, *columns, strict=True)

@@ -1,0 +1,175 @@
+"""A whole simulated run."""
+
+import math
+import os
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fedjoule._control.controller import Controller
+from fedjoule._control.haste import flat_out
+from fedjoule._control.round_plan import RoundPlan
+from fedjoule._discovery import PolicyReference, load_policy, policy_name
+from fedjoule._errors import InputError
+from fedjoule._files.trace import Trace, load_trace
+from fedjoule._fleet import Fleet
+from fedjoule._plan import Plan
+from fedjoule._planning import plan
+from fedjoule._result import DeviceEnergy, DeviceResult, RoundResult, RunResult
+from fedjoule._scenario import Scenario
+from fedjoule._selector import Selector
+from fedjoule._simulation.one_round import PlayedRound, play_round
+from fedjoule._simulation.world import Conditions, conditions, require_between
+from fedjoule._types import Indices
+
+
+def simulate(
+    scenario: Scenario,
+    policy: PolicyReference = "joint-tdma",
+    *,
+    trace: str | os.PathLike[str] | Trace | None = None,
+    fading_db: float = 0.0,
+    correlation: float = 0.8,
+    jitter: float = 0.0,
+    seed: int = 0,
+    open_loop: bool = False,
+    progress_reports: bool = True,
+    overhead_seconds: float = 0.0,
+    selector: Selector | None = None,
+) -> RunResult:
+    """Run the controller of real runs on a virtual clock. Nothing is trained; energy is modelled.
+
+    `trace` is a CSV file of each round's gains and slowdowns. On top of it, or of the scenario's
+    values, come shadowing of `fading_db`, with `correlation` from round to round, and a relative
+    `jitter` in the work; both figures are standard deviations. `overhead_seconds` follow each
+    round, as aggregation and evaluation do. `open_loop` keeps the first plan. `selector` replaces
+    the one that the scenario names.
+
+    Raises `InfeasibleError` if the specs alone rule the deadline out. A run that turns out late
+    returns with `met_deadline` false.
+    """
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            f"expected a Scenario, not {type(scenario).__name__}; "
+            "read a file with fedjoule.load_scenario(path)"
+        )
+    if not isinstance(selector, Selector | None):
+        raise InputError(f"selector is {selector!r}; give an instance of a fedjoule.Selector")
+    require_between("overhead_seconds", overhead_seconds, math.inf)
+    if trace is not None and not isinstance(trace, Trace):
+        trace = load_trace(trace, scenario)
+    name, instance = policy_name(policy), load_policy(policy, scenario)
+    controller = Controller(
+        scenario,
+        partial(plan, policy=instance),
+        closed_loop=not open_loop,
+        seed=seed,
+        selector=selector,
+    )
+    world = conditions(
+        scenario, trace, fading_db=fading_db, correlation=correlation, jitter=jitter, seed=seed
+    )
+    row_of = {device_id: row for row, device_id in enumerate(scenario.devices.ids)}
+    books, now = _Books(scenario, name), 0.0
+    for gain, slowdown in world:
+        rows = np.array(
+            [row_of[device_id] for device_id in controller.select(scenario.devices, now)]
+        )
+        devices = scenario.devices if len(rows) == len(row_of) else scenario.devices.take(rows)
+        truth = Conditions(gain[rows], slowdown[rows])
+        round_plan = controller.plan_round(devices, now)
+        played = play_round(round_plan, devices, truth, now, progress_reports=progress_reports)
+        controller.observe(played.record)
+        now += played.record.duration_seconds + overhead_seconds
+        flat_out_joules = _flat_out_joules(round_plan.plan, devices, truth, overhead_seconds)
+        books.enter(rows, round_plan, played, overhead_seconds, flat_out_joules)
+    return books.result(f"simulated-{seed}", now)
+
+
+def _flat_out_joules(like: Plan, devices: Fleet, truth: Conditions, gap_seconds: float) -> float:
+    devices = replace(devices, gain=truth.gain, samples=devices.samples * truth.slowdown)
+    fastest = flat_out(replace(like, scenario=replace(like.scenario, devices=devices, rounds=1)))
+    return fastest.energy_joules + gap_seconds * float(devices.idle_power_watts.sum())
+
+
+class _Books:
+    """Adds rounds up. A device is counted in the rounds in which it takes part."""
+
+    def __init__(self, scenario: Scenario, policy: str) -> None:
+        self._scenario, self._policy = scenario, policy
+        self._planned, self._compute, self._upload, self._idle = np.zeros(
+            (4, len(scenario.devices))
+        )
+        # The idle power that falls within the compute and upload phases.
+        self._compute_idle, self._upload_idle = np.zeros((2, len(scenario.devices)))
+        self._flat_out_joules = 0.0
+        self._rounds: list[RoundResult] = []
+        self._warnings: list[str] = []
+
+    def enter(
+        self,
+        rows: Indices,
+        round_plan: RoundPlan,
+        played: PlayedRound,
+        gap_seconds: float,
+        flat_out_joules: float,
+    ) -> None:
+        planned, record = round_plan.plan, played.record
+        idle_watts = self._scenario.devices.idle_power_watts[rows]
+        self._planned[rows] += planned.round_compute_joules + planned.round_upload_joules
+        self._planned[rows] += idle_watts * planned.round_seconds
+        self._compute[rows] += played.compute_joules
+        self._upload[rows] += played.upload_joules
+        self._idle[rows] += idle_watts * (record.duration_seconds + gap_seconds)
+        self._compute_idle[rows] += idle_watts * record.compute_seconds
+        self._upload_idle[rows] += idle_watts * record.upload_seconds
+        self._flat_out_joules += flat_out_joules
+        joules = (record.energy_joules + idle_watts * gap_seconds).tolist()
+        self._rounds.append(
+            RoundResult(
+                round=record.round,
+                policy=self._policy,
+                duration_seconds=record.duration_seconds,
+                devices=list(map(DeviceEnergy, record.ids, joules)),
+            )
+        )
+        if round_plan.deadline_lost and not self._warnings:
+            self._warnings.append(
+                f"before round {record.round} the deadline looked out of reach, "
+                f"by {-round_plan.slack_seconds:.3g} s"
+            )
+
+    def result(self, run_id: str, duration_seconds: float) -> RunResult:
+        above_idle = self._compute + self._upload
+        phases = {
+            "compute": self._compute + self._compute_idle,
+            "upload": self._upload + self._upload_idle,
+            "idle": np.maximum(self._idle - self._compute_idle - self._upload_idle, 0.0),
+        }
+        devices = [
+            DeviceResult(
+                id=device_id,
+                planned_joules=float(self._planned[row]),
+                energy_joules=float(above_idle[row] + self._idle[row]),
+                energy_source="modelled",
+                above_idle_joules=float(above_idle[row]),
+                phase_joules={phase: float(joules[row]) for phase, joules in phases.items()},
+            )
+            for row, device_id in enumerate(self._scenario.devices.ids)
+        ]
+        return RunResult(
+            run_id=run_id,
+            policy=self._policy,
+            rounds_completed=len(self._rounds),
+            accuracy=None,
+            duration_seconds=duration_seconds,
+            deadline_seconds=self._scenario.deadline_seconds,
+            energy_joules=float(above_idle.sum() + self._idle.sum()),
+            planned_joules=float(self._planned.sum()),
+            energy_source="modelled",
+            rounds=self._rounds,
+            devices=devices,
+            flat_out_joules=self._flat_out_joules,
+            warnings=self._warnings,
+        )
