@@ -1,0 +1,102 @@
+"""`fedjoule-agent doctor`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fedjoule_cli._output import JsonOption, print_json, stdout
+
+SysfsOption = Annotated[
+    Path | None, typer.Option(metavar="ROOT", help="A folder that stands for /sys, or holds sys/.")
+]
+ConfigOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The agent's TOML file, which picks drivers.")
+]
+
+
+def command(
+    sysfs: SysfsOption = None,
+    config: ConfigOption = None,
+    app: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A Flower app, to check the profile and GPU use for."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say what this device can control and measure, and what to do about the rest.
+
+    It changes nothing, so it is safe beside a running agent.
+
+    \b
+    Examples:
+      sudo fedjoule-agent doctor
+      fedjoule-agent doctor --config /etc/fedjoule/agent.toml --json
+    """
+    from fedjoule_agent._config import load_config
+    from fedjoule_agent._doctor import diagnose
+    from fedjoule_agent._state import find_sysfs
+    from fedjoule_agent._survey import survey_device
+    from fedjoule_proto._app import identify_app
+
+    if app is not None:
+        identify_app(app)
+    findings = diagnose(survey_device(load_config(config), find_sysfs(sysfs), app))
+    if as_json:
+        print_json(findings)
+        return
+    charge = findings["battery_fraction"]
+    rows = {
+        "CPU": _describe_cpu(findings["cpu"]),
+        "GPU": findings["gpu"] and _describe_gpu(findings["gpu"], app),
+        "Radio": _describe_radio(findings["radio"]),
+        "Meter": _describe_meter(findings["meter"]),
+        "Battery": None if charge is None else f"{charge:.0%} charged",
+        "Profile": findings["profile"] or "none in use",
+    }
+    for name, text in rows.items():
+        if text:
+            stdout.print(f"{name:<9}{text}", soft_wrap=True)
+    if findings["advice"]:
+        stdout.print()
+    for line in findings["advice"]:
+        stdout.print(f"- {line}", soft_wrap=True)
+
+
+def _describe_cpu(cpu: dict[str, Any]) -> str:
+    parts = [cpu["kind"], "can be set" if cpu["controllable"] else "cannot be set"]
+    if table := cpu["frequencies_hertz"]:
+        parts.append(f"{len(table)} frequencies from {table[0] / 1e6:g} to {table[-1] / 1e6:g} MHz")
+    parts += [cpu["fixed_speed"] and "planned at a fixed speed", cpu["throttled"] and "throttled"]
+    return ", ".join(filter(None, parts))
+
+
+def _describe_gpu(gpu: dict[str, Any], app: Path | None) -> str:
+    if gpu["trains_on_it"]:
+        return "the app trains on it"
+    return "the app does not use it" if app else "present; give --app to see if the app uses it"
+
+
+def _describe_radio(radio: dict[str, Any] | None) -> str:
+    if radio is None:
+        return "none in use, so the scenario's gain holds"
+    parts = [radio["kind"], "power can be set" if radio["controllable"] else "power cannot be set"]
+    if watts := radio["max_power_watts"]:
+        parts.append(f"up to {watts * 1e3:.3g} mW")
+    if gain := radio["gain"]:
+        parts.append(f"gain {10 * math.log10(gain):.0f} dB")
+    return ", ".join(parts)
+
+
+def _describe_meter(meter: dict[str, Any]) -> str:
+    if meter["kind"] is None:
+        return "none, so energy is modelled"
+    reading = (
+        "no reading" if meter["watts"] is None else f"{meter['watts']:.2f} W {meter['source']}"
+    )
+    scope = {"wall": "at the wall", "board": "for the board", "cpu": "for the CPU alone"}
+    return (
+        f"{meter['kind']}, {reading} {scope[meter['covers']]}, "
+        f"resolves phases of {meter['resolution_seconds']:g} s"
+    )

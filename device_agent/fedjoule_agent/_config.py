@@ -1,0 +1,148 @@
+"""The agent's configuration file."""
+
+import math
+import pwd
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fedjoule import InputError
+from fedjoule._discovery import _did_you_mean
+from fedjoule._units import parse_quantity
+
+ROLES = ("cpu", "radio", "meter")
+_VERSION = 1
+
+
+class _Spec(NamedTuple):
+    """A key of [device]: the field of `Device` that it sets, and what it may be."""
+
+    field: str
+    kind: str | None
+    may_be_zero: bool = False
+    at_most: float = math.inf
+
+
+_SPECS = {
+    "samples": _Spec("samples", None),
+    "idle_power": _Spec("idle_power_watts", "power", may_be_zero=True),
+    "circuit_power": _Spec("circuit_power_watts", "power", may_be_zero=True),
+    "amplifier_efficiency": _Spec("amplifier_efficiency", None, at_most=1),
+    "max_power": _Spec("max_power_watts", "power"),
+    "max_rate": _Spec("max_rate_bps", "rate"),
+    "energy_budget": _Spec("energy_budget_joules", "energy"),
+}
+
+
+class DriverChoice(NamedTuple):
+    name: str
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgentConfig:
+    path: Path | None = None
+    training_user: str | None = None
+    state_dir: Path | None = None
+    profile: Path | None = None
+    # By role. A role that is absent here is detected.
+    drivers: Mapping[str, DriverChoice] = field(default_factory=dict)
+    # Fields of `Device`, in SI units.
+    specs: Mapping[str, float] = field(default_factory=dict)
+    # None leaves these to detection.
+    trains_on_gpu: bool | None = None
+    fixed_speed: bool | None = None
+
+
+def load_config(path: Path | None) -> AgentConfig:
+    if path is None:
+        return AgentConfig()
+    try:
+        return _parse(tomllib.loads(path.read_text(encoding="utf-8-sig")), path)
+    except OSError as error:
+        raise InputError(f"cannot read the configuration {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def refuse_unknown_keys(given: Iterable[str], known: Iterable[str], place: str) -> None:
+    known = list(known)
+    for key in given:
+        if key not in known:
+            raise InputError(
+                f"{place} has no key {key!r}{_did_you_mean(key, known)}. "
+                f"Its keys are: {', '.join(known)}."
+            )
+
+
+def _parse(data: dict[str, Any], path: Path) -> AgentConfig:
+    if data.get("version", _VERSION) != _VERSION:
+        raise InputError(f"version {data['version']!r} is not {_VERSION}. Upgrade fedjoule.")
+    top_keys = ("version", "training_user", "state_dir", "profile", "device", *ROLES)
+    refuse_unknown_keys(data, top_keys, "the file")
+    device = _get(data, "device", dict) or {}
+    refuse_unknown_keys(device, (*_SPECS, "trains_on", "fixed_speed"), "[device]")
+    trains_on = device.get("trains_on")
+    if trains_on not in (None, "cpu", "gpu"):
+        raise InputError(f'[device] trains_on must be "cpu" or "gpu", not {trains_on!r}.')
+    return AgentConfig(
+        path=path,
+        training_user=_known_user(_get(data, "training_user", str)),
+        state_dir=_beside(path, _get(data, "state_dir", str)),
+        profile=_beside(path, _get(data, "profile", str)),
+        drivers={
+            role: _parse_choice(role, table) for role in ROLES if (table := _get(data, role, dict))
+        },
+        specs={
+            spec.field: _parse_spec(key, device[key], spec)
+            for key, spec in _SPECS.items()
+            if key in device
+        },
+        trains_on_gpu=None if trains_on is None else trains_on == "gpu",
+        fixed_speed=_get(device, "fixed_speed", bool),
+    )
+
+
+def _get(table: Mapping[str, Any], key: str, kind: type) -> Any:
+    if (value := table.get(key)) is not None and not isinstance(value, kind):
+        wanted = {dict: f"a table, [{key}]", str: "text in quotes", bool: "true or false"}[kind]
+        raise InputError(f"{key} must be {wanted}.")
+    return value
+
+
+def _beside(config_path: Path, name: str | None) -> Path | None:
+    return None if name is None else (config_path.parent / name).resolve()
+
+
+def _known_user(name: str | None) -> str | None:
+    try:
+        return None if name is None else pwd.getpwnam(name).pw_name
+    except KeyError:
+        raise InputError(
+            f"training_user: there is no user {name!r}. Add it with useradd."
+        ) from None
+
+
+def _parse_choice(role: str, table: dict[str, Any]) -> DriverChoice:
+    options = dict(table)
+    name = options.pop("driver", "cpufreq" if role == "cpu" else None)
+    if not isinstance(name, str):
+        raise InputError(f'[{role}] must name its driver, as in driver = "NAME".')
+    return DriverChoice(name, options)
+
+
+def _parse_spec(key: str, value: Any, spec: _Spec) -> float:
+    try:
+        number = value if spec.kind is None else parse_quantity(value, spec.kind)
+    except InputError as error:
+        raise InputError(f"[device] {key}: {error}") from None
+    is_number = isinstance(number, int | float) and not isinstance(number, bool)
+    if not (is_number and 0 <= number <= spec.at_most and math.isfinite(number)) or (
+        number == 0 and not spec.may_be_zero
+    ):
+        lowest = "0 or more" if spec.may_be_zero else "above 0"
+        highest = f" and at most {spec.at_most:g}" if math.isfinite(spec.at_most) else ""
+        raise InputError(f"[device] {key} must be a number {lowest}{highest}, not {value!r}.")
+    return float(number)

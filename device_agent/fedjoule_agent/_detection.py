@@ -1,0 +1,189 @@
+"""Pick a device's drivers: those that its configuration names, or else the best that work."""
+
+import inspect
+import types
+import typing
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fedjoule import InputError
+from fedjoule._discovery import _did_you_mean, describe_failure, load_plugin, plugin_names
+from fedjoule_agent._config import ROLES, AgentConfig, DriverChoice, refuse_unknown_keys
+from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio, _system
+from fedjoule_agent.drivers._base import AbsentError
+from fedjoule_agent.drivers._battery import Battery
+from fedjoule_agent.drivers._cpufreq import Cpufreq
+from fedjoule_agent.drivers._fixed import FixedCpu, FixedGain
+from fedjoule_agent.drivers._ina2xx import Ina2xx
+from fedjoule_agent.drivers._ina3221 import Ina3221
+from fedjoule_agent.drivers._iw import Iw, wireless_interfaces
+from fedjoule_agent.drivers._model import ModelMeter
+from fedjoule_agent.drivers._modem_manager import ModemManager
+from fedjoule_agent.drivers._pi_pmic import PiPmic
+from fedjoule_agent.drivers._rapl import Rapl
+from fedjoule_agent.drivers._shelly import Shelly
+from fedjoule_agent.drivers._tasmota import Tasmota
+
+_INTERFACES = {"cpu": Cpu, "radio": Radio, "meter": Meter}
+_BUILT_IN: dict[str, dict[str, type]] = {
+    "cpu": {"cpufreq": Cpufreq, "fixed": FixedCpu},
+    "radio": {"iw": Iw, "modemmanager": ModemManager, "fixed": FixedGain},
+    "meter": {
+        meter.kind: meter
+        for meter in (Ina3221, Ina2xx, PiPmic, Rapl, Battery, Shelly, Tasmota, ModelMeter)
+    },
+}
+# Best first. Plugs are never looked for, and a battery stops reading when it is charged.
+_DETECTED_METERS = ("ina3221", "ina2xx", "pi-pmic", "rapl", "battery")
+_FALLBACKS = {"cpu": "fixed", "radio": "fixed", "meter": "model"}
+_TYPE_WORDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+}
+
+
+@dataclass
+class Drivers:
+    cpu: Cpu
+    radio: Radio
+    meter: Meter
+    choices: dict[str, DriverChoice] = field(default_factory=dict)
+    # Hardware that is there but was passed over, and why.
+    problems: list[str] = field(default_factory=list)
+
+
+def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
+    """Changes nothing on the device."""
+    picked: dict[str, Any] = {}
+    choices, problems = {}, []
+    for role in ROLES:
+        if choice := config.drivers.get(role):
+            picked[role] = _build_configured(role, choice, sysfs, config.path)
+        else:
+            choice, picked[role], failures = _detect(role, sysfs)
+            problems += failures
+        choices[role] = choice
+    return Drivers(**picked, choices=choices, problems=problems)
+
+
+def build_driver(role: str, choice: DriverChoice, sysfs: Path) -> Any:
+    driver_class = _driver_class(role, choice.name)
+    _check_options(driver_class, choice.options)
+    try:
+        driver = driver_class(sysfs, **choice.options)
+    except (DriverError, InputError):
+        raise
+    except Exception as error:
+        raise DriverError(f"it failed to start: {describe_failure(error)}") from error
+    if isinstance(driver, Meter) and (
+        not hasattr(driver, "kind") or getattr(driver, "covers", "") not in ("wall", "board", "cpu")
+    ):
+        raise DriverError('a meter must set `kind`, and `covers` to "wall", "board" or "cpu".')
+    return driver
+
+
+def _build_configured(role: str, choice: DriverChoice, sysfs: Path, source: Path | None) -> Any:
+    place = f'{source}: [{role}] driver = "{choice.name}"'
+    try:
+        return build_driver(role, choice, sysfs)
+    except (InputError, AbsentError) as error:
+        raise InputError(f"{place}: {error}") from None
+    except DriverError as error:
+        raise DriverError(f"{place}: {error}") from None
+
+
+def _detect(role: str, sysfs: Path) -> tuple[DriverChoice, Any, list[str]]:
+    problems, last_failure = [], None
+    for choice in _candidates(role, sysfs):
+        try:
+            driver = build_driver(role, choice, sysfs)
+            if isinstance(driver, Meter):
+                driver.read()
+        except (DriverError, InputError) as error:
+            last_failure = str(error)
+            if role == "meter" and not isinstance(error, AbsentError):
+                problems.append(f"The {choice.name} meter cannot be used: {error}")
+        else:
+            return choice, driver, problems
+    choice = DriverChoice(_FALLBACKS[role], {})
+    driver = build_driver(role, choice, sysfs)
+    if last_failure and role != "meter":
+        driver.problem = last_failure
+    return choice, driver, problems
+
+
+def _candidates(role: str, sysfs: Path) -> Iterable[DriverChoice]:
+    if role != "radio":
+        names = ("cpufreq",) if role == "cpu" else _DETECTED_METERS
+        return [DriverChoice(name, {}) for name in names]
+    links = {
+        name: DriverChoice("iw", {"interface": name})
+        for name in wireless_interfaces(sysfs)
+        if _system.optional_text(sysfs / "class/net" / name / "operstate") != "down"
+    }
+    links |= {
+        p.name: DriverChoice("modemmanager", {}) for p in _system.find(sysfs, "class/net/ww*")
+    }
+    uplink = _default_route_interface(sysfs)
+    return [choice for name, choice in links.items() if uplink in (None, name)]
+
+
+def _default_route_interface(sysfs: Path) -> str | None:
+    """None unless it is a physical interface: a tunnel says nothing of the link beneath it."""
+    lines = (_system.optional_text(sysfs.parent / "proc/net/route") or "").splitlines()[1:]
+    defaults = [
+        (int(route[6]), route[0])
+        for route in map(str.split, lines)
+        if len(route) > 7 and route[1] == route[7] == "00000000"
+    ]
+    name = min(defaults)[1] if defaults else None
+    return name if name and (sysfs / "class/net" / name / "device").exists() else None
+
+
+def _driver_class(role: str, name: str) -> type:
+    if name in _BUILT_IN[role]:
+        return _BUILT_IN[role][name]
+    group = f"fedjoule.{role}s"
+    if name not in (installed := plugin_names(group)):
+        known = [*_BUILT_IN[role], *installed]
+        raise InputError(
+            f"there is no such driver{_did_you_mean(name, known)}. Choose from: {', '.join(known)}."
+        )
+    plugin, interface = load_plugin(group, name), _INTERFACES[role]
+    if not issubclass(plugin, interface):
+        raise DriverError(f"it is not a subclass of fedjoule_agent.drivers.{interface.__name__}.")
+    return plugin
+
+
+def _check_options(driver_class: type, options: Mapping[str, Any]) -> None:
+    _sysfs, *parameters = inspect.signature(driver_class).parameters.values() or [None]
+    named = {p.name: p for p in parameters if p and p.kind is not p.VAR_KEYWORD}
+    if len(named) == len(parameters):
+        refuse_unknown_keys(options, ["driver", *named], "it")
+    for name, parameter in named.items():
+        if name not in options and parameter.default is parameter.empty:
+            raise InputError(f"it needs the key {name!r}.")
+        if name in options and (wanted := _mismatch(options[name], parameter.annotation)):
+            raise InputError(f"{name} must be {wanted}.")
+
+
+def _mismatch(value: Any, annotation: Any) -> str | None:
+    """What the value should have been, for the annotations that TOML can be held to."""
+    if annotation == list[str] | None:
+        is_names = isinstance(value, list) and all(isinstance(item, str) for item in value)
+        return None if is_names else "a list of names in quotes"
+    is_union = isinstance(annotation, types.UnionType)
+    kinds = [
+        k
+        for k in (typing.get_args(annotation) if is_union else [annotation])
+        if k is not types.NoneType
+    ]
+    if not all(kind in _TYPE_WORDS for kind in kinds):
+        return None
+    if type(value) in kinds or (type(value) is int and float in kinds):
+        return None
+    return " or ".join(_TYPE_WORDS[kind] for kind in kinds)

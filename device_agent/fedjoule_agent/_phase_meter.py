@@ -1,0 +1,227 @@
+"""Split a meter's energy among the phases of a round."""
+
+import logging
+import math
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from fedjoule._metering import EnergyReport
+from fedjoule._types import Phase
+from fedjoule_agent.drivers import DriverError, Meter, Reading
+from fedjoule_agent.drivers._base import LostCountError
+
+_log = logging.getLogger(__name__)
+
+_FASTEST_PERIOD_SECONDS = 0.1
+# A counter's step over failed readings is still true, unless the gap could hide a wrap or a reset.
+_LONGEST_BRIDGE_SECONDS = 5.0
+
+_by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
+
+
+@dataclass
+class _Tally:
+    """What has been seen since the last report."""
+
+    seconds: defaultdict[Phase, float] = field(default_factory=_by_phase)
+    longest_stretch_seconds: defaultdict[Phase, float] = field(default_factory=_by_phase)
+    # The longest gap in a counter's readings that the phase shared with another.
+    shared_gap_seconds: defaultdict[Phase, float] = field(default_factory=_by_phase)
+    joules: defaultdict[Phase, float] = field(default_factory=_by_phase)
+    idle_joules: defaultdict[Phase, float] = field(default_factory=_by_phase)
+    missed_seconds: float = 0.0
+
+
+class PhaseMeter:
+    """Share the energy between two readings among the phases between them, by their time.
+
+    So the phases always sum to the meter's total. Time without readings adds no energy, and is
+    never made up for by scaling: it lowers the report's coverage.
+    """
+
+    def __init__(
+        self, meter: Meter, idle_watts: float | None, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._meter = meter
+        self._idle_watts = idle_watts
+        self._clock = clock
+        self._is_exact = meter.resolution_seconds == 0
+        self._period_seconds = max(meter.resolution_seconds, _FASTEST_PERIOD_SECONDS)
+        # `enter` takes only the second lock, which is never held while the meter is read.
+        self._reading_lock = threading.Lock()
+        self._tally_lock = threading.RLock()
+        self._wake = threading.Event()
+        self._sampler: threading.Thread | None = None
+        self._warned = False
+        self._phase: Phase = "idle"
+        self._begin()
+
+    def start(self) -> None:
+        """Take a first reading, and count from it."""
+        self.stop()
+        self._begin()
+        self._sample()
+        self._tally = _Tally()
+        if not self._is_exact:
+            self._sampler = threading.Thread(target=self._keep_sampling, name="meter", daemon=True)
+            self._sampler.start()
+
+    def stop(self) -> None:
+        sampler, self._sampler = self._sampler, None
+        if sampler is not None:
+            self._wake.set()
+            sampler.join()
+
+    def enter(self, phase: Phase) -> None:
+        """Count what follows as `phase`. Never waits for a real meter."""
+        if phase == self._phase:
+            return
+        if self._is_exact:
+            self._sample(then=partial(self._switch, phase))
+            return
+        with self._tally_lock:
+            self._advance()
+            self._switch(phase)
+        if self._meter.resolution_seconds <= _FASTEST_PERIOD_SECONDS:
+            self._wake.set()
+
+    def take(self) -> EnergyReport:
+        """Report everything since the last `take`, or since `start`. Waits for one reading."""
+        reports: list[EnergyReport] = []
+        self._sample(then=lambda: reports.append(self._close_tally()))
+        return reports[0]
+
+    def _begin(self) -> None:
+        self._tally = _Tally()
+        self._counted_until = self._last_time = self._clock()
+        self._stretch_seconds = 0.0
+        self._last: Reading | None = None
+        self._in_gap = False
+        # The time since the last reading, which has no energy yet.
+        self._unread_seconds = _by_phase()
+
+    def _keep_sampling(self) -> None:
+        while True:
+            if self._wake.wait(self._period_seconds):
+                self._wake.clear()
+            if self._sampler is not threading.current_thread():
+                return
+            self._sample()
+
+    def _sample(self, then: Callable[[], None] | None = None) -> None:
+        with self._reading_lock:
+            reading = self._read()
+            with self._tally_lock:
+                self._advance()
+                if reading is None:
+                    self._in_gap = True
+                elif self._stands_still(reading):
+                    if self._counted_until - self._last_time > 10 * self._period_seconds:
+                        self._in_gap = True
+                        self._warn_once("its counter stands still.")
+                else:
+                    self._count(reading)
+                if then is not None:
+                    then()
+
+    def _read(self) -> Reading | None:
+        try:
+            reading = self._meter.read()
+            value = reading.watts if reading.joules is None else reading.joules
+            if value is None or not 0 <= value < math.inf:
+                raise DriverError(f"it read {value}.")
+        # Whatever a third party's driver raises, training goes on.
+        except Exception as error:
+            if isinstance(error, LostCountError):
+                self._last = None
+            self._warn_once(str(error))
+            return None
+        return reading
+
+    def _stands_still(self, reading: Reading) -> bool:
+        """A running device is never free, so a real counter that has not moved has told nothing."""
+        return not self._is_exact and reading.joules is not None and reading == self._last
+
+    def _warn_once(self, cause: str) -> None:
+        if not self._warned:
+            self._warned = True
+            _log.warning(
+                "The %s meter gave no reading, so energy is missing for that time: %s",
+                self._meter.kind,
+                cause,
+            )
+
+    def _advance(self) -> None:
+        now = self._clock()
+        seconds, self._counted_until = now - self._counted_until, now
+        if seconds > 0:
+            self._tally.seconds[self._phase] += seconds
+            self._unread_seconds[self._phase] += seconds
+            self._stretch_seconds += seconds
+            longest = self._tally.longest_stretch_seconds
+            longest[self._phase] = max(longest[self._phase], self._stretch_seconds)
+
+    def _switch(self, phase: Phase) -> None:
+        self._phase, self._stretch_seconds = phase, 0.0
+
+    def _count(self, reading: Reading) -> None:
+        tally, unread = self._tally, self._unread_seconds
+        span_seconds = self._counted_until - self._last_time
+        unread_seconds = sum(unread.values())
+        if unread_seconds == 0 and self._last is not None:
+            return
+        joules = self._joules_since_last(reading, span_seconds)
+        if joules is None:
+            tally.missed_seconds += unread_seconds
+        else:
+            idle_joules = (self._known_idle_watts() or 0.0) * span_seconds
+            for phase, seconds in unread.items():
+                tally.joules[phase] += joules * seconds / unread_seconds
+                tally.idle_joules[phase] += idle_joules * seconds / unread_seconds
+                if self._in_gap and len(unread) > 1:
+                    gaps = tally.shared_gap_seconds
+                    gaps[phase] = max(gaps[phase], span_seconds)
+        unread.clear()
+        self._last, self._last_time, self._in_gap = reading, self._counted_until, False
+
+    def _joules_since_last(self, reading: Reading, span_seconds: float) -> float | None:
+        last = self._last
+        if last is None:
+            return None
+        if reading.joules is not None and last.joules is not None:
+            too_long = self._in_gap and span_seconds > _LONGEST_BRIDGE_SECONDS
+            return (
+                None if too_long or reading.joules < last.joules else reading.joules - last.joules
+            )
+        if self._in_gap or reading.watts is None or last.watts is None:
+            return None
+        return (reading.watts + last.watts) / 2 * span_seconds
+
+    def _known_idle_watts(self) -> float | None:
+        return self._meter.idle_watts if self._idle_watts is None else self._idle_watts
+
+    def _close_tally(self) -> EnergyReport:
+        tally, self._tally = self._tally, _Tally()
+        missed_seconds = tally.missed_seconds + sum(self._unread_seconds.values())
+        self._unread_seconds.clear()
+        self._stretch_seconds = 0.0
+        seconds = sum(tally.seconds.values())
+        above_idle = {p: max(j - tally.idle_joules[p], 0.0) for p, j in tally.joules.items()}
+        resolution_seconds = self._meter.resolution_seconds
+        return EnergyReport(
+            source=self._meter.source,
+            covers=self._meter.covers,
+            seconds=dict(tally.seconds),
+            joules=dict(tally.joules),
+            above_idle_joules={} if self._known_idle_watts() is None else above_idle,
+            coverage=max(1 - missed_seconds / seconds, 0.0) if tally.joules else 0.0,
+            unresolved=tuple(
+                phase
+                for phase, longest in tally.longest_stretch_seconds.items()
+                if longest < max(resolution_seconds, tally.shared_gap_seconds[phase])
+            ),
+        )

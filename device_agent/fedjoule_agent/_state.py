@@ -1,0 +1,50 @@
+"""Where the agent keeps its files, and how it writes them."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from fedjoule import InputError
+from fedjoule_agent._config import AgentConfig
+
+REAL_SYSFS = Path("/sys")
+_SYSTEM_STATE = Path("/var/lib/fedjoule-agent")
+
+
+def find_sysfs(root: Path | None) -> Path:
+    """The folder that stands for /sys, given that folder or one that holds it."""
+    if root is None:
+        return REAL_SYSFS
+    if not root.is_dir():
+        raise InputError(f"--sysfs {root} is not a folder. Give one that stands for /sys.")
+    return (root / "sys" if (root / "sys").is_dir() else root).resolve()
+
+
+def state_dir(config: AgentConfig, sysfs: Path) -> Path:
+    if config.state_dir is not None:
+        return config.state_dir
+    if home := os.environ.get("XDG_STATE_HOME"):
+        folder = Path(home, "fedjoule-agent")
+    elif os.geteuid() == 0 or os.access(_SYSTEM_STATE, os.W_OK):
+        folder = _SYSTEM_STATE
+    else:
+        folder = Path.home() / ".local/state/fedjoule-agent"
+    if sysfs == REAL_SYSFS:
+        return folder
+    # Another tree is another device.
+    return folder / f"sysfs-{hashlib.sha256(bytes(sysfs)).hexdigest()[:12]}"
+
+
+def write_json(path: Path, data: Any, mode: int = 0o644) -> None:
+    """All or nothing, whenever the process dies."""
+    text = json.dumps(data, indent=2, allow_nan=False) + "\n"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.touch(mode)
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

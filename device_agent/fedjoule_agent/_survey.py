@@ -1,0 +1,119 @@
+"""All that can be learnt about a device without changing it."""
+
+import os
+import pwd
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fedjoule import InputError
+from fedjoule_agent._config import AgentConfig
+from fedjoule_agent._custody import RECORD_NAME
+from fedjoule_agent._detection import Drivers, pick_drivers
+from fedjoule_agent._profile import Profile, describe_hardware, load_profile, present_setting
+from fedjoule_agent._state import state_dir
+from fedjoule_agent.drivers._battery import find_batteries
+from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey:
+    config: AgentConfig
+    sysfs: Path
+    drivers: Drivers
+    batteries: list[Path]
+    profile_path: Path
+    profile: Profile | None
+    # Why a profile that exists is not used.
+    profile_problem: str | None
+    trains_on_gpu: bool
+
+    @property
+    def fixed_speed(self) -> bool:
+        if self.config.fixed_speed is not None:
+            return self.config.fixed_speed
+        return self.trains_on_gpu or not self.drivers.cpu.controllable
+
+    @property
+    def drives_hardware(self) -> bool:
+        return self.drivers.cpu.controllable or self.drivers.radio.controllable
+
+    @property
+    def restore_record(self) -> Path | None:
+        """Present while an agent has settings changed, and after one was killed in that state."""
+        path = state_dir(self.config, self.sysfs) / RECORD_NAME
+        return path if os.path.lexists(path) else None
+
+    def specs(self) -> dict[str, Any]:
+        """What is known of the device. The configuration outranks the profile and the drivers."""
+        specs: dict[str, Any] = {"fixed_speed": self.fixed_speed}
+        if table := self.drivers.cpu.frequencies_hertz:
+            specs |= {"frequencies_hertz": table, "max_frequency_hertz": table[-1]}
+        if self.profile is not None:
+            specs |= self.profile.specs()
+        if "operating_points" in specs:
+            specs.pop("max_frequency_hertz", None)
+        specs |= self.config.specs
+        if (top_watts := self.drivers.radio.max_power_watts) is not None:
+            specs["max_power_watts"] = min(top_watts, specs.get("max_power_watts", top_watts))
+        return specs
+
+    def warnings(self) -> list[str]:
+        """What stands between this device and a controlled, measured run, and what to do."""
+        cpu, radio, meter = self.drivers.cpu, self.drivers.radio, self.drivers.meter
+        found = []
+        if not cpu.controllable:
+            found.append(f"The CPU's frequency cannot be set: {cpu.problem or 'no reason given.'}")
+        if self.trains_on_gpu and self.fixed_speed:
+            found.append(
+                "The app trains on the GPU, so this device is planned at a fixed speed. "
+                'If it does not, set trains_on = "cpu" under [device].'
+            )
+        if not radio.controllable:
+            found.append(f"The transmit power cannot be set: {radio.problem or 'no reason given.'}")
+        found += self.drivers.problems
+        if meter.source == "modelled":
+            found.append(
+                "There is no meter, so energy is modelled, not measured. Add an INA219 or INA226 "
+                "sensor, or name a Shelly or Tasmota plug under [meter] in the configuration."
+            )
+        if self.profile_problem:
+            found.append(self.profile_problem)
+        if self.drives_hardware and os.geteuid() == 0 and not self._has_unprivileged_user():
+            found.append(
+                "The app will train as root. Set training_user to an unprivileged user in the "
+                "agent's configuration."
+            )
+        return found
+
+    def _has_unprivileged_user(self) -> bool:
+        user = self.config.training_user
+        return user is not None and pwd.getpwnam(user).pw_uid != 0
+
+
+def survey_device(config: AgentConfig, sysfs: Path, app_dir: Path | None) -> Survey:
+    drivers = pick_drivers(config, sysfs)
+    path = config.profile or state_dir(config, sysfs) / "profile.json"
+    profile = problem = None
+    if config.profile or os.path.lexists(path):
+        now = present_setting(app_dir, describe_hardware(sysfs), drivers.cpu, drivers.meter)
+        try:
+            profile = load_profile(path, now)
+        except InputError as error:
+            problem = str(error)
+    if config.trains_on_gpu is not None:
+        trains_on_gpu = config.trains_on_gpu
+    elif profile is not None:
+        trains_on_gpu = profile.trains_on_gpu
+    else:
+        trains_on_gpu = app_dir is not None and has_gpu(sysfs) and asks_for_gpu(app_dir)
+    return Survey(
+        config=config,
+        sysfs=sysfs,
+        drivers=drivers,
+        batteries=find_batteries(sysfs),
+        profile_path=path,
+        profile=profile,
+        profile_problem=problem,
+        trains_on_gpu=trains_on_gpu,
+    )

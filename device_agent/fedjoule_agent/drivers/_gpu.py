@@ -1,0 +1,51 @@
+"""Whether training runs on a GPU, whose speed the CPU's clock does not set."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+_GPU_PATHS = (
+    "module/nvidia",
+    "module/nvgpu",
+    "devices/gpu.0",
+    "devices/platform/gpu.0",
+    "class/kfd/kfd",
+)
+_GPU_DEVICE = re.compile(r"/dev/(nvidia\d|nvhost-(\w+-)?gpu|nvgpu/|kfd)")
+# TensorFlow, Keras, JAX and CuPy take a GPU without being asked.
+_GPU_CODE = re.compile(
+    rb"""["']cuda(:\d+)?["']|\.cuda\(|^\s*(import|from)\s+(tensorflow|keras|jax|cupy)\b""",
+    re.MULTILINE,
+)
+
+
+def has_gpu(sysfs: Path) -> bool:
+    """One that frameworks can train on: NVIDIA's, a Jetson's, or AMD's with its compute driver."""
+    return any((sysfs / path).exists() for path in _GPU_PATHS)
+
+
+def asks_for_gpu(app_dir: Path) -> bool:
+    """A guess from the app's source, for use until calibration has watched it train."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
+    for folder, subfolders, files in os.walk(app_dir):
+        subfolders[:] = [
+            name
+            for name in subfolders
+            if not name.startswith(".") and not Path(folder, name, "pyvenv.cfg").exists()
+        ]
+        for name in files:
+            with suppress(OSError):
+                if name.endswith(".py") and _GPU_CODE.search(Path(folder, name).read_bytes()):
+                    return True
+    return False
+
+
+def holds_gpu(process: Path) -> bool:
+    """Whether the process, given as its folder under /proc, has a GPU open."""
+    for descriptor in process.glob("fd/*"):
+        with suppress(OSError):
+            if _GPU_DEVICE.match(str(descriptor.readlink())):
+                return True
+    return False

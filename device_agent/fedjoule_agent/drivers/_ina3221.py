@@ -1,0 +1,83 @@
+"""INA3221 sensors, with the rails that make up each Jetson's total."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from fedjoule import InputError
+from fedjoule_agent.drivers import _system
+from fedjoule_agent.drivers._base import AbsentError, DriverError, Meter, Reading
+
+# Other rails lie inside these, so adding them would count twice.
+_JETSON_TOTALS = (
+    ("VDD_IN",),  # Xavier NX, Orin NX, Orin Nano
+    ("POM_5V_IN",),  # Nano
+    ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"),  # AGX Orin
+)
+
+
+class _Rail(NamedTuple):
+    """Its watts are the product of its files' values and the scale."""
+
+    files: tuple[Path, ...]
+    scale: float
+
+    def read_watts(self) -> float:
+        watts = self.scale
+        for file in self.files:
+            watts *= _system.read_integer(file)
+        return watts
+
+
+class Ina3221(Meter):
+    """`rails` names those to add up, on a board that is not a known Jetson."""
+
+    kind = "ina3221"
+    covers = "board"
+
+    def __init__(self, sysfs: Path, rails: list[str] | None = None) -> None:
+        self._sysfs = sysfs
+        found = _find_rails(sysfs)
+        if not found:
+            raise AbsentError(f"there is no INA3221 sensor under {sysfs}.")
+        known = next((total for total in _JETSON_TOTALS if found.keys() >= set(total)), ())
+        self._names = set(rails or known or (found if len(found) == 1 else ()))
+        if not self._names or not self._names <= found.keys():
+            raise InputError(
+                f"the INA3221 rails are {', '.join(found)}. Name those that add up to the "
+                'board\'s power, with [meter] driver = "ina3221" and rails = ["NAME", ...].'
+            )
+        self._rails: list[_Rail] | None = [found[name] for name in self._names]
+
+    def read(self) -> Reading:
+        # A sensor that drops off the bus may come back under another number.
+        rails, self._rails = self._rails or self._locate_again(), None
+        watts = sum(rail.read_watts() for rail in rails)
+        self._rails = rails
+        if watts <= 0:
+            raise DriverError(f"the rails {', '.join(sorted(self._names))} read {watts:g} W.")
+        return Reading(watts=watts)
+
+    def _locate_again(self) -> list[_Rail]:
+        found = _find_rails(self._sysfs)
+        if gone := self._names - found.keys():
+            raise DriverError(f"the INA3221 rails {', '.join(sorted(gone))} have vanished.")
+        return [found[name] for name in self._names]
+
+
+def _find_rails(sysfs: Path) -> dict[str, _Rail]:
+    rails = {}
+    for folder in _system.find(sysfs, "class/hwmon/hwmon*"):
+        if _system.optional_text(folder / "name") != "ina3221":
+            continue
+        # Millivolts and milliamperes. Channels 4 to 7 are shunt voltages.
+        for channel in (1, 2, 3):
+            files = folder / f"in{channel}_input", folder / f"curr{channel}_input"
+            label = _system.optional_text(folder / f"in{channel}_label")
+            if label or files[1].exists():
+                rails[label or f"in{channel}"] = _Rail(files, 1e-6)
+    # JetPack 4 has a driver of its own, which gives milliwatts.
+    for name in _system.find(sysfs, "bus/i2c/drivers/ina3221x/*/iio:device*/rail_name_[0-2]"):
+        if label := _system.optional_text(name):
+            rails[label] = _Rail((name.with_name(f"in_power{name.name[-1]}_input"),), 1e-3)
+    rails.pop("NC", None)
+    return rails
