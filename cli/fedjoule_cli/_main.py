@@ -20,6 +20,7 @@ _COMMANDS = {
     "policies": "policies",
     "plan": "plan",
     "compare": "compare",
+    "check-policy": "check_policy",
     "simulate": "simulate",
     "paper": "paper",
     "serve": "serve",

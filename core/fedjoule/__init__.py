@@ -3,6 +3,7 @@
 The names in `__all__` are the public API. Modules that start with an underscore are private.
 """
 
+from fedjoule._comparison import compare, sweep
 from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
 from fedjoule._files.scenario import load_scenario
 from fedjoule._fleet import Device, Fleet, OperatingPoint
@@ -33,9 +34,11 @@ __all__ = [
     "Scenario",
     "Selector",
     "Violation",
+    "compare",
     "load_scenario",
     "plan",
     "progress",
     "simulate",
+    "sweep",
     "verify",
 ]

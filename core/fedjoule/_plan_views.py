@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 # Decoding takes up to K orders of K devices.
-_MOST_DEVICES_DECODED = 1000
+MOST_DEVICES_DECODED = 1000
 _MOST_ROWS_SHOWN = 20
 _HEADINGS = ("device", "training", "power", "rate", "upload from", "upload for", "energy a round")
 
@@ -19,7 +19,7 @@ _HEADINGS = ("device", "training", "power", "rate", "upload from", "upload for",
 def plan_to_dict(plan: "Plan") -> dict[str, Any]:
     count = len(plan.scenario.devices)
     decoding = None
-    if plan.access == "noma" and count <= _MOST_DEVICES_DECODED:
+    if plan.access == "noma" and count <= MOST_DEVICES_DECODED:
         decoding = [{"share": share, "order": list(order)} for share, order in plan.decoding]
     return {
         "version": FORMAT_VERSION,
@@ -38,7 +38,7 @@ def plan_to_dict(plan: "Plan") -> dict[str, Any]:
         "duration_seconds": plan.duration_seconds,
         "min_duration_seconds": plan.min_duration_seconds,
         "deadline_seconds": plan.scenario.deadline_seconds,
-        "devices": list(_device_entries(plan, count)),
+        "devices": list(device_entries(plan, count)),
         "decoding": decoding,
     }
 
@@ -56,7 +56,7 @@ def plan_to_html(plan: "Plan") -> str:
     count = len(plan.scenario.devices)
     joules = plan.round_compute_joules + plan.round_upload_joules
     rows = [_html_row("th", _HEADINGS)]
-    for row, entry in enumerate(_device_entries(plan, min(count, _MOST_ROWS_SHOWN))):
+    for row, entry in enumerate(device_entries(plan, min(count, _MOST_ROWS_SHOWN))):
         steps = (
             f"{_shown(step['seconds'], 'time')} at {_shown(step['frequency_hertz'], 'frequency')}"
             for step in entry["compute"]
@@ -81,7 +81,7 @@ def plan_to_html(plan: "Plan") -> str:
     )
 
 
-def _device_entries(plan: "Plan", count: int) -> Iterator[dict[str, Any]]:
+def device_entries(plan: "Plan", count: int) -> Iterator[dict[str, Any]]:
     columns = (
         plan.frequency_hertz,
         plan.compute_seconds,

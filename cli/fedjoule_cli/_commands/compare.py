@@ -1,0 +1,60 @@
+"""`fedjoule compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import fedjoule
+from fedjoule_cli._offline import (
+    DeadlineOption,
+    DevicesOption,
+    ScenarioArgument,
+    plugin_output_aside,
+    read_scenario,
+)
+from fedjoule_cli._output import JsonOption, print_json
+
+
+def command(
+    scenario: ScenarioArgument,
+    devices: DevicesOption = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="P", help="A name or file.py:Class; repeat it. The default is every policy."
+        ),
+    ] = None,
+    deadline: DeadlineOption = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw energy against deadline: .png, .pdf or .svg."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Plan one scenario with every policy, side by side.
+
+    Energies are modelled. A policy that cannot meet the deadline, or that fails, is a row that
+    says why.
+
+    \b
+    Examples:
+      fedjoule compare scenario.toml
+      fedjoule compare scenario.toml --deadline 2x --plot energy.png
+      fedjoule compare scenario.toml --policy joint-tdma --policy my_policy.py:MyPolicy --json
+    """
+    from fedjoule_cli._comparison_view import draw_comparison, print_comparison
+    from fedjoule_cli._plots import require_drawable
+
+    if plot:
+        require_drawable(plot)
+    job = read_scenario(scenario, devices, deadline)
+    policies = list(dict.fromkeys(policy)) if policy else None
+    with plugin_output_aside():
+        records = fedjoule.compare(job, policies)
+        if plot:
+            draw_comparison(plot, job, policies, records)
+    if as_json:
+        print_json({"version": 1, "objective": job.objective, "policies": records})
+    else:
+        print_comparison(job, records)

@@ -1,0 +1,47 @@
+"""`fedjoule paper`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedjoule_cli._output import stderr
+
+
+class FigureFormat(StrEnum):
+    PNG = "png"
+    PDF = "pdf"
+    SVG = "svg"
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")],
+    figure_format: Annotated[
+        FigureFormat, typer.Option("--format", help="The figures' format.")
+    ] = FigureFormat.PNG,
+    cnn: Annotated[
+        bool, typer.Option("--cnn", help="Train the paper's CNN: far slower, and needs PyTorch.")
+    ] = False,
+    samples: Annotated[
+        int, typer.Option(min=1, max=1000, help="Digits on each device, for the accuracy figure.")
+    ] = 333,
+    max_rounds: Annotated[int, typer.Option(min=1, help="Stop each accuracy curve here.")] = 50,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the initial weights.")] = 0,
+) -> None:
+    """Draw the six figures of Mo and Xu's paper, and write their data as CSV.
+
+    Five are sweeps of modelled energy, with fitted values where the paper gives none. The sixth is
+    accuracy, from federated training on MNIST. Earlier figures in DIR are replaced.
+
+    \b
+    Examples:
+      fedjoule paper --out figures
+      fedjoule paper --out figures --format pdf --cnn
+    """
+    from fedjoule_cli._paper.figures import write_figures
+
+    for line in write_figures(
+        out, suffix=figure_format, cnn=cnn, samples=samples, max_rounds=max_rounds, seed=seed
+    ):
+        stderr.print(line, soft_wrap=True)

@@ -1,0 +1,61 @@
+"""`fedjoule plan`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import fedjoule
+from fedjoule_cli._offline import (
+    DeadlineOption,
+    DevicesOption,
+    ScenarioArgument,
+    plugin_output_aside,
+    read_scenario,
+)
+from fedjoule_cli._output import JsonOption, print_json
+
+
+def command(
+    scenario: ScenarioArgument,
+    devices: DevicesOption = None,
+    policy: Annotated[
+        str, typer.Option(metavar="P", help="A name from `fedjoule policies`, or file.py:Class.")
+    ] = "joint-tdma",
+    deadline: DeadlineOption = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="fast|conic|ellipsoid", help="For the policies that have a choice of solver."
+        ),
+    ] = None,
+    timeline: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw one round: .png, .pdf or .svg.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Plan a scenario: each device's frequency, power and upload slot.
+
+    The plan is verified, and its energy is modelled. Exits with 3 if the deadline cannot be met.
+
+    \b
+    Examples:
+      fedjoule plan scenario.toml
+      fedjoule plan scenario.toml --policy joint-noma --deadline 1.5x --timeline round.png
+      fedjoule plan scenario.toml --devices fleet.csv --json
+      fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
+    """
+    from fedjoule_cli._plan_view import print_plan
+    from fedjoule_cli._plots import require_drawable
+    from fedjoule_cli._plots.timeline import draw_timeline
+
+    if timeline:
+        require_drawable(timeline)
+    with plugin_output_aside():
+        plan = fedjoule.plan(read_scenario(scenario, devices, deadline), policy, solver=solver)
+    if timeline:
+        draw_timeline(timeline, plan)
+    if as_json:
+        print_json(plan.to_dict())
+    else:
+        print_plan(plan)

@@ -1,0 +1,33 @@
+"""`fedjoule policies`."""
+
+from fedjoule_cli._offline import figures_table, plugin_output_aside
+from fedjoule_cli._output import JsonOption, print_json, print_warning, stdout
+
+
+def command(as_json: JsonOption = False) -> None:
+    """List the installed policies.
+
+    A plugin that cannot be loaded is listed too, with the reason.
+
+    \b
+    Examples:
+      fedjoule policies
+      fedjoule policies --json
+    """
+    from fedjoule._discovery import describe_policies
+
+    with plugin_output_aside():
+        policies = describe_policies()
+    if as_json:
+        print_json(policies)
+    else:
+        table = figures_table("policy")
+        table.add_column("access")
+        table.add_column("summary", overflow="fold")
+        for policy in policies:
+            summary = "cannot be loaded" if policy["error"] else policy["summary"]
+            table.add_row(policy["name"], policy["access"] or "-", summary)
+        stdout.print(table)
+    for policy in policies:
+        if policy["error"]:
+            print_warning(policy["error"])

@@ -1,0 +1,1 @@
+"""The numerical results of Mo and Xu's paper, section VI, worked out again."""

@@ -1,0 +1,57 @@
+"""Accuracy against rounds, from federated training in one process."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+import numpy as np
+from flwr.app import ArrayRecord, MetricRecord, RecordDict
+from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
+
+from fedjoule import InputError
+from fedjoule._comparison import Record
+from fedjoule_cli._starter.app.digits import data
+
+LEARNING_RATE = 0.01
+_DEVICES = 3
+
+
+def load_network(cnn: bool) -> ModuleType:
+    """A module with `initial_weights`, `train` and `evaluate`."""
+    if not cnn:
+        return import_module("fedjoule_cli._starter.app.digits.network")
+    if find_spec("torch") is None:
+        raise InputError("--cnn needs PyTorch, which is not installed: pip install torch")
+    return import_module("fedjoule_cli._paper.cnn")
+
+
+def train_federated(
+    network: ModuleType, *, rounds: int, local_steps: int, samples: int, seed: int
+) -> Iterator[Record]:
+    """A record for the initial model, and one after each round of FedAvg."""
+    shares = [data.partition(index, _DEVICES) for index in range(_DEVICES)]
+    shares = [data.Digits(share.images[:samples], share.labels[:samples]) for share in shares]
+    held_out = data.held_out()
+    np.random.seed(seed)  # noqa: NPY002
+    model = ArrayRecord(network.initial_weights())
+    for done in range(rounds + 1):
+        if done:
+            replies = [_reply(network, model, share, local_steps) for share in shares]
+            model = aggregate_arrayrecords(replies, "num-examples")
+        weights = model.to_numpy_ndarrays()
+        on_shares = [network.evaluate(weights, share)[1] for share in shares]
+        yield {
+            "series": f"N = {local_steps}",
+            "local_steps": local_steps,
+            "rounds": done,
+            "training_accuracy": float(np.mean(on_shares)),
+            "held_out_accuracy": network.evaluate(weights, held_out)[1],
+        }
+
+
+def _reply(network: ModuleType, model: ArrayRecord, share: data.Digits, steps: int) -> RecordDict:
+    weights = model.to_numpy_ndarrays()
+    network.train(weights, share, steps, LEARNING_RATE)
+    metrics = MetricRecord({"num-examples": len(share.labels)})
+    return RecordDict({"arrays": ArrayRecord(weights), "metrics": metrics})

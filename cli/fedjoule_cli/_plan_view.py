@@ -1,0 +1,95 @@
+"""A plan in the terminal."""
+
+from collections.abc import Iterator
+
+from rich.table import Table
+
+from fedjoule import Plan
+from fedjoule._plan_views import MOST_DEVICES_DECODED, device_entries
+from fedjoule._units import Kind, format_quantity
+from fedjoule_cli._offline import count, figures_table
+from fedjoule_cli._output import stdout
+
+_MOST_ROWS = 20
+_MOST_ORDERS = 6
+_MOST_NAMES = 8
+
+
+def print_plan(plan: Plan) -> None:
+    scenario = plan.scenario
+    devices = len(scenario.devices)
+    _say(
+        f"{plan.policy}: {count(devices, 'device')}, {count(scenario.rounds, 'round')} "
+        f"of {format_quantity(plan.round_seconds, 'time')}, {plan.access.upper()}\n"
+    )
+    stdout.print(_device_table(plan))
+    if devices > _MOST_ROWS:
+        _say(f"... and {devices - _MOST_ROWS:,} more; --json lists them all.")
+    _say("Rows are for one round, with modelled energy above idle.\n")
+    for name, text in (*_totals(plan), *_decoding(plan)):
+        _say(f"{name:<15}{text}")
+
+
+def _device_table(plan: Plan) -> Table:
+    is_fdma = plan.access == "fdma"
+    link = "band" if is_fdma else "rate"
+    table = figures_table("device", "clock", "trains", "power", link, "sends at", "for", "energy")
+    joules = plan.round_compute_joules + plan.round_upload_joules
+    for row, entry in enumerate(device_entries(plan, _MOST_ROWS)):
+        table.add_row(
+            entry["id"],
+            "\n".join(_setting(step["frequency_hertz"], "frequency") for step in entry["compute"]),
+            "\n".join(_setting(step["seconds"], "time") for step in entry["compute"]),
+            _setting(entry["power_watts"], "power"),
+            _setting(entry["bandwidth_hertz"], "frequency")
+            if is_fdma
+            else _setting(entry["rate_bps"], "rate"),
+            _setting(entry["upload_start_seconds"], "time"),
+            _setting(entry["upload_seconds"], "time"),
+            _setting(float(joules[row]), "energy"),
+        )
+    return table
+
+
+def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
+    parts = {"compute": plan.compute_joules, "upload": plan.upload_joules, "idle": plan.idle_joules}
+    shares = (f"{format_quantity(j, 'energy')} {name}" for name, j in parts.items() if j > 0)
+    yield "Energy", f"{format_quantity(plan.energy_joules, 'energy')} modelled: {', '.join(shares)}"
+    if plan.idle_joules > 0:
+        objective = format_quantity(plan.objective_joules, "energy")
+        yield "Objective", f"{objective} ({plan.scenario.objective})"
+    deadline = format_quantity(plan.scenario.deadline_seconds, "time")
+    duration = f"{format_quantity(plan.duration_seconds, 'time')} of {deadline} allowed"
+    if plan.min_duration_seconds is not None:
+        duration += f"; the shortest run takes {format_quantity(plan.min_duration_seconds, 'time')}"
+    yield "Duration", duration
+    if (bound := plan.lower_bound_joules) is not None:
+        text = f"no plan of this kind costs under {format_quantity(bound, 'energy')}"
+        if plan.objective_joules > 0:
+            text += f" (relative gap {max(1 - bound / plan.objective_joules, 0):.1g})"
+        yield "Certificate", text
+    if plan.time_price_watts is not None:
+        saving = format_quantity(plan.time_price_watts, "energy")
+        yield "Price of time", f"{saving} saved for each further second of deadline"
+
+
+def _decoding(plan: Plan) -> Iterator[tuple[str, str]]:
+    if plan.access != "noma":
+        return
+    if len(plan.scenario.devices) > MOST_DEVICES_DECODED:
+        yield "Decoding", f"shown up to {MOST_DEVICES_DECODED:,} devices; see Plan.decoding"
+        return
+    yield "Decoding", "share of the upload, and the order (first decoded first)"
+    for share, order in sorted(plan.decoding, reverse=True)[:_MOST_ORDERS]:
+        rest = f", and {len(order) - _MOST_NAMES} more" if len(order) > _MOST_NAMES else ""
+        yield "", f"{share:6.1%}  {', '.join(order[:_MOST_NAMES])}{rest}"
+    if len(plan.decoding) > _MOST_ORDERS:
+        yield "", f"... and {count(len(plan.decoding) - _MOST_ORDERS, 'smaller share')}"
+
+
+def _setting(value: float | None, kind: Kind) -> str:
+    return "system" if value is None else format_quantity(value, kind, digits=3)
+
+
+def _say(text: str) -> None:
+    stdout.print(text, soft_wrap=True)

@@ -1,0 +1,82 @@
+"""Line plots of records, such as those of `fedjoule.sweep`."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fedjoule_cli._plots import COLOURS, MARKERS, figure, legend_beside
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKS_PER_CURVE = 8
+
+
+class Axis(NamedTuple):
+    """A field of the records, its label, and the size of the label's unit in the field's."""
+
+    field: str
+    label: str
+    unit: float = 1.0
+
+
+def draw_curves(
+    path: Path,
+    records: Iterable[Mapping[str, Any]],
+    x: Axis,
+    y: Axis,
+    *,
+    series: str,
+    title: str,
+    marked_x: tuple[float, str] | None = None,
+) -> None:
+    """One curve for each value of `series`, with a gap wherever `y` is None.
+
+    Series whose names differ only in "noma" and "tdma" share a colour, and NOMA is dashed.
+    """
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for record in records:
+        height = math.nan if record[y.field] is None else record[y.field] / y.unit
+        curves.setdefault(record[series], []).append((record[x.field] / x.unit, height))
+    heights = [height for curve in curves.values() for _, height in curve if height > 0]
+    families: dict[str, int] = {}
+    with figure(path) as axes:
+        handles = []
+        for name, points in curves.items():
+            if all(math.isnan(height) for _, height in points):
+                continue
+            family = families.setdefault(name.lower().replace("noma", "tdma"), len(families))
+            colour, is_noma = COLOURS[family % len(COLOURS)], "noma" in name.lower()
+            handles += axes.plot(
+                *zip(*sorted(points), strict=True),
+                label=name,
+                color=colour,
+                linestyle="--" if is_noma else "-",
+                marker=MARKERS[family % len(MARKERS)],
+                markerfacecolor="white" if is_noma else colour,
+                markevery=_marked_points(sorted(points)),
+            )
+        if marked_x is not None:
+            position, label = marked_x
+            handles.append(axes.axvline(position / x.unit, color="grey", ls=":", label=label))
+        if heights and max(heights) > 20 * min(heights):
+            _use_log_scale(axes, max(heights) / min(heights))
+        axes.set(xlabel=x.label, ylabel=y.label, title=title)
+        legend_beside(axes, handles)
+
+
+def _marked_points(points: list[tuple[float, float]]) -> list[int]:
+    """A few of the points, and always the first that exists: it may be the only one."""
+    present = [index for index, (_, height) in enumerate(points) if not math.isnan(height)]
+    return present[:: math.ceil(len(points) / _MARKS_PER_CURVE)]
+
+
+def _use_log_scale(axes: "Axes", span: float) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 1000 else (1,)))
+    # The default labels are mathtext, which is off.
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
