@@ -1,0 +1,20 @@
+"""The least energy where each device has a band of its own.
+
+After Yang et al., "Energy Efficient Federated Learning Over Wireless Communication Networks",
+arXiv 1911.02417.
+"""
+
+from fedjoule import Plan, Policy, Scenario
+from fedjoule_plugins._solvers import fdma
+
+
+class JointFdma(Policy):
+    """Optimise frequencies, powers and bands together; each device uploads when it is ready."""
+
+    access = "fdma"
+
+    def plan(self, scenario: Scenario) -> Plan:
+        return fdma.solve(scenario)
+
+    def min_duration_seconds(self, scenario: Scenario) -> float:
+        return fdma.shortest_run_seconds(scenario)
