@@ -18,6 +18,7 @@ _COMMANDS = {
     "demo": "demo",
     "init": "init",
     "policies": "policies",
+    "schema": "schema",
     "plan": "plan",
     "compare": "compare",
     "check-policy": "check_policy",

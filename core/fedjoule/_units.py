@@ -117,7 +117,7 @@ _ADVICE: Mapping[Kind, str] = {
     "fraction": "%, or a plain number",
     "number": "a plain number",
 }
-_TRAPS: Mapping[tuple[Kind, str], str] = {
+TRAPS: Mapping[tuple[Kind, str], str] = {
     ("power", "MW"): "MW is megawatts, a billion times mW. Write mW for milliwatts",
     ("power", "mw"): "it could be mW (milliwatts) or MW (megawatts). Write mW for milliwatts",
     ("power", "Mw"): "it could be mW (milliwatts) or MW (megawatts). Write mW for milliwatts",
@@ -136,7 +136,7 @@ def find_unit(symbol: str, kind: Kind) -> Unit:
     units = UNITS[kind]
     if symbol in units:
         return units[symbol]
-    if trap := _TRAPS.get((kind, symbol)):
+    if trap := TRAPS.get((kind, symbol)):
         raise InputError(f"the unit {symbol} is refused: {trap}")
     alike = {unit: name for name, unit in units.items() if name.lower() == symbol.lower()}
     if len(alike) == 1:

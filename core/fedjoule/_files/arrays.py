@@ -11,7 +11,7 @@ from fedjoule._files.device_table import DeviceTable, tabulate_fleet
 from fedjoule._files.devices import build_fleet
 from fedjoule._files.faults import Faults, unknown_key_message
 from fedjoule._files.ids import check_ids, read_id
-from fedjoule._files.keys import CUBIC, DEVICE, FAULTY, POINTS
+from fedjoule._files.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
 from fedjoule._files.limits import MAX_DEVICES
 from fedjoule._files.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
 from fedjoule._fleet import Fleet
@@ -19,7 +19,6 @@ from fedjoule._scenario import Channel, Scenario
 from fedjoule._types import Floats
 
 _DEVICE_KEYS = ("id", *DEVICE, POINTS)
-_CUBIC_ONLY = ("flops_per_sample", *CUBIC)
 # No rule ties these to another key, so a new value needs no new check of the fleet.
 _FREE_KEYS = DEVICE.keys() - {"distance", "gain", "idle_power"}
 
@@ -28,6 +27,7 @@ def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
     faults = Faults("Scenario.from_arrays")
     settings, device_keys = _read_settings(keys, faults)
     settings.require_all()
+    device_keys = {name: value for name, value in device_keys.items() if value is not None}
     table, channel = DeviceTable(), settings.new_channel()
     lengths = [len(value) for name, value in device_keys.items() if _is_per_device(name, value)]
     if "id" not in device_keys:
@@ -74,7 +74,7 @@ def _are_free(keys: Mapping[str, Any], fleet: Fleet) -> bool:
     return all(
         name in _FREE_KEYS
         and isinstance(value, str | float | int)
-        and not (name in _CUBIC_ONLY and fleet.is_measured.any())
+        and not (name in CUBIC_ONLY and fleet.is_measured.any())
         for name, value in keys.items()
     )
 
@@ -96,7 +96,7 @@ def _rebuilt_fleet(
     # Whoever has operating points now is measured, and has no use for cubic values.
     numbers = table.columns.get(POINTS, table.defaults.get(POINTS, math.nan))
     is_measured = ~np.isnan(numbers)
-    for name in _CUBIC_ONLY:
+    for name in CUBIC_ONLY:
         if name in table.columns:
             table.columns[name] = np.where(is_measured, np.nan, table.columns[name])
         if keys.get(name) is not None and is_measured.all():
@@ -135,8 +135,10 @@ def _read_device_keys(keys: Mapping[str, Any], table: DeviceTable, faults: Fault
 
 def _read_column(name: str, values: Any, table: DeviceTable, faults: Faults) -> Floats:
     """None or NaN leaves a device without the key."""
+    if not isinstance(values, np.ndarray) and set(map(type, values)) <= {float, int}:
+        values = np.array(values)
     is_numeric = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu"
-    if name != POINTS and (is_numeric or set(map(type, values)) <= {float}):
+    if name != POINTS and is_numeric:
         column = np.array(values, dtype=np.float64)
         unread = np.flatnonzero(~DEVICE[name].accepts(column, True) & ~np.isnan(column)).tolist()
     else:

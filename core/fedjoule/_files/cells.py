@@ -21,6 +21,7 @@ from fedjoule._units import Unit, find_unit
 _NUMERAL_CHARACTERS = "0123456789.+-eE"
 _DROP_NUMERALS = str.maketrans("", "", _NUMERAL_CHARACTERS + "\n")
 _POINT_OR_THOUSANDS = re.compile(r"\.[0-9]{3}(?<![0-9]{4}\....)(?![0-9eE])")
+_BEFORE_THREE_DIGITS = re.compile(r"[.,][0-9]{3}(?![0-9])")
 
 
 def _sure_decimal(mark: str) -> re.Pattern[str]:
@@ -33,6 +34,11 @@ def _sure_decimal(mark: str) -> re.Pattern[str]:
 
 
 _SURE_DECIMALS = {mark: _sure_decimal(mark) for mark in ".,"}
+
+
+def depends_on_mark(columns: Iterable[Sequence[str]]) -> bool:
+    """Whether a cell may be like 1.500 or 1,500, which can be read two ways."""
+    return any(_BEFORE_THREE_DIGITS.search("\n".join(column)) for column in columns)
 
 
 class MarkEvidence:
@@ -48,15 +54,16 @@ class MarkEvidence:
             if mark in text and _SURE_DECIMALS[mark].search(text):
                 self._seen.add(mark)
 
-    def mark(self, is_count: bool) -> DecimalMark:
+    def mark(self, counts: Sequence[str] | None = None) -> DecimalMark:
+        """The mark to read a column with. In a column of `counts`, decimals are unlikely."""
         if self._seen == {","}:
             return "comma"
         if self._seen == {"."}:
             return "point"
         if self._seen or self._delimiter == ";":
             return "unknown"
-        if is_count:
-            return "point" if self._delimiter == "," else "unknown"
+        if counts is not None:
+            return "point" if self._delimiter == "," and "." not in "".join(counts) else "unknown"
         return "point-first"
 
 

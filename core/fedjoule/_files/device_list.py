@@ -2,17 +2,21 @@
 
 import math
 from collections import defaultdict
+from itertools import repeat
 
 import numpy as np
 
 from fedjoule._files.device_table import DeviceTable
-from fedjoule._files.faults import Faults
+from fedjoule._files.faults import Faults, shown
 from fedjoule._files.ids import check_ids, clean_ids
 from fedjoule._files.keys import DEVICE, POINTS
 from fedjoule._files.limits import MAX_DEVICES
 from fedjoule._files.table import Block, Table
 from fedjoule._files.text import PathLike
 from fedjoule._types import Floats
+
+_SUMMARY_IDS = ("total", "totals", "grand total", "subtotal", "sum", "average", "avg", "mean")
+_SUMMARY_ROWS = 5
 
 
 def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None:
@@ -35,6 +39,22 @@ def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None
     for name in list(column_blocks):
         table.columns[name] = np.concatenate(column_blocks.pop(name))
     check_ids(table.ids, table.place, faults)
+    _check_for_other_rows(table, faults)
+
+
+def _check_for_other_rows(table: DeviceTable, faults: Faults) -> None:
+    """A spreadsheet's totals and a commented row have all the cells that a device needs."""
+    ids = table.ids
+    for row in range(max(len(ids) - _SUMMARY_ROWS, 1), len(ids)):
+        if ids[row].lower().rstrip(":") in _SUMMARY_IDS:
+            faults.add(
+                f"{table.place(row)}, id",
+                f"{shown(ids[row])} looks like a summary row. Remove it, or rename the device",
+            )
+    is_marked = np.fromiter(map(str.startswith, ids, repeat("#")), bool, len(ids))
+    if is_marked.any() and not is_marked.all():
+        row = int(is_marked.argmax())
+        faults.notice(table.place(row), f"{shown(ids[row])} is read as a device, not as a comment")
 
 
 def _read_point_cells(

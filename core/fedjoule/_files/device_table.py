@@ -75,9 +75,11 @@ def tabulate_fleet(fleet: Fleet, channel: Channel) -> DeviceTable:
         if not (column == first).all():
             if not math.isnan(first) or not np.isnan(column).all():
                 table.columns[name] = column
-        elif name == POINTS or first != DEVICE[name].default:
-            table.defaults[name] = first
-        elif name == "idle_power" and is_any_measured:
+        elif (
+            name == POINTS
+            or first != DEVICE[name].default
+            or (name == "idle_power" and is_any_measured)
+        ):
             table.defaults[name] = first
     return table
 

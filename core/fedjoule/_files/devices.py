@@ -7,15 +7,13 @@ import numpy as np
 from fedjoule._files.device_table import DeviceTable, gain_at
 from fedjoule._files.faults import Faults
 from fedjoule._files.ids import id_complaint
-from fedjoule._files.keys import CUBIC, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
+from fedjoule._files.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
 from fedjoule._files.limits import MAX_FLEET_POINTS
 from fedjoule._files.points import below_idle_message, table_complaints
 from fedjoule._fleet import Device, Fleet
 from fedjoule._scenario import Channel
 from fedjoule._types import Bools, Floats
 from fedjoule._units import format_quantity
-
-_CUBIC_ONLY = ("flops_per_sample", *CUBIC)
 
 
 def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
@@ -27,7 +25,7 @@ def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
         if name in ("distance", "gain"):
             continue
         column = builder.filled(name)
-        if name in _CUBIC_ONLY:
+        if name in CUBIC_ONLY:
             builder.require(name, np.isnan(column) & ~is_measured)
             column = np.where(is_measured, np.nan, column) if is_measured.any() else column
         elif key.default is None:
@@ -48,7 +46,7 @@ def check_device(device: Device) -> list[str]:
     """What is impossible about a device's specs, by the limits of a scenario file."""
     complaints = [("id", id_complaint(device.id))]
     for name, key in DEVICE.items():
-        if name != "distance" and not (device.operating_points and name in _CUBIC_ONLY):
+        if name != "distance" and not (device.operating_points and name in CUBIC_ONLY):
             value = float(getattr(device, key.field))
             complaints.append((name, key.complaint(value, value)))
     complaints += [(POINTS, text) for text in table_complaints(device.operating_points)]
@@ -62,7 +60,7 @@ def check_device(device: Device) -> list[str]:
 
 
 class _FleetBuilder:
-    """A value that all devices share stays 0-dimensional, so it costs no memory in a large fleet."""
+    """A value that all devices share stays 0-dimensional, which saves a large fleet's memory."""
 
     def __init__(self, table: DeviceTable, faults: Faults) -> None:
         self._table = table
@@ -89,7 +87,7 @@ class _FleetBuilder:
             return
         section = "training" if name in JOB_WIDE else "defaults"
         message = f"missing. Add {name} = {DEVICE[name].example} to [{section}] or to the device"
-        if name in _CUBIC_ONLY:
+        if name in CUBIC_ONLY:
             message += f", or give {POINTS}"
         self._report(is_missing, name, message)
 
@@ -104,7 +102,7 @@ class _FleetBuilder:
         by_distance = ~np.isnan(distance)
         self._report(
             ~by_distance & np.isnan(gain),
-            "distance",
+            "gain" if "gain" in self._table.columns else "distance",
             'missing. Give a distance such as "100 m", or a gain such as "-90 dB"',
         )
         law = (channel.reference_gain, channel.path_loss_exponent)

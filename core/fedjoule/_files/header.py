@@ -53,7 +53,28 @@ def find_header(lines: Sequence[str], keys: Mapping[str, Key | None], faults: Fa
     if best is None:
         raise faults.fatal("", f"no header row found. Name the columns, from {', '.join(keys)}")
     _assign_columns(best, names, keys, faults)
-    return best
+    return _with_row_of_units(best, "".join(lines[best.line : best.line + 1]), keys, faults)
+
+
+def _with_row_of_units(
+    header: Header, below: str, keys: Mapping[str, Key | None], faults: Faults
+) -> Header:
+    """Take in the row below the header, if it has no id and no number."""
+    cells = _split(below, header.delimiter)
+    if "id" not in header.columns or len(cells) != len(header.cells):
+        return header
+    symbols = {name: cells[at].strip(" ()[]") for name, (at, _) in header.columns.items()}
+    if symbols["id"].lower() not in ("", "-", "unit", "units") or any(
+        map(str.isdigit, "".join(symbols.values()))
+    ):
+        return header
+    for name, (position, unit) in header.columns.items():
+        place = f"line {header.line + 1}, {name}"
+        if (second := _read_unit(symbols[name], keys[name], place, faults)) is not None:
+            if unit not in (None, second):
+                faults.add(place, "the header gives another unit. Keep one of them")
+            header.columns[name] = Column(position, second)
+    return header._replace(line=header.line + 1)
 
 
 def _assign_columns(

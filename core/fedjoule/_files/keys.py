@@ -159,5 +159,7 @@ MULTIPLE = Key("deadline", "deadline_multiple", "number", '"1.5x"',
 JOB_WIDE = ("flops_per_sample", "update_size")
 # A device that sets one of these follows the cubic law.
 CUBIC = ("flops_per_cycle", "max_frequency", "capacitance")
+# What a measured device has no use for.
+CUBIC_ONLY = ("flops_per_sample", *CUBIC)
 APP = ("rounds_key", "steps_key", "accuracy_key")
 POINTS = "operating_points"

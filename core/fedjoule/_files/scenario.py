@@ -81,14 +81,13 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
 
 
 def _check_version(version: object, faults: Faults) -> None:
-    if type(version) is not int or version < 1:
-        faults.add("version", f"must be {VERSION}, not {shown(version)}")
-    elif version > VERSION:
+    if type(version) is int and version > VERSION:
         raise faults.fatal(
             "version",
-            f"the scenario has version {shown(version)}, newer than the version {VERSION} that "
-            "this fedjoule reads. Upgrade fedjoule",
+            f"this fedjoule reads version {VERSION}, not {shown(version)}. Upgrade fedjoule",
         )
+    if isinstance(version, bool) or version not in (VERSION, str(VERSION)):
+        faults.add("version", f"must be {VERSION}, not {shown(version)}")
 
 
 def _read_section(section: str, content: object, settings: Settings, table: DeviceTable) -> None:

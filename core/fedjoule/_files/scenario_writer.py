@@ -2,11 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from fedjoule._files.device_table import tabulate_fleet
+import numpy as np
+
+from fedjoule._files.device_table import DeviceTable, tabulate_fleet
 from fedjoule._files.faults import printable
 from fedjoule._files.keys import CHANNEL, DEVICE, JOB_WIDE, POINT, POINTS, TRAINING, VERSION, Key
 from fedjoule._files.text import PathLike, replacing
@@ -18,29 +20,41 @@ _WRITTEN_DIGITS = 12
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """The scenario in the file's schema, in SI units. Only its `history` is left out."""
-    return _to_document(scenario, _exact, per_device=())
+    return _to_document(scenario, tabulate_fleet(scenario.devices, scenario.channel), _exact)
 
 
 def write_scenario(
-    scenario: Scenario, path: PathLike, notes: Mapping[str, str] | None = None
+    scenario: Scenario, path: PathLike, notes: Mapping[str, str] | None = None, heading: str = ""
 ) -> None:
     """Write a scenario file with readable units, to 12 significant digits.
 
-    `notes` become trailing comments. Their keys are paths: "channel.noise", "defaults.samples"
-    or "devices.<id>.gain". A note on a default follows the key to each device that it is
-    written on.
+    `notes` become trailing comments, such as "measured" or "assumed". Their keys are paths:
+    "channel.noise", "defaults.samples" or "devices.<id>.gain". A note on a default follows the
+    key to each device that it is written on. A noted key is written even where it has its
+    built-in value, unless that is "no limit". `heading` is a comment at the top.
     """
     notes = notes or {}
-    noted = {path.rpartition(".")[2] for path in notes if path.startswith("devices.")}
-    document = _to_document(scenario, _readable, per_device=noted)
+    table = tabulate_fleet(scenario.devices, scenario.channel)
+    _make_room_for_notes(table, notes)
+    document = _to_document(scenario, table, _readable)
     with replacing(path) as file:
+        file.writelines(f"# {printable(line)}\n" for line in heading.splitlines())
         file.writelines(f"{line}\n" for line in _toml_lines(document, notes))
 
 
+def _make_room_for_notes(table: DeviceTable, notes: Mapping[str, str]) -> None:
+    for path in notes:
+        name = path.rpartition(".")[2]
+        built_in = DEVICE[name].default if name in DEVICE else None
+        if built_in is not None and math.isfinite(built_in) and name not in table.columns:
+            table.defaults.setdefault(name, float(built_in))
+        if path.startswith("devices.") and name in table.defaults:
+            table.columns[name] = np.full(len(table.ids), table.defaults.pop(name))
+
+
 def _to_document(
-    scenario: Scenario, spell: Callable[[Key, float], Any], per_device: Collection[str]
+    scenario: Scenario, table: DeviceTable, spell: Callable[[Key, float], Any]
 ) -> dict[str, Any]:
-    table = tabulate_fleet(scenario.devices, scenario.channel)
     point_tables = list(table.point_tables)
 
     def entry(name: str, value: float) -> Any:
@@ -62,11 +76,8 @@ def _to_document(
     defaults: dict[str, Any] = {}
     devices: list[dict[str, Any]] = [{"id": device_id} for device_id in table.ids]
     for name in (*DEVICE, POINTS):
-        if name in table.defaults and name not in per_device:
+        if name in table.defaults:
             (training if name in JOB_WIDE else defaults)[name] = entry(name, table.defaults[name])
-        elif name in table.defaults:
-            for device in devices:
-                device[name] = entry(name, table.defaults[name])
         elif name in table.columns:
             for device, value in zip(devices, table.columns[name].tolist(), strict=True):
                 if math.isfinite(value):

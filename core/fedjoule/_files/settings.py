@@ -47,10 +47,7 @@ class Settings:
         elif name == "objective":
             self._read_objective(value, place)
         elif name == "policies":
-            self.scenario["policy_options"] = {
-                policy: self._read_options(options, f"{place}.{policy}")
-                for policy, options in self._read_options(value, place).items()
-            }
+            self._read_policies(value, place)
         else:
             self._read_selection(value, place)
 
@@ -104,6 +101,14 @@ class Settings:
             hint = f'. Did you mean "{match}"?' if match else ""
             self.faults.add(place, f'must be "above-idle" or "total", not {shown(value)}{hint}')
 
+    def _read_policies(self, value: Any, place: str) -> None:
+        self.scenario["policy_options"] = tables = self._read_options(value, place)
+        for policy, options in tables.items():
+            if not isinstance(options, dict):
+                self.faults.add(
+                    f"{place}.{policy}", "must be a table of options, headed [policies.<name>]"
+                )
+
     def _read_selection(self, value: Any, place: str) -> None:
         options = self._read_options({"name": value} if isinstance(value, str) else value, place)
         if options and "name" not in options:
@@ -121,7 +126,8 @@ class Settings:
         if not isinstance(value, Mapping):
             self.faults.add(place, f"must be a table of options, not {describe_type(value)}")
             return {}
-        return {name: self._copy(item, f"{place}.{name}", 1) for name, item in value.items()}
+        options: dict[str, Any] = self._copy(value, place, 0)
+        return options
 
     def _copy(self, value: Any, place: str, depth: int) -> Any:
         """Options are passed on as they are, but must fit in JSON: a run's record holds them."""
@@ -131,11 +137,15 @@ class Settings:
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         if isinstance(value, Mapping):
+            if not all(isinstance(name, str) for name in value):
+                self.faults.add(place, "the name of each option must be text")
             return {k: self._copy(item, f"{place}.{k}", depth + 1) for k, item in value.items()}
         if isinstance(value, list | tuple):
             return [self._copy(item, place, depth + 1) for item in value]
         if isinstance(value, float) and not math.isfinite(value):
             self.faults.add(place, f"must be a finite number, not {value}")
+        elif isinstance(value, int) and value.bit_length() > 64:
+            self.faults.add(place, "must fit in 64 bits. Write it as text")
         elif not isinstance(value, str | int | float):
             self.faults.add(place, f"an option cannot be {describe_type(value)}. Write it as text")
         return value

@@ -3,8 +3,10 @@
 import csv
 import math
 from collections.abc import Iterable, Mapping
+from numbers import Real
 
 from fedjoule._files.text import PathLike, replacing
+from fedjoule._numerals import plain_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -21,8 +23,7 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, object]]) -> None:
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, float) and math.isnan(value):
-        return None
-    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        return f"'{value}"
-    return value
+    if value is None or isinstance(value, Real):
+        return None if value is None or math.isnan(value) else value
+    text = str(value)
+    return f"'{text}" if plain_text(text.lstrip()[:100]).startswith(_FORMULA_STARTS) else text

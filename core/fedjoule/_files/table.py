@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._files.cells import MarkEvidence, read_cells
+from fedjoule._files.cells import MarkEvidence, depends_on_mark, read_cells
 from fedjoule._files.faults import Faults, shown
 from fedjoule._files.header import find_header
 from fedjoule._files.keys import Key
-from fedjoule._files.limits import MAX_TABLE_BYTES
+from fedjoule._files.limits import MAX_TABLE_BYTES, MAX_TITLE_LINES
 from fedjoule._files.text import PathLike, read_encoded
 from fedjoule._numerals import DecimalMark
 from fedjoule._types import Floats, Indices
 
-_MAX_TITLE_LINES = 100
 # Small enough to stay in the CPU's cache.
 _BLOCK_ROWS = 4096
 _LINE_BREAK = re.compile(r"\r\n?|\n")
@@ -44,22 +43,21 @@ class Table:
         faults: Faults,
     ) -> None:
         self._keys, self._faults = keys, faults
-        data, encoding = read_encoded(path, MAX_TABLE_BYTES, faults)
-        self._line_feeds = data.count(b"\n")
-        text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
-        start = list(itertools.islice(text, _MAX_TITLE_LINES))
+        self._data, self._encoding = read_encoded(path, MAX_TABLE_BYTES, faults)
+        start = list(itertools.islice(self._text(), MAX_TITLE_LINES + 1))
         self._header = header = find_header(start, keys, faults)
-        self._lines = itertools.chain(start[header.line :], text)
         self._evidence = MarkEvidence(header.delimiter)
+        # No cell of such a file can hold a comma, so later rows cannot change the mark.
+        self._is_mark_settled = header.delimiter == "," and b'"' not in self._data
         if absent := [name for name in required if name not in header.columns]:
             raise faults.fatal(
                 f"line {header.line}", f"the header has no column {' or '.join(absent)}. Add it"
             )
 
     def blocks(self, max_rows: int, what: str) -> Iterator[Block]:
-        too_many = f"there are more than the limit of {max_rows:,} {what}"
-        # Twice the limit leaves room for an empty line after each row.
-        if self._line_feeds > 2 * max_rows + _MAX_TITLE_LINES:
+        """`max_rows` counts empty rows too, so that a file past it is refused unread."""
+        too_many = f"there are more than the limit of {max_rows:,} rows"
+        if max(map(self._data.count, (b"\n", b"\r"))) - self._header.line > max_rows:
             raise self._faults.fatal("", too_many)
         count = 0
         for rows, lines in self._raw_blocks():
@@ -73,8 +71,12 @@ class Table:
         if count == 0:
             raise self._faults.fatal("", f"there are no {what} below the header")
 
+    def _text(self) -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
+
     def _raw_blocks(self) -> Iterator[tuple[list[list[str]], Indices]]:
-        reader = csv.reader(self._lines, delimiter=self._header.delimiter, skipinitialspace=True)
+        body = itertools.islice(self._text(), self._header.line, None)
+        reader = csv.reader(body, delimiter=self._header.delimiter, skipinitialspace=True)
         while True:
             first = self._header.line + reader.line_num + 1
             try:
@@ -135,17 +137,29 @@ class Table:
         text = shown(delimiter.join(row))
         return f"the header has {width} cells, but {text} has {len(row)}. {fix}"
 
+    def _weigh_marks(self, columns: list[Sequence[str]]) -> None:
+        """A cell like 1.500 is read by the evidence of the whole file, not of the rows so far."""
+        self._evidence.add(columns)
+        if self._is_mark_settled or not depends_on_mark(columns):
+            return
+        self._is_mark_settled = True
+        positions = [at for name, (at, _) in self._header.columns.items() if name != "id"]
+        last = max(positions)
+        for rows, _ in self._raw_blocks():
+            whole = [row for row in rows if len(row) > last]
+            self._evidence.add([row[at] for row in whole] for at in positions)
+
     def _read_block(self, rows: list[list[str]], lines: Indices) -> Block:
         by_position = list(zip(*rows, strict=True))
         cells = {name: by_position[at] for name, (at, _) in self._header.columns.items()}
-        self._evidence.add(column for name, column in cells.items() if name != "id")
-        block = Block(lines, {}, {}, self._evidence.mark(is_count=False))
+        self._weigh_marks([column for name, column in cells.items() if name != "id"])
+        block = Block(lines, {}, {}, self._evidence.mark())
         for name, column in cells.items():
             if (key := self._keys[name]) is None:
                 block.texts[name] = column
                 continue
             unit = self._header.columns[name].unit
-            mark = self._evidence.mark(is_count=name in ("samples", "round"))
+            mark = self._evidence.mark(column if name in ("samples", "round") else None)
             block.numbers[name], errors = read_cells(column, key, unit, mark)
             for row, message in errors:
                 self._faults.add(f"line {lines[row]}, {name}", message)

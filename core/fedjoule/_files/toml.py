@@ -13,8 +13,11 @@ _POSITION = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)"
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}\.){{{4 * MAX_NESTING}}}", re.M)
 _ASSIGNMENT = re.compile(r"\s*([\w-]+)\s*=\s*([^\"'\[{#]+?)\s*(?:#.*)?")
+_ONE_LINE_VALUE = re.compile(r"\s*+[\w-]++\s*+=[^\[{]*+")
+_CURLY_VALUE = re.compile(r"=\s*+[“”„‘’]|[“”’]\s*+$")
+_LINE_START = re.compile(r"^[ \t\xa0]*+(?:[\w-]++[ \t\xa0]*+=[ \t\xa0]*+)?", re.M)
 _TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
-# A faulty line is blanked and the file parsed again, while that stays quick.
+# A faulty line is mended and the file parsed again, while that stays quick.
 _MAX_SYNTAX_FAULTS = 20
 _MAX_REPARSED_CHARACTERS = 200_000
 
@@ -22,6 +25,9 @@ _MAX_REPARSED_CHARACTERS = 200_000
 def read_toml(path: PathLike, faults: Faults) -> dict[str, Any]:
     data, encoding = read_encoded(path, MAX_SCENARIO_BYTES, faults)
     text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\xa0" in text:
+        # Text pasted from a web page is spaced with these.
+        text = _LINE_START.sub(lambda start: start[0].replace("\xa0", " "), text)
     if deep := _DEEP_KEY.search(text):
         line_number = text.count("\n", 0, deep.start()) + 1
         raise faults.fatal(f"line {line_number}", _TOO_DEEP)
@@ -43,12 +49,14 @@ def _report_and_mend(text: str, error: str, faults: Faults) -> str:
     cause, number = (position[1], position[2]) if position else (error, None)
     index = int(number) - 1 if number else len(lines) - 1
     line, place = lines[index], f"line {index + 1}"
-    if any(quote in line for quote in "“”„‘’"):
+    if _CURLY_VALUE.search(line.partition("#")[0]):
         mended = re.sub("[“”„‘’]", '"', line)
         message = f'curly quotes are not TOML. Use straight ones (") in {shown(line.strip())}'
     elif len(line) < 200 and "overwrite" not in cause and (bare := _ASSIGNMENT.fullmatch(line)):
         mended = f'{bare[1]} = "{bare[2]}"'
         message = f"{bare[1]} needs its value in quotes. Write {mended}"
+    elif "overwrite" in cause and _ONE_LINE_VALUE.fullmatch(line):
+        mended, message = "", f"duplicate key in {shown(line.strip())}. Keep one of them"
     elif "overwrite" in cause or "twice" in cause:
         raise faults.fatal(place, f"duplicate key in {shown(line.strip())}. Keep one of them")
     else:
