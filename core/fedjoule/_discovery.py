@@ -1,19 +1,17 @@
 """Find plugins through entry points, and turn a user's reference into a policy."""
 
 import difflib
-import hashlib
 import inspect
 import logging
-import sys
 import traceback
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fedjoule._errors import FedjouleError, InputError, PolicyError
 from fedjoule._policy import Policy
+from fedjoule._policy_file import is_file_reference, pick_class, run_file, split_reference
 from fedjoule._scenario import Scenario
 
 if TYPE_CHECKING:
@@ -24,6 +22,7 @@ PolicyReference: TypeAlias = str | Policy | type[Policy]
 
 # What other people's code may raise without ending our process. Ctrl-C still ends it.
 PLUGIN_FAILURES = (Exception, SystemExit)
+_LIBRARIES = {"fedjoule", "numpy", "importlib"}
 
 
 def plugin_names(group: str) -> list[str]:
@@ -84,7 +83,7 @@ def describe_policies() -> list[dict[str, str | None]]:
 def policy_name(reference: PolicyReference) -> str:
     """What a policy is called in plans: its registered name, or else that of its class."""
     if isinstance(reference, str):
-        return reference.rpartition(":")[2] if _is_file_reference(reference) else reference
+        return reference.rpartition(":")[2] if is_file_reference(reference) else reference
     policy = reference if isinstance(reference, type) else type(reference)
     target = f"{policy.__module__}:{policy.__qualname__}"
     for name, entries in _registry().get(POLICY_GROUP, {}).items():
@@ -109,7 +108,12 @@ def load_policy(
             )
         return reference
     policy, name = _policy_class(reference), policy_name(reference)
+    if options.get("solver") == "fast" and "solver" not in inspect.signature(policy).parameters:
+        # The default solver, spelt out, suits a policy that has only its own.
+        del options["solver"]
     if scenario is not None:
+        for table in scenario.policy_options.keys() - {name}:
+            _warn_of_misspelling(table, name)
         options = {**scenario.policy_options.get(name, {}), **options}
     try:
         return policy(**options)
@@ -123,10 +127,8 @@ def describe_failure(error: BaseException) -> str:
     # The first frame is ours, which caught it.
     for frame in reversed(traceback.extract_tb(error.__traceback__)[1:]):
         path = Path(frame.filename)
-        if not {"fedjoule", "numpy", "importlib"} & {
-            path.parent.name,
-            path.parent.parent.name,
-        } and (not frame.filename.startswith("<frozen")):
+        in_library = _LIBRARIES & {path.parent.name, path.parent.parent.name}
+        if not (in_library or frame.filename.startswith("<frozen")):
             return f"{text} ({path.name}, line {frame.lineno})"
     return text
 
@@ -169,13 +171,9 @@ def _did_you_mean(word: str, known: Iterable[str]) -> str:
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
-def _is_file_reference(reference: str) -> bool:
-    return ".py:" in reference or reference.endswith(".py")
-
-
 def _policy_class(reference: object) -> type[Policy]:
     if isinstance(reference, str):
-        if _is_file_reference(reference):
+        if is_file_reference(reference):
             return _class_from_file(reference)
         return load_plugin(POLICY_GROUP, reference)
     if isinstance(reference, type) and issubclass(reference, Policy):
@@ -187,36 +185,25 @@ def _policy_class(reference: object) -> type[Policy]:
 
 
 def _class_from_file(reference: str) -> type[Policy]:
-    file, _, name = (reference + ":" if reference.endswith(".py") else reference).rpartition(":")
-    path = Path(file).expanduser()
+    file, name = split_reference(reference)
     try:
-        module = _run_file(path.resolve(), path.read_bytes())
+        module = run_file(file)
     except PLUGIN_FAILURES as error:
         raise InputError(
             f"cannot load the policy file {file}: {describe_failure(error)}"
         ) from error
-    policies = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Policy) and value is not Policy
-    }
-    if name in policies:
-        return policies[name]
-    if not policies:
-        raise InputError(f"{file} defines no subclass of fedjoule.Policy")
-    problem = f"has no policy class {name!r}" if name else "needs the name of a class"
-    raise InputError(f"{file} {problem}; write {' or '.join(f'{file}:{key}' for key in policies)}")
+    return pick_class(module, file, name)
 
 
 @cache
-def _run_file(path: Path, source: bytes) -> ModuleType:
-    """Run once for each content, so an edit in a notebook session is seen and a sweep is quick."""
-    module = ModuleType(f"_fedjoule_policy_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}")
-    module.__file__ = str(path)
-    # Dataclasses and pickle look a class's module up by name.
-    sys.modules[module.__name__] = module
-    exec(compile(source, path, "exec"), vars(module))
-    return module
+def _warn_of_misspelling(table: str, name: str) -> None:
+    """Once. It is no error, since a table may be for a policy that is installed elsewhere."""
+    if table not in policy_names() and difflib.get_close_matches(table.lower(), [name], cutoff=0.8):
+        logging.getLogger("fedjoule").warning(
+            "[policies.%s] names no installed policy, and is ignored; did you mean [policies.%s]?",
+            table,
+            name,
+        )
 
 
 def _construction_error(

@@ -1,0 +1,54 @@
+"""NOMA's powers and decoding orders, against checks that list every group."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import fedjoule
+from support.noma import all_groups, at_multiple, delivered_bps, group_loads, wide_scenario
+from support.scenarios import paper_scenario, random_scenario
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_powers_are_those_of_a_linear_program_over_all_groups(seed):
+    scenario = random_scenario(seed, 2 + seed % 7, real_radios=seed % 2 == 0)
+    plan = fedjoule.plan(at_multiple(scenario, 1.01), "joint-noma")
+    devices, channel, groups = scenario.devices, scenario.channel, all_groups(2 + seed % 7)
+    bits_per_hertz = groups @ (plan.rate_bps / devices.link_efficiency) / channel.bandwidth_hertz
+    full_snr = devices.max_power_watts * devices.gain / channel.noise_watts
+    # The unknowns are powers in milliwatts.
+    snr_per_milliwatt = full_snr / devices.max_power_watts / 1e3
+    best = linprog(
+        1 / devices.amplifier_efficiency,
+        A_ub=-groups * snr_per_milliwatt / (2**bits_per_hertz - 1)[:, None],
+        b_ub=-np.ones(len(groups)),
+        bounds=[(0, 1e3 * watts * (1 + 1e-9)) for watts in devices.max_power_watts],
+    )
+    ours = 1e3 * (plan.power_watts / devices.amplifier_efficiency).sum()
+    assert ours == pytest.approx(best.fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_shortest_upload_fills_some_group_exactly(seed):
+    scenario = wide_scenario(seed, 1 + seed % 9)
+    plan = fedjoule.plan(scenario, "min-delay-noma")
+    assert group_loads(scenario, plan.power_watts, plan.rate_bps).max() == pytest.approx(1, 1e-10)
+
+
+@pytest.mark.parametrize("policy", ["joint-noma", "comm-only-noma", "min-delay-noma"])
+@pytest.mark.parametrize("count", [1, 2, 5, 24, 200])
+def test_the_decoding_orders_deliver_every_rate(policy, count):
+    for seed in range(8):
+        scenario = wide_scenario(seed, count, multiple=(1, 1.001, 1.1, 3)[seed % 4])
+        plan = fedjoule.plan(scenario, policy)
+        decoding = [(share, [int(name) for name in order]) for share, order in plan.decoding]
+        assert len(decoding) <= count
+        assert sum(share for share, _ in decoding) == pytest.approx(1)
+        assert all(share > 0 and sorted(rows) == list(range(count)) for share, rows in decoding)
+        delivered = delivered_bps(scenario, plan.power_watts, decoding)
+        assert (delivered >= plan.rate_bps * (1 - 1e-7)).all()
+
+
+def test_only_a_binding_cap_needs_more_than_one_order():
+    assert len(fedjoule.plan(paper_scenario(431), "joint-noma").decoding) == 1
+    assert len(fedjoule.plan(paper_scenario(130), "joint-noma").decoding) > 1
