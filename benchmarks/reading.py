@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scorecard import Scorecard, median_seconds
 
 import fedjoule
 from fedjoule._files.trace import load_trace
+from scorecard import Scorecard, median_seconds
 
 SCENARIO = Path(__file__).parents[1] / "examples" / "paper" / "scenario.toml"
 TRACE_ROUNDS = 100

@@ -14,7 +14,7 @@ _DASHES = dict.fromkeys(map(ord, "−‐‑‒–—"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 _PLAIN = _DASHES | _INVISIBLE | {ord("’"): "'"}
 _NUMERAL = re.compile(
-    r"([+-]?) ?([.,]?[0-9](?:[0-9.,]|[ '_](?=[0-9]))*)([eE][+-]?[0-9]{1,4})?(?![0-9])"
+    r"([+-]?) ?([.,]?[0-9](?:[0-9.,]|[ '_](?=[0-9]))*)([eE][+-]?[0-9]+)?(?![0-9])"
 )
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '_])[0-9]{3}(?:\1[0-9]{3})*")
 _TWO_WAYS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -138,7 +138,9 @@ def find_unit(symbol: str, kind: Kind) -> Unit:
         return units[symbol]
     if trap := TRAPS.get((kind, symbol)):
         raise InputError(f"the unit {symbol} is refused: {trap}")
-    alike = {unit: name for name, unit in units.items() if name.lower() == symbol.lower()}
+    # Only ASCII changes case: a capital μ looks like M.
+    lower = "".join(char.lower() if char.isascii() else char for char in symbol)
+    alike = {unit: name for name, unit in units.items() if name.lower() == lower}
     if len(alike) == 1:
         return next(iter(alike))
     if alike:
