@@ -1,5 +1,6 @@
 """Policies side by side: as a table, and as curves of energy against deadline."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from fedjoule import Scenario
 from fedjoule._comparison import Record
 from fedjoule._scenario import shortest_tdma_run_seconds
 from fedjoule._units import format_quantity
-from fedjoule_cli._offline import count, figures_table
+from fedjoule_cli._offline import count, figures_table, print_table, with_progress
 from fedjoule_cli._output import stdout
 from fedjoule_cli._plots.curves import Axis, draw_curves
 
@@ -45,12 +46,24 @@ def print_comparison(scenario: Scenario, records: list[Record]) -> None:
         f"Modelled, and ranked by {_objective_name(scenario)}.\n",
         soft_wrap=True,
     )
-    stdout.print(table)
-    reasons: dict[str, list[str]] = {}
-    for record in others:
-        reasons.setdefault(record["message"], []).append(record["policy"])
-    for message, names in reasons.items():
-        stdout.print(f"\n{', '.join(names)}: {message}", soft_wrap=True)
+    print_table(table)
+    for reason in _reasons(others) if planned else ():
+        stdout.print(f"\n{reason}", soft_wrap=True)
+
+
+def require_a_plan(records: list[Record]) -> None:
+    """Raise unless some policy has a plan; a refusal is that of the policy that came nearest."""
+    if any(record["status"] == "ok" for record in records):
+        return
+    refusals = [record for record in records if record["status"] == "infeasible"]
+    failures = [record for record in records if record["status"] == "failed"]
+    if not refusals:
+        raise fedjoule.PolicyError("\n".join(_reasons(failures)))
+    nearest = min(refusals, key=lambda record: record["min_duration_seconds"] or math.inf)
+    raise fedjoule.InfeasibleError(
+        "\n".join(["no policy meets the deadline.", *_reasons([nearest, *failures])]),
+        nearest["min_duration_seconds"],
+    )
 
 
 def draw_comparison(
@@ -61,17 +74,28 @@ def draw_comparison(
     limits = limits or {shortest_tdma_run_seconds(scenario)}
     longest = max(3 * max(limits), 1.2 * scenario.deadline_seconds)
     deadlines = {*np.geomspace(min(limits), longest, _DEADLINES_PLOTTED).tolist(), *limits}
+    deadlines.add(scenario.deadline_seconds)
+    points = [
+        record
+        for seconds in with_progress(sorted(deadlines), "Planning deadlines", len(deadlines))
+        for record in fedjoule.sweep(scenario, policies, deadline=[seconds])
+    ]
     draw_curves(
         path,
-        fedjoule.sweep(
-            scenario, policies, deadline=sorted({*deadlines, scenario.deadline_seconds})
-        ),
+        points,
         Axis("deadline_seconds", "Deadline (s)"),
         Axis("objective_joules", f"Modelled {_objective_name(scenario)} (J)"),
         series="policy",
         title=f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')}",
         marked_x=(scenario.deadline_seconds, "this deadline"),
     )
+
+
+def _reasons(records: list[Record]) -> list[str]:
+    names: dict[str, list[str]] = {}
+    for record in records:
+        names.setdefault(record["message"], []).append(record["policy"])
+    return [f"{', '.join(policies)}: {message}" for message, policies in names.items()]
 
 
 def _objective_name(scenario: Scenario) -> str:

@@ -1,18 +1,31 @@
-"""A plan in the terminal."""
+"""A plan on standard output: for a reader, or as JSON."""
 
+import json
+import sys
 from collections.abc import Iterator
 
 from rich.table import Table
 
 from fedjoule import Plan
-from fedjoule._plan_views import MOST_DEVICES_DECODED, device_entries
+from fedjoule._plan_views import MOST_DEVICES_DECODED, device_entries, plan_totals
 from fedjoule._units import Kind, format_quantity
-from fedjoule_cli._offline import count, figures_table
+from fedjoule_cli._offline import count, figures_table, print_table
 from fedjoule_cli._output import stdout
 
 _MOST_ROWS = 20
 _MOST_ORDERS = 6
 _MOST_NAMES = 8
+_DEVICES_AT_ONCE = 2000
+
+
+def print_plan_json(plan: Plan) -> None:
+    """`plan.to_dict()`, a few devices at a time: a million as dictionaries take over a gigabyte."""
+    encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+    sys.stdout.write(encode(plan_totals(plan)).removesuffix("}") + ', "devices": [')
+    for first in range(0, len(plan.scenario.devices), _DEVICES_AT_ONCE):
+        entries = list(device_entries(plan, _DEVICES_AT_ONCE, first))
+        sys.stdout.write((", " if first else "") + encode(entries)[1:-1])
+    sys.stdout.write("]}\n")
 
 
 def print_plan(plan: Plan) -> None:
@@ -22,7 +35,7 @@ def print_plan(plan: Plan) -> None:
         f"{plan.policy}: {count(devices, 'device')}, {count(scenario.rounds, 'round')} "
         f"of {format_quantity(plan.round_seconds, 'time')}, {plan.access.upper()}\n"
     )
-    stdout.print(_device_table(plan))
+    print_table(_device_table(plan))
     if devices > _MOST_ROWS:
         _say(f"... and {devices - _MOST_ROWS:,} more; --json lists them all.")
     _say("Rows are for one round, with modelled energy above idle.\n")

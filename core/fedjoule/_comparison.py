@@ -46,7 +46,8 @@ def sweep(scenario: Scenario, policies: Policies = None, **values: Iterable[Any]
             f"expected a Scenario, not {type(scenario).__name__}; "
             "read a file with fedjoule.load_scenario(path)"
         )
-    labelled = _label(policies)
+    if not (labelled := _label(policies)):
+        raise InputError("there are no policies to compare; give at least one, or None for all")
     for policy in labelled.values():
         _require_known(policy, scenario)
     records = []

@@ -17,9 +17,13 @@ _HEADINGS = ("device", "training", "power", "rate", "upload from", "upload for",
 
 
 def plan_to_dict(plan: "Plan") -> dict[str, Any]:
-    count = len(plan.scenario.devices)
+    return {**plan_totals(plan), "devices": list(device_entries(plan, len(plan.scenario.devices)))}
+
+
+def plan_totals(plan: "Plan") -> dict[str, Any]:
+    """All of a plan's JSON but its devices."""
     decoding = None
-    if plan.access == "noma" and count <= MOST_DEVICES_DECODED:
+    if plan.access == "noma" and len(plan.scenario.devices) <= MOST_DEVICES_DECODED:
         decoding = [{"share": share, "order": list(order)} for share, order in plan.decoding]
     return {
         "version": FORMAT_VERSION,
@@ -38,7 +42,6 @@ def plan_to_dict(plan: "Plan") -> dict[str, Any]:
         "duration_seconds": plan.duration_seconds,
         "min_duration_seconds": plan.min_duration_seconds,
         "deadline_seconds": plan.scenario.deadline_seconds,
-        "devices": list(device_entries(plan, count)),
         "decoding": decoding,
     }
 
@@ -81,7 +84,8 @@ def plan_to_html(plan: "Plan") -> str:
     )
 
 
-def device_entries(plan: "Plan", count: int) -> Iterator[dict[str, Any]]:
+def device_entries(plan: "Plan", count: int, first: int = 0) -> Iterator[dict[str, Any]]:
+    rows = slice(first, first + count)
     columns = (
         plan.frequency_hertz,
         plan.compute_seconds,
@@ -92,7 +96,7 @@ def device_entries(plan: "Plan", count: int) -> Iterator[dict[str, Any]]:
         plan.upload_seconds,
     )
     for device, frequencies, step_seconds, power, rate, band, start, seconds in zip(
-        plan.scenario.devices.ids, *(column[:count].tolist() for column in columns), strict=False
+        plan.scenario.devices.ids[rows], *(column[rows].tolist() for column in columns), strict=True
     ):
         yield {
             "id": device,

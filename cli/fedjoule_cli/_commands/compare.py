@@ -13,7 +13,7 @@ from fedjoule_cli._offline import (
     plugin_output_aside,
     read_scenario,
 )
-from fedjoule_cli._output import JsonOption, print_json
+from fedjoule_cli._output import JsonOption, print_json, stderr
 
 
 def command(
@@ -35,7 +35,7 @@ def command(
     """Plan one scenario with every policy, side by side.
 
     Energies are modelled. A policy that cannot meet the deadline, or that fails, is a row that
-    says why.
+    says why. Exits with 3 if no policy meets the deadline.
 
     \b
     Examples:
@@ -43,7 +43,7 @@ def command(
       fedjoule compare scenario.toml --deadline 2x --plot energy.png
       fedjoule compare scenario.toml --policy joint-tdma --policy my_policy.py:MyPolicy --json
     """
-    from fedjoule_cli._comparison_view import draw_comparison, print_comparison
+    from fedjoule_cli._comparison_view import draw_comparison, print_comparison, require_a_plan
     from fedjoule_cli._plots import require_drawable
 
     if plot:
@@ -51,10 +51,12 @@ def command(
     job = read_scenario(scenario, devices, deadline)
     policies = list(dict.fromkeys(policy)) if policy else None
     with plugin_output_aside():
-        records = fedjoule.compare(job, policies)
+        with stderr.status("Planning"):
+            records = fedjoule.compare(job, policies)
         if plot:
             draw_comparison(plot, job, policies, records)
+    if not as_json:
+        print_comparison(job, records)
+    require_a_plan(records)
     if as_json:
         print_json({"version": 1, "objective": job.objective, "policies": records})
-    else:
-        print_comparison(job, records)

@@ -1,11 +1,13 @@
 """`fedjoule paper`."""
 
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from fedjoule import InputError
 from fedjoule_cli._output import stderr
 
 
@@ -26,6 +28,9 @@ def command(
     samples: Annotated[
         int, typer.Option(min=1, max=1000, help="Digits on each device, for the accuracy figure.")
     ] = 333,
+    learning_rate: Annotated[
+        float, typer.Option(help="The paper gives none; the default is fitted.")
+    ] = 0.015,
     max_rounds: Annotated[int, typer.Option(min=1, help="Stop each accuracy curve here.")] = 50,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the initial weights.")] = 0,
 ) -> None:
@@ -39,9 +44,11 @@ def command(
       fedjoule paper --out figures
       fedjoule paper --out figures --format pdf --cnn
     """
+    from fedjoule_cli._paper.accuracy import Training
     from fedjoule_cli._paper.figures import write_figures
 
-    for line in write_figures(
-        out, suffix=figure_format, cnn=cnn, samples=samples, max_rounds=max_rounds, seed=seed
-    ):
+    if not 0 < learning_rate < math.inf:
+        raise InputError(f"--learning-rate is {learning_rate:g}. Give a number above zero.")
+    training = Training(cnn, samples, learning_rate, max_rounds, seed)
+    for line in write_figures(out, figure_format, training):
         stderr.print(line, soft_wrap=True)

@@ -13,7 +13,7 @@ from fedjoule_cli._offline import (
     plugin_output_aside,
     read_scenario,
 )
-from fedjoule_cli._output import JsonOption, print_json
+from fedjoule_cli._output import JsonOption
 
 
 def command(
@@ -45,7 +45,7 @@ def command(
       fedjoule plan scenario.toml --devices fleet.csv --json
       fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
     """
-    from fedjoule_cli._plan_view import print_plan
+    from fedjoule_cli._plan_view import print_plan, print_plan_json
     from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._plots.timeline import draw_timeline
 
@@ -56,6 +56,6 @@ def command(
     if timeline:
         draw_timeline(timeline, plan)
     if as_json:
-        print_json(plan.to_dict())
+        print_plan_json(plan)
     else:
         print_plan(plan)

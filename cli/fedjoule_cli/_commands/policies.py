@@ -1,7 +1,7 @@
 """`fedjoule policies`."""
 
-from fedjoule_cli._offline import figures_table, plugin_output_aside
-from fedjoule_cli._output import JsonOption, print_json, print_warning, stdout
+from fedjoule_cli._offline import figures_table, plugin_output_aside, print_table
+from fedjoule_cli._output import JsonOption, print_json, print_warning
 
 
 def command(as_json: JsonOption = False) -> None:
@@ -27,7 +27,7 @@ def command(as_json: JsonOption = False) -> None:
         for policy in policies:
             summary = "cannot be loaded" if policy["error"] else policy["summary"]
             table.add_row(policy["name"], policy["access"] or "-", summary)
-        stdout.print(table)
+        print_table(table)
     for policy in policies:
         if policy["error"]:
             print_warning(policy["error"])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from flwr.app import ArrayRecord, MetricRecord, RecordDict
@@ -13,8 +14,17 @@ from fedjoule import InputError
 from fedjoule._comparison import Record
 from fedjoule_cli._starter.app.digits import data
 
-LEARNING_RATE = 0.01
-_DEVICES = 3
+DEVICES = 3
+
+
+class Training(NamedTuple):
+    """How the accuracy figure is trained. `samples` is for each device."""
+
+    cnn: bool
+    samples: int
+    learning_rate: float
+    max_rounds: int
+    seed: int
 
 
 def load_network(cnn: bool) -> ModuleType:
@@ -26,18 +36,20 @@ def load_network(cnn: bool) -> ModuleType:
     return import_module("fedjoule_cli._paper.cnn")
 
 
-def train_federated(
-    network: ModuleType, *, rounds: int, local_steps: int, samples: int, seed: int
-) -> Iterator[Record]:
+def train_federated(training: Training, rounds: int, local_steps: int) -> Iterator[Record]:
     """A record for the initial model, and one after each round of FedAvg."""
-    shares = [data.partition(index, _DEVICES) for index in range(_DEVICES)]
+    network, samples = load_network(training.cnn), training.samples
+    shares = [data.partition(index, DEVICES) for index in range(DEVICES)]
     shares = [data.Digits(share.images[:samples], share.labels[:samples]) for share in shares]
     held_out = data.held_out()
-    np.random.seed(seed)  # noqa: NPY002
+    np.random.seed(training.seed)  # noqa: NPY002
     model = ArrayRecord(network.initial_weights())
     for done in range(rounds + 1):
         if done:
-            replies = [_reply(network, model, share, local_steps) for share in shares]
+            replies = [
+                _reply(network, model, share, local_steps, training.learning_rate)
+                for share in shares
+            ]
             model = aggregate_arrayrecords(replies, "num-examples")
         weights = model.to_numpy_ndarrays()
         on_shares = [network.evaluate(weights, share)[1] for share in shares]
@@ -50,8 +62,13 @@ def train_federated(
         }
 
 
-def _reply(network: ModuleType, model: ArrayRecord, share: data.Digits, steps: int) -> RecordDict:
+def _reply(
+    network: ModuleType, model: ArrayRecord, share: data.Digits, steps: int, learning_rate: float
+) -> RecordDict:
     weights = model.to_numpy_ndarrays()
-    network.train(weights, share, steps, LEARNING_RATE)
+    with np.errstate(all="ignore"):
+        loss = network.train(weights, share, steps, learning_rate)
+    if not np.isfinite(loss):
+        raise InputError(f"training diverged at --learning-rate {learning_rate:g}. Lower it.")
     metrics = MetricRecord({"num-examples": len(share.labels)})
     return RecordDict({"arrays": ArrayRecord(weights), "metrics": metrics})

@@ -46,10 +46,20 @@ def evaluate(weights: list[Array], digits: Digits) -> tuple[float, float]:
 def _scores(parameters: list[Any], digits: Digits) -> Any:
     layer = torch.from_numpy(digits.images).view(-1, 1, 28, 28)
     for kernel, bias in (parameters[0:2], parameters[2:4]):
-        layer = functional.max_pool2d(functional.conv2d(layer, kernel, bias, padding=2).relu(), 2)
-        layer = functional.local_response_norm(layer, size=9, alpha=1e-3)
+        layer = functional.conv2d(
+            layer, kernel.to(memory_format=torch.channels_last), bias, padding=2
+        )
+        layer = _normalise(functional.max_pool2d(layer, 2).relu())
     hidden = functional.linear(layer.flatten(1), *parameters[4:6]).relu()
     return functional.linear(hidden, *parameters[6:8])
+
+
+def _normalise(layer: Any) -> Any:
+    """`local_response_norm(layer, size=9, alpha=1e-3)`, as a 1×1 convolution, which is faster."""
+    channels = torch.arange(layer.shape[1])
+    neighbours = ((channels[:, None] - channels).abs() <= 4) * (1e-3 / 9)
+    root = (1 + functional.conv2d(layer * layer, neighbours[:, :, None, None])).rsqrt()
+    return layer * root * root.sqrt()
 
 
 def _labels(digits: Digits) -> Any:

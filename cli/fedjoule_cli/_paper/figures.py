@@ -3,54 +3,62 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from fedjoule import InputError
 from fedjoule._comparison import Record
 from fedjoule._files.spreadsheet import write_csv
-from fedjoule_cli._paper.accuracy import LEARNING_RATE, load_network, train_federated
+from fedjoule_cli._offline import with_progress
+from fedjoule_cli._paper.accuracy import DEVICES, Training, load_network, train_federated
 from fedjoule_cli._paper.sweeps import FITTED, SCHEDULES, STATED, SWEEPS, sweep_records
 from fedjoule_cli._plots import require_matplotlib
 from fedjoule_cli._plots.curves import Axis, draw_curves
 from fedjoule_cli._starter.app.digits.data import digits_file
 
+_TARGET_ACCURACY = 0.85
 
-def write_figures(
-    directory: Path, *, suffix: str, cnn: bool, samples: int, max_rounds: int, seed: int
-) -> Iterator[str]:
-    """Yields lines of progress. The quick figures come first, so an interruption keeps them."""
+
+def write_figures(directory: Path, suffix: str, training: Training) -> Iterator[str]:
+    """Yields lines of progress. Each curve is saved as it ends, so an interruption loses one."""
     require_matplotlib()
     digits_file()
-    network = load_network(cnn)
+    # It comes with the demo extra, which the line above has asked for.
+    from threadpoolctl import threadpool_limits
+
+    load_network(training.cnn)
     try:
         directory.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"--out {directory} is not a directory. Choose another path.") from None
 
-    def write(name: str, records: list[Record], x: Axis, y: Axis, title: str) -> str:
+    def write(name: str, records: list[Record], x: Axis, y: Axis, **labels: Any) -> str:
         path = directory / f"{name}.{suffix}"
         write_csv(path.with_suffix(".csv"), records)
-        draw_curves(path, records, x, y, series="series", title=title)
+        draw_curves(path, records, x, y, series="series", **labels)
         return f"Wrote {path} and {name}.csv"
 
     energy = Axis("energy_joules", "Modelled energy (J)")
     for sweep in SWEEPS:
-        yield write(sweep.name, list(sweep_records(sweep)), sweep.axis, energy, sweep.title)
+        yield write(sweep.name, list(sweep_records(sweep)), sweep.axis, energy, title=sweep.title)
 
-    model = "CNN" if cnn else "784-128-10 network"
+    model = "CNN" if training.cnn else "784-128-10 network"
+    settings = {"model": model, **training._asdict()}
+    parameters = {"version": 1, "stated": STATED, "fitted": FITTED, "accuracy": settings}
+    (directory / "parameters.json").write_text(json.dumps(parameters, indent=2) + "\n")
     records: list[Record] = []
     for rounds, steps in SCHEDULES:
-        rounds = min(rounds, max_rounds)
-        yield f"Training the {model}: M = {rounds}, N = {steps}"
-        records += train_federated(
-            network, rounds=rounds, local_steps=steps, samples=samples, seed=seed
+        rounds = min(rounds, training.max_rounds)
+        label = f"Training the {model}: M = {rounds}, N = {steps}"
+        # On matrices this small NumPy's threads mostly spin, and on a busy machine they crawl.
+        with threadpool_limits(None if training.cnn else 1, user_api="blas"):
+            records += with_progress(train_federated(training, rounds, steps), label, rounds + 1)
+        yield f"{label}: {records[-1]['training_accuracy']:.1%} on the devices' digits"
+        written = write(
+            "accuracy",
+            records,
+            Axis("rounds", "Rounds, M"),
+            Axis("training_accuracy", "Training accuracy (%)", 0.01),
+            title=f"FedAvg on MNIST: {model}, {DEVICES} devices of {training.samples:,} digits",
+            marked_y=(_TARGET_ACCURACY, "the paper's target"),
         )
-    yield write(
-        "accuracy",
-        records,
-        Axis("rounds", "Rounds, M"),
-        Axis("training_accuracy", "Training accuracy (%)", 0.01),
-        f"FedAvg on MNIST: {model}, 3 devices of {samples:,} digits",
-    )
-    training = {"model": model, "samples": samples, "learning_rate": LEARNING_RATE, "seed": seed}
-    parameters = {"version": 1, "stated": STATED, "fitted": FITTED, "accuracy": training}
-    (directory / "parameters.json").write_text(json.dumps(parameters, indent=2) + "\n")
+    yield written

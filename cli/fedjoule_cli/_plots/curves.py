@@ -30,6 +30,7 @@ def draw_curves(
     series: str,
     title: str,
     marked_x: tuple[float, str] | None = None,
+    marked_y: tuple[float, str] | None = None,
 ) -> None:
     """One curve for each value of `series`, with a gap wherever `y` is None.
 
@@ -55,21 +56,25 @@ def draw_curves(
                 linestyle="--" if is_noma else "-",
                 marker=MARKERS[family % len(MARKERS)],
                 markerfacecolor="white" if is_noma else colour,
-                markevery=_marked_points(sorted(points)),
+                markevery=_marked_points(sorted(points), turn=len(handles)),
             )
         if marked_x is not None:
             position, label = marked_x
             handles.append(axes.axvline(position / x.unit, color="grey", ls=":", label=label))
+        if marked_y is not None:
+            position, label = marked_y
+            handles.append(axes.axhline(position / y.unit, color="grey", ls=":", label=label))
         if heights and max(heights) > 20 * min(heights):
             _use_log_scale(axes, max(heights) / min(heights))
         axes.set(xlabel=x.label, ylabel=y.label, title=title)
         legend_beside(axes, handles)
 
 
-def _marked_points(points: list[tuple[float, float]]) -> list[int]:
-    """A few of the points, and always the first that exists: it may be the only one."""
+def _marked_points(points: list[tuple[float, float]], turn: int) -> list[int]:
+    """The ends, and a few points between. Curves take turns, so that one cannot hide another."""
     present = [index for index, (_, height) in enumerate(points) if not math.isnan(height)]
-    return present[:: math.ceil(len(points) / _MARKS_PER_CURVE)]
+    stride = math.ceil(len(points) / _MARKS_PER_CURVE)
+    return sorted({present[0], *present[turn % stride :: stride], present[-1]})
 
 
 def _use_log_scale(axes: "Axes", span: float) -> None:

@@ -21,6 +21,7 @@ from fedjoule._plan import DECISIONS, Plan
 from fedjoule._planning import plan
 from fedjoule._policy import Policy
 from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._simulation.run import simulate
 from fedjoule.testing._cases import (
     OPTIONAL,
     REQUIRED,
@@ -70,6 +71,7 @@ def check_policy(policy: PolicyReference, **options: Any) -> list[Check]:
         "uses the access that it declares": _keeps_to_its_access,
         "leaves the scenario unchanged": _leaves_scenario_alone,
         "gives the same plan again": _is_repeatable,
+        "steers a simulated run": _steers_a_run,
     }
     return [Check("loads", "passed"), *(_run(name, check, make) for name, check in checks.items())]
 
@@ -186,6 +188,13 @@ def _is_repeatable(make: _MakePolicy) -> None:
                     f"{name} differed between two plans of one scenario; seed any randomness in "
                     "plan(), and read the past from scenario.history instead of keeping state"
                 )
+
+
+def _steers_a_run(make: _MakePolicy) -> None:
+    """The controller's own scenarios: a growing history, moving gains and a shrinking deadline."""
+    policy = make()
+    _reference_plan(three_devices(), policy)
+    simulate(three_devices(), policy, fading_db=2, jitter=0.05)
 
 
 def _impossible() -> Scenario:
