@@ -31,6 +31,7 @@ _SPECS = {
     "circuit_power": _Spec("circuit_power_watts", "power", may_be_zero=True),
     "amplifier_efficiency": _Spec("amplifier_efficiency", None, at_most=1),
     "max_power": _Spec("max_power_watts", "power"),
+    "link_efficiency": _Spec("link_efficiency", None, at_most=1),
     "max_rate": _Spec("max_rate_bps", "rate"),
     "energy_budget": _Spec("energy_budget_joules", "energy"),
 }

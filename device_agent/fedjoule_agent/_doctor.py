@@ -4,7 +4,8 @@ import math
 import time
 from typing import Any
 
-from fedjoule_agent._survey import Survey
+from fedjoule import InputError
+from fedjoule_agent._survey import Survey, check_training_user
 from fedjoule_agent.drivers import DriverError, Meter
 from fedjoule_agent.drivers._battery import charge_fraction
 from fedjoule_agent.drivers._gpu import has_gpu
@@ -25,6 +26,8 @@ def diagnose(survey: Survey) -> dict[str, Any]:
         "profile": str(survey.profile_path) if survey.profile else None,
         "training_user": survey.config.training_user,
     }
+    if problem := _training_user_problem(survey.config.training_user):
+        advice.append(problem)
     if survey.profile is None and survey.profile_problem is None:
         advice.append("There is no profile. Run `fedjoule-agent calibrate --app DIR`.")
     if record := survey.restore_record:
@@ -33,6 +36,14 @@ def diagnose(survey: Survey) -> dict[str, Any]:
             "If it was killed, the next one to start restores them."
         )
     return findings | {"advice": advice}
+
+
+def _training_user_problem(user: str | None) -> str | None:
+    try:
+        check_training_user(user)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _cpu(survey: Survey, advice: list[str]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from fedjoule import Device
 from fedjoule_agent._config import load_config
 from fedjoule_agent._custody import Custody
 from fedjoule_agent._state import find_sysfs, state_dir
-from fedjoule_agent._survey import Survey, survey_device
+from fedjoule_agent._survey import Survey, check_training_user, survey_device
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio
 from fedjoule_agent.drivers._base import Control, LimitError
 from fedjoule_agent.drivers._battery import charge_fraction
@@ -183,11 +183,15 @@ class RealHardware(Hardware):
 
 
 def open_hardware(
-    config_path: Path | None, app_dir: Path, sysfs_root: Path | None = None
+    config_path: Path | None,
+    app_dir: Path,
+    sysfs_root: Path | None = None,
+    *,
+    uses_profile: bool = True,
 ) -> RealHardware:
     """Pick the drivers, lock the device, and undo what a killed agent left."""
     config, sysfs = load_config(config_path), find_sysfs(sysfs_root)
-    survey = survey_device(config, sysfs, app_dir)
+    survey = survey_device(config, sysfs, app_dir, uses_profile)
     custody = None
     # Agents that set nothing and measure nothing cannot get in each other's way.
     is_measured = survey.drivers.meter.source != "modelled"
@@ -196,7 +200,8 @@ def open_hardware(
     try:
         if custody is not None and custody.recover():
             # The drivers have taken the killed agent's settings for the device's own.
-            survey = survey_device(config, sysfs, app_dir)
+            survey = survey_device(config, sysfs, app_dir, uses_profile)
+        check_training_user(config.training_user)
         hardware = RealHardware(survey, custody)
     except BaseException:
         if custody is not None:

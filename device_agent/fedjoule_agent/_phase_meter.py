@@ -19,6 +19,8 @@ _log = logging.getLogger(__name__)
 _FASTEST_PERIOD_SECONDS = 0.1
 # A counter's step over failed readings is still true, unless the gap could hide a wrap or a reset.
 _LONGEST_BRIDGE_SECONDS = 5.0
+# A round waits for its report, so a plug that has gone silent must not hold it up.
+_PATIENCE_SECONDS = 0.3
 
 _by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
 
@@ -56,6 +58,7 @@ class PhaseMeter:
         self._tally_lock = threading.RLock()
         self._wake = threading.Event()
         self._sampler: threading.Thread | None = None
+        self._errand: threading.Thread | None = None
         self._warned = False
         self._phase: Phase = "idle"
         self._begin()
@@ -63,9 +66,9 @@ class PhaseMeter:
     def start(self) -> None:
         """Take a first reading, and count from it."""
         self.stop()
-        self._begin()
-        self._sample()
-        self._tally = _Tally()
+        with self._tally_lock:
+            self._begin()
+        self.take()
         if not self._is_exact:
             self._sampler = threading.Thread(target=self._keep_sampling, name="meter", daemon=True)
             self._sampler.start()
@@ -74,7 +77,7 @@ class PhaseMeter:
         sampler, self._sampler = self._sampler, None
         if sampler is not None:
             self._wake.set()
-            sampler.join()
+            sampler.join(_PATIENCE_SECONDS)
 
     def enter(self, phase: Phase) -> None:
         """Count what follows as `phase`. Never waits for a real meter."""
@@ -89,10 +92,24 @@ class PhaseMeter:
         if self._meter.resolution_seconds <= _FASTEST_PERIOD_SECONDS:
             self._wake.set()
 
-    def take(self) -> EnergyReport:
-        """Report everything since the last `take`, or since `start`. Waits for one reading."""
+    def take(self, patience_seconds: float = _PATIENCE_SECONDS) -> EnergyReport:
+        """Report everything since the last `take` or `start`, up to a fresh reading."""
         reports: list[EnergyReport] = []
-        self._sample(then=lambda: reports.append(self._close_tally()))
+
+        def close_once() -> None:
+            with self._tally_lock:
+                if not reports:
+                    reports.append(self._close_tally())
+
+        if self._is_exact:
+            self._sample(then=close_once)
+        elif self._errand is None or not self._errand.is_alive():
+            self._errand = threading.Thread(target=self._sample, args=[close_once], daemon=True)
+            self._errand.start()
+            self._errand.join(patience_seconds)
+        with self._tally_lock:
+            self._advance()
+            close_once()
         return reports[0]
 
     def _begin(self) -> None:

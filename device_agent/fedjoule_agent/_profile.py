@@ -51,7 +51,8 @@ class Profile:
             return {"idle_power_watts": self.idle_watts, "operating_points": tuple(table)}
         # Speed alone sets the work in the cubic law, counted in cycles. Power stays the scenario's.
         fastest = max(self.points, key=lambda point: point.samples_per_second)
-        return {
+        idle = {} if self.idle_watts is None else {"idle_power_watts": self.idle_watts}
+        return idle | {
             "max_frequency_hertz": fastest.frequency_hertz,
             "flops_per_cycle": 1.0,
             "flops_per_sample": fastest.frequency_hertz / fastest.samples_per_second,
@@ -87,9 +88,13 @@ def describe_hardware(sysfs: Path) -> str:
     return ", ".join(filter(None, parts))
 
 
-def save_profile(profile: Profile, path: Path) -> None:
+def profile_to_json(profile: Profile) -> dict[str, Any]:
     points = [point._asdict() for point in profile.points]
-    write_json(path, {"version": _VERSION, **asdict(profile), "points": points})
+    return {"version": _VERSION, **asdict(profile), "points": points}
+
+
+def save_profile(profile: Profile, path: Path) -> None:
+    write_json(path, profile_to_json(profile))
 
 
 def load_profile(path: Path, now: Setting) -> Profile:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,17 @@ def state_dir(config: AgentConfig, sysfs: Path) -> Path:
         return folder
     # Another tree is another device.
     return folder / f"sysfs-{hashlib.sha256(bytes(sysfs)).hexdigest()[:12]}"
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, and not after the work whose result is to go there."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot save to {path}: it is not a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot save to {path}: {error.strerror}.") from None
 
 
 def write_json(path: Path, data: Any, mode: int = 0o644) -> None:

@@ -2,6 +2,8 @@
 
 import os
 import pwd
+import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,11 +93,39 @@ class Survey:
         return user is not None and pwd.getpwnam(user).pw_uid != 0
 
 
-def survey_device(config: AgentConfig, sysfs: Path, app_dir: Path | None) -> Survey:
+def check_training_user(user: str | None) -> None:
+    """Raises `InputError` unless this process can start Python as that user."""
+    if user is None or (account := pwd.getpwnam(user)).pw_uid == os.geteuid():
+        return
+    if os.geteuid() != 0:
+        raise InputError(
+            f"Only root can train as {user}. Run the agent as root, or remove training_user."
+        )
+    command = [sys.executable, "-P", "-c", "import fedjoule_agent"]
+    groups = os.getgrouplist(user, account.pw_gid)
+    try:
+        subprocess.run(
+            command,
+            user=account.pw_uid,
+            group=account.pw_gid,
+            extra_groups=groups,
+            capture_output=True,
+            check=True,
+        )
+    except (OSError, subprocess.CalledProcessError):
+        raise InputError(
+            f"The training user {user} cannot run fedjoule with {os.path.realpath(sys.executable)}."
+            " Install both where that user can read them, such as under /opt."
+        ) from None
+
+
+def survey_device(
+    config: AgentConfig, sysfs: Path, app_dir: Path | None, uses_profile: bool = True
+) -> Survey:
     drivers = pick_drivers(config, sysfs)
     path = config.profile or state_dir(config, sysfs) / "profile.json"
     profile = problem = None
-    if config.profile or os.path.lexists(path):
+    if uses_profile and (config.profile or os.path.lexists(path)):
         now = present_setting(app_dir, describe_hardware(sysfs), drivers.cpu, drivers.meter)
         try:
             profile = load_profile(path, now)

@@ -42,8 +42,16 @@ def asks_for_gpu(app_dir: Path) -> bool:
     return False
 
 
-def holds_gpu(process: Path) -> bool:
-    """Whether the process, given as its folder under /proc, has a GPU open."""
+def a_child_holds_gpu(processes: Path = Path("/proc")) -> bool:
+    """Whether a process that this one started has a GPU open."""
+    for status in processes.glob("[0-9]*/status"):
+        with suppress(OSError):
+            if b"\nPPid:\t%d\n" % os.getpid() in status.read_bytes() and _holds_gpu(status.parent):
+                return True
+    return False
+
+
+def _holds_gpu(process: Path) -> bool:
     for descriptor in process.glob("fd/*"):
         with suppress(OSError):
             if _GPU_DEVICE.match(str(descriptor.readlink())):

@@ -1,0 +1,156 @@
+"""`fedjoule-agent calibrate`."""
+
+import logging
+import math
+import signal
+from collections.abc import Coroutine
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from fedjoule import InputError
+from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
+from fedjoule_cli._output import JsonOption, print_json, print_warning, stderr, stdout
+
+if TYPE_CHECKING:
+    from fedjoule_agent._profile import Profile
+
+
+def command(
+    app: Annotated[Path, Option(metavar="DIR", help="The Flower app.")],
+    node_config: Annotated[
+        list[str] | None, Option(help="As for `fedjoule-agent run`, such as 'partition-id=0'.")
+    ] = None,
+    run_config: Annotated[
+        list[str] | None, Option(help="As for `fedjoule run`, such as 'batch-size=64'.")
+    ] = None,
+    seconds: Annotated[float, Option(help="The least time to train at each frequency.")] = 3.0,
+    points: Annotated[
+        int | None, Option(min=1, help="Measure only this many frequencies, evenly spread.")
+    ] = None,
+    steps_key: Annotated[
+        str, Option(help="The run config's key for the passes over the data.")
+    ] = "local-epochs",
+    samples: Annotated[
+        int | None, Option(min=1, help="This device's samples, if the app has no num-examples.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Save here, not where the agent looks.")
+    ] = None,
+    emulate: Annotated[
+        Path | None, Option(metavar="SCENARIO", help="Calibrate this scenario's device --id.")
+    ] = None,
+    device_id: Annotated[str | None, Option("--id", help="The device to emulate.")] = None,
+    config: ConfigOption = None,
+    sysfs: SysfsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Train at each frequency, and save a profile of speed and power for the agent to report.
+
+    Stop the agent and any other load first.
+
+    \b
+    Examples:
+      sudo fedjoule-agent calibrate --app ./app --config /etc/fedjoule/agent.toml
+      fedjoule-agent calibrate --app ./app --emulate scenario.toml --id near --json
+    """
+    from rich.progress import Progress
+
+    from fedjoule_agent._calibration import Calibration, CalibrationJob
+    from fedjoule_agent._calibration_subject import emulated_subject, real_subject
+    from fedjoule_agent._profile import profile_to_json, save_profile
+    from fedjoule_agent._state import check_writable
+
+    if not 0.01 <= seconds < math.inf:
+        raise InputError(f"--seconds must be at least 0.01, not {seconds:g}.")
+    if emulate is not None and sysfs is not None:
+        raise InputError("--emulate uses no hardware, so it cannot go with --sysfs.")
+    logging.getLogger("fedjoule_agent").addHandler(_Warnings(logging.WARNING))
+    node_config = node_config or []
+    if emulate is None:
+        subject = real_subject(app, node_config, config, sysfs)
+    else:
+        subject = emulated_subject(app, node_config, config, emulate, device_id)
+    job = CalibrationJob(
+        app_dir=app,
+        run_config=run_config or [],
+        node_config=node_config,
+        steps_key=steps_key,
+        seconds_per_point=seconds,
+        most_points=points,
+        samples=samples or subject.samples,
+        trains_on_gpu=subject.trains_on_gpu,
+        fixed_speed=subject.fixed_speed,
+    )
+    path = out or subject.profile_path
+    bar = Progress(console=stderr, transient=True, disable=not stderr.is_terminal)
+    with closing(subject.hardware), bar:
+        check_writable(path)
+        row = bar.add_task("Calibrating", total=None)
+        work = Calibration(job, subject.hardware, subject.trainer).run(
+            subject.setting, lambda done, total: bar.update(row, completed=done, total=total)
+        )
+        profile = _run_until_signalled(work)
+    save_profile(profile, path)
+    if as_json:
+        print_json({**profile_to_json(profile), "path": str(path)})
+    else:
+        _print_profile(profile, path)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print_warning(record.getMessage())
+
+
+def _run_until_signalled(work: Coroutine[Any, Any, "Profile"]) -> "Profile":
+    import asyncio
+
+    caught: list[int] = []
+
+    async def supervise() -> "Profile":
+        task = asyncio.create_task(work)
+
+        def stop(number: int) -> None:
+            # A second signal must not cut the restoring short.
+            if not caught:
+                caught.append(number)
+                task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                asyncio.get_running_loop().add_signal_handler(number, stop, number)
+        return await task
+
+    try:
+        return asyncio.run(supervise())
+    except asyncio.CancelledError:
+        raise typer.Exit(128 + caught[0]) from None
+
+
+def _print_profile(profile: "Profile", path: Path) -> None:
+    from rich.table import Table
+
+    table = Table(box=None, pad_edge=False)
+    for heading in ("MHz", "Samples/s", "Power (W)", "mJ/sample", "mJ above idle"):
+        table.add_column(heading, justify="right")
+    idle_watts, setting = profile.idle_watts, profile.setting
+    for hertz, speed, watts in profile.points:
+        energy = ["-"] * 3
+        if watts is not None:
+            energy[:2] = f"{watts:.4g}", f"{1e3 * watts / speed:.4g}"
+            if idle_watts is not None:
+                energy[2] = f"{1e3 * (watts - idle_watts) / speed:.4g}"
+        table.add_row(f"{hertz / 1e6:g}", f"{speed:,.1f}", *energy)
+    stdout.print(table)
+    if setting.meter is None:
+        stdout.print("There is no meter, so the profile holds speed alone.")
+    else:
+        idle = "unknown" if idle_watts is None else f"{idle_watts:.4g} W"
+        stdout.print(f"Power is {setting.source} ({setting.covers}). Idle power is {idle}.")
+    if profile.trains_on_gpu:
+        stdout.print("The app trains on the GPU.")
+    stdout.print(f"Saved {path}", soft_wrap=True)

@@ -1,0 +1,75 @@
+"""The device to calibrate: this machine, or one of a scenario's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from fedjoule import InputError, load_scenario
+from fedjoule_agent._config import load_config
+from fedjoule_agent._hardware import Hardware, open_hardware
+from fedjoule_agent._profile import Setting, describe_hardware, present_setting
+from fedjoule_agent._state import REAL_SYSFS, state_dir
+from fedjoule_agent._trainer import Trainer
+from fedjoule_agent._worker import Worker
+from fedjoule_agent.drivers._emulated import EmulatedHardware, Emulation, row_of
+from fedjoule_proto._app import identify_app
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subject:
+    hardware: Hardware
+    trainer: Trainer
+    setting: Setting
+    profile_path: Path
+    # None where these are not known beforehand.
+    samples: float | None
+    trains_on_gpu: bool | None
+    fixed_speed: bool | None
+
+
+def real_subject(
+    app_dir: Path, node_config: Sequence[str], config_path: Path | None, sysfs_root: Path | None
+) -> Subject:
+    identify_app(app_dir)
+    hardware = open_hardware(config_path, app_dir, sysfs_root, uses_profile=False)
+    survey, config = hardware.survey, hardware.survey.config
+    machine = describe_hardware(survey.sysfs)
+    return Subject(
+        hardware=hardware,
+        trainer=Worker(app_dir, node_config, user=hardware.training_user),
+        setting=present_setting(app_dir, machine, hardware.cpu, hardware.meter),
+        profile_path=survey.profile_path,
+        samples=config.specs.get("samples"),
+        trains_on_gpu=config.trains_on_gpu,
+        fixed_speed=config.fixed_speed,
+    )
+
+
+def emulated_subject(
+    app_dir: Path,
+    node_config: Sequence[str],
+    config_path: Path | None,
+    scenario_path: Path,
+    device_id: str | None,
+) -> Subject:
+    config, scenario = load_config(config_path), load_scenario(scenario_path)
+    if device_id is None and len(scenario.devices) > 1:
+        raise InputError(f"{scenario_path} has several devices. Name one with --id.")
+    row = 0 if device_id is None else row_of(scenario, device_id, scenario_path)
+    device = scenario.devices[row]
+    hardware = EmulatedHardware(Emulation(device))
+    partition = {"partition-id": row, "num-partitions": len(scenario.devices)}
+    # Never the real device's profile.
+    name = f"emulated-{quote(device.id, safe='')}.json"
+    return Subject(
+        hardware=hardware,
+        trainer=Worker(
+            app_dir, node_config, default_node_config={**partition}, single_threaded=True
+        ),
+        setting=present_setting(app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter),
+        profile_path=state_dir(config, REAL_SYSFS) / name,
+        samples=device.samples,
+        trains_on_gpu=False,
+        fixed_speed=False,
+    )

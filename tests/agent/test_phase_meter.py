@@ -1,0 +1,146 @@
+import math
+import random
+import threading
+import time
+
+import pytest
+
+from fedjoule import Device
+from fedjoule_agent._phase_meter import PhaseMeter
+from fedjoule_agent.drivers import DriverError, Meter, Reading
+
+pytest_plugins = ["support.board_fixtures"]
+
+PHASES = ("download", "compute", "upload", "evaluate", "idle")
+
+
+class Rig(Meter):
+    """A meter on a clock of its own. One that is slow enough is read only by `take`."""
+
+    kind, covers = "rig", "board"
+
+    def __init__(self, counts=True, resolution_seconds=100.0, idle_watts=2.0):
+        self.counts, self.resolution_seconds = counts, resolution_seconds
+        self.now, self.joules, self.watts, self.fault = 0.0, 0.0, 5.0, None
+        self.phases = PhaseMeter(self, idle_watts, clock=lambda: self.now)
+
+    def read(self):
+        if isinstance(self.fault, Exception):
+            raise self.fault
+        return self.fault or (Reading(self.joules) if self.counts else Reading(watts=self.watts))
+
+    def spend(self, phase, seconds, watts=5.0):
+        self.phases.enter(phase)
+        self.now, self.joules = self.now + seconds, self.joules + watts * seconds
+
+    def take(self):
+        return self.phases.take(patience_seconds=60)
+
+    def __enter__(self):
+        self.phases.start()
+        return self
+
+    def __exit__(self, *_):
+        self.phases.stop()
+
+
+@pytest.mark.parametrize("resolution_seconds", [0.0, 0.01, 100.0])
+def test_phases_sum_to_the_meters_total(resolution_seconds):
+    chance, reports = random.Random(4), []
+    with Rig(resolution_seconds=resolution_seconds) as rig:
+        rig.spend = _whole(rig)
+        for _ in range(50):
+            for _ in range(chance.randint(1, 6)):
+                rig.spend(chance.choice(PHASES), chance.expovariate(1), chance.uniform(2, 9))
+            reports.append(rig.take())
+    assert sum(report.total_joules for report in reports) == pytest.approx(rig.joules, rel=1e-12)
+    above_idle = sum(sum(report.above_idle_joules.values()) for report in reports)
+    assert above_idle == pytest.approx(rig.joules - 2 * rig.now)
+    assert {report.coverage for report in reports} == {1}
+
+
+def _whole(rig):
+    """The rig's clock leaps, and the sampler must not look in the middle of a leap."""
+    spend = rig.spend
+
+    def spend_between_readings(phase, seconds, watts):
+        rig.phases.enter(phase)
+        with rig.phases._reading_lock:
+            spend(phase, seconds, watts)
+
+    return spend_between_readings
+
+
+def test_an_exact_meter_gives_each_phase_its_own_energy():
+    with Rig(resolution_seconds=0.0) as rig:
+        rig.spend("compute", 2, watts=6), rig.spend("upload", 0.001, watts=3)
+        report = rig.take()
+    assert report.joules == pytest.approx({"compute": 12, "upload": 0.003})
+    assert report.above_idle_joules == pytest.approx({"compute": 8, "upload": 0.001})
+    assert (report.unresolved, report.covers, report.source) == ((), "board", "measured")
+
+
+def test_power_is_integrated_and_a_short_phase_is_flagged():
+    with Rig(counts=False, idle_watts=None) as rig:
+        rig.spend("compute", 299), rig.spend("upload", 1)
+        rig.watts = 7.0
+        report = rig.take()
+    assert report.total_joules == pytest.approx(6 * 300)
+    assert (report.unresolved, report.above_idle_joules) == (("upload",), {})
+
+
+@pytest.mark.parametrize("counts", [True, False])
+@pytest.mark.parametrize(
+    "fault", [DriverError("gone"), KeyError("bug"), Reading(), Reading(watts=math.nan)]
+)
+def test_a_lost_sensor_gives_a_missing_value_and_one_warning(counts, fault, caplog):
+    with Rig(counts) as rig:
+        reports = []
+        for rig.fault in (None, fault, fault, None, None):
+            rig.spend("compute", 10)
+            reports.append(rig.take())
+    assert [report.total_joules for report in reports] == [50, None, None, None, 50]
+    assert [report.coverage for report in reports] == [1, 0, 0, 0, 1]
+    assert [report.seconds for report in reports] == [{"compute": 10}] * 5
+    assert caplog.text.count("energy is missing") == 1
+
+
+def test_a_counter_that_stands_still_is_missing_and_not_zero():
+    with Rig() as rig:
+        rig.spend("compute", 10, watts=0)
+        assert rig.take().total_joules is None
+
+
+def test_coverage_is_the_share_of_the_time_that_was_read():
+    with Rig(resolution_seconds=0.0) as rig:
+        rig.spend("compute", 30), rig.spend("upload", 10)
+        rig.fault = DriverError("gone")
+        report = rig.take()
+    assert (report.joules, report.coverage) == ({"compute": 150}, 0.75)
+
+
+def test_a_meter_that_hangs_does_not_hold_up_a_round():
+    released = threading.Event()
+    with Rig() as rig:
+        rig.read = released.wait
+        rig.spend("compute", 1)
+        try:
+            assert [rig.phases.take().total_joules for _ in range(3)] == [None] * 3
+        finally:
+            released.set()
+
+
+def test_the_model_is_labelled_and_follows_what_the_device_did(open_board):
+    hardware = open_board()
+    device = Device(id="a", samples=1, update_bits=1, gain=1, max_power_watts=1, capacitance=3e-27)
+    meter = PhaseMeter(hardware.meter, hardware.idle_watts)
+    meter.start()
+    meter.enter("compute")
+    started = time.monotonic()
+    hardware.note_activity(device, 1e9, None)
+    time.sleep(0.02)
+    hardware.note_activity(None, None, None)
+    longest_seconds = time.monotonic() - started
+    report = meter.take()
+    assert report.source == "modelled"
+    assert 3 * 0.02 <= report.joules["compute"] <= 3 * longest_seconds

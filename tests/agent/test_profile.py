@@ -1,0 +1,70 @@
+import json
+import random
+
+import pytest
+
+from fedjoule_agent._profile import Point, Profile, describe_hardware, present_setting, save_profile
+from support.board_app import write_board_app
+from support.fake_hardware import put
+
+pytest_plugins = ["support.board_fixtures"]
+
+
+@pytest.fixture
+def saved(board, open_board):
+    board.cpufreq(), board.ina2xx(2.0)
+    hardware, path = open_board(), board.state / "profile.json"
+    machine = describe_hardware(board.sys)
+    setting = present_setting(write_board_app(board), machine, hardware.cpu, hardware.meter)
+    points = (Point(6e8, 600, 2.7), Point(1.5e9, 1500, 6.5))
+    save_profile(Profile(setting=setting, trains_on_gpu=False, idle_watts=2, points=points), path)
+    hardware.close()
+    return path
+
+
+@pytest.fixture
+def reported(board, open_board):
+    def reported_points():
+        hardware = open_board(app=board.root / "app")
+        hardware.close()
+        return hardware.reported_specs().get("operating_points")
+
+    return reported_points
+
+
+def test_a_saved_profile_is_reported(saved, reported):
+    assert reported() == ((6e8, 2.7, 600), (1.5e9, 6.5, 1500))
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda board: put(board.root / "app", **{"more.py": ""}), "code of the app"),
+        (lambda board: board.cpufreq(khz=(600_000, 1_800_000)), "frequency table has changed"),
+        (lambda board: put(board.sys / "firmware/devicetree/base", model="Pi 9"), "this is Pi 9"),
+        (lambda board: board.ina3221(VDD_IN=5), "made with the ina2xx meter"),
+    ],
+)
+def test_a_stale_profile_is_named_and_not_used(board, saved, reported, caplog, change, reason):
+    change(board)
+    assert reported() is None
+    assert f"{saved} is stale" in caplog.text
+    assert reason in caplog.text
+
+
+@pytest.mark.parametrize("value", [None, "1", -1, 0, True, float("nan"), float("inf"), 10**400, []])
+def test_a_damaged_number_is_named_and_not_used(saved, reported, caplog, value):
+    data = json.loads(saved.read_text())
+    data["points"][0]["samples_per_second"] = value
+    saved.write_text(json.dumps(data))
+    assert reported() is None
+    assert f"{saved} is damaged" in caplog.text
+
+
+def test_no_damage_stops_the_agent_or_gives_a_senseless_table(saved, reported):
+    chance, whole = random.Random(2), saved.read_bytes()
+    for _ in range(150):
+        at = chance.randrange(len(whole))
+        insert = chance.choice([b"", b"-", b"null", b"[]", b'"', b"\xff", b"0"])
+        saved.write_bytes(whole[:at] + insert + whole[at + chance.randint(0, 9) :])
+        assert all(value > 0 for point in reported() or () for value in point)

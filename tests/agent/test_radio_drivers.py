@@ -1,0 +1,94 @@
+import json
+
+import pytest
+
+from fedjoule_agent.drivers import DriverError
+from support.fake_hardware import put
+
+pytest_plugins = ["support.board_fixtures"]
+
+WIFI = '[radio]\ndriver = "iw"\nset_power = true\n'
+
+
+def test_gain_is_the_signal_over_the_access_points_power(board, open_board):
+    board.wifi(dbm=5, signal=-47)
+    radio = open_board(WIFI + 'access_point_power = "23 dBm"').radio
+    assert radio.read_gain() == pytest.approx(1e-7)
+    put(board.bin, link="Connected", station="Station x\n\tsignal:  \t-37 [-43, -43] dBm")
+    assert radio.read_gain() == pytest.approx(1e-6)
+    for link in ("Not connected.", "\tsignal: 0 dBm", "\tsignal: -256 dBm"):
+        put(board.bin, link=link, station="")
+        assert radio.read_gain() is None
+
+
+@pytest.mark.parametrize(("watts", "dbm"), [(0.01, 10), (0.011, 11), (1e-6, 0), (0.1, 20)])
+def test_power_is_rounded_up_to_whole_dbm(board, open_board, watts, dbm):
+    board.wifi()
+    assert open_board(WIFI).set_power(watts) == pytest.approx(10 ** (dbm / 10) / 1e3)
+    assert board.txpower_dbm == dbm
+
+
+@pytest.mark.parametrize(("found", "automatic", "last"), [(20, 20, "auto"), (15, 20, "fixed 1500")])
+def test_the_power_that_was_found_comes_back(board, open_board, found, automatic, last):
+    board.wifi(found, automatic)
+    hardware = open_board(WIFI)
+    hardware.set_power(0.002)
+    hardware.close()
+    assert board.txpower_dbm == found
+    assert [call for call in board.calls("iw") if " set " in call][-1].endswith(last)
+
+
+def test_a_pis_bogus_31_dbm_is_neither_reported_nor_written_back(board, open_board):
+    board.wifi(dbm=31)
+    hardware = open_board(WIFI)
+    assert "max_power_watts" not in hardware.reported_specs()
+    hardware.set_power(0.01)
+    hardware.close()
+    changes = [call.partition("txpower ")[2] for call in board.calls("iw") if " set " in call]
+    assert changes == ["fixed 1000", "auto"]
+
+
+def test_too_much_power_is_refused(board, open_board):
+    board.wifi()
+    with pytest.raises(DriverError, match=r"0.2 W is outside this radio's range, up to 0.1 W"):
+        open_board(WIFI).set_power(0.2)
+    assert board.txpower_dbm == 20
+
+
+def test_a_card_that_refuses_gives_a_warning_and_no_value(board, open_board, caplog):
+    board.wifi()
+    put(board.bin, refusal="")
+    assert open_board(WIFI).set_power(0.01) is None
+    assert "Operation not permitted" in caplog.text
+    assert "could not be restored" not in caplog.text
+    assert not (board.state / "restore.json").exists()
+
+
+def test_wifi_is_left_alone_when_the_route_is_wired(board, open_board):
+    board.wifi()
+    put(board.sys / "class/net/eth0", device="")
+    put(board.root / "proc/net", route="Iface\neth0 00000000 0101A8C0 0003 0 0 100 00000000 0 0 0")
+    assert open_board().radio.read_gain() is None
+    assert board.calls("iw") == []
+
+
+def test_a_wired_link_has_the_configured_gain(open_board):
+    hardware = open_board('[radio]\ndriver = "fixed"\ngain = "-60 dB"')
+    assert hardware.radio.read_gain() == pytest.approx(1e-6)
+    assert hardware.set_power(0.1) is None
+
+
+def test_a_modem_is_polled_only_while_the_agent_runs(board, open_board):
+    def report(rsrp):
+        signal = {"refresh": {"rate": "0"}, "5g": {"rsrp": "--"}, "lte": {"rsrp": rsrp}}
+        put(board.bin, report=json.dumps({"modem": {"signal": signal}}))
+
+    put(board.sys / "class/net/wwan0")
+    board.program("mmcli", "/bin/cat report")
+    report("-95.00")
+    hardware = open_board()
+    assert hardware.radio.read_gain() == pytest.approx(1e-11, rel=1e-9, abs=0)
+    report("--")
+    assert hardware.radio.read_gain() is None
+    hardware.close()
+    assert [call[-1] for call in board.calls("mmcli") if "setup" in call] == ["5", "0"]
