@@ -10,6 +10,7 @@ Every variable is scaled to be near one at a rough guess of the solution.
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,15 +19,16 @@ from scipy import sparse
 
 from fedjoule import InfeasibleError, InputError, Plan, PolicyError, Scenario
 from fedjoule._types import Access
-from fedjoule_plugins._solvers.compute_cost import ComputeCost
+from fedjoule_plugins._solvers.conic_links import Links
 from fedjoule_plugins._solvers.convex_round import ConvexRound, Timing
 
 MAX_DEVICES = {"tdma": 100_000, "noma": 14}
 # The repaired plan must be this close to Clarabel's dual bound.
 _ACCEPTED_GAP = 5e-7
 _TOLERANCE = 1e-10
-# Clarabel stalls on some exponential cones with one step length, and not with another.
-_STEP_FRACTIONS = (0.99, 0.8, 0.5)
+# Clarabel stalls on some exponential cones with one step length, and not with another. The
+# series for weak links is too loose where added constraints make them send much faster.
+_ATTEMPTS = ((True, 0.99), (True, 0.8), (False, 0.9), (True, 0.5))
 
 
 class Answer(NamedTuple):
@@ -65,7 +67,8 @@ class ConicProblem:
             )
         self._round = ConvexRound(scenario, access, fixed_cpu, fixed_power)
         self._constraints: list[Any] = []
-        guess = _guess(self._round)
+        self._links: Links | None = None
+        guess = self._round.guess()
         self._unit_joules = self._round.plan(guess).objective_joules / scenario.rounds
 
         self.training_seconds, self._uploads = self._state_times(guess)
@@ -84,27 +87,29 @@ class ConicProblem:
 
         Raises `InfeasibleError` if they leave no plan, and `PolicyError` if Clarabel fails.
         """
-        constraints = list(constraints)
-        problem = build(self, constraints)
-        for step_fraction in _STEP_FRACTIONS:
-            answer = optimise(self, problem, step_fraction)
-            if answer.status == "PrimalInfeasible" and constraints:
+        constraints = _checked(constraints)
+        for use_series, step_fraction in _ATTEMPTS:
+            answer = optimise(self, build(self, constraints, use_series), step_fraction)
+            if answer.status.endswith("PrimalInfeasible") and constraints:
                 raise InfeasibleError("no plan meets both the deadline and the added constraints")
             failure = f"stopped with the status {answer.status}"
             if math.isnan(answer.bound_joules):
                 continue
-            plan = self._repaired_plan()
+            plan = self._repaired_plan(keep_surplus=bool(constraints))
             gap = abs(1 - answer.bound_joules * plan.scenario.rounds / plan.objective_joules)
             if gap <= _ACCEPTED_GAP:
                 return self._round.certify(plan, answer.bound_joules, self._price_watts())
             failure = f"ended {gap:.1e} of the energy away from its own bound"
-        raise PolicyError(f"the conic solver failed: Clarabel {failure}; use the solver 'fast'")
+        advice = (
+            "loosen or rescale the added constraints" if constraints else "use the solver 'fast'"
+        )
+        raise PolicyError(f"the conic solver failed: Clarabel {failure}; {advice}")
 
     def _state_times(self, guess: Timing) -> tuple[Any, Any]:
         """Each time is its minimum plus some slack, so a tight deadline leaves an interior."""
         data = self._round
         shortest, guessed = np.append(*data.shortest), np.append(*guess)
-        share = guessed / max(data.slack_seconds, guessed.sum())
+        share = guessed / np.maximum(data.slack_seconds, guessed)
         is_free = np.append(not data.fixed_cpu, np.full(len(share) - 1, not data.fixed_power))
         extra = cp.Variable(len(share), nonneg=True)
         self._deadline = share @ extra <= 1
@@ -149,31 +154,29 @@ class ConicProblem:
         energy = cp.Variable(len(snr))
         time = cp.multiply(1 / guess.upload_seconds, self.upload_seconds)
         rate = data.nats / guess.upload_seconds
-        # The cones imply this, but at a low SNR they lose it in the solver's tolerance.
-        self._constraints.append(energy >= rate / snr)
         if data.access == "tdma":
             # A slot's minimum already keeps its power within the cap.
-            group_time, group_rate, group_snr = time, rate, snr
-            received = cp.multiply(snr, energy)
+            self._links = Links(time, rate, snr, cp.multiply(snr, energy))
         else:
             self._constraints.append(cp.multiply(snr / data.max_snr, energy) <= time)
-            group_time = time[np.zeros(len(data.groups), dtype=int)]
-            group_rate, group_snr = data.groups @ rate, data.groups @ snr
             received = sparse.csr_array(data.groups * snr) @ energy
-        # Divided by 1 + SNR, so that each cone is near (0, 1, 1) however strong its group is.
-        self._constraints.append(
-            cp.ExpCone(
-                group_rate - cp.multiply(np.log1p(group_snr), group_time),
-                group_time,
-                cp.multiply(1 / (1 + group_snr), group_time + received),
-            )
-        )
+            self._links = Links(time[:1], data.groups @ rate, data.groups @ snr, received)
         return cp.multiply(snr / data.snr_per_watt * guess.upload_seconds, energy)
 
-    def _repaired_plan(self) -> Plan:
-        timing = Timing(float(self.training_seconds.value), self._uploads.value)
-        snr = self._round.snr_per_watt * self.radiated_joules.value / timing.upload_seconds
-        return self._round.plan(timing, snr)
+    def _repaired_plan(self, keep_surplus: bool) -> Plan:
+        """Added constraints may ask for a wait or a power that the round itself does not need."""
+        data = self._round
+        timing = data.fit(Timing(float(self.training_seconds.value), self._uploads.value))
+        watts = self.radiated_joules.value / timing.upload_seconds
+        plan = data.plan(timing, data.snr_per_watt * watts)
+        if not keep_surplus:
+            return plan
+        wait_seconds = max(timing.training_seconds - plan.upload_start_seconds.min(), 0.0)
+        return replace(
+            plan,
+            power_watts=np.clip(watts, plan.power_watts, data.scenario.devices.max_power_watts),
+            upload_start_seconds=plan.upload_start_seconds + wait_seconds,
+        )
 
     def _price_watts(self) -> float | None:
         if not self._round.has_slack:
@@ -188,15 +191,11 @@ def solve(
     return ConicProblem(scenario, access, fixed_cpu=fixed_cpu, fixed_power=fixed_power).solve()
 
 
-def build(model: ConicProblem, constraints: Iterable[Any] = ()) -> Any:
+def build(model: ConicProblem, constraints: Iterable[Any] = (), use_series: bool = True) -> Any:
     """The `cvxpy.Problem`, whose objective is near one."""
     constraints = list(constraints)
-    for number, constraint in enumerate(constraints, start=1):
-        if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
-            raise InputError(
-                f"added constraint {number} is not a convex CVXPY constraint; "
-                "write it as convex <= concave, or affine == affine"
-            )
+    if model._links is not None:
+        constraints += model._links.constraints(use_series)
     joules = cp.sum(model.compute_joules) + cp.sum(model.upload_joules)
     joules += model._round.idle_watts * model.round_seconds
     return cp.Problem(cp.Minimize(joules / model._unit_joules), model._constraints + constraints)
@@ -204,8 +203,10 @@ def build(model: ConicProblem, constraints: Iterable[Any] = ()) -> Any:
 
 def optimise(model: ConicProblem, problem: Any, step_fraction: float = 0.99) -> Answer:
     """One call of Clarabel, with no repair. CVXPY's own `solve` would drop the dual objective."""
-    settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _TOLERANCE)
+    settings: dict[str, Any] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _TOLERANCE)
     settings["max_step_fraction"] = step_fraction
+    # The model is scaled already. Clarabel would scale up a slack that is meant to be tiny.
+    settings["equilibrate_enable"] = model._round.has_slack
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts=settings)
     result = chain.solve_via_data(problem, data, solver_opts=settings)
     status = str(result.status)
@@ -219,24 +220,12 @@ def optimise(model: ConicProblem, problem: Any, step_fraction: float = 0.99) -> 
     return Answer(status, float(bound) * model._unit_joules)
 
 
-def _guess(data: ConvexRound) -> Timing:
-    """Times within a small factor of the best. They set the scales, and not the answer."""
-    nats, cost, circuit_watts = data.nats, data.watts_per_snr, data.circuit_watts
-    if data.access == "noma":
-        cost = np.average(cost, weights=nats)
-        nats, circuit_watts = nats.sum(keepdims=True), circuit_watts.sum(keepdims=True)
-    training = ComputeCost(data.scenario)
-    low, high = -120.0, 60.0
-    while high - low > 0.2:
-        log_price = (low + high) / 2
-        price_watts = math.exp(log_price) + data.idle_watts
-        worth = (price_watts + circuit_watts) / cost
-        rate = np.log1p(np.sqrt(2 * worth) + worth / (1 + np.log1p(worth)))
-        wanted = Timing(training.seconds_at(price_watts), nats / rate)
-        guess = data.fit(wanted)
-        extra_seconds = (np.append(*guess) - np.append(*data.shortest)).sum()
-        if extra_seconds >= 0.999 * data.slack_seconds:
-            low = log_price
-        else:
-            high = log_price
-    return guess
+def _checked(constraints: Any) -> list[Any]:
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for number, constraint in enumerate(listed, start=1):
+        if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
+            raise InputError(
+                f"added constraint {number} is not a convex CVXPY constraint; "
+                "write it as convex <= concave, or affine == affine"
+            )
+    return listed

@@ -4,6 +4,7 @@ The conic and ellipsoid solvers check the fast ones, so this enumerates NOMA's g
 none of their short cuts.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from fedjoule import InputError, Plan, Scenario
 from fedjoule._feasibility import require_feasible
 from fedjoule._types import Access, Floats
+from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import UploadCost, charged_idle_watts
 
 
@@ -57,6 +59,28 @@ class ConvexRound:
         extra = extra_training + float(extra_uploads.sum())
         kept = self.slack_seconds / extra if extra > self.slack_seconds else 1.0
         return Timing(training + kept * extra_training, uploads + kept * extra_uploads)
+
+    def guess(self) -> Timing:
+        """Times within a small factor of the best. They set a solver's scales, and not its answer."""
+        nats, cost, circuit_watts = self.nats, self.watts_per_snr, self.circuit_watts
+        if self.access == "noma":
+            cost = np.average(cost, weights=nats)
+            nats, circuit_watts = nats.sum(keepdims=True), circuit_watts.sum(keepdims=True)
+        training = ComputeCost(self.scenario)
+        low, high = -120.0, 60.0
+        while high - low > 0.2:
+            log_price = (low + high) / 2
+            price_watts = math.exp(log_price) + self.idle_watts
+            worth = (price_watts + circuit_watts) / cost
+            rate = np.log1p(np.sqrt(2 * worth) + worth / (1 + np.log1p(worth)))
+            wanted = Timing(training.seconds_at(price_watts), nats / rate)
+            guess = self.fit(wanted)
+            extra_seconds = (np.append(*guess) - np.append(*self.shortest)).sum()
+            if extra_seconds >= 0.999 * self.slack_seconds:
+                low = log_price
+            else:
+                high = log_price
+        return guess
 
     def least_snr(self, timing: Timing, near: Floats | None = None) -> Floats:
         """Received SNRs that deliver every update, and of which none can be lowered.

@@ -65,7 +65,7 @@ class Bidders:
         high = self._stretch(longest)
         low = np.concatenate([high[1:], self._stretch(self._min_seconds)[None]])
         self._last_stretch = self._balance(round_seconds, band_joules, low, high)
-        link = self._link(low[-1] + (self._last_stretch - low).sum(axis=0), band_joules)
+        link = _link(upload, low[-1] + (self._last_stretch - low).sum(axis=0), band_joules)
 
         trained = np.maximum(round_seconds - link.seconds, training.min_seconds)
         watts = upload.watts_per_snr * link.band_share * np.expm1(link.rate) + upload.circuit_watts
@@ -80,58 +80,67 @@ class Bidders:
     def _balance(
         self, round_seconds: float, band_joules: float, low: Floats, high: Floats
     ) -> Floats:
-        """Where a second is worth the same to upload and training: Newton's method, bracketed."""
-        training = self._training
-        flat_watts = self._upload.circuit_watts + training.piece_saving_watts + 1e-200
-        stretch = np.clip(self._last_stretch, low, high)
-        below, above = np.full_like(low, -np.inf), np.full_like(low, np.inf)
-        last_step = older_step = above
+        """Where a second is worth the same to upload and training: Newton's method, bracketed.
+
+        A few pieces take many times the steps of the rest, so those that have settled drop out.
+        """
+        training, shape = self._training, low.shape
+        found = np.clip(self._last_stretch, low, high).ravel()
+        flat_watts = (self._upload.circuit_watts + training.piece_saving_watts + 1e-200).ravel()
+        open_ = np.flatnonzero(high > low)
+        unknown = np.full(len(open_), np.inf)
+        state = np.stack([low.take(open_), high.take(open_), -unknown, unknown, unknown, unknown])
         for _ in range(_MAX_STEPS):
-            link = self._link(stretch, band_joules)
-            trained = np.maximum(round_seconds - link.seconds, training.min_seconds)
-            cubic_watts = 2 * training.cubic / (trained * trained * trained)
-            cost_watts = flat_watts + cubic_watts
+            if not len(open_):
+                break
+            low, high, below, above, last_step, older_step = state
+            stretch, rows = found[open_], open_ % shape[1]
+            link = _link(UploadCost._make(c[rows] for c in self._upload), stretch, band_joules)
+            trained = np.maximum(round_seconds - link.seconds, training.min_seconds[rows])
+            cubic_watts = 2 * training.cubic[rows] / (trained * trained * trained)
+            cost_watts = flat_watts[open_] + cubic_watts
             surplus = np.log(link.saving_watts) - np.log(cost_watts)
             slope = link.saving_slope / link.saving_watts - 3 * cubic_watts / trained / cost_watts
-            step = -surplus / (slope * self._limit_seconds * np.exp(stretch))
+            step = -surplus / (slope * self._limit_seconds[rows] * np.exp(stretch))
             below = np.where(surplus > 0, stretch, below)
             above = np.where(surplus > 0, above, stretch)
             left, right = np.maximum(below, low), np.minimum(above, high)
-            settled = (np.abs(surplus) < _TOLERANCE) | (right - left < 1e-14 * (1 + np.abs(left)))
-            if settled.all():
-                break
             target = np.clip(stretch + step, low, high)
             sound = (below < target) & (target < above)
             sound &= (np.abs(step) < older_step / 2) | np.isinf(above - below)
-            target = np.where(settled, stretch, np.where(sound, target, (left + right) / 2))
-            older_step, last_step, stretch = last_step, np.abs(target - stretch), target
-        return stretch
-
-    def _link(self, stretch: Floats, band_joules: float) -> _Link:
-        upload = self._upload
-        seconds = self._limit_seconds * (1 + np.exp(stretch))
-        rate = best_nats(band_joules / (upload.watts_per_snr * seconds))
-        top = _full_power_rate(stretch)
-        capped, rate = top < rate, np.minimum(rate, top)
-        share = upload.nats / (rate * seconds)
-        rise = -np.expm1(-rate)
-        series = rate * rate * (1 / 2 - rate * (1 / 6 - rate / 24))
-        excess = np.where(rate < _SERIES_BELOW, series, rate - rise)
-        # Below the cap, time and band trade one for one. At it, a second frees more band than that,
-        # but is spent at full power.
-        band_watts = band_joules * share / seconds
-        free_elasticity = excess / (rate * rate) - 2
-        leverage = rate / excess
-        freed_watts = band_watts * leverage
-        capped_elasticity = rise / excess * (1 - rise * leverage) - leverage - 1
-        full_watts = upload.watts_per_snr * upload.max_snr
-        saving = np.maximum(np.where(capped, freed_watts - full_watts, 0.0), band_watts)
-        slope = np.where(capped, freed_watts * capped_elasticity, band_watts * free_elasticity)
-        return _Link(seconds, rate, share, saving, slope / seconds)
+            target = np.where(sound, target, (left + right) / 2)
+            going = (np.abs(surplus) >= _TOLERANCE) & (right - left >= 1e-14 * (1 + np.abs(left)))
+            open_ = open_[going]
+            found[open_] = target[going]
+            state = np.stack([low, high, below, above, np.abs(target - stretch), last_step])
+            state = state[:, going]
+        return found.reshape(shape)
 
     def _stretch(self, seconds: Floats) -> Floats:
         excess = np.maximum(seconds, self._min_seconds) / self._limit_seconds - 1
         return np.log(np.maximum(excess, 1e-17))
+
+
+def _link(upload: UploadCost, stretch: Floats, band_joules: float) -> _Link:
+    seconds = upload.nats / upload.max_snr * (1 + np.exp(stretch))
+    rate = best_nats(band_joules / (upload.watts_per_snr * seconds))
+    top = _full_power_rate(stretch)
+    capped, rate = top < rate, np.minimum(rate, top)
+    share = upload.nats / (rate * seconds)
+    rise = -np.expm1(-rate)
+    series = rate * rate * (1 / 2 - rate * (1 / 6 - rate / 24))
+    excess = np.where(rate < _SERIES_BELOW, series, rate - rise)
+    # Below the cap, time and band trade one for one. At it, a second frees more band than that,
+    # but is spent at full power.
+    band_watts = band_joules * share / seconds
+    free_elasticity = excess / (rate * rate) - 2
+    leverage = rate / excess
+    freed_watts = band_watts * leverage
+    capped_elasticity = rise / excess * (1 - rise * leverage) - leverage - 1
+    full_watts = upload.watts_per_snr * upload.max_snr
+    saving = np.maximum(np.where(capped, freed_watts - full_watts, 0.0), band_watts)
+    slope = np.where(capped, freed_watts * capped_elasticity, band_watts * free_elasticity)
+    return _Link(seconds, rate, share, saving, slope / seconds)
 
 
 def _full_power_rate(stretch: Floats) -> Floats:
