@@ -8,6 +8,7 @@ Each read runs in a process of its own, so that its peak memory is its own.
 import argparse
 import csv
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -85,7 +86,7 @@ def read_here(path: str, form: str, rows: int) -> Reading:
         assert count == rows
         if len(times) == 1:
             peak = peak_megabytes()
-    return Reading(min(times), peak - before, peak)
+    return Reading(statistics.median(times), peak - before, peak)
 
 
 def read_apart(path: Path, form: str, rows: int) -> Reading:

@@ -4,11 +4,20 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from fedjoule._types import Bools, Floats, Indices
+
+_Array = TypeVar("_Array", bound=np.ndarray)
+
+
+def read_only(array: _Array) -> _Array:
+    if array.flags.writeable:
+        array = array.view()
+        array.flags.writeable = False
+    return array
 
 
 class OperatingPoint(NamedTuple):
@@ -94,6 +103,7 @@ class Fleet:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Unpickled arrays are writeable.
         self.__dict__.update(state)
+        self.__dict__.pop("is_measured", None)
         self.__post_init__()
 
     def _frozen(self, values: Floats | float) -> Floats:
@@ -101,10 +111,7 @@ class Fleet:
         column = np.asarray(values, dtype=np.float64)
         if column.shape[:1] != (len(self.ids),):
             return np.broadcast_to(column, (len(self.ids), *column.shape[1:]))
-        if column.flags.writeable:
-            column = column.view()
-            column.flags.writeable = False
-        return column
+        return read_only(column)
 
     @classmethod
     def from_devices(cls, devices: Sequence[Device]) -> Self:
@@ -150,4 +157,4 @@ class Fleet:
     def is_measured(self) -> Bools:
         """Which devices have operating points."""
         measured: Bools = ~np.isnan(self.operating_points[:, :1, 0]).all(axis=1)
-        return measured
+        return read_only(measured)

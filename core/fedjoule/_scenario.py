@@ -1,12 +1,12 @@
 """Everything that a policy plans from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 from fedjoule._cpu_model import top_speed
-from fedjoule._fleet import Fleet
+from fedjoule._fleet import Fleet, read_only
 from fedjoule._history import RoundRecord
 from fedjoule._radio_model import link_rate_bps
 from fedjoule._types import Floats, Objective
@@ -75,6 +75,10 @@ class Scenario:
 
         return replace_keys(self, keys)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Cached arrays would come back writeable.
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     def __repr__(self) -> str:
         from fedjoule._scenario_display import summarise
 
@@ -93,20 +97,21 @@ class Scenario:
     @cached_property
     def work_samples(self) -> Floats:
         """How many samples each device processes in a round."""
-        return self.local_steps * self.devices.samples
+        return read_only(self.local_steps * self.devices.samples)
 
     @cached_property
     def min_compute_seconds(self) -> Floats:
         """How long each device trains in a round, flat out."""
-        return self.work_samples / top_speed(self.devices)
+        return read_only(self.work_samples / top_speed(self.devices))
 
     @cached_property
     def min_upload_seconds(self) -> Floats:
         """How long each device's upload takes at full power, alone on the channel."""
         devices, channel = self.devices, self.channel
-        return devices.update_bits / link_rate_bps(
+        rate_bps = link_rate_bps(
             devices, devices.max_power_watts, channel.bandwidth_hertz, channel.noise_watts
         )
+        return read_only(devices.update_bits / rate_bps)
 
     def with_devices(self, devices: Fleet) -> "Scenario":
         """The same job on another fleet."""

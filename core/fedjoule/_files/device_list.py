@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from itertools import repeat
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -21,20 +21,22 @@ _SUMMARY_ROWS = 5
 
 def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None:
     """Fill a table that so far holds only defaults."""
-    ids: list[str] = []
+    # The garbage collector skips tuples of text, but would walk one long list again and again.
+    id_blocks = []
     line_blocks = []
     column_blocks: defaultdict[str, list[Floats]] = defaultdict(list)
     known_points = {"": math.nan}
     keys = {"id": None, **DEVICE, POINTS: None}
     for block in Table(path, keys, ["id"], faults).blocks(MAX_DEVICES, "devices"):
-        ids += clean_ids(block.texts["id"])
+        id_blocks.append(tuple(clean_ids(block.texts["id"])))
         line_blocks.append(block.lines)
         for name, numbers in block.numbers.items():
             column_blocks[name].append(numbers)
         if POINTS in block.texts:
             column_blocks[POINTS].append(_read_point_cells(block, known_points, table, faults))
     lines = np.concatenate(line_blocks)
-    table.ids = tuple(ids)
+    table.ids = tuple(chain.from_iterable(id_blocks))
+    id_blocks.clear()
     table.locate = lambda row: f"line {lines[row]}"
     for name in list(column_blocks):
         table.columns[name] = np.concatenate(column_blocks.pop(name))

@@ -1,4 +1,5 @@
 import pickle
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -33,9 +34,23 @@ def test_devices_are_named_and_the_callers_array_stays_theirs():
     gain[0] = 1
     assert fleet.ids == ("device-0", "device-1")
     assert fleet.gain.tolist() == [1e-9, 1e-10]
-    for copy in (fleet, pickle.loads(pickle.dumps(fleet))):
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "devices.gain",
+        "devices.is_measured",
+        "work_samples",
+        "min_compute_seconds",
+        "min_upload_seconds",
+    ],
+)
+def test_a_policy_cannot_change_a_scenarios_arrays(name):
+    array_of = attrgetter(name)
+    for array in (array_of(PAPER), array_of(pickle.loads(pickle.dumps(PAPER)))):
         with pytest.raises(ValueError, match="read-only"):
-            copy.gain[0] = 1
+            array[0] = 1
 
 
 def test_operating_points_are_shared_or_per_device():
