@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from fedjoule import FedjouleError, InputError
+from fedjoule._scenario import AppKeys
 from fedjoule_agent._hardware import Hardware
 from fedjoule_agent._phase_meter import PhaseMeter
 from fedjoule_agent._profile import Point, Profile, Setting
@@ -41,7 +42,7 @@ class CalibrationJob:
     app_dir: Path
     run_config: Sequence[str]
     node_config: Sequence[str]
-    steps_key: str
+    steps_key: str | None
     seconds_per_point: float
     most_points: int | None
     # None leaves each of these to be observed.
@@ -94,10 +95,18 @@ class Calibration:
             job.app_dir, job.run_config, job.node_config, self._hardware.training_user
         )
         run_config = self._instruction.run_config
-        steps = run_config.get(job.steps_key)
+        key = job.steps_key or AppKeys.steps_key
+        steps = run_config.get(key)
+        if steps is None and job.steps_key is None:
+            _log.warning(
+                "The app's run config has no %r, so a call counts as one pass over the data. "
+                "If it makes more, name their key with --steps-key.",
+                key,
+            )
+            steps = 1
         if isinstance(steps, bool) or not isinstance(steps, int) or steps < 1:
             raise InputError(
-                f"the app's run config needs a whole number above 0 under {job.steps_key!r}. Name "
+                f"the app's run config needs a whole number above 0 under {key!r}. Name "
                 f"its passes over the data with --steps-key. It has: {', '.join(run_config)}."
             )
         self._steps = steps

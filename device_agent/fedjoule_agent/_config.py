@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from fedjoule import InputError
 from fedjoule._discovery import _did_you_mean
-from fedjoule._units import parse_quantity
+from fedjoule._units import Kind, parse_quantity
 
 ROLES = ("cpu", "radio", "meter")
 _VERSION = 1
@@ -20,7 +20,7 @@ class _Spec(NamedTuple):
     """A key of [device]: the field of `Device` that it sets, and what it may be."""
 
     field: str
-    kind: str | None
+    kind: Kind | None
     may_be_zero: bool = False
     at_most: float = math.inf
 

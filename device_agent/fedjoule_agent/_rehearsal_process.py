@@ -5,10 +5,12 @@ import json
 import logging
 import os
 import sys
+import threading
 import time
+import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from flwr.app import Context, Message, RecordDict
 from flwr.serverapp import Grid
@@ -24,14 +26,31 @@ _WAITING_SECONDS = 0.5
 _MOST_NODES = 100_000
 
 
-class _Captured(BaseException):
-    """Holds the message. Not an Exception, so that the app's own handlers let it through."""
+class _Answer:
+    """Takes standard output for itself. What the app prints goes to standard error."""
+
+    def __init__(self) -> None:
+        self._stream = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+        self._first = threading.Lock()
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+    def give(self, header: dict[str, Any], payload: bytes = b"") -> NoReturn:
+        """Ends the process from whichever thread sends, since the app would catch an exception."""
+        self._first.acquire()
+        try:
+            self._stream.write(json.dumps(header).encode() + b"\n" + payload)
+            self._stream.flush()
+        finally:
+            os._exit(0)
 
 
 class _RehearsalGrid(Grid):
     """As many nodes as the strategy waits for. This device answers what comes before training."""
 
-    def __init__(self, app: _flower.FlowerApp, run_config: Config, node_config: Config) -> None:
+    def __init__(
+        self, app: _flower.FlowerApp, run_config: Config, node_config: Config, answer: _Answer
+    ) -> None:
+        self._answer = answer
         self._app, self._run_config, self._node_config = app, run_config, node_config
         self._run = _flower.join_run(RUN_ID, _flower.SUPERLINK_NODE_ID)
         self._nodes = 2
@@ -64,9 +83,13 @@ class _RehearsalGrid(Grid):
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         ids = []
         for message in messages:
-            if message.metadata.message_type.partition(".")[0] == "train":
-                raise _Captured(message)
-            envelope = _flower.seal(message, f"message-{len(self._replies)}")
+            envelope = _flower.seal(message, uuid.uuid4().hex)
+            if envelope.message_type.partition(".")[0] == "train":
+                header = {
+                    "envelope": envelope.SerializeToString().hex(),
+                    "run_config": self._run_config,
+                }
+                self._answer.give(header, _flower.encode_content(message.content))
             node_id, config = envelope.node_id, dict(self._node_config)
             context = Context(self._run.run_id, node_id, config, RecordDict(), self._run_config)
             self._replies[envelope.message_id] = self._app.load_client_app()(message, context)
@@ -94,39 +117,24 @@ def _skip_central_evaluation() -> None:
     Strategy.start = start_without_evaluation  # type: ignore[method-assign]
 
 
-def _rehearse(request: dict[str, Any]) -> tuple[dict[str, Any], bytes]:
+def _rehearse(request: dict[str, Any], answer: _Answer) -> NoReturn:
     app = _flower.FlowerApp(Path(request["app"]))
     run_config = app.run_config(_flower.parse_config(request["run_config"], "--run-config"))
     node_config = _flower.parse_config(request["node_config"], "--node-config")
-    grid, server_app = _RehearsalGrid(app, run_config, node_config), app.load_server_app()
+    grid, server_app = _RehearsalGrid(app, run_config, node_config, answer), app.load_server_app()
     _skip_central_evaluation()
     context = Context(grid.run.run_id, _flower.SUPERLINK_NODE_ID, {}, RecordDict(), run_config)
     try:
         server_app(grid, context)
-    except _Captured as captured:
-        message = captured.args[0]
-        envelope = _flower.seal(message, "calibration").SerializeToString().hex()
-        header = {"envelope": envelope, "run_config": run_config}
-        return header, _flower.encode_content(message.content)
     except (Exception, SystemExit) as error:
         raise InputError(f"the ServerApp raised {_flower.describe_exception(error)}") from None
     raise InputError(f"the ServerApp of {app.directory} ended without sending a train message.")
 
 
-def _main() -> None:
-    # What the app prints is a log, and must not mix with the answer.
-    answer = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    logging.getLogger("flwr").setLevel(logging.ERROR)
-    try:
-        header, payload = _rehearse(json.load(sys.stdin))
-    except InputError as error:
-        header, payload = {"error": str(error)}, b""
-    with answer:
-        answer.write(json.dumps(header).encode() + b"\n" + payload)
-    # Threads that the app has started must not hold this process.
-    os._exit(0)
-
-
 if __name__ == "__main__":
-    _main()
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    _answer = _Answer()
+    try:
+        _rehearse(json.load(sys.stdin), _answer)
+    except InputError as failure:
+        _answer.give({"error": str(failure)})

@@ -33,6 +33,25 @@ operating_points = [
 ]
 """
 
+OLDER_APP = """
+import time
+import numpy as np
+from flwr.client import ClientApp, NumPyClient
+from flwr.server import ServerApp, ServerAppComponents
+
+class Client(NumPyClient):
+    def get_parameters(self, config):
+        return [np.zeros(3)]
+
+    def fit(self, parameters, config):
+        time.sleep(0.02)
+        return parameters, 50, {}
+
+print("hello")
+client = ClientApp(lambda context: Client().to_client())
+server = ServerApp(server_fn=lambda context: ServerAppComponents())
+"""
+
 
 @pytest.fixture
 def calibrate(board):
@@ -108,10 +127,10 @@ def test_bad_input_is_named(board, calibrate, options, message):
     assert not (board.state / "profile.json").exists()
 
 
-def test_json_is_not_spoilt_by_an_app_that_prints(board, calibrate):
-    with (board.root / "app/board_app.py").open("a") as source:
-        source.write("\nprint('hello')\n")
+def test_an_app_on_flowers_older_api_that_prints_is_calibrated_with_no_meter(board, calibrate):
+    put(board.root / "app", **{"board_app.py": OLDER_APP})
     done = run_command("fedjoule-agent", *calibrate, *board.flags(), "--json")
     (point,) = json.loads(done.stdout)["points"]
     assert point["power_watts"] is None
+    assert 0 < point["samples_per_second"] <= 50 / 0.02
     assert "hello" in done.stderr

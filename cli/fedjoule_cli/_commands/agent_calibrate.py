@@ -32,8 +32,9 @@ def command(
         int | None, Option(min=1, help="Measure only this many frequencies, evenly spread.")
     ] = None,
     steps_key: Annotated[
-        str, Option(help="The run config's key for the passes over the data.")
-    ] = "local-epochs",
+        str | None,
+        Option(help="The run config's key for passes over the data, if not local-epochs."),
+    ] = None,
     samples: Annotated[
         int | None, Option(min=1, help="This device's samples, if the app has no num-examples.")
     ] = None,

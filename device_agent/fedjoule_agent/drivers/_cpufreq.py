@@ -182,7 +182,7 @@ class Cpufreq(Cpu):
         self._found = {}
 
     def _read_settings(self) -> dict[str, _Settings]:
-        capped = has_thermal_cap(self._sysfs)
+        capped = bool(has_thermal_cap(self._sysfs))
         return {
             cluster.folder.name: cluster.read_settings(capped)
             for cluster in self._clusters
