@@ -156,5 +156,5 @@ class Fleet:
     @cached_property
     def is_measured(self) -> Bools:
         """Which devices have operating points."""
-        measured: Bools = ~np.isnan(self.operating_points[:, :1, 0]).all(axis=1)
-        return read_only(measured)
+        is_cubic = np.isnan(self.operating_points[:, :1, 0]).all(axis=1)
+        return read_only(np.asarray(~is_cubic))

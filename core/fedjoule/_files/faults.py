@@ -14,6 +14,7 @@ from fedjoule._units import describe_type
 MAX_LISTED = 100
 _MAX_LISTED_OF_A_KIND = 25
 _SWAMPED = 10_000
+_MAX_PLACE = 200
 _LINE = re.compile(r"line (\d+)")
 
 
@@ -29,6 +30,7 @@ class Faults:
 
     def add(self, place: str, message: str) -> None:
         if len(self._listed) < MAX_LISTED:
+            place = place if len(place) <= _MAX_PLACE else f"{place[:_MAX_PLACE]}..."
             text = printable(": ".join(filter(None, (self.source, place, message))))
             line = _LINE.match(place)
             self._listed.append((float(line[1]) if line else math.inf, text))

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from fedjoule._errors import InputError
@@ -18,6 +19,7 @@ _SUFFIXED = re.compile(r"(.*?)(?:[ _]in)?[ _/,-]+([^ _/,-]+(?:/s)?)")
 _ID_NAMES = ("deviceid", "device", "name", "devicename")
 _NO_UNIT = ("", "-", "1", "#", "n", "x", "×", "count", "ratio", "factor", "linear")
 _MISSPELT = 0.8
+_MAX_HEIGHT = 40
 
 
 class Column(NamedTuple):
@@ -35,19 +37,19 @@ class Header(NamedTuple):
 def find_header(lines: Sequence[str], keys: Mapping[str, Key | None], faults: Faults) -> Header:
     """The header is the first of the lines that name the most keys. A key of None holds text."""
     names = {_squeezed(name): name for name in keys}
-    best, most = None, 0
+    best, most = None, 0.0
     for number, line in enumerate(lines, 1):
         for delimiter in _DELIMITERS:
             if line.count(delimiter) >= MAX_COLUMNS:
                 raise faults.fatal(f"line {number}", f"past the limit of {MAX_COLUMNS:,} columns")
             if delimiter != "," and delimiter not in line:
                 continue
-            cells = _split(line, delimiter)
+            cells, height = _split_wrapped(lines[number - 1 :], delimiter)
             known = {found[0] for cell in cells if (found := _recognise(cell, names, keys))}
             # Half a point for an id under another name, so that a title never beats `id`.
             score = len(known) + 0.5 * any(_squeezed(cell) in _ID_NAMES for cell in cells)
             if score > most:
-                best, most = Header(number, delimiter, cells, {}), score
+                best, most = Header(number + height - 1, delimiter, cells, {}), score
         if most >= 3 and number > (best.line if best else 0):
             break
     if best is None:
@@ -114,6 +116,17 @@ def _split(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return []
+
+
+def _split_wrapped(lines: Sequence[str], delimiter: str) -> tuple[list[str], int]:
+    """The first row's cells, and its height: a spreadsheet's heading may hold line breaks."""
+    reader = csv.reader(lines[:_MAX_HEIGHT], delimiter=delimiter, skipinitialspace=True)
+    with suppress(csv.Error):
+        cells = next(reader)
+        # A quote that was left open swallows whole rows, with their delimiters.
+        if not any(delimiter in cell and len(cell.splitlines()) > 1 for cell in cells):
+            return cells, reader.line_num
+    return _split(lines[0], delimiter), 1
 
 
 def _squeezed(text: str) -> str:

@@ -25,7 +25,11 @@ def clean_ids(texts: Sequence[str]) -> list[str]:
 def read_id(value: object, place: str, faults: Faults) -> str:
     if isinstance(value, str):
         return clean_ids([str(value)])[0]
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and abs(value) < 1e30:
+    if (
+        isinstance(value, numbers.Integral)
+        and not isinstance(value, bool)
+        and abs(int(value)) < 1e30
+    ):
         return str(value)
     faults.add(place, f"must be text in quotes, not {describe_type(value)}")
     return place

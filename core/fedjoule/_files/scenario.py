@@ -120,6 +120,7 @@ def _read_devices(entries: object, table: DeviceTable, faults: Faults) -> None:
     )
     check_ids(table.ids, table.place, faults)
     for row, entry in enumerate(entries):
+        faults.stop_if_swamped()
         place = table.place(row)
         for name, value in entry.items():
             if name in _DEVICE_KEYS:

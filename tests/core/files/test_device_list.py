@@ -62,6 +62,8 @@ FORMS = {
     "other units": CLEAN.replace("1.8 GHz", "1800mhz").replace("1200 m", "1.2 km"),
     "units in brackets": under("ID,distance [m], Samples ,Max Frequency (GHz),Max Power (dBm)"),
     "units as suffixes": under("Device ID,distance_m,SAMPLES,maxFrequency / GHz,max-power in dBm"),
+    "wrapped headings": under('id,"distance\n(m)",samples,max_frequency_ghz,"Max\nPower\n(dBm)"'),
+    "open quote in title": '"Fleet\n' + CLEAN,
     "row of units": under("id,distance,samples,max_frequency,max_power\n,m,-,[GHz],dBm"),
     "cell over header": CLEAN.replace("distance", "distance (km)"),
 }
@@ -84,6 +86,10 @@ def test_an_extra_column_is_ignored_with_a_notice(tmp_path, caplog):
     fleet = fleet_from(tmp_path, table([[*r, note] for r, note in zip(ROWS, notes, strict=True)]))
     assert list(fleet) == list(fleet_from(tmp_path, CLEAN))
     assert 'line 1, column "Owner\'s notes": this extra column is ignored' in caplog.text
+
+
+def test_an_open_quote_in_the_header_swallows_no_row(tmp_path):
+    assert fleet_from(tmp_path, 'id,distance,"note\na,9,x\nb,8,"y"\nc,7,z\n').ids == ("a", "b", "c")
 
 
 def test_a_commented_row_is_a_device_with_a_notice(tmp_path, caplog):

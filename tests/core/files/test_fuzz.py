@@ -97,6 +97,29 @@ def test_a_damaged_file_is_read_soundly_or_refused(name, tmp_path):
     assert outcomes == {True, False}
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("version = 1", "version = 0x" + "f" * 5000, "not so large a number"),
+        ("version = 1", "version = [0x" + "f" * 5000 + "]", "must be 1, not a list"),
+        ("version = 1", "[policies.a]\nb = 0x" + "f" * 5000, "must fit in 64 bits"),
+        ("rounds = 20", "rounds = " + "9" * 5000, "too many digits"),
+        ("rounds", "k" * 100_000, "kkk...: unknown key"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_huge_values_get_a_short_message(old, new, expected, tmp_path):
+    path = files.saved(tmp_path / "job.toml", files.edited(files.SCENARIO, (old, new)))
+    message = files.refusal(fedjoule.load_scenario, path)
+    assert expected in message and len(message) < 1000
+
+
+def test_an_exponent_reads_alike_in_bulk_and_alone(tmp_path):
+    for other in ("1", "1 000"):
+        fleet = files.fleet_from(tmp_path, f"id,distance\na,1e00003\nb,{other}\n")
+        assert fleet.distance_meters[0] == 1000
+
+
 def slots(node):
     for key in list(node) if isinstance(node, dict) else range(len(node)):
         yield node, key
