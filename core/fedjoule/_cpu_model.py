@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedjoule._columns import blocks, remembered
 from fedjoule._fleet import Fleet
-from fedjoule._types import Floats
+from fedjoule._types import Bools, Floats
 
 _SAME_FREQUENCY = 1e-9
+# Fields of an operating point.
+_POWER, _SPEED = 1, 2
 
 
 class Hull(NamedTuple):
@@ -32,20 +35,23 @@ class Schedule(NamedTuple):
     seconds: Floats
 
 
+@remembered
 def lower_hull(fleet: Fleet) -> Hull:
-    """The hulls of `fleet.is_measured`, by gift wrapping all of them at once."""
-    measured = fleet.is_measured
-    frequency, power, speed = np.moveaxis(fleet.operating_points[measured], 2, 0)
-    power = power - fleet.idle_power_watts[measured, None]
-    points = np.stack([speed, power, frequency])
-    rows = np.arange(len(speed))
-    vertices = [np.zeros((3, len(speed)))]
-    while (ahead := speed > vertices[-1][0, :, None]).any():
-        last = vertices[-1]
-        slope = np.full(speed.shape, np.inf)
-        np.divide(power - last[1, :, None], speed - last[0, :, None], out=slope, where=ahead)
-        vertices.append(np.where(ahead.any(axis=1), points[:, rows, slope.argmin(axis=1)], last))
-    return Hull(*np.stack(vertices, axis=2))
+    """The hulls of `fleet.is_measured`, read-only."""
+    measured = _measured_rows(fleet)
+    points, idle_watts = fleet.operating_points[measured], fleet.idle_power_watts[measured]
+    count, width = points.shape[:2]
+    vertices = np.empty((width + 1, 3, count))
+    ends = [
+        (rows, _wrap(points[rows], idle_watts[rows], vertices[:, :, rows]))
+        for rows in blocks(count, width)
+    ]
+    vertices = vertices[: max((last for _, last in ends), default=0) + 1]
+    for rows, last in ends:
+        vertices[last + 1 :, :, rows] = vertices[last, :, rows]
+    vertices.flags.writeable = False
+    frequency, power, speed = vertices.transpose(1, 2, 0)
+    return Hull(speed, power, frequency)
 
 
 def fastest_frequency_hertz(fleet: Fleet) -> Floats:
@@ -68,7 +74,7 @@ def speed_at(fleet: Fleet, frequency_hertz: Floats) -> Floats:
     """Each device's speed at its frequency; NaN where its table has no such point."""
     speed = frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample
     if fleet.is_measured.any():
-        speed[fleet.is_measured] = _look_up(fleet, frequency_hertz)[:, 2]
+        speed[fleet.is_measured] = _look_up(fleet, frequency_hertz, _SPEED)
     return speed
 
 
@@ -76,12 +82,17 @@ def power_at(fleet: Fleet, frequency_hertz: Floats) -> Floats:
     """Each device's watts above idle at its frequency; NaN where its table has no such point."""
     power = fleet.capacitance * frequency_hertz * frequency_hertz * frequency_hertz
     if (measured := fleet.is_measured).any():
-        power[measured] = _look_up(fleet, frequency_hertz)[:, 1] - fleet.idle_power_watts[measured]
+        power[measured] = (
+            _look_up(fleet, frequency_hertz, _POWER) - fleet.idle_power_watts[measured]
+        )
     return power
 
 
 def top_speed(fleet: Fleet) -> Floats:
-    return speed_at(fleet, fastest_frequency_hertz(fleet))
+    speed = fleet.max_frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample
+    if fleet.is_measured.any():
+        speed[fleet.is_measured] = lower_hull(fleet).speed[:, -1]
+    return speed
 
 
 def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | float) -> Schedule:
@@ -90,7 +101,8 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
     hertz_per_speed = fleet.flops_per_sample / fleet.flops_per_cycle
     frequency = np.minimum(needed_speed * hertz_per_speed, fleet.max_frequency_hertz)
     schedule = steady_schedule(frequency, work_samples * hertz_per_speed / frequency)
-    if (measured := fleet.is_measured).any():
+    if fleet.is_measured.any():
+        measured = _measured_rows(fleet)
         mix = _mix_neighbours(lower_hull(fleet), work_samples[measured], needed_speed[measured])
         schedule.frequency_hertz[measured], schedule.seconds[measured] = mix
     return schedule
@@ -98,10 +110,31 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
 
 def steady_schedule(frequency_hertz: Floats, seconds: Floats) -> Schedule:
     """One frequency throughout. Column-major, since each step is read as a whole column."""
-    return Schedule(
-        np.stack([frequency_hertz, frequency_hertz]).T,
-        np.stack([seconds, np.zeros_like(seconds)]).T,
-    )
+    frequencies, steps = np.empty((2, len(seconds))), np.empty((2, len(seconds)))
+    frequencies[:], steps[0], steps[1] = frequency_hertz, seconds, 0.0
+    return Schedule(frequencies.T, steps.T)
+
+
+def _measured_rows(fleet: Fleet) -> Bools | slice:
+    """A slice where it can be, since that copies nothing."""
+    return slice(None) if fleet.is_measured.all() else fleet.is_measured
+
+
+def _wrap(points: Floats, idle_watts: Floats, vertices: Floats) -> int:
+    """Fill `vertices` by gift wrapping all tables at once, and return the last index used."""
+    # Devices go on the last axis, along which NumPy is quick.
+    table = points.T.copy()
+    table[_POWER] -= idle_watts
+    _, power, speed = table
+    flat, place = table.reshape(3, -1), np.arange(speed.size).reshape(speed.shape)
+    vertices[0], last = 0.0, 0
+    while (ahead := speed > vertices[last, _SPEED]).any():
+        run = np.where(ahead, speed - vertices[last, _SPEED], np.nan)
+        slope = (power - vertices[last, _POWER]) / run
+        chosen = (place * (slope == np.fmin.reduce(slope))).max(axis=0)
+        vertices[last + 1] = np.where(ahead.any(axis=0), flat.take(chosen, axis=1), vertices[last])
+        last += 1
+    return last
 
 
 def _mix_neighbours(hull: Hull, work_samples: Floats, needed_speed: Floats) -> Schedule:
@@ -110,19 +143,22 @@ def _mix_neighbours(hull: Hull, work_samples: Floats, needed_speed: Floats) -> S
     speed = np.clip(needed_speed, hull.speed[:, 1], hull.speed[:, -1])
     fast = (hull.speed < speed[:, None]).sum(axis=1)
     slow = np.maximum(fast - 1, 1)
-    gap = hull.speed[rows, fast] - hull.speed[rows, slow]
-    fast_share = np.divide(
-        speed - hull.speed[rows, slow], gap, out=np.zeros_like(gap), where=gap > 0
-    )
+    slow_speed = hull.speed[rows, slow]
+    gap = hull.speed[rows, fast] - slow_speed
+    fast_share = np.divide(speed - slow_speed, gap, out=np.zeros_like(gap), where=gap > 0)
     return Schedule(
-        np.stack([hull.frequency_hertz[rows, slow], hull.frequency_hertz[rows, fast]], axis=1),
-        np.stack([1 - fast_share, fast_share], axis=1) * (work_samples / speed)[:, None],
+        np.array([hull.frequency_hertz[rows, slow], hull.frequency_hertz[rows, fast]]).T,
+        (np.array([1 - fast_share, fast_share]) * (work_samples / speed)).T,
     )
 
 
-def _look_up(fleet: Fleet, frequency_hertz: Floats) -> Floats:
-    points = fleet.operating_points[fleet.is_measured]
-    wanted = frequency_hertz[fleet.is_measured, None]
-    matches = np.abs(points[:, :, 0] - wanted) <= _SAME_FREQUENCY * wanted
-    found = points[np.arange(len(points)), matches.argmax(axis=1)]
-    return np.where(matches.any(axis=1)[:, None], found, np.nan)
+def _look_up(fleet: Fleet, frequency_hertz: Floats, field: int) -> Floats:
+    """One field of each measured device's point at its frequency, or NaN."""
+    measured = _measured_rows(fleet)
+    points, wanted = fleet.operating_points[measured], frequency_hertz[measured]
+    found = np.empty(len(points))
+    for rows in blocks(*points.shape[:2]):
+        distance = np.abs(np.subtract(points[rows, :, 0].T, wanted[rows], order="C"))
+        matches = distance <= _SAME_FREQUENCY * wanted[rows]
+        found[rows] = np.fmax.reduce(np.where(matches, points[rows, :, field].T.copy(), np.nan))
+    return found

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedjoule._columns import remembered
 from fedjoule._noma_decoding import share_orders
 from fedjoule._radio_model import LN2
 from fedjoule._scenario import Scenario
@@ -50,6 +51,7 @@ def worst_group(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Gr
     return _most_loaded_prefix(snr, nats)
 
 
+@remembered
 def shortest_upload_seconds(scenario: Scenario) -> float:
     """How long the common upload takes with every device at full power."""
     devices = scenario.devices

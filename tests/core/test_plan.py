@@ -143,3 +143,16 @@ def test_an_id_stays_text_in_a_notebook():
 
 def test_a_malformed_plan_can_still_be_printed():
     assert "malformed" in repr(dataclasses.replace(Plan.build(PAPER), power_watts=np.ones(2)))
+
+
+def test_a_board_is_scheduled_alike_alone_and_in_a_large_fleet():
+    """Large fleets are worked through in blocks, whose longest tables differ."""
+    small = random_scenario(0, 30, "mixed", deadline_multiple=100)
+    rows = np.arange(30).repeat(700)
+    seconds = 1.3 * small.min_compute_seconds
+    large = Plan.build(small.with_devices(small.devices.take(rows)), compute_seconds=seconds[rows])
+    for row in range(30):
+        device = small.with_devices(small.devices.take([row]))
+        alone = Plan.build(device, compute_seconds=seconds[row])
+        assert (large.frequency_hertz[rows == row] == alone.frequency_hertz).all()
+        assert (large.round_compute_joules[rows == row] == alone.round_compute_joules).all()

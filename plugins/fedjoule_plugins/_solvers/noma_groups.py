@@ -100,8 +100,7 @@ def _outside_best_groups(
 
     # Sums run on from earlier runs. Their nats belong in the group; their caps shift a whole run's
     # values alike, and are no larger than its own signal, so they cost no precision.
-    nats_so_far = _sums_from_zero(optional_nats)
-    caps_so_far = _sums_from_zero(candidates.cap * optional)
+    nats_so_far, caps_so_far = _sums_from_zero(optional_nats, candidates.cap * optional)
     rate = (nats_so_far[1:] + required_nats.repeat(lengths)) / seconds
     value = np.expm1(rate) - caps_so_far[1:]
     best_value = np.maximum.reduceat(value, starts)
@@ -113,11 +112,12 @@ def _outside_best_groups(
     return outside
 
 
-def _sums_from_zero(values: Floats) -> Floats:
-    sums = np.empty(len(values) + 1)
-    sums[0] = 0.0
-    values.cumsum(out=sums[1:])
-    return sums
+def _sums_from_zero(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Two running sums for the time of one, as the parts of complex numbers."""
+    sums = np.empty(len(first) + 1, dtype=np.complex128)
+    sums[0], sums.real[1:], sums.imag[1:] = 0.0, first, second
+    sums.cumsum(out=sums)
+    return sums.real, sums.imag
 
 
 def _cut_to_fit(search: _Search, free_nats: Floats) -> list[_Search]:

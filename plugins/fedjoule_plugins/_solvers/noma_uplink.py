@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedjoule._columns import blocks, dot
 from fedjoule._noma import nats_per_hertz, received_snr
 from fedjoule._scenario import Scenario
 from fedjoule._types import Floats
@@ -39,10 +40,13 @@ class Uplink:
         self._group_watts[:-1] -= self._watts_per_snr[1:]
 
     def cost_without_caps(self, seconds: float) -> Upload:
-        rate = self._nats_so_far / seconds
-        signal = np.expm1(rate)
-        watts = float(self._group_watts @ signal)
-        return Upload(seconds * watts, self._saving_watts(rate, signal, watts))
+        watts = tangent_watts = 0.0
+        for rows in blocks(len(self._nats)):
+            rate = self._nats_so_far[rows] / seconds
+            signal = np.expm1(rate)
+            watts += dot(self._group_watts[rows], signal)
+            tangent_watts += self._tangent_watts(rate, signal, rows)
+        return Upload(seconds * watts, max(tangent_watts - watts, 0.0))
 
     def snr_without_caps(self, seconds: float) -> Floats:
         """Each rank's received signal when the cheapest is decoded first."""
@@ -63,8 +67,8 @@ class Uplink:
         snr = _signal_steps(entering_nats, signal, seconds)
         snr -= np.bincount(entries, held, count)
         snr += held
-        watts = float(self._watts_per_snr @ snr)
-        return Upload(seconds * watts, self._saving_watts(rate, signal, watts)), snr
+        watts, tangent_watts = dot(self._watts_per_snr, snr), self._tangent_watts(rate, signal)
+        return Upload(seconds * watts, max(tangent_watts - watts, 0.0)), snr
 
     def power_watts(self, snr: Floats) -> Floats:
         """The transmit powers, in the fleet's order, for received signals in rank order."""
@@ -74,8 +78,9 @@ class Uplink:
         power *= devices.amplifier_efficiency
         return np.minimum(power, devices.max_power_watts, out=power)
 
-    def _saving_watts(self, rate: Floats, signal: Floats, watts: float) -> float:
-        return max(float(self._group_watts @ (rate * (signal + 1))) - watts, 0.0)
+    def _tangent_watts(self, rate: Floats, signal: Floats, rows: slice = slice(None)) -> float:
+        """Minus the derivative of the power in the logarithm of the upload time."""
+        return dot(self._group_watts[rows], rate * (signal + 1))
 
     @cached_property
     def _by_cap_per_nat(self) -> Candidates:

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Scenario
+from fedjoule._columns import blocks, dot
 from fedjoule._noma import nats_per_hertz
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, tabled_pace
-
-# Columns this long stay in the processor's cache through the dozen passes that a price takes.
-_BLOCK = 16_384
 
 
 class Slots(NamedTuple):
@@ -35,15 +33,20 @@ class SlotCost:
         self._circuit_watts = devices.circuit_power_watts
         self._most_circuit_watts = float(self._circuit_watts.max())
         self.least_circuit_watts = self._most_circuit_watts and float(self._circuit_watts.min())
+        self._last: tuple[float, Slots] | None = None
 
     def at(self, price_watts: float) -> Slots:
         """The price and the least circuit power must not both be zero."""
+        if self._last is None or self._last[0] != price_watts:
+            self._last = price_watts, self._choose(price_watts)
+        return self._last[1]
+
+    def _choose(self, price_watts: float) -> Slots:
         least = self._snr_range[0] * (price_watts + self.least_circuit_watts)
         most = self._snr_range[1] * (price_watts + self._most_circuit_watts)
         pace_at = tabled_pace if TABLE_RANGE[0] <= least and most < TABLE_RANGE[1] else exact_pace
         seconds, seconds_per_watt = np.empty(len(self._nats)), 0.0
-        for first in range(0, len(seconds), _BLOCK):
-            rows = slice(first, first + _BLOCK)
+        for rows in blocks(len(seconds)):
             watts = (
                 self._circuit_watts[rows] + price_watts if self._most_circuit_watts else price_watts
             )
@@ -52,7 +55,7 @@ class SlotCost:
             np.maximum(pace, self.min_seconds[rows], out=seconds[rows])
             slope *= pace > self.min_seconds[rows]
             slope *= self._nats[rows]
-            seconds_per_watt += float(np.einsum("i,i", slope, self._snr_per_watt[rows]))
+            seconds_per_watt += dot(slope, self._snr_per_watt[rows])
         return Slots(seconds, float(seconds.sum()), seconds_per_watt)
 
     def power_watts(self, seconds: Floats) -> Floats:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Plan, PolicyError, Scenario
+from fedjoule._columns import dot
 from fedjoule._feasibility import require_feasible
 from fedjoule._radio_model import sending_watts
 from fedjoule._scenario import shortest_tdma_run_seconds
@@ -49,7 +50,7 @@ def solve_comp_only(scenario: Scenario) -> Plan:
     room_seconds = scenario.period_seconds * (1 - _MARGIN) - float(
         scenario.min_upload_seconds.sum()
     )
-    seconds = min(room_seconds, training.seconds_at(_idle_price_watts(scenario)))
+    seconds = min(room_seconds, training.seconds_at(idle_price_watts(scenario)))
     return Plan.build(
         scenario,
         compute_seconds=max(seconds, training.min_seconds),
@@ -72,14 +73,14 @@ def solve_priced(scenario: Scenario, time_price_watts: float) -> Plan:
     return _solve(scenario, fixed_cpu=False, own_price_watts=time_price_watts)
 
 
-def _idle_price_watts(scenario: Scenario) -> float:
+def idle_price_watts(scenario: Scenario) -> float:
     """What the objective itself charges for a second."""
     return float(scenario.devices.idle_power_watts.sum()) if scenario.objective == "total" else 0.0
 
 
 def _solve(scenario: Scenario, *, fixed_cpu: bool, own_price_watts: float = 0.0) -> Plan:
     require_feasible(scenario, shortest_tdma_run_seconds(scenario))
-    devices, idle_watts = scenario.devices, _idle_price_watts(scenario)
+    devices, idle_watts = scenario.devices, idle_price_watts(scenario)
     training, uploads = ComputeCost(scenario), SlotCost(scenario)
     search = _Search(training, uploads, scenario.period_seconds, idle_watts + own_price_watts)
     best = search.flat_out(fixed_cpu) or (search.fixed_training() if fixed_cpu else search.joint())
@@ -91,7 +92,7 @@ def _solve(scenario: Scenario, *, fixed_cpu: bool, own_price_watts: float = 0.0)
         # The dual function: the least of objective + price × overrun, which `best` attains.
         costs = (
             training.joules(best.training_seconds)
-            + float(np.einsum("i,i", sending_watts(devices, power), best.slots.seconds))
+            + dot(sending_watts(devices, power), best.slots.seconds)
             + idle_watts * best.seconds
         )
         period_seconds = max(scenario.period_seconds, best.seconds) * (1 + _MARGIN)
@@ -197,8 +198,8 @@ class _Search:
             return best, _newton_step(best.seconds / self._aim_seconds, elasticity)
 
         start_seconds = float(training.knot_seconds[piece])
-        guess = math.sqrt(start_seconds * end_seconds)
-        return self._root(evaluate, guess, fits=start_seconds, overruns=end_seconds)
+        # The corner has often just been tried, so this first step is free.
+        return self._root(evaluate, start_seconds, fits=start_seconds, overruns=end_seconds)
 
     def _root(
         self,
