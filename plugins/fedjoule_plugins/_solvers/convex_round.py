@@ -61,10 +61,10 @@ class ConvexRound:
         return Timing(training + kept * extra_training, uploads + kept * extra_uploads)
 
     def guess(self) -> Timing:
-        """Times within a small factor of the best. They set a solver's scales, and not its answer."""
+        """Times within a small factor of the best. They set a solver's scales only."""
         nats, cost, circuit_watts = self.nats, self.watts_per_snr, self.circuit_watts
         if self.access == "noma":
-            cost = np.average(cost, weights=nats)
+            cost = np.average(cost, weights=nats, keepdims=True)
             nats, circuit_watts = nats.sum(keepdims=True), circuit_watts.sum(keepdims=True)
         training = ComputeCost(self.scenario)
         low, high = -120.0, 60.0

@@ -85,7 +85,7 @@ class Bidders:
         A few pieces take many times the steps of the rest, so those that have settled drop out.
         """
         training, shape = self._training, low.shape
-        found = np.clip(self._last_stretch, low, high).ravel()
+        found: Floats = np.clip(self._last_stretch, low, high).ravel()
         flat_watts = (self._upload.circuit_watts + training.piece_saving_watts + 1e-200).ravel()
         open_ = np.flatnonzero(high > low)
         unknown = np.full(len(open_), np.inf)
