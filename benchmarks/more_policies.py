@@ -13,12 +13,12 @@ objectives, half of them with gains up to 60 dB apart.
 
 import statistics
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import fedjoule
 from fedjoule import Scenario
-from planner_tdma import cpu_seconds, make_scenario, solve_with_cvxpy
+from planner_tdma import make_scenario, solve_with_cvxpy
+from planner_timing import cpu_seconds, planning_seconds
 from scorecard import Scorecard
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -64,18 +64,13 @@ def compare_with_plain_tdma(card: Scorecard) -> None:
         card.note(f"pipelined over joint-tdma, {count} cubic devices at 1.3x", ratio, "x")
 
 
-def planning_seconds(scenario: Scenario, policy: str) -> float:
-    uncached = replace(scenario, devices=replace(scenario.devices))
-    return cpu_seconds(fedjoule.plan, uncached, policy)
-
-
 def compare_speed(card: Scorecard) -> None:
     scenario = make_scenario(1000)
     turns = [
         (
             cpu_seconds(solve_with_cvxpy, scenario),
-            planning_seconds(scenario, PIPELINED),
-            planning_seconds(scenario, FDMA),
+            planning_seconds(scenario, PIPELINED, 3),
+            planning_seconds(scenario, FDMA, 3),
         )
         for _ in range(11)
     ]

@@ -117,7 +117,7 @@ class Bidders:
         return found.reshape(shape)
 
     def _stretch(self, seconds: Floats) -> Floats:
-        excess = np.maximum(seconds, self._min_seconds) / self._limit_seconds - 1
+        excess: Floats = np.maximum(seconds, self._min_seconds) / self._limit_seconds - 1
         return np.log(np.maximum(excess, 1e-17))
 
 
