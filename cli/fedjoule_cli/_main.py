@@ -1,6 +1,7 @@
 """The entry points: find the command, run it, and turn its errors into an exit status."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -48,6 +49,9 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
     # Flower reads these when it is imported, and would otherwise call home.
     os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
     os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Ids are any text, and a terminal's encoding may not be.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] or ["--help"]
     if arguments[0] in commands:
         commands = {arguments[0]: commands[arguments[0]]}

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -9,7 +10,7 @@ import pytest
 import fedjoule
 from fedjoule_cli._plan_view import print_plan_json
 from support.commands import PAPER_SCENARIO, call, call_json, svg_texts, write_policy
-from support.programs import BIN, run_json
+from support.programs import BIN, run_command, run_json
 
 
 def write_fleet(directory, count):
@@ -154,6 +155,17 @@ def test_the_timeline_labels_devices_and_settings_and_ids_stay_text(tmp_path):
     text = call("plan", PAPER_SCENARIO, "--devices", fleet, "--timeline", figure).stdout
     assert "[red]a[/]" in text
     assert {"[red]a[/]", "$\\x$", "1.7 GHz", "2 mW", "train", "upload"} <= svg_texts(figure)
+
+
+def test_an_id_that_the_terminal_or_the_font_lacks_is_no_failure(tmp_path):
+    fleet = tmp_path / "fleet.csv"
+    fleet.write_text("id,distance\n東京,100 m\n", encoding="utf-8")
+    options = ("--devices", fleet, "--timeline", tmp_path / "round.pdf")
+    narrow = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = run_command("fedjoule", "plan", PAPER_SCENARIO, *options, env=narrow)
+    assert "\\u6771" in done.stdout
+    assert done.stderr.count("drawn as boxes") == 1
+    assert "Glyph" not in done.stderr
 
 
 def test_a_large_fleet_is_sampled_and_says_so(tmp_path):

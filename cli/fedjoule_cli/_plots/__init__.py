@@ -1,5 +1,6 @@
 """The one style of all our figures. Matplotlib is an extra, imported only when one is drawn."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fedjoule import InputError
+from fedjoule_cli._output import print_warning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +18,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*", "<")
 
 _SUFFIXES = (".png", ".pdf", ".svg")
+_MISSING_GLYPH = "Glyph "
 _STYLE: dict[Any, Any] = {
     # Ids and names come from users, and a dollar sign in one is only that.
     "text.parse_math": False,
@@ -64,10 +67,15 @@ def figure(path: Path, height_inches: float = 3.6) -> Iterator["Axes"]:
     from matplotlib import style
     from matplotlib.figure import Figure
 
-    with style.context(["default", _STYLE]):
+    with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as raised:
+        warnings.filterwarnings("always", _MISSING_GLYPH)
         canvas = Figure(figsize=(7, height_inches), layout="constrained")
         yield canvas.subplots()
         canvas.savefig(path)
+    messages = [str(warning.message) for warning in raised]
+    lacking = "its font lacks some characters of the names, which are drawn as boxes"
+    for text in {lacking if text.startswith(_MISSING_GLYPH) else text for text in messages}:
+        print_warning(f"{path}: {text}")
 
 
 def legend_beside(axes: "Axes", handles: list[Any]) -> None:

@@ -5,12 +5,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from fedjoule_cli._plots import COLOURS, MARKERS, figure, legend_beside
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARKS_PER_CURVE = 8
+_MARKS_PER_CURVE = 6
+# Its multiples stay as far apart as can be, however many there are.
+_GOLDEN_RATIO = 0.618
 
 
 class Axis(NamedTuple):
@@ -72,9 +76,12 @@ def draw_curves(
 
 def _marked_points(points: list[tuple[float, float]], turn: int) -> list[int]:
     """The ends, and a few points between. Curves take turns, so that one cannot hide another."""
-    present = [index for index, (_, height) in enumerate(points) if not math.isnan(height)]
-    stride = math.ceil(len(points) / _MARKS_PER_CURVE)
-    return sorted({present[0], *present[turn % stride :: stride], present[-1]})
+    x, y = np.array(points).T
+    present = np.flatnonzero(~np.isnan(y))
+    phase = turn * _GOLDEN_RATIO % 1
+    wanted = x[0] + (x[-1] - x[0]) * (np.arange(_MARKS_PER_CURVE) + phase) / _MARKS_PER_CURVE
+    nearest = present[np.abs(x[present] - wanted[:, None]).argmin(axis=1)]
+    return sorted({int(present[0]), *nearest.tolist(), int(present[-1])})
 
 
 def _use_log_scale(axes: "Axes", span: float) -> None:

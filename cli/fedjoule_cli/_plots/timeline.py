@@ -1,22 +1,22 @@
 """One round of a plan: who trains and who uploads, when."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from fedjoule import Plan
 from fedjoule._types import Floats
-from fedjoule._units import format_quantity
-from fedjoule_cli._plots import COLOURS, figure, legend_beside, shorten
+from fedjoule._units import Kind, format_quantity
+from fedjoule_cli._plots import COLOURS, figure, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.container import BarContainer
+    from matplotlib.figure import Figure
 
 _MOST_DEVICES = 40
-# The share of the axis that a bar needs to hold its caption.
-_CAPTION_WIDTH = 0.11
+_LONGEST_ID = 20
 
 
 def draw_timeline(path: Path, plan: Plan) -> None:
@@ -31,8 +31,8 @@ def draw_timeline(path: Path, plan: Plan) -> None:
     end = max(period, plan.round_seconds) if shows_period else plan.round_seconds
     first, second = plan.compute_seconds[rows].T
     hertz = plan.frequency_hertz[rows].T
-    with figure(path, height_inches=1.3 + 0.28 * max(shown, 3)) as axes:
-        steps = [
+    with figure(path, height_inches=1.4 + 0.28 * max(shown, 3)) as axes:
+        steps: list[tuple[str, Floats, Floats, Floats, Kind, str]] = [
             ("train", np.zeros(shown), first, hertz[0], "frequency", COLOURS[0]),
             ("train, second frequency", first, second, hertz[1], "frequency", COLOURS[2]),
             (
@@ -44,16 +44,18 @@ def draw_timeline(path: Path, plan: Plan) -> None:
                 COLOURS[1],
             ),
         ]
-        handles: list[object] = []
+        handles: list[Any] = []
+        captioned = []
         for label, start, seconds, setting, kind, colour in steps:
             if seconds.any():
                 bars = axes.barh(range(shown), seconds, 0.7, left=start, color=colour, label=label)
                 if plan.sets_radio if kind == "power" else plan.sets_cpu:
-                    _caption(axes, bars, setting, kind, end)
+                    captioned.append((bars, setting, kind))
                 handles.append(bars)
         if shows_period:
             handles.append(axes.axvline(period, color="grey", ls=":", label="round's deadline"))
-        axes.set_yticks(range(shown), [shorten(devices.ids[row]) for row in rows.tolist()])
+        names = [shorten(devices.ids[row], _LONGEST_ID) for row in rows.tolist()]
+        axes.set_yticks(range(shown), names)
         axes.grid(axis="y", visible=False)
         sample = f", {shown} of {len(devices):,} devices" if shown < len(devices) else ""
         axes.set(
@@ -62,14 +64,18 @@ def draw_timeline(path: Path, plan: Plan) -> None:
             xlabel="Time from the start of the round (s)",
             title=f"One round of {shorten(plan.policy)} (modelled){sample}",
         )
-        legend_beside(axes, handles)
+        canvas = cast("Figure", axes.figure)
+        canvas.legend(handles=handles, loc="outside lower center", ncols=len(handles))
+        # The bars' widths on the page are known only after a layout.
+        canvas.draw_without_rendering()
+        for bars, setting, kind in captioned:
+            _caption(axes, bars, setting, kind)
 
 
-def _caption(axes: "Axes", bars: "BarContainer", setting: Floats, kind: str, end: float) -> None:
-    captions = [
-        format_quantity(float(f"{value:.3g}"), kind)
-        if bar.get_width() > _CAPTION_WIDTH * end
-        else ""
-        for bar, value in zip(bars, setting, strict=True)
-    ]
-    axes.bar_label(bars, captions, label_type="center", color="white", fontsize=7)
+def _caption(axes: "Axes", bars: "BarContainer", setting: Floats, kind: Kind) -> None:
+    """Write each setting in its bar, where it fits."""
+    texts = [format_quantity(float(value), kind, digits=3) for value in setting]
+    captions = axes.bar_label(bars, texts, label_type="center", color="white", fontsize=7)
+    for bar, caption in zip(bars, captions, strict=True):
+        caption.set_in_layout(False)
+        caption.set_visible(1.1 * caption.get_window_extent().width < bar.get_window_extent().width)
