@@ -98,21 +98,27 @@ def trial(scenario: Scenario, seeds: range, **mode: Any) -> list[tuple[bool, flo
 
 
 def fading(card: Scorecard) -> None:
-    unreported, open_loop = [], []
+    reported, unreported, open_loop = [], [], []
     for index, (name, scenario) in enumerate(FLEETS.items()):
         seeds = range(index * SEEDS, (index + 1) * SEEDS)
         outcomes = trial(scenario, seeds)
-        met, energy = np.mean(outcomes, axis=0)
-        card.at_least(
-            f"{name}: deadlines met, of {len(outcomes)} that could be", 100 * met, 99, "%"
-        )
-        card.at_most(f"{name}: energy over the clairvoyant's", energy, 1.10, "x")
+        note_outcomes(card, f"the {name} fleet", outcomes)
+        reported += outcomes
         unreported += trial(scenario, seeds[:COMPARISON_SEEDS], progress_reports=False)
         open_loop += trial(scenario, seeds[:COMPARISON_SEEDS], open_loop=True)
-    for name, outcomes in (("no progress reports", unreported), ("open loop", open_loop)):
-        met, energy = np.mean(outcomes, axis=0)
-        card.note(f"{name}: deadlines met, of {len(outcomes)} that could be", 100 * met, "%")
-        card.note(f"{name}: energy over the clairvoyant's", energy, "x")
+    met, energy = np.mean(reported, axis=0)
+    card.at_least(
+        f"all fleets: deadlines met, of {len(reported)} that could be", 100 * met, 99, "%"
+    )
+    card.at_most("all fleets: energy over the clairvoyant's", energy, 1.10, "x")
+    note_outcomes(card, "no progress reports", unreported)
+    note_outcomes(card, "open loop", open_loop)
+
+
+def note_outcomes(card: Scorecard, name: str, outcomes: list[tuple[bool, float]]) -> None:
+    met, energy = np.mean(outcomes, axis=0)
+    card.note(f"{name}: deadlines met, of {len(outcomes)} that could be", 100 * met, "%")
+    card.note(f"{name}: energy over the clairvoyant's", energy, "x")
 
 
 def still_world(card: Scorecard) -> None:

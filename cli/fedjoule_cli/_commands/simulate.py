@@ -1,24 +1,34 @@
 """fedjoule simulate"""
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
-from typer import Argument, Option
+from typer import Option
 
+import fedjoule
+from fedjoule._units import parse_quantity
+from fedjoule_cli._offline import (
+    DeadlineOption,
+    DevicesOption,
+    ScenarioArgument,
+    plugin_output_aside,
+    read_scenario,
+    with_progress,
+)
 from fedjoule_cli._output import JsonOption
 from fedjoule_cli._result_view import StrictOption, print_result
 
 
 def command(
-    scenario: Annotated[Path, Argument(help="The scenario file.")],
-    devices: Annotated[
-        Path | None, Option(metavar="CSV", help="Take the devices from this file.")
-    ] = None,
-    policy: Annotated[str, Option(help="A policy's name, or file.py:Class.")] = "joint-tdma",
-    deadline: Annotated[
-        str | None, Option(help='In place of the file\'s, such as "200 s" or 1.5x.')
-    ] = None,
+    scenario: ScenarioArgument,
+    devices: DevicesOption = None,
+    policy: Annotated[
+        str, Option(metavar="P", help="A name from `fedjoule policies`, or file.py:Class.")
+    ] = "joint-tdma",
+    deadline: DeadlineOption = None,
     selector: Annotated[
         str | None, Option(help="In place of the file's: all, fedcs, oort, battery, energy-budget.")
     ] = None,
@@ -30,8 +40,8 @@ def command(
     jitter: Annotated[float, Option(help="The relative standard deviation of the work.")] = 0.0,
     seed: Annotated[int, Option(help="For fading, jitter and selection.")] = 0,
     overhead: Annotated[
-        str | None, Option(help='Aggregation and evaluation after each round, such as "0.5 s".')
-    ] = None,
+        str, Option(metavar="T", help='Aggregation and evaluation after each round: "0.5 s".')
+    ] = "0 s",
     open_loop: Annotated[bool, Option("--open-loop", help="Keep the first plan.")] = False,
     progress_reports: Annotated[
         bool, Option(help="Whether the app calls fedjoule.progress as it trains.")
@@ -41,30 +51,41 @@ def command(
 ) -> None:
     """Run the controller on a virtual clock, with no training.
 
+    Energy is modelled. Exits with 3 if the devices' specs alone rule the deadline out.
+
     \b
     Examples:
       fedjoule simulate scenario.toml --fading-db 3 --jitter 0.1 --seed 7
       fedjoule simulate scenario.toml --trace trace.csv --open-loop --json
+      fedjoule simulate scenario.toml --policy joint-noma --selector oort --overhead "0.5 s"
     """
-    import fedjoule
-    from fedjoule._units import parse_quantity
-
-    loaded = fedjoule.load_scenario(scenario, devices)
-    if deadline is not None:
-        loaded = loaded.replace(deadline=deadline)
+    loaded = read_scenario(scenario, devices, deadline)
     if selector not in (None, loaded.selector):
         # The file's options belong to the file's selector.
         loaded = replace(loaded, selector=str(selector), selector_options={})
-    result = fedjoule.simulate(
-        loaded,
-        policy,
-        trace=trace,
-        fading_db=fading_db,
-        correlation=correlation,
-        jitter=jitter,
-        seed=seed,
-        open_loop=open_loop,
-        progress_reports=progress_reports,
-        overhead_seconds=0.0 if overhead is None else parse_quantity(overhead, "time"),
+    overhead_seconds = _read_overhead(overhead)
+    ticks = cast(
+        Generator[int, None, None], with_progress(range(loaded.rounds), "Rounds", loaded.rounds)
     )
+    with plugin_output_aside(), closing(ticks):
+        result = fedjoule.simulate(
+            loaded,
+            policy,
+            trace=trace,
+            fading_db=fading_db,
+            correlation=correlation,
+            jitter=jitter,
+            seed=seed,
+            open_loop=open_loop,
+            progress_reports=progress_reports,
+            overhead_seconds=overhead_seconds,
+            on_round=lambda _: next(ticks),
+        )
     print_result(result, as_json, strict)
+
+
+def _read_overhead(text: str) -> float:
+    try:
+        return parse_quantity(text, "time")
+    except fedjoule.InputError as error:
+        raise fedjoule.InputError(f"--overhead: {error}") from None

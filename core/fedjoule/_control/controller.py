@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,13 @@ HISTORY_ROUNDS = 32
 _ROUNDING = 1e-9
 # A scenario's deadline is positive, even when the run's has passed.
 _NO_TIME_SECONDS = 1e-9
+
+
+class _Remainder(NamedTuple):
+    scenario: Scenario
+    # The time for training and uploads in all the rounds to go, and the reserve within it.
+    seconds: float
+    reserve_seconds: float
 
 
 class Controller:
@@ -72,27 +80,20 @@ class Controller:
 
     def remaining_scenario(self, devices: Fleet, elapsed_seconds: float) -> Scenario:
         """What the policy would be given for the next round. This changes nothing."""
-        seconds, reserve_seconds = self._time_left(elapsed_seconds)
-        return replace(
-            self._scenario,
-            devices=self._estimates.apply(devices),
-            rounds=self._rounds_left,
-            deadline_seconds=max(seconds - reserve_seconds, _NO_TIME_SECONDS),
-            history=tuple(self._history),
-        )
+        return self._remainder(devices, elapsed_seconds).scenario
 
     def plan_round(self, devices: Fleet, elapsed_seconds: float) -> RoundPlan:
         """Plan the next round for these participants, given with their reported specs.
 
         Raises `InfeasibleError` only for a first round whose deadline the specs cannot meet.
         """
-        seconds, reserve_seconds = self._time_left(elapsed_seconds)
+        remaining, seconds, reserve_seconds = self._remainder(devices, elapsed_seconds)
         if self._closed_loop:
-            plan = self._replan(devices, elapsed_seconds)
+            plan = self._replan(remaining, devices)
             shortest = plan.min_duration_seconds or flat_out(plan).duration_seconds
             shortest = min(shortest, plan.duration_seconds)
             if plan.duration_seconds > seconds * (1 + _ROUNDING):
-                plan = flat_out(plan)
+                plan = flat_out(plan) if plan.sets_cpu or plan.sets_radio else plan
                 # So that the plan passes the verifier, as every other does.
                 scenario = replace(plan.scenario, deadline_seconds=plan.duration_seconds)
                 plan = replace(plan, scenario=scenario)
@@ -127,13 +128,22 @@ class Controller:
     def _rounds_left(self) -> int:
         return max(self._scenario.rounds - self._round + 1, 1)
 
-    def _time_left(self, elapsed_seconds: float) -> tuple[float, float]:
-        """The time for training and uploads in all the rounds to go, and the reserve within it."""
+    def _remainder(self, devices: Fleet, elapsed_seconds: float) -> _Remainder:
         overhead, reserve = self._timing.allowance(self._rounds_left, elapsed_seconds)
-        return self._scenario.deadline_seconds - elapsed_seconds - overhead, reserve
+        seconds = self._scenario.deadline_seconds - elapsed_seconds - overhead
+        outlook = self._estimates.outlook(devices)
+        scenario = replace(
+            self._scenario,
+            devices=outlook.expected_devices(self._rounds_left),
+            rounds=self._rounds_left,
+            deadline_seconds=max(seconds, _NO_TIME_SECONDS),
+            history=tuple(self._history),
+        )
+        reserve = max(reserve, outlook.reserve_seconds(scenario))
+        scenario = replace(scenario, deadline_seconds=max(seconds - reserve, _NO_TIME_SECONDS))
+        return _Remainder(scenario, seconds, reserve)
 
-    def _replan(self, devices: Fleet, elapsed_seconds: float) -> Plan:
-        scenario = self.remaining_scenario(devices, elapsed_seconds)
+    def _replan(self, scenario: Scenario, devices: Fleet) -> Plan:
         if self._history:
             return plan_or_hurry(self.planner, scenario)
         whole = replace(self._scenario, devices=devices)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fedjoule._control.fading import GainTrack, Outlook
 from fedjoule._control.link import LinkEstimate
 from fedjoule._fleet import Fleet
 from fedjoule._history import RoundRecord
@@ -22,7 +23,7 @@ class _Known:
     slowdown: float = 1.0
     slowdown_readings: int = 0
     slowdown_variance: float = _LEAST_SPREAD**2
-    gain: float = math.nan
+    gain: GainTrack | None = None
     update_bits: float = math.nan
     spent_joules: float = 0.0
     link: LinkEstimate = field(default_factory=LinkEstimate)
@@ -64,7 +65,8 @@ class DeviceEstimates:
             delivered, slowdown, gain, bits, granted_bps, upload_seconds, joules = row
             known = self._known.get(device_id) or self._known.setdefault(device_id, _Known())
             if _is_reading(gain):
-                known.gain = gain
+                known.gain = known.gain or GainTrack(self._first_gain.get(device_id, gain))
+                known.gain.see(gain)
             if _is_reading(joules):
                 known.spent_joules += joules
             if not delivered:
@@ -80,13 +82,13 @@ class DeviceEstimates:
         if size_ratios:
             self._size_ratio = float(np.median(size_ratios))
 
-    def apply(self, devices: Fleet) -> Fleet:
-        """The devices as the policy should see them. A slowdown shows as more samples."""
+    def outlook(self, devices: Fleet) -> Outlook:
+        """What to expect of these devices. A slowdown shows as more samples."""
         rows = zip(devices.ids, devices.gain.tolist(), devices.update_bits.tolist(), strict=True)
-        slowdown, gain, bits, efficiency, top_bps, spent = np.array(
+        slowdown, bits, efficiency, top_bps, spent, gain, departure, step_variance = np.array(
             [self._estimate(*row) for row in rows]
         ).T
-        return replace(
+        latest = replace(
             devices,
             samples=devices.samples * slowdown,
             gain=gain,
@@ -95,18 +97,21 @@ class DeviceEstimates:
             max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
             energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
         )
+        return Outlook(latest, departure, step_variance)
 
     def _estimate(self, device_id: str, gain: float, bits: float) -> tuple[float, ...]:
         known = self._known.get(device_id, _UNSEEN)
-        # A gain that is still the scenario's is not a new reading.
-        if gain == self._first_gain.get(device_id) and _is_reading(known.gain):
-            gain = known.gain
+        fading = (gain, 0.0, 0.0)
+        if track := known.gain:
+            # A gain that is still the scenario's is not a new reading.
+            gain = track.latest if gain == self._first_gain.get(device_id) else gain
+            fading = (gain, track.departure(gain), track.step_variance)
         if _is_reading(known.update_bits):
             bits = known.update_bits
         elif bits == self._first_bits.get(device_id):
             bits *= self._size_ratio
         link = known.link
-        return known.slowdown, gain, bits, link.efficiency, link.top_bps, known.spent_joules
+        return known.slowdown, bits, link.efficiency, link.top_bps, known.spent_joules, *fading
 
 
 _UNSEEN = _Known()

@@ -13,12 +13,14 @@ _WINDOW_ROUNDS = 32
 # Until rounds have been seen, their spread is taken to be this share of a round.
 _PRIOR_SPREAD = 0.03
 # Later rounds can make up for an early overrun, but nothing makes up for the last round's. So the
-# reserve is mostly a fixed number of spreads, and grows only slowly with the rounds to go.
-_LAST_ROUND_SPREADS = 4.0
-_SPREADS_PER_ROOT_ROUND = 1.0
-# Stalls on a busy host are far larger than the usual spread. Cover them where that costs little.
+# reserve is a fixed number of spreads, however many rounds are to go.
+_RESERVE_SPREADS = 4.0
+# Stalls on a real host are far longer than the usual spread. Cover them where that costs little.
 _STALL_SPREADS = 30.0
+_LEAST_STALL_SECONDS = 1.0
 _CHEAP_SHARE = 0.02
+# A mean overrun is expected again only where it is this many standard errors above zero.
+_STANDARD_ERRORS = 3.0
 
 
 class Allowance(NamedTuple):
@@ -53,7 +55,7 @@ class RoundTiming:
         overrun = record.duration_seconds - setup - record.planned_seconds
         if not math.isfinite(overrun):
             return
-        compute, upload = np.nan_to_num([record.compute_seconds, record.upload_seconds])
+        compute, upload = np.nan_to_num([record.compute_seconds, record.upload_seconds], posinf=0)
         busy = (compute + upload).max(initial=0.0)
         if self._seen == 0:
             # Apps load their data in the first round. Do not take that for a cost of every round.
@@ -71,14 +73,17 @@ class RoundTiming:
         """Each round to go is followed by a gap, the last one too: it is still to be evaluated."""
         gaps = [*self._gaps, *self._gap_until(elapsed_seconds)]
         setups = [seen.setup_seconds for seen in self._rounds]
-        transport = max(_usual([seen.transport_seconds for seen in self._rounds]), 0.0)
+        transport = _steady_part([seen.transport_seconds for seen in self._rounds])
         gap, setup = _usual(gaps), _usual(setups)
         surprises = [s.setup_seconds + s.overrun_seconds - setup - transport for s in self._rounds]
         variance = _mean_square(surprises) + _mean_square([seen - gap for seen in gaps])
         spread = math.sqrt(variance + self._prior_spread**2 / (1 + self._seen))
-        spreads = _LAST_ROUND_SPREADS + _SPREADS_PER_ROOT_ROUND * math.sqrt(rounds_left)
-        stall = min(_STALL_SPREADS * math.sqrt(variance), self._cheap_seconds)
-        return Allowance(rounds_left * (gap + setup + transport), max(spreads * spread, stall))
+        reserve = _RESERVE_SPREADS * spread
+        # Only on a virtual clock does planning take no time.
+        if any(setups):
+            stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
+            reserve = max(reserve, min(stall, self._cheap_seconds))
+        return Allowance(rounds_left * (gap + setup + transport), reserve)
 
     def _gap_until(self, start_seconds: float) -> list[float]:
         if self._last_end_seconds is None:
@@ -92,6 +97,16 @@ def _usual(seconds: Sequence[float]) -> float:
         return sum(seconds)
     *rest, _ = sorted(seconds)
     return (sum(rest) + rest[-1]) / len(seconds)
+
+
+def _steady_part(seconds: Sequence[float]) -> float:
+    """The usual value, shrunk towards zero as far as chance could explain it."""
+    usual = _usual(seconds)
+    if len(seconds) < 2 or usual <= 0:
+        return 0.0
+    # Judged on the low side, which stalls do not reach.
+    variance = 2 * _mean_square([min(value - usual, 0.0) for value in seconds])
+    return max(usual - _STANDARD_ERRORS**2 * variance / (len(seconds) - 1) / usual, 0.0)
 
 
 def _mean_square(seconds: Sequence[float]) -> float:

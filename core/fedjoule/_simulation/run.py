@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +15,7 @@ from fedjoule._discovery import PolicyReference, load_policy, policy_name
 from fedjoule._errors import InputError
 from fedjoule._files.trace import Trace, load_trace
 from fedjoule._fleet import Fleet
+from fedjoule._history import RoundRecord
 from fedjoule._plan import Plan
 from fedjoule._planning import plan
 from fedjoule._result import DeviceEnergy, DeviceResult, RoundResult, RunResult
@@ -37,6 +39,7 @@ def simulate(
     progress_reports: bool = True,
     overhead_seconds: float = 0.0,
     selector: Selector | None = None,
+    on_round: Callable[[RoundRecord], object] | None = None,
 ) -> RunResult:
     """Run the controller of real runs on a virtual clock. Nothing is trained; energy is modelled.
 
@@ -44,7 +47,7 @@ def simulate(
     values, come shadowing of `fading_db`, with `correlation` from round to round, and a relative
     `jitter` in the work; both figures are standard deviations. `overhead_seconds` follow each
     round, as aggregation and evaluation do. `open_loop` keeps the first plan. `selector` replaces
-    the one that the scenario names.
+    the one that the scenario names. `on_round` is called with the record of each finished round.
 
     Raises `InfeasibleError` if the specs alone rule the deadline out. A run that turns out late
     returns with `met_deadline` false.
@@ -84,6 +87,8 @@ def simulate(
         now += played.record.duration_seconds + overhead_seconds
         flat_out_joules = _flat_out_joules(round_plan.plan, devices, truth, overhead_seconds)
         books.enter(rows, round_plan, played, overhead_seconds, flat_out_joules)
+        if on_round:
+            on_round(played.record)
     return books.result(f"simulated-{seed}", now)
 
 

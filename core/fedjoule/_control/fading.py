@@ -1,0 +1,119 @@
+"""Forecast each link's gain over the rounds to go, and the time that bad luck would cost.
+
+Shadowing is taken to be log-normal, and to decay towards a link's usual gain.
+"""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from fedjoule._fleet import Fleet
+from fedjoule._radio_model import link_rate_bps
+from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._types import Floats
+
+# The share of a departure from the usual gain that is left a round later.
+_PERSISTENCE = 0.8
+# The gain in a device's specs counts for this many readings.
+_SPEC_READINGS = 8
+_LEAST_WEIGHT = 0.05
+_STEPS_KEPT = 16
+# A link that has moved by less than this, about 0.05 dB, twice running is still, not fading.
+_STILL_STEP = 0.012
+# How many standard deviations of shadowing the run should survive.
+_BAD_LUCK = 3.15
+_ENDING_ROUNDS = 4
+# On a weak link the loss has a long tail, and covering all of it would cost more than it is worth.
+_MOST_RESERVE_ROUNDS = 1.5
+
+
+class GainTrack:
+    """One link's readings. Steps and departures are natural logarithms of gain ratios."""
+
+    __slots__ = ("_departure", "_readings", "_steps", "latest", "step_variance")
+
+    def __init__(self, spec_gain: float) -> None:
+        self.latest = spec_gain
+        self.step_variance = 0.0
+        self._departure = 0.0
+        self._readings = _SPEC_READINGS
+        self._steps: deque[float] = deque(maxlen=_STEPS_KEPT)
+
+    def see(self, gain: float) -> None:
+        step = math.log(gain / self.latest)
+        is_still = bool(self._steps) and max(abs(step), abs(self._steps[-1])) < _STILL_STEP
+        self.latest = gain
+        self._readings += 1
+        if is_still:
+            self._departure = 0.0
+            self._steps.clear()
+        else:
+            weight = max(1 / self._readings, _LEAST_WEIGHT)
+            self._departure = (1 - weight) * (self._departure + step)
+        self._steps.append(step)
+        self.step_variance = sum(step * step for step in self._steps) / len(self._steps)
+
+    def departure(self, gain: float) -> float:
+        """How far this gain, which may be newer than the latest reading, is from the usual."""
+        if self.step_variance < _STILL_STEP**2:
+            return 0.0
+        return self._departure + math.log(gain / self.latest)
+
+
+class Outlook:
+    """`devices` have their latest gains, and the other two columns are their tracks'."""
+
+    def __init__(self, devices: Fleet, departure: Floats, step_variance: Floats) -> None:
+        self._devices = devices
+        self._departure = departure
+        # A few readings of one link say little, so the fleet's count for more.
+        step_variance = 0.25 * step_variance + 0.75 * step_variance.mean()
+        self._variance = step_variance / (2 * (1 - _PERSISTENCE))
+
+    def expected_devices(self, rounds: int) -> Fleet:
+        """The devices, with the gains to expect on average over this many rounds."""
+        return replace(self._devices, gain=self._mean_gain(0, rounds))
+
+    def reserve_seconds(self, scenario: Scenario) -> float:
+        """What to hold back from `scenario`, so that going flat out can still outrun a fade.
+
+        A fade does most harm in the last rounds, with few after it to win the time back. As they
+        come nearer their gains become clearer, and what is no longer needed is spent.
+        """
+        if not self._variance.any():
+            return 0.0
+        rounds, period = scenario.rounds, scenario.period_seconds
+        spare = max(period - shortest_tdma_run_seconds(scenario) / rounds, 0.0)
+        lacking = max(
+            self._loss_seconds(scenario, rounds - last, last) - (last - 1) * spare
+            for last in range(1, min(_ENDING_ROUNDS, rounds) + 1)
+        )
+        return min(max(lacking, 0.0), _MOST_RESERVE_ROUNDS * period)
+
+    def _mean_gain(self, after: int, rounds: int) -> Floats:
+        """Over `rounds` rounds that begin `after` rounds from now."""
+        left = _PERSISTENCE ** (after + 1) * (1 - _PERSISTENCE**rounds)
+        left /= rounds * (1 - _PERSISTENCE)
+        gain: Floats = self._devices.gain * np.exp((left - 1) * self._departure)
+        return gain
+
+    def _loss_seconds(self, scenario: Scenario, after: int, rounds: int) -> float:
+        """How much longer these rounds' uploads take at full power, with bad luck."""
+        ahead = after + np.arange(1, rounds + 1)
+        covariance = _PERSISTENCE ** np.abs(ahead - ahead[:, None])
+        covariance -= _PERSISTENCE ** (ahead + ahead[:, None])
+        fade = np.exp(-_BAD_LUCK * np.sqrt(self._variance * covariance.mean()))
+        devices, channel = scenario.devices, scenario.channel
+        # A weaker gain slows an upload just as a lower power does.
+        power = devices.max_power_watts * self._mean_gain(after, rounds) / devices.gain
+        likely, unlucky = devices.update_bits / link_rate_bps(
+            devices, np.stack([power, power * fade]), channel.bandwidth_hertz, channel.noise_watts
+        )
+        # Links fade independently, so their losses add as standard deviations do.
+        drift = (likely - scenario.min_upload_seconds).sum()
+        return rounds * float(drift + np.linalg.norm(unlucky - likely))
+
+
+POW = 0
