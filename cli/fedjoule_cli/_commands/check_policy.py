@@ -31,7 +31,7 @@ def command(
 
     with plugin_output_aside():
         checks = check_policy(policy)
-    statuses = [check.status for check in checks]
+    statuses: list[str] = [check.status for check in checks]
     conforms = "failed" not in statuses
     if as_json:
         results = [asdict(check) for check in checks]

@@ -47,7 +47,7 @@ def draw_curves(
     heights = [height for curve in curves.values() for _, height in curve if height > 0]
     families: dict[str, int] = {}
     with figure(path) as axes:
-        handles = []
+        handles: list[Any] = []
         for name, points in curves.items():
             if all(math.isnan(height) for _, height in points):
                 continue
