@@ -1,6 +1,7 @@
 """How the time and memory to read a device list or a trace grow, up to a million rows.
 
-Each read runs in a process of its own, so that its peak memory is its own.
+The sizes take turns, so that a drift in the machine's speed cancels. Memory is measured in a new
+process for each file.
 
     python benchmarks/reading.py [--rows 1000000]
 """
@@ -13,19 +14,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 import fedjoule
 from fedjoule._files.trace import load_trace
-from scorecard import Scorecard, median_seconds
+from scorecard import Scorecard
 
 SCENARIO = Path(__file__).parents[1] / "examples" / "paper" / "scenario.toml"
 TRACE_ROUNDS = 100
 MAX_GROWTH = 15
+TURNS = 3
 # The header, a row's format, the delimiter, the decimal mark and the encoding.
 FORMS = {
     "plain numbers": (
@@ -47,12 +49,6 @@ FORMS = {
 }
 
 
-class Reading(NamedTuple):
-    seconds: float
-    added_megabytes: float
-    peak_megabytes: float
-
-
 def write_file(path: Path, form: str, rows: int) -> None:
     header, row_format, (delimiter, mark, encoding) = FORMS[form]
     marks = str.maketrans({",": delimiter, ".": mark})
@@ -70,28 +66,32 @@ def peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def read_here(path: str, form: str, rows: int) -> Reading:
-    scenario = fedjoule.load_scenario(SCENARIO)
-    if form == "trace":
-        ids = [f"device-{row}" for row in range(rows // TRACE_ROUNDS)]
-        scenario = scenario.replace(id=ids, distance=100, rounds=TRACE_ROUNDS)
-    before, times = peak_megabytes(), []
-    for _ in range(3 if rows > 100_000 else 7):
-        start = time.process_time()
-        if form == "trace":
-            count = load_trace(path, scenario).gain.size
-        else:
-            count = len(fedjoule.load_scenario(SCENARIO, devices=path).devices)
-        times.append(time.process_time() - start)
-        assert count == rows
-        if len(times) == 1:
-            peak = peak_megabytes()
-    return Reading(statistics.median(times), peak - before, peak)
+def reader(path: Path, form: str, rows: int) -> Callable[[], int]:
+    """A function that reads the file, and counts what it got."""
+    if form != "trace":
+        return lambda: len(fedjoule.load_scenario(SCENARIO, devices=path).devices)
+    ids = [f"device-{row}" for row in range(rows // TRACE_ROUNDS)]
+    scenario = fedjoule.load_scenario(SCENARIO).replace(id=ids, distance=100, rounds=TRACE_ROUNDS)
+    return lambda: load_trace(path, scenario).gain.size
 
 
-def read_apart(path: Path, form: str, rows: int) -> Reading:
+def memory_here(path: str, form: str, rows: int) -> tuple[float, float]:
+    read, before = reader(Path(path), form, rows), peak_megabytes()
+    assert read() == rows
+    return peak_megabytes() - before, peak_megabytes()
+
+
+def memory_apart(path: Path, form: str, rows: int) -> list[float]:
+    """The megabytes that reading adds to the peak, and the peak."""
     command = [sys.executable, __file__, "--rows", str(rows), "--read", str(path), form]
-    return Reading(*json.loads(subprocess.check_output(command)))
+    return json.loads(subprocess.check_output(command))
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    start = time.process_time()
+    for _ in range(repeats):
+        work()
+    return (time.process_time() - start) / repeats
 
 
 def split_only(path: Path, form: str) -> None:
@@ -101,21 +101,25 @@ def split_only(path: Path, form: str) -> None:
             pass
 
 
-def score(form: str, largest: int, path: Path, card: Scorecard) -> None:
-    readings = {}
-    for rows in (largest // 100, largest // 10, largest):
+def score(form: str, largest: int, folder: Path, card: Scorecard) -> None:
+    repeats = {largest // 100: 30, largest // 10: 5, largest: 1}
+    paths = {rows: folder / f"{rows}.csv" for rows in repeats}
+    for rows, path in paths.items():
         write_file(path, form, rows)
-        readings[rows] = read_apart(path, form, rows)
-    for (few, small), (many, large) in pairwise(readings.items()):
+    memory = {rows: memory_apart(path, form, rows) for rows, path in paths.items()}
+    readers = {rows: reader(path, form, rows) for rows, path in paths.items()}
+    turns = [{n: cpu_seconds(readers[n], repeats[n]) for n in repeats} for _ in range(TURNS)]
+    for few, many in pairwise(repeats):
         name = f"{form}, {few:,} to {many:,} rows"
-        card.at_most(f"{name}: time", large.seconds / small.seconds, MAX_GROWTH, "x")
-        growth = large.added_megabytes / small.added_megabytes
-        card.at_most(f"{name}: added memory", growth, MAX_GROWTH, "x")
-    name, last = f"{form}, {largest:,} rows", readings[largest]
-    card.at_most(f"{name}: peak of the process", last.peak_megabytes, 1000, "MB")
-    card.note(f"{name}: time", last.seconds, "s")
-    floor = median_seconds(lambda: split_only(path, form), repeats=3)
-    card.note(f"{name}: over csv.reader alone", last.seconds / floor, "x")
+        growth = statistics.median(turn[many] / turn[few] for turn in turns)
+        card.at_most(f"{name}: time", growth, MAX_GROWTH, "x")
+        card.at_most(f"{name}: added memory", memory[many][0] / memory[few][0], MAX_GROWTH, "x")
+    name = f"{form}, {largest:,} rows"
+    seconds = statistics.median(turn[largest] for turn in turns)
+    card.at_most(f"{name}: peak of the process", memory[largest][1], 1000, "MB")
+    card.note(f"{name}: time", seconds, "s")
+    floor = cpu_seconds(lambda: split_only(paths[largest], form))
+    card.note(f"{name}: over csv.reader alone", seconds / floor, "x")
 
 
 def main() -> None:
@@ -124,12 +128,12 @@ def main() -> None:
     parser.add_argument("--read", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.read:
-        print(json.dumps(read_here(*arguments.read, arguments.rows)))
+        print(json.dumps(memory_here(*arguments.read, arguments.rows)))
         return
     card = Scorecard()
     with tempfile.TemporaryDirectory() as folder:
         for form in FORMS:
-            score(form, arguments.rows, Path(folder) / "rows.csv", card)
+            score(form, arguments.rows, Path(folder), card)
     card.finish()
 
 

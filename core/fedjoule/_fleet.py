@@ -145,8 +145,14 @@ class Fleet:
 
     def with_columns(self, **columns: Floats | float) -> Self:
         """The same devices with some columns replaced, unchecked. A number stands for all."""
-        changes: dict[str, Any] = columns
-        return replace(self, **changes)
+        if columns.keys() - _ARRAYS:
+            changes: dict[str, Any] = columns
+            return replace(self, **changes)
+        # Only the new columns need freezing, which is most of the cost for a small fleet.
+        fleet = object.__new__(type(self))
+        vars(fleet).update({name: getattr(self, name) for name in ("ids", *_ARRAYS)})
+        vars(fleet).update({name: self._frozen(values) for name, values in columns.items()})
+        return fleet
 
     def points_of(self, row: int) -> tuple[OperatingPoint, ...]:
         """One device's operating points, without the padding."""

@@ -13,14 +13,13 @@ from fedjoule._files.faults import Faults, unknown_key_message
 from fedjoule._files.ids import check_ids, read_id
 from fedjoule._files.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
 from fedjoule._files.limits import MAX_DEVICES
+from fedjoule._files.quick_change import quickly_changed
 from fedjoule._files.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
 from fedjoule._fleet import Fleet
 from fedjoule._scenario import Channel, Scenario
 from fedjoule._types import Floats
 
 _DEVICE_KEYS = ("id", *DEVICE, POINTS)
-# No rule ties these to another key, so a new value needs no new check of the fleet.
-_FREE_KEYS = DEVICE.keys() - {"distance", "gain", "idle_power"}
 
 
 def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
@@ -39,19 +38,13 @@ def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
 
 def replace_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
     settings, device_keys = _read_settings(keys, Faults("Scenario.replace"))
-    fleet, channel = scenario.devices, scenario.channel
-    if settings.channel:
-        channel = replace(channel, **settings.channel)
-    if not settings.channel.keys().isdisjoint(PATH_LOSS) or not _are_free(device_keys, fleet):
+    channel = (
+        replace(scenario.channel, **settings.channel) if settings.channel else scenario.channel
+    )
+    fleet = quickly_changed(scenario.devices, scenario.channel, channel, device_keys)
+    if fleet is None:
         fleet = _rebuilt_fleet(scenario, channel, device_keys, settings.faults)
         settings.require_path_loss(channel, fleet)
-    elif device_keys:
-        fleet = fleet.with_columns(
-            **{
-                DEVICE[name].field: DEVICE[name].read_or_report(value, name, settings.faults)
-                for name, value in device_keys.items()
-            }
-        )
     return settings.changed_scenario(scenario, channel, fleet)
 
 
@@ -68,15 +61,6 @@ def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, d
             known = (*SECTION_OF, *OPTION_TABLES, *_DEVICE_KEYS)
             faults.add(name, unknown_key_message(name, known))
     return settings, device_keys
-
-
-def _are_free(keys: Mapping[str, Any], fleet: Fleet) -> bool:
-    return all(
-        name in _FREE_KEYS
-        and isinstance(value, str | float | int)
-        and not (name in CUBIC_ONLY and fleet.is_measured.any())
-        for name, value in keys.items()
-    )
 
 
 def _rebuilt_fleet(

@@ -93,6 +93,7 @@ def test_arrays_are_checked_as_a_file_is(keys, expected):
         {"bandwidth": "1 MHz", "steps_key": "epochs"},
         {"path_loss_exponent": 3.5},
         {"distance": [70, 80, "1 km"]},
+        {"distance": np.arange(1, 4), "reference_gain": "-40 dB", "idle_power": (1, 2.5, 0)},
         {"distance": None, "gain": ["-80 dB", 1e-9, "-99 dB"]},
         {"id": ["a", "b"], "distance": [5, 6]},
         {"operating_points": POINTS, "idle_power": 2},
@@ -111,6 +112,13 @@ def test_a_replaced_key_gives_what_building_with_it_gives(change):
     assert scenario_to_dict(old) == before
 
 
+def test_a_new_gain_replaces_the_distance_and_only_distances_follow_the_path_loss():
+    assert np.isnan(PAPER.replace(gain="-80 dB").devices.distance_meters).all()
+    assert PAPER.replace(gain=1e-8).replace(distance=10).devices.gain == pytest.approx([1e-6] * 3)
+    mixed = PAPER.replace(distance=[10, None, 10], gain=[None, 0.5, None])
+    assert mixed.replace(path_loss_exponent=1).devices.gain == pytest.approx([1e-4, 0.5, 1e-4])
+
+
 def test_a_cubic_key_leaves_measured_devices_alone():
     old = random_scenario(1, 4, "mixed")
     new = old.replace(max_frequency="1 GHz")
@@ -121,6 +129,10 @@ def test_a_cubic_key_leaves_measured_devices_alone():
 def test_a_change_that_is_wrong_or_would_do_nothing_is_refused():
     measured = random_scenario(1, 2, True)
     assert "max_power: the unit MW" in refusal(PAPER.replace, max_power="2 MW")
+    assert "both a distance and a gain" in refusal(PAPER.replace, distance=9, gain=1e-9)
+    assert "gives a gain outside" in refusal(PAPER.replace, distance="1 cm")
+    assert "device 2 (middle), samples" in refusal(PAPER.replace, samples=[1, 0, 1])
+    assert "has 2 values for 3 devices" in refusal(PAPER.replace, samples=[1, 2])
     assert "Did you mean deadline?" in refusal(PAPER.replace, dedline=3)
     assert "differs among the old devices" in refusal(PAPER.replace, id=["a"])
     assert "would change nothing" in refusal(measured.replace, capacitance=1e-30)
