@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fedjoule._types import Floats
+from fedjoule._types import Floats, Indices
 
 _Owner = TypeVar("_Owner")
 _Value = TypeVar("_Value")
@@ -16,6 +16,7 @@ _Value = TypeVar("_Value")
 _BLOCK = 16_384
 # OpenBLAS starts threads for longer vectors, and on a busy machine they wait for milliseconds.
 _LONGEST_FOR_BLAS = 10_000
+_SHORTEST_PACKED_SORT = 4096
 
 
 def blocks(count: int, width: int = 1) -> Iterator[slice]:
@@ -35,6 +36,28 @@ def remembered(work_out: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Valu
         return answers[owner]
 
     return recall
+
+
+def rising_order(keys: Floats) -> Indices:
+    """`argsort` for keys above zero, and several times faster on long columns.
+
+    Such floats order as their bits do. So each row's number takes the place of its key's last
+    bits, and a plain sort, which never jumps about in memory, carries it along.
+    """
+    if len(keys) < _SHORTEST_PACKED_SORT:
+        return keys.argsort()
+    row_mask = (1 << len(keys).bit_length()) - 1
+    packed = keys.view(np.int64) & ~row_mask
+    packed |= np.arange(len(keys))
+    packed.sort()
+    # Where only the lost bits could tell two keys apart, the keys themselves decide.
+    tied = np.zeros(len(keys), dtype=bool)
+    tied[1:] = (packed[1:] ^ packed[:-1]) <= row_mask
+    tied[:-1] |= tied[1:]
+    packed &= row_mask
+    rows = packed[tied]
+    packed[tied] = rows[keys[rows].argsort()]
+    return packed.astype(np.intp, copy=False)
 
 
 def dot(first: Floats, second: Floats) -> float:

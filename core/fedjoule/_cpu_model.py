@@ -97,12 +97,12 @@ def top_speed(fleet: Fleet) -> Floats:
 
 def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | float) -> Schedule:
     """Do the work within `seconds` on the least energy, or flat out where that is too short."""
-    needed_speed = work_samples / seconds
-    hertz_per_speed = fleet.flops_per_sample / fleet.flops_per_cycle
-    frequency = np.minimum(needed_speed * hertz_per_speed, fleet.max_frequency_hertz)
-    schedule = steady_schedule(frequency, work_samples * hertz_per_speed / frequency)
+    cycles = fleet.flops_per_sample / fleet.flops_per_cycle * work_samples
+    frequency = cycles / seconds
+    np.minimum(frequency, fleet.max_frequency_hertz, out=frequency)
+    schedule = steady_schedule(frequency, np.divide(cycles, frequency, out=cycles))
     if fleet.is_measured.any():
-        measured = _measured_rows(fleet)
+        measured, needed_speed = _measured_rows(fleet), work_samples / seconds
         mix = _mix_neighbours(lower_hull(fleet), work_samples[measured], needed_speed[measured])
         schedule.frequency_hertz[measured], schedule.seconds[measured] = mix
     return schedule
@@ -110,9 +110,9 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
 
 def steady_schedule(frequency_hertz: Floats, seconds: Floats) -> Schedule:
     """One frequency throughout. Column-major, since each step is read as a whole column."""
-    frequencies, steps = np.empty((2, len(seconds))), np.empty((2, len(seconds)))
-    frequencies[:], steps[0], steps[1] = frequency_hertz, seconds, 0.0
-    return Schedule(frequencies.T, steps.T)
+    frequencies, steps = (np.empty((len(seconds), 2), order="F") for _ in range(2))
+    frequencies[:], steps[:, 0], steps[:, 1] = frequency_hertz[:, None], seconds, 0.0
+    return Schedule(frequencies, steps)
 
 
 def _measured_rows(fleet: Fleet) -> Bools | slice:

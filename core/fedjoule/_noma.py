@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._columns import remembered
+from fedjoule._columns import blocks, remembered, rising_order
 from fedjoule._noma_decoding import share_orders
 from fedjoule._radio_model import LN2
 from fedjoule._scenario import Scenario
@@ -72,7 +72,17 @@ def decoding_shares(
 
 
 def _most_loaded_prefix(snr: Floats, nats: Floats) -> Group:
-    order = np.argsort(snr / nats)
-    load = nats[order].cumsum() / np.log1p(snr[order].cumsum())
-    last = int(load.argmax())
-    return Group(order[: last + 1], float(load[last]))
+    order = rising_order(snr / nats)
+    # As the parts of complex numbers, two columns are fetched and summed for the time of one.
+    pairs = np.empty(len(order), dtype=np.complex128)
+    pairs.real, pairs.imag = nats, snr
+    worst, before = Group(order[:0], math.nan), 0j
+    for rows in blocks(len(order)):
+        sums = pairs.take(order[rows])
+        sums[0] += before
+        before = sums.cumsum(out=sums)[-1]
+        load = sums.real / np.log1p(sums.imag.copy())
+        last = int(load.argmax())
+        if not load[last] <= worst.load:
+            worst = Group(order[: rows.start + last + 1], float(load[last]))
+    return worst

@@ -114,6 +114,8 @@ class Plan:
                 raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
             else:
                 start = builder.per_device(scenario, upload_start_seconds, "upload_start_seconds")
+        for column in (*training, band, power, seconds, start):
+            column.flags.writeable = False
         return cls(
             scenario=scenario,
             access=access,
@@ -167,11 +169,17 @@ class Plan:
     def round_compute_joules(self) -> Floats:
         """Each device's energy above idle for one round's training."""
         devices = self.scenario.devices
-        joules = np.zeros(len(devices))
-        for frequency, seconds in zip(self.frequency_hertz.T, self.compute_seconds.T, strict=True):
-            if seconds.any():
-                joules += np.where(seconds > 0, power_at(devices, frequency) * seconds, 0.0)
-        return joules
+
+        def step_joules(step: int) -> Floats:
+            seconds = self.compute_seconds[:, step]
+            joules = power_at(devices, self.frequency_hertz[:, step]) * seconds
+            # An unused step may name a frequency that has no power.
+            joules[seconds == 0] = 0.0
+            return joules
+
+        if self.compute_seconds[:, 1].any():
+            return step_joules(0) + step_joules(1)
+        return step_joules(0)
 
     @cached_property
     def round_upload_joules(self) -> Floats:

@@ -32,8 +32,17 @@ def as_floats(values: object, name: str) -> Floats:
     return array.astype(np.float64, copy=False)
 
 
+def frozen_floats(values: object, name: str) -> Floats:
+    """A read-only column, so that a policy that reuses its arrays cannot change a plan."""
+    column = as_floats(values, name)
+    if column.flags.writeable or not column.flags.owndata:
+        column = column.copy(order="K")
+        column.flags.writeable = False
+    return column
+
+
 def per_device(scenario: Scenario, values: ArrayLike, name: str) -> Floats:
-    column, count = as_floats(values, name), len(scenario.devices)
+    column, count = frozen_floats(values, name), len(scenario.devices)
     if column.shape == (count,):
         return column
     if column.ndim == 0:
@@ -58,9 +67,9 @@ def complete_training(
                 "but must be above zero"
             )
         return cheapest_schedule(devices, scenario.work_samples, seconds)
-    frequency = as_floats(frequency_hertz, "frequency_hertz")
+    frequency = frozen_floats(frequency_hertz, "frequency_hertz")
     if compute_seconds is not None and frequency.ndim == 2:
-        steps = Schedule(frequency, as_floats(compute_seconds, "compute_seconds"))
+        steps = Schedule(frequency, frozen_floats(compute_seconds, "compute_seconds"))
         if not frequency.shape == steps.seconds.shape == (len(devices), 2):
             raise PolicyError(
                 f"for two steps, frequency_hertz and compute_seconds both need the shape "

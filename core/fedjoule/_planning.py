@@ -14,9 +14,8 @@ from fedjoule._discovery import (
 from fedjoule._errors import InfeasibleError, InputError, PolicyError
 from fedjoule._feasibility import require_feasible
 from fedjoule._plan import DECISIONS, Plan
-from fedjoule._plan_builder import as_floats
+from fedjoule._plan_builder import frozen_floats
 from fedjoule._scenario import Scenario
-from fedjoule._types import Floats
 from fedjoule._verify import verify
 
 _VIOLATIONS_SHOWN = 5
@@ -77,15 +76,8 @@ def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: fl
         policy=name,
         min_duration_seconds=shortest_seconds,
         **certificate,
-        **{field: _frozen_copy(getattr(proposal, field), field) for field in DECISIONS},
+        **{field: frozen_floats(getattr(proposal, field), field) for field in DECISIONS},
     )
-
-
-def _frozen_copy(column: object, name: str) -> Floats:
-    """A policy that reuses its arrays must not change a plan that has been verified."""
-    copy = as_floats(column, name).copy(order="K")
-    copy.flags.writeable = False
-    return copy
 
 
 def _figure(value: object, name: str) -> float | None:

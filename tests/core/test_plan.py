@@ -156,3 +156,17 @@ def test_a_board_is_scheduled_alike_alone_and_in_a_large_fleet():
         alone = Plan.build(device, compute_seconds=seconds[row])
         assert (large.frequency_hertz[rows == row] == alone.frequency_hertz).all()
         assert (large.round_compute_joules[rows == row] == alone.round_compute_joules).all()
+
+
+def test_a_plan_is_read_only_and_leaves_its_authors_arrays_alone():
+    given = {
+        "frequency_hertz": np.full((3, 2), 1e9),
+        "compute_seconds": np.full((3, 2), 5.0),
+        "power_watts": np.full(3, 1e-3),
+        "upload_start_seconds": np.array([10.0, 20, 30]),
+    }
+    plan = Plan.build(PAPER, **given)
+    for name, column in given.items():
+        column *= 2
+        assert (getattr(plan, name) == column / 2).all()
+        assert not getattr(plan, name).flags.writeable

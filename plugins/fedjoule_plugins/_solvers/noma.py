@@ -9,7 +9,13 @@ from fedjoule._feasibility import require_feasible
 from fedjoule._noma import shortest_upload_seconds
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
-from fedjoule_plugins._solvers.noma_search import Optimum, Span, Trial, minimise
+from fedjoule_plugins._solvers.noma_search import (
+    Optimum,
+    Span,
+    Trial,
+    minimise,
+    minimise_from_sketch,
+)
 from fedjoule_plugins._solvers.noma_uplink import Uplink, Upload
 from fedjoule_plugins._solvers.tdma import idle_price_watts
 
@@ -20,6 +26,9 @@ _GAP_WITH_CAPS = 1e-10
 _ROUNDING = 1e-11
 # Prices are read this far past the optimum, relatively, so as to be beyond a kink that it sits on.
 _PAST_KINK = 1e-6
+# With this many devices, a search on one in `_SAMPLE_STEP` of them comes first.
+_SAMPLED_FROM = 30_000
+_SAMPLE_STEP = 32
 
 
 def solve_joint(scenario: Scenario) -> Plan:
@@ -67,6 +76,7 @@ class _Split:
     def __init__(self, scenario: Scenario, *, fixed_cpu: bool) -> None:
         self._span = _upload_span(scenario)
         self._uplink = Uplink(scenario)
+        self._is_large = len(scenario.devices) >= _SAMPLED_FROM
         self._compute = ComputeCost(scenario)
         self._idle_watts = idle_price_watts(scenario)
         self._circuit_watts = float(scenario.devices.circuit_power_watts.sum())
@@ -120,7 +130,17 @@ class _Split:
             ends[side] = seconds
             return trial
 
-        optimum = minimise(evaluate, self._span, first_seconds, _GAP_WITH_CAPS)
+        if self._is_large:
+            sample = self._uplink.sample(_SAMPLE_STEP)
+            optimum = minimise_from_sketch(
+                evaluate,
+                lambda seconds: self._trial(seconds, sample.cost_and_snr(seconds)[0]),
+                self._span,
+                first_seconds,
+                _GAP_WITH_CAPS,
+            )
+        else:
+            optimum = minimise(evaluate, self._span, first_seconds, _GAP_WITH_CAPS)
         return optimum, snr_at[optimum.trial.seconds]
 
     def _trial(self, seconds: float, upload: Upload) -> Trial:

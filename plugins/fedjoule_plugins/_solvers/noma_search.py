@@ -15,6 +15,7 @@ _MAX_TRIALS = 200
 _USUAL_SLOPE = 2.5
 # Tries at closing in from one side, before the end of the range is tried.
 _ONE_SIDED_TRIALS = 5
+_SKETCH_GAP = 1e-6
 
 
 class Trial(NamedTuple):
@@ -62,7 +63,11 @@ class Optimum(NamedTuple):
 
 
 def minimise(
-    evaluate: Callable[[float], Trial], span: Span, seconds: float, tolerance: float
+    evaluate: Callable[[float], Trial],
+    span: Span,
+    seconds: float,
+    tolerance: float,
+    first_slope: float = _USUAL_SLOPE,
 ) -> Optimum:
     """Search from `seconds` until the bound is within `tolerance` of the best trial, relatively."""
     trials: list[Trial] = []
@@ -76,16 +81,38 @@ def minimise(
         if best.joules - bound <= tolerance * best.joules:
             break
 
-        seconds = _secant_seconds(trials, span)
+        seconds = _secant_seconds(trials, span, first_slope)
         if 2 * abs(trial.slope_watts * (seconds - trial.seconds)) < tolerance * best.joules:
             # So near that a trial just across the optimum closes the gap.
             seconds = span.clip(2 * seconds - trial.seconds)
         low, high = left.seconds if left else 0.0, right.seconds if right else math.inf
         if not (low < seconds < high and _secants_help(trials, bool(left and right))):
-            seconds = corner_seconds
+            seconds = _stride_seconds(trials, corner_seconds) if left and right else corner_seconds
         if not low < seconds < high:
             break
     return Optimum(best, min(bound, best.joules))
+
+
+def minimise_from_sketch(
+    evaluate: Callable[[float], Trial],
+    sketch: Callable[[float], Trial],
+    span: Span,
+    seconds: float,
+    tolerance: float,
+) -> Optimum:
+    """As `minimise`, with the start and the first step taken from a cheap likeness."""
+    start = minimise(sketch, span, seconds, _SKETCH_GAP).trial
+    slope = _slope(start, sketch(span.clip(start.seconds * 1.01)), span)
+    usable = 0 < slope < math.inf
+    return minimise(evaluate, span, start.seconds, tolerance, slope if usable else _USUAL_SLOPE)
+
+
+def _stride_seconds(trials: list[Trial], corner_seconds: float) -> float:
+    """Secants that stall close to the optimum cross it in a few strides; the corner may be far."""
+    before, last = trials[-2].seconds, trials[-1].seconds
+    seconds = last + 4 * (last - before)
+    falls_short = min(last, corner_seconds) < seconds < max(last, corner_seconds)
+    return seconds if falls_short else corner_seconds
 
 
 def _lowest_corner(left: Trial | None, right: Trial | None, span: Span) -> tuple[float, float]:
@@ -103,16 +130,20 @@ def _lowest_corner(left: Trial | None, right: Trial | None, span: Span) -> tuple
     return seconds, only.tangent_joules(seconds)
 
 
-def _secant_seconds(trials: list[Trial], span: Span) -> float:
+def _secant_seconds(trials: list[Trial], span: Span, first_slope: float) -> float:
     """Where saving and cost should balance, or NaN if the last trials do not tell."""
     last = trials[-1]
     if math.isinf(last.imbalance):
         return math.nan
-    position, slope = span.log_odds(last.seconds), _USUAL_SLOPE
+    position, slope = span.log_odds(last.seconds), first_slope
     if len(trials) > 1 and math.isfinite(trials[-2].imbalance):
-        run = position - span.log_odds(trials[-2].seconds)
-        slope = (last.imbalance - trials[-2].imbalance) / run if run else 0.0
+        slope = _slope(trials[-2], last, span)
     return span.seconds_at(position - last.imbalance / slope) if slope > 0 else math.nan
+
+
+def _slope(first: Trial, second: Trial, span: Span) -> float:
+    run = span.log_odds(second.seconds) - span.log_odds(first.seconds)
+    return (second.imbalance - first.imbalance) / run if run else 0.0
 
 
 def _secants_help(trials: list[Trial], bracketed: bool) -> bool:

@@ -1,11 +1,11 @@
 """The cheapest transmit powers that carry every update in a given common upload time."""
 
-from functools import cached_property
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._columns import blocks, dot
+from fedjoule._columns import blocks, dot, rising_order
 from fedjoule._noma import nats_per_hertz, received_snr
 from fedjoule._scenario import Scenario
 from fedjoule._types import Floats
@@ -30,10 +30,27 @@ class Uplink:
         self._scenario = scenario
         devices = scenario.devices
         yield_per_watt = devices.gain * devices.amplifier_efficiency
-        self._rows = np.argsort(yield_per_watt)
-        self._watts_per_snr = scenario.channel.noise_watts / yield_per_watt[self._rows]
-        self._nats = nats_per_hertz(scenario, devices.update_bits)[self._rows]
-        self._cap = received_snr(scenario, devices.max_power_watts)[self._rows]
+        self._rows = rising_order(yield_per_watt)
+        self._set_ranks(
+            scenario.channel.noise_watts / yield_per_watt.take(self._rows),
+            nats_per_hertz(scenario, devices.update_bits).take(self._rows),
+            received_snr(scenario, devices.max_power_watts).take(self._rows),
+        )
+
+    def sample(self, step: int) -> "Uplink":
+        """A likeness for costs only: each `step`th rank stands for its neighbours."""
+        ranks, likeness = slice(step // 2, None, step), copy(self)
+        nats, cap = self._nats[ranks], self._cap[ranks]
+        likeness._set_ranks(
+            self._watts_per_snr[ranks].copy(),
+            nats * (self._nats_so_far[-1] / nats.sum()),
+            cap * (self._cap.sum() / cap.sum()),
+        )
+        return likeness
+
+    def _set_ranks(self, watts_per_snr: Floats, nats: Floats, cap: Floats) -> None:
+        self._watts_per_snr, self._nats, self._cap = watts_per_snr, nats, cap
+        self._candidates: Candidates | None = None
         self._nats_so_far = self._nats.cumsum()
         # The multiplier of each group: how much dearer its last rank is than the next.
         self._group_watts = self._watts_per_snr.copy()
@@ -57,7 +74,7 @@ class Uplink:
 
     def cost_and_snr(self, seconds: float) -> tuple[Upload, Floats]:
         """The exact optimum, for any time from the shortest upload on."""
-        entries = find_entries(self._nats, self._by_cap_per_nat, seconds)
+        entries = find_entries(self._nats, self._by_cap_per_nat(), seconds)
         count = len(entries)
         held = self._cap * (entries < np.arange(count))
         entering_nats = np.bincount(entries, self._nats, count).astype(np.float64, copy=False)
@@ -82,11 +99,12 @@ class Uplink:
         """Minus the derivative of the power in the logarithm of the upload time."""
         return dot(self._group_watts[rows], rate * (signal + 1))
 
-    @cached_property
     def _by_cap_per_nat(self) -> Candidates:
-        cap_per_nat = self._cap / self._nats
-        ranks = np.argsort(cap_per_nat)
-        return Candidates(ranks, self._nats[ranks], self._cap[ranks], cap_per_nat[ranks])
+        if self._candidates is None:
+            ranks = rising_order(self._cap / self._nats)
+            nats, cap = self._nats.take(ranks), self._cap.take(ranks)
+            self._candidates = Candidates(ranks, nats, cap, cap / nats)
+        return self._candidates
 
 
 def _signal_steps(nats: Floats, signal_so_far: Floats, seconds: float) -> Floats:

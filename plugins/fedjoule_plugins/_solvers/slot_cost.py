@@ -27,8 +27,8 @@ class SlotCost:
         self.min_seconds = scenario.min_upload_seconds
         self.min_total_seconds = float(self.min_seconds.sum())
         self._nats = nats_per_hertz(scenario, devices.update_bits)
-        self._watts_per_snr = scenario.channel.noise_watts / devices.gain
-        self._snr_per_watt = devices.amplifier_efficiency / self._watts_per_snr
+        self._efficiency = devices.amplifier_efficiency
+        self._snr_per_watt = devices.gain / scenario.channel.noise_watts * self._efficiency
         self._snr_range = float(self._snr_per_watt.min()), float(self._snr_per_watt.max())
         self._circuit_watts = devices.circuit_power_watts
         self._most_circuit_watts = float(self._circuit_watts.max())
@@ -60,8 +60,10 @@ class SlotCost:
 
     def power_watts(self, seconds: Floats) -> Floats:
         """The radiated power that fills each slot."""
-        power: Floats = np.expm1(self._nats / seconds)
-        power *= self._watts_per_snr
+        power = np.empty(len(seconds))
+        for rows in blocks(len(seconds)):
+            snr = np.expm1(self._nats[rows] / seconds[rows])
+            power[rows] = snr * self._efficiency[rows] / self._snr_per_watt[rows]
         return power
 
     def flat_out_price_watts(self) -> float:
