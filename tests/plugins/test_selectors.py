@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from dataclasses import replace
 from itertools import combinations
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import fedjoule
+from support.programs import REPOSITORY
 from support.rounds import blank_record, controller_for
 from support.scenarios import paper_scenario, random_scenario
 
@@ -163,3 +165,12 @@ def test_a_choice_holds_until_its_round_ends_less_the_devices_that_left():
     assert (
         controller.select([id for id in scenario.devices.ids if id != chosen[0]], 1.0) == chosen[1:]
     )
+
+
+def test_the_selector_in_the_docs_works():
+    page = (REPOSITORY / "docs" / "control.md").read_text()
+    namespace = {}
+    exec(re.search(r"### Writing a selector\n+```python\n(.*?)```", page, re.DOTALL)[1], namespace)
+    result = fedjoule.simulate(paper_scenario(), selector=namespace["TakeTurns"](count=1))
+    turns = [device.id for entry in result.rounds[:4] for device in entry.devices]
+    assert turns == ["near", "middle", "far", "near"]

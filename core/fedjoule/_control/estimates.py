@@ -85,7 +85,7 @@ class DeviceEstimates:
     def outlook(self, devices: Fleet) -> Outlook:
         """What to expect of these devices. A slowdown shows as more samples."""
         rows = zip(devices.ids, devices.gain.tolist(), devices.update_bits.tolist(), strict=True)
-        slowdown, bits, efficiency, top_bps, spent, gain, departure, step_variance = np.array(
+        slowdown, bits, efficiency, top_bps, spent, gain, *fading = np.array(
             [self._estimate(*row) for row in rows]
         ).T
         latest = replace(
@@ -97,15 +97,15 @@ class DeviceEstimates:
             max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
             energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
         )
-        return Outlook(latest, departure, step_variance)
+        return Outlook(latest, *fading)
 
     def _estimate(self, device_id: str, gain: float, bits: float) -> tuple[float, ...]:
         known = self._known.get(device_id, _UNSEEN)
-        fading = (gain, 0.0, 0.0)
+        fading = (gain, 0.0, 0.0, 0.0)
         if track := known.gain:
             # A gain that is still the scenario's is not a new reading.
             gain = track.latest if gain == self._first_gain.get(device_id) else gain
-            fading = (gain, track.departure(gain), track.step_variance)
+            fading = (gain, track.departure(gain), track.step_variance, track.variance)
         if _is_reading(known.update_bits):
             bits = known.update_bits
         elif bits == self._first_bits.get(device_id):

@@ -14,8 +14,10 @@ from fedjoule._radio_model import link_rate_bps
 from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
 from fedjoule._types import Floats
 
-# The share of a departure from the usual gain that is left a round later.
-_PERSISTENCE = 0.8
+# The share of a departure from the usual gain that is left a round later, unless readings show
+# clearly less. A few rounds understate it, hence the allowance.
+_MOST_PERSISTENCE = 0.8
+_PERSISTENCE_ALLOWANCE = 0.25
 # The gain in a device's specs counts for this many readings.
 _SPEC_READINGS = 8
 _LEAST_WEIGHT = 0.05
@@ -32,11 +34,12 @@ _MOST_RESERVE_ROUNDS = 1.5
 class GainTrack:
     """One link's readings. Steps and departures are natural logarithms of gain ratios."""
 
-    __slots__ = ("_departure", "_readings", "_steps", "latest", "step_variance")
+    __slots__ = ("_departure", "_readings", "_steps", "latest", "step_variance", "variance")
 
     def __init__(self, spec_gain: float) -> None:
         self.latest = spec_gain
-        self.step_variance = 0.0
+        # The mean squares of recent steps, and of departures.
+        self.step_variance = self.variance = 0.0
         self._departure = 0.0
         self._readings = _SPEC_READINGS
         self._steps: deque[float] = deque(maxlen=_STEPS_KEPT)
@@ -44,6 +47,7 @@ class GainTrack:
     def see(self, gain: float) -> None:
         step = math.log(gain / self.latest)
         is_still = bool(self._steps) and max(abs(step), abs(self._steps[-1])) < _STILL_STEP
+        departure = self._departure + step
         self.latest = gain
         self._readings += 1
         if is_still:
@@ -51,8 +55,9 @@ class GainTrack:
             self._steps.clear()
         else:
             weight = max(1 / self._readings, _LEAST_WEIGHT)
-            self._departure = (1 - weight) * (self._departure + step)
+            self._departure = (1 - weight) * departure
         self._steps.append(step)
+        self.variance += (departure * departure - self.variance) / len(self._steps)
         self.step_variance = sum(step * step for step in self._steps) / len(self._steps)
 
     def departure(self, gain: float) -> float:
@@ -63,14 +68,18 @@ class GainTrack:
 
 
 class Outlook:
-    """`devices` have their latest gains, and the other two columns are their tracks'."""
+    """`devices` have their latest gains, and the other columns are their tracks'."""
 
-    def __init__(self, devices: Fleet, departure: Floats, step_variance: Floats) -> None:
+    def __init__(
+        self, devices: Fleet, departure: Floats, step_variance: Floats, variance: Floats
+    ) -> None:
         self._devices = devices
         self._departure = departure
+        seen = 1 - step_variance.sum() / (2 * variance.sum()) if variance.any() else 1.0
+        self._persistence = float(np.clip(seen + _PERSISTENCE_ALLOWANCE, 0, _MOST_PERSISTENCE))
         # A few readings of one link say little, so the fleet's count for more.
         step_variance = 0.25 * step_variance + 0.75 * step_variance.mean()
-        self._variance = step_variance / (2 * (1 - _PERSISTENCE))
+        self._variance = step_variance / (2 * (1 - self._persistence))
 
     def expected_devices(self, rounds: int) -> Fleet:
         """The devices, with the gains to expect on average over this many rounds."""
@@ -94,16 +103,16 @@ class Outlook:
 
     def _mean_gain(self, after: int, rounds: int) -> Floats:
         """Over `rounds` rounds that begin `after` rounds from now."""
-        left = _PERSISTENCE ** (after + 1) * (1 - _PERSISTENCE**rounds)
-        left /= rounds * (1 - _PERSISTENCE)
+        left = self._persistence ** (after + 1) * (1 - self._persistence**rounds)
+        left /= rounds * (1 - self._persistence)
         gain: Floats = self._devices.gain * np.exp((left - 1) * self._departure)
         return gain
 
     def _loss_seconds(self, scenario: Scenario, after: int, rounds: int) -> float:
         """How much longer these rounds' uploads take at full power, with bad luck."""
         ahead = after + np.arange(1, rounds + 1)
-        covariance = _PERSISTENCE ** np.abs(ahead - ahead[:, None])
-        covariance -= _PERSISTENCE ** (ahead + ahead[:, None])
+        covariance = self._persistence ** np.abs(ahead - ahead[:, None])
+        covariance -= self._persistence ** (ahead + ahead[:, None])
         fade = np.exp(-_BAD_LUCK * np.sqrt(self._variance * covariance.mean()))
         devices, channel = scenario.devices, scenario.channel
         # A weaker gain slows an upload just as a lower power does.

@@ -53,6 +53,7 @@ class Pacer:
         at_highest = steps[0].frequency_hertz >= self._cpu.highest_hertz * AT_LIMIT
         is_held = assignment.compute_price_watts is None and at_highest and len(steps) == 1
         self._steers = assignment.adapts and not is_held
+        self._slowest, self._fastest = self._speed_range(steps)
         self._paces = _paces(0.0, steps)
         self._hertz = steps[0].frequency_hertz
         self._seconds = 0.0
@@ -95,14 +96,17 @@ class Pacer:
         samples_left = whole * (1 - self._progress)
         seconds_left = self._due_seconds - self._seconds
         speed = samples_left / seconds_left if seconds_left > 0 else math.inf
+        speed = min(max(speed, self._slowest), self._fastest)
+        *steps, (hertz, seconds) = self._cpu.steps(samples_left, speed)
+        return [*steps, ComputeStep(hertz, seconds + grace_seconds)]
+
+    def _speed_range(self, steps: list[ComputeStep]) -> tuple[float, float]:
         price = self._assignment.compute_price_watts
         if price is None:
-            slowest, fastest = self._planned_speed, self._cpu.top_speed
-        else:
-            slowest = _SLOWEST_SHARE * self._planned_speed
-            fastest = max(self._cpu.speed_worth(price), self._planned_speed)
-        steps = self._cpu.steps(samples_left, min(max(speed, slowest), fastest))
-        return [*steps[:-1], steps[-1]._replace(seconds=steps[-1].seconds + grace_seconds)]
+            return self._planned_speed, self._cpu.top_speed
+        # Held to the mean speed of a mix, each report would start its slower step again.
+        planned = max(self._cpu.speed(step.frequency_hertz) for step in steps)
+        return _SLOWEST_SHARE * self._planned_speed, max(self._cpu.speed_worth(price), planned)
 
 
 def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[float, float]]:

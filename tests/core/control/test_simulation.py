@@ -154,3 +154,17 @@ def test_the_wildest_weather_still_gives_finite_figures(policy):
 def test_a_bad_argument_is_named(name, value):
     with pytest.raises(fedjoule.InputError, match=f"^{name} is"):
         fedjoule.simulate(paper_scenario(), **{name: value})
+
+
+@pytest.mark.parametrize("seed", range(8, 16))
+def test_a_mix_of_frequencies_is_finished_in_time_however_often_progress_is_reported(seed):
+    scenario = random_scenario(seed, 4, True).replace(rounds=3, deadline="1.5x")
+    for record in records_of(scenario, jitter=0.02):
+        assert record.duration_seconds < 1.1 * record.planned_seconds
+
+
+def test_fading_that_does_not_last_needs_a_smaller_reserve():
+    scenario = paper_scenario().replace(deadline="1.5x")
+    runs = [fedjoule.simulate(scenario, fading_db=3, correlation=0, seed=s) for s in range(4)]
+    assert all(run.met_deadline for run in runs)
+    assert np.mean([run.duration_seconds for run in runs]) > 0.96 * scenario.deadline_seconds
