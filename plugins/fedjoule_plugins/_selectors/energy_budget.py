@@ -31,7 +31,7 @@ class EnergyBudget(Selector):
         )
         dearest_joules = [self._dearest_joules.get(id, 0.0) for id in fleet.ids]
         rounds_covered = fleet.energy_budget_joules / np.maximum(flat_out_joules, dearest_joules)
-        last_round = [self._last_round.get(id, 0) for id in fleet.ids]
+        last_round = np.array([self._last_round.get(id, 0) for id in fleet.ids])
         richest = np.lexsort((last_round, -rounds_covered))[: self._count]
         return [fleet.ids[row] for row in richest if rounds_covered[row] >= 1]
 
