@@ -28,6 +28,7 @@ _COMMANDS = {
     "serve": "serve",
     "run": "run",
     "status": "status",
+    "policy": "policy",
 }
 _AGENT_COMMANDS = {
     "run": "agent_run",
@@ -52,6 +53,9 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Ids are any text, and a terminal's encoding may not be.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # gRPC's own log lines would drown ours. Our child processes exec at once, and need no handlers.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     arguments = sys.argv[1:] or ["--help"]
     if arguments[0] in commands:
         commands = {arguments[0]: commands[arguments[0]]}

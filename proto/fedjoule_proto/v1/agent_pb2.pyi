@@ -161,12 +161,14 @@ class Prepare(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., node_id: _Optional[int] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class Prepared(_message.Message):
-    __slots__ = ("run_id", "error")
+    __slots__ = ("run_id", "error", "app")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ...) -> None: ...
+    app: _common_pb2.AppIdentity
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class ComputeStep(_message.Message):
     __slots__ = ("frequency_hertz", "seconds")
@@ -269,14 +271,13 @@ class Upload(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "upload_seconds", "throttled", "warnings")
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "warnings")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     SLOWDOWN_FIELD_NUMBER: _ClassVar[int]
     FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
-    UPLOAD_SECONDS_FIELD_NUMBER: _ClassVar[int]
     THROTTLED_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     task_id: str
@@ -285,10 +286,9 @@ class Outcome(_message.Message):
     slowdown: float
     frequency_hertz: float
     power_watts: float
-    upload_seconds: float
     throttled: bool
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., throttled: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = ("task_id",)

@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -38,6 +38,7 @@ class RunRequest(_message.Message):
     RESUME_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    PATIENCE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -53,7 +54,8 @@ class RunRequest(_message.Message):
     resume: bool
     elapsed_seconds: float
     versions: _containers.ScalarMap[str, str]
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    patience_seconds: float
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ...) -> None: ...
 
 class RunEvent(_message.Message):
     __slots__ = ("started", "notice", "round")
@@ -66,18 +68,20 @@ class RunEvent(_message.Message):
     def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ...) -> None: ...
 
 class Started(_message.Message):
-    __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds")
+    __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds", "rounds_completed")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SETTINGS_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_COMPLETED_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     settings: RunRequest
     policy: str
     deadline_seconds: float
     elapsed_seconds: float
-    def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ...) -> None: ...
+    rounds_completed: int
+    def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ..., rounds_completed: _Optional[int] = ...) -> None: ...
 
 class Notice(_message.Message):
     __slots__ = ("text", "is_warning")
@@ -128,12 +132,14 @@ class DeviceSummary(_message.Message):
     def __init__(self, id: _Optional[str] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., upload_seconds: _Optional[float] = ..., energy_joules: _Optional[float] = ...) -> None: ...
 
 class ListNodesRequest(_message.Message):
-    __slots__ = ("run_id", "sequence")
+    __slots__ = ("run_id", "sequence", "call")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    CALL_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     sequence: int
-    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ...) -> None: ...
+    call: int
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., call: _Optional[int] = ...) -> None: ...
 
 class ListNodesResponse(_message.Message):
     __slots__ = ("node_ids", "connected")
@@ -182,14 +188,16 @@ class ExchangeResponse(_message.Message):
     def __init__(self, header: _Optional[_Union[ReplyHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ReplyHeader(_message.Message):
-    __slots__ = ("node_id", "failure", "payload_bytes")
+    __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds")
     NODE_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     node_id: int
     failure: _common_pb2.Failure
     payload_bytes: int
-    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
+    elapsed_seconds: float
+    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ...) -> None: ...
 
 class Evaluation(_message.Message):
     __slots__ = ("run_id", "round", "accuracy", "loss")
@@ -258,3 +266,29 @@ class DeviceStatus(_message.Message):
     energy_source: str
     app: _common_pb2.AppIdentity
     def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+
+class SetPolicyRequest(_message.Message):
+    __slots__ = ("policy", "dry_run")
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    DRY_RUN_FIELD_NUMBER: _ClassVar[int]
+    policy: str
+    dry_run: bool
+    def __init__(self, policy: _Optional[str] = ..., dry_run: _Optional[bool] = ...) -> None: ...
+
+class PolicyChange(_message.Message):
+    __slots__ = ("old_policy", "new_policy", "run_id", "first_round", "rounds_left", "old_joules", "new_joules")
+    OLD_POLICY_FIELD_NUMBER: _ClassVar[int]
+    NEW_POLICY_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    FIRST_ROUND_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_LEFT_FIELD_NUMBER: _ClassVar[int]
+    OLD_JOULES_FIELD_NUMBER: _ClassVar[int]
+    NEW_JOULES_FIELD_NUMBER: _ClassVar[int]
+    old_policy: str
+    new_policy: str
+    run_id: str
+    first_round: int
+    rounds_left: int
+    old_joules: float
+    new_joules: float
+    def __init__(self, old_policy: _Optional[str] = ..., new_policy: _Optional[str] = ..., run_id: _Optional[str] = ..., first_round: _Optional[int] = ..., rounds_left: _Optional[int] = ..., old_joules: _Optional[float] = ..., new_joules: _Optional[float] = ...) -> None: ...

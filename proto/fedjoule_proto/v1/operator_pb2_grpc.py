@@ -64,6 +64,11 @@ class OperatorServiceStub:
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
                 response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.Status.FromString,
                 _registered_method=True)
+        self.SetPolicy = channel.unary_unary(
+                '/fedjoule.v1.OperatorService/SetPolicy',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.SetPolicyRequest.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.PolicyChange.FromString,
+                _registered_method=True)
 
 
 class OperatorServiceServicer:
@@ -107,6 +112,13 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetPolicy(self, request, context):
+        """Change the policy from the next round on, or say what that would change.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OperatorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -139,6 +151,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.GetStatus,
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.FromString,
                     response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Status.SerializeToString,
+            ),
+            'SetPolicy': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetPolicy,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.SetPolicyRequest.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.PolicyChange.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -303,6 +320,33 @@ class OperatorService:
             '/fedjoule.v1.OperatorService/GetStatus',
             fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
             fedjoule__proto_dot_v1_dot_operator__pb2.Status.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetPolicy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedjoule.v1.OperatorService/SetPolicy',
+            fedjoule__proto_dot_v1_dot_operator__pb2.SetPolicyRequest.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.PolicyChange.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,0 +1,80 @@
+"""fedjoule-agent run"""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from fedjoule import InputError
+from fedjoule_cli._connection import (
+    DEFAULT_ADDRESS,
+    InsecureOption,
+    OrchestratorOption,
+    endpoint_of,
+)
+
+
+def command(
+    device_id: Annotated[str, Option("--id", help="This device's id in scenarios.")],
+    app: Annotated[Path, Option(metavar="DIR", help="The Flower app, as installed here.")],
+    orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    node_config: Annotated[
+        list[str] | None, Option(help="As Flower's: 'partition-id=0 num-partitions=3'.")
+    ] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="The agent's configuration: drivers, user.")
+    ] = None,
+    sysfs: Annotated[Path | None, Option(metavar="ROOT", help="In place of /sys.")] = None,
+    emulate: Annotated[
+        Path | None,
+        Option(metavar="SCENARIO", help="Be this scenario's device, and touch no hardware."),
+    ] = None,
+    emulate_actual: Annotated[
+        Path | None,
+        Option(metavar="SCENARIO", help="Behave as in this scenario, and report as in the other."),
+    ] = None,
+    emulate_trace: Annotated[
+        Path | None, Option(metavar="CSV", help="Follow this trace's gains and slowdowns.")
+    ] = None,
+    insecure: InsecureOption = False,
+) -> None:
+    """Connect this device to an orchestrator, and train when it asks.
+
+    \b
+    Examples:
+      fedjoule-agent run --id near --app app --emulate scenario.toml --insecure
+      fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --config agent.toml
+    """
+    from fedjoule._files.ids import clean_ids
+    from fedjoule_agent._agent import Agent
+    from fedjoule_agent._hardware import Hardware, open_hardware
+    from fedjoule_agent._worker import Worker
+    from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
+    from fedjoule_cli._service import run_until_signalled, start_logging, stop_like_ctrl_c
+    from fedjoule_proto._app import identify_app
+
+    endpoint = endpoint_of(orchestrator, insecure)
+    device_id = clean_ids([device_id])[0]
+    identify_app(app)
+    start_logging()
+    stop_like_ctrl_c()
+    hardware: Hardware
+    if emulate is None:
+        if emulate_actual or emulate_trace:
+            raise InputError("--emulate-actual and --emulate-trace need --emulate.")
+        hardware, partition = open_hardware(config, app, sysfs), None
+    else:
+        if config or sysfs:
+            raise InputError("--emulate uses no hardware, so leave out --config and --sysfs.")
+        emulation, partition = load_emulation(emulate, device_id, emulate_actual, emulate_trace)
+        hardware = EmulatedHardware(emulation)
+    with closing(hardware):
+        worker = Worker(
+            app,
+            node_config or (),
+            default_node_config=partition,
+            user=hardware.training_user,
+            single_threaded=emulate is not None,
+        )
+        run_until_signalled(Agent(device_id, endpoint, hardware, worker).serve())

@@ -1,0 +1,77 @@
+"""fedjoule policy set"""
+
+from typing import Annotated, Any
+
+import typer
+
+from fedjoule_cli._connection import (
+    DEFAULT_ADDRESS,
+    InsecureOption,
+    OrchestratorOption,
+    ask_orchestrator,
+    endpoint_of,
+)
+from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._result_view import joules_text
+
+command = typer.Typer(help="Change a running orchestrator's policy.", rich_markup_mode=None)
+
+# The new policy is imported, and plans once, before the answer comes.
+_TIMEOUT_SECONDS = 180.0
+
+
+@command.command("set")
+def set_policy(
+    policy: Annotated[str, typer.Argument(help="A policy installed where the orchestrator runs.")],
+    orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show the expected change, and make none.")
+    ] = False,
+    insecure: InsecureOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Use another policy from the next round on, and for later runs that name none.
+
+    One that cannot meet what is left of the deadline is refused, with exit status 3.
+
+    \b
+    Examples:
+      fedjoule policy set pipelined-tdma --dry-run --insecure
+      fedjoule policy set joint-noma --orchestrator lab:9400
+    """
+    from fedjoule_proto._wire import optional
+    from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest
+
+    request = SetPolicyRequest(policy=policy, dry_run=dry_run)
+    endpoint = endpoint_of(orchestrator, insecure)
+    change = ask_orchestrator(endpoint, lambda stub: stub.SetPolicy(request, _TIMEOUT_SECONDS))
+    report = {
+        "policy": change.old_policy if dry_run else change.new_policy,
+        "old_policy": change.old_policy,
+        "new_policy": change.new_policy,
+        "applied": not dry_run,
+        **{
+            name: getattr(change, name) or None for name in ("run_id", "first_round", "rounds_left")
+        },
+        **{name: optional(change, name) for name in ("old_joules", "new_joules")},
+        "energy_source": "modelled" if change.run_id else None,
+    }
+    if as_json:
+        print_json(report)
+    else:
+        stdout.print(_sentences(report), soft_wrap=True)
+
+
+def _sentences(report: dict[str, Any]) -> str:
+    old, new, lines = report["old_joules"], report["new_joules"], []
+    if report["run_id"]:
+        change = f": {new / old - 1:+.1%}" if old else ""
+        lines.append(
+            f"The {report['rounds_left']} rounds to go would take {joules_text(new)} with "
+            f"{report['new_policy']}, against {joules_text(old)} with {report['old_policy']} "
+            f"(modelled){change}."
+        )
+    when = f"from round {report['first_round']}" if report["run_id"] else "for the next run"
+    applied = f"The policy is {report['new_policy']} {when}."
+    lines.append(applied if report["applied"] else f"The policy stays {report['old_policy']}.")
+    return "\n".join(lines)

@@ -1,0 +1,83 @@
+"""fedjoule status"""
+
+from typing import Any
+
+from fedjoule_cli._connection import (
+    DEFAULT_ADDRESS,
+    InsecureOption,
+    OrchestratorOption,
+    ask_orchestrator,
+    endpoint_of,
+)
+from fedjoule_cli._output import JsonOption, print_json, stdout
+
+_TIMEOUT_SECONDS = 10.0
+
+
+def command(
+    orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    insecure: InsecureOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Show the devices, the policy, and the run in progress or else the latest.
+
+    \b
+    Examples:
+      fedjoule status --insecure
+      fedjoule status --orchestrator lab:9400 --json
+    """
+    from fedjoule_proto._app import describe_app
+    from fedjoule_proto._wire import optional
+    from fedjoule_proto.v1.operator_pb2 import StatusRequest
+
+    endpoint = endpoint_of(orchestrator, insecure)
+    status = ask_orchestrator(
+        endpoint, lambda stub: stub.GetStatus(StatusRequest(), _TIMEOUT_SECONDS)
+    )
+    of_run = ("run_id", "run_state", "rounds", "elapsed_seconds", "deadline_seconds")
+    report = {
+        "policy": status.policy,
+        "rounds_completed": status.rounds_completed,
+        **{name: getattr(status, name) if status.run_id else None for name in of_run},
+        "devices": [
+            {
+                "id": device.id,
+                "connected": device.connected,
+                "gain": optional(device, "gain"),
+                "energy_source": device.energy_source or None,
+                "app": describe_app(device.app) if device.HasField("app") else None,
+            }
+            for device in status.devices
+        ],
+    }
+    if as_json:
+        print_json(report)
+    else:
+        _print_report(report)
+
+
+def _print_report(report: dict[str, Any]) -> None:
+    from rich.box import SIMPLE_HEAD
+    from rich.table import Table
+
+    from fedjoule._units import format_quantity
+
+    stdout.print(f"Policy: {report['policy']}")
+    if report["run_id"]:
+        stdout.print(
+            "Run {run_id}: {run_state}, {rounds_completed} of {rounds} rounds, "
+            "{elapsed_seconds:.1f} s of {deadline_seconds:.1f} s".format_map(report)
+        )
+    if not report["devices"]:
+        stdout.print("No device has connected.")
+        return
+    table = Table("device", "connected", "gain", "energy", "app", box=SIMPLE_HEAD)
+    for device in report["devices"]:
+        table.add_row(
+            device["id"],
+            "yes" if device["connected"] else "no",
+            "" if device["gain"] is None else format_quantity(device["gain"], "gain"),
+            device["energy_source"],
+            device["app"],
+        )
+    stdout.print(table)

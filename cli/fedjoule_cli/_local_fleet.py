@@ -1,0 +1,97 @@
+"""An orchestrator and emulated devices on this machine: the usual commands, as child processes."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Self
+
+from fedjoule import FedjouleError, InputError
+from fedjoule_proto._transport import Address, Endpoint
+
+_STOP_SECONDS = 10.0
+
+
+class LocalFleet:
+    """Keeps its ledger in `folder`/state and its logs in `folder`/logs. Use it from one thread."""
+
+    def __init__(
+        self, folder: Path, metrics: str = "127.0.0.1:0", listen: str = "127.0.0.1:0"
+    ) -> None:
+        self.state_dir = folder / "state"
+        self._logs = folder / "logs"
+        self._addresses = ["--listen", listen, "--metrics", metrics]
+        self._processes: list[subprocess.Popen[bytes]] = []
+
+    def __enter__(self) -> Self:
+        self._logs.mkdir(parents=True, exist_ok=True)
+        try:
+            arguments = ["serve", "--state", str(self.state_dir), *self._addresses, "--json"]
+            serve = self._start("fedjoule", arguments, "orchestrator", stdout=subprocess.PIPE)
+            assert serve.stdout is not None
+            with serve.stdout:
+                self._read_addresses(serve.stdout)
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def start_agent(
+        self, device_id: str, app: Path, scenario: Path, *more: str, prefix: Sequence[str] = ()
+    ) -> None:
+        """`prefix` is a command to run the agent under."""
+        arguments = ["run", f"--id={device_id}", f"--app={app}", f"--emulate={scenario}"]
+        arguments += ["--orchestrator", str(self.endpoint.address), *more]
+        self._start("fedjoule-agent", arguments, f"agent-{len(self._processes)}", prefix=prefix)
+
+    def close(self) -> None:
+        # Agents first, so that none of them sees the orchestrator go.
+        for group in (self._processes[1:], self._processes[:1]):
+            for process in group:
+                process.terminate()
+            give_up_at = time.monotonic() + _STOP_SECONDS
+            for process in group:
+                try:
+                    process.wait(max(give_up_at - time.monotonic(), 0))
+                except subprocess.TimeoutExpired:
+                    process.kill()
+                    process.wait()
+        self._processes.clear()
+
+    def _read_addresses(self, output: IO[bytes]) -> None:
+        answer = json.loads(output.readline() or "null")
+        if answer is None:
+            log = (self._logs / "orchestrator.log").read_text(errors="replace").strip()
+            raise FedjouleError(f"the orchestrator did not start: {log.rpartition(chr(10))[2]}")
+        if "error" in answer:
+            kind = InputError if answer["error"] == InputError.code else FedjouleError
+            raise kind(answer["message"])
+        self.endpoint = Endpoint(Address.parse(answer["orchestrator"], "--listen"))
+        self.metrics = Address.parse(answer["metrics"], "--metrics")
+
+    def _start(
+        self,
+        program: str,
+        arguments: Sequence[str],
+        name: str,
+        stdout: int | None = None,
+        prefix: Sequence[str] = (),
+    ) -> "subprocess.Popen[bytes]":
+        command = [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), program]
+        with (self._logs / f"{name}.log").open("ab") as log:
+            process = subprocess.Popen(
+                [*prefix, *command, *arguments, "--insecure"],
+                stdin=subprocess.DEVNULL,
+                stdout=log if stdout is None else stdout,
+                stderr=log,
+                # Ctrl-C reaches only us, and we stop them in order.
+                start_new_session=True,
+            )
+        self._processes.append(process)
+        return process

@@ -1,0 +1,42 @@
+"""What the long-lived commands share: their logs, and stopping on a signal."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Coroutine
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def start_logging() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%F %T"))
+    for name in ("fedjoule", "fedjoule_agent", "fedjoule_orchestrator"):
+        logging.getLogger(name).addHandler(handler)
+        logging.getLogger(name).setLevel(logging.INFO)
+
+
+def run_until_signalled(service: Coroutine[None, None, None]) -> None:
+    """The first signal cancels the service. Later ones do not cut its clean-up short."""
+
+    async def supervise() -> None:
+        task = asyncio.create_task(service)
+        for number in _STOP_SIGNALS:
+            # Under nohup a hang-up is meant to be ignored.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                asyncio.get_running_loop().add_signal_handler(
+                    number, lambda: task.cancelling() or task.cancel()
+                )
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(supervise())
+
+
+def stop_like_ctrl_c() -> None:
+    """Have SIGTERM unwind a foreground command, so that it cleans up too."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)

@@ -1,0 +1,36 @@
+"""Train in the foreground, as `run` and `demo` do."""
+
+import logging
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+
+from fedjoule._result import RunResult
+from fedjoule_cli._live_view import LiveView
+from fedjoule_cli._result_view import print_result
+from fedjoule_orchestrator._runner.training import train
+from fedjoule_proto._flower import FlowerApp
+from fedjoule_proto._transport import Endpoint
+from fedjoule_proto.v1.operator_pb2 import RunRequest
+
+
+def train_in_view(
+    app: FlowerApp,
+    request: RunRequest,
+    endpoint: Endpoint,
+    model_dir: Path | None,
+    *,
+    flower_log_level: int = logging.ERROR,
+) -> tuple[RunResult, set[str]]:
+    """The result, and the warnings that have been shown."""
+    logging.getLogger("flwr").setLevel(flower_log_level)
+    # What the app prints is a log, and must not mix with the result.
+    with LiveView() as view, redirect_stdout(sys.stderr):
+        return train(app, request, endpoint, view, model_dir), view.warned
+
+
+def print_outcome(result: RunResult, shown: set[str], as_json: bool, strict: bool) -> None:
+    """A warning that has scrolled by is repeated only where nobody may have seen it."""
+    unseen = [warning for warning in result.warnings if warning not in shown]
+    print_result(result if as_json else replace(result, warnings=unseen), as_json, strict)

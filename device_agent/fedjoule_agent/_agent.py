@@ -1,0 +1,185 @@
+"""The agent: stays connected to the orchestrator, and does what it asks."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import secrets
+import time
+from collections.abc import Coroutine
+from importlib.metadata import version
+
+from fedjoule import InputError
+from fedjoule_agent._controls import Controls
+from fedjoule_agent._energy_log import EnergyLog
+from fedjoule_agent._hardware import Hardware
+from fedjoule_agent._link import Link
+from fedjoule_agent._task import TaskExecution
+from fedjoule_agent._trainer import Trainer
+from fedjoule_proto._transport import Endpoint, UnreachableError
+from fedjoule_proto._wire import specs_to_wire
+from fedjoule_proto.v1 import agent_pb2 as pb
+
+_log = logging.getLogger(__name__)
+
+_VERSION = version("fedjoule")
+_FIRST_RETRY_SECONDS = 0.1
+_LONGEST_RETRY_SECONDS = 4.0
+# Reading a real radio starts a program, which is too costly for every heartbeat.
+_SENSING_PERIOD_SECONDS = 5.0
+_FAREWELL_SECONDS = 1.0
+
+
+class Agent:
+    def __init__(
+        self, device_id: str, endpoint: Endpoint, hardware: Hardware, trainer: Trainer
+    ) -> None:
+        self._id = device_id
+        self._boot_id = secrets.token_hex(8)
+        self._endpoint = endpoint
+        self._controls = Controls(hardware)
+        self._trainer = trainer
+        self._energy = EnergyLog(hardware)
+        self._run_id = ""
+        self._execution: TaskExecution | None = None
+        self._chores: set[asyncio.Task[None]] = set()
+        self._retry_seconds = _FIRST_RETRY_SECONDS
+
+    async def serve(self) -> None:
+        """Run until cancelled, or until the orchestrator refuses this device for good."""
+        try:
+            await self._trainer.start()
+            while True:
+                try:
+                    await self._converse()
+                except UnreachableError as error:
+                    if self._retry_seconds == _FIRST_RETRY_SECONDS:
+                        _log.warning("%s; trying again", error)
+                # Jitter keeps a fleet from coming back all at once.
+                await asyncio.sleep(self._retry_seconds * random.uniform(0.5, 1))
+                self._retry_seconds = min(2 * self._retry_seconds, _LONGEST_RETRY_SECONDS)
+        finally:
+            await self._trainer.close()
+            await self._energy.stop()
+
+    async def _converse(self) -> None:
+        await self._controls.sense()
+        link = Link(self._endpoint)
+        link.send(register=self._registration())
+        # Cancelling a read ends the whole call, and the last report would go down with it.
+        listening = asyncio.create_task(self._listen(link))
+        try:
+            await asyncio.shield(listening)
+        except asyncio.CancelledError:
+            await self._end_run(link)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(link.flushed(), _FAREWELL_SECONDS)
+            raise
+        finally:
+            for chore in (listening, *self._chores):
+                chore.cancel()
+            await self._stop_task()
+            await self._controls.restore()
+            await link.close()
+
+    def _registration(self) -> pb.Register:
+        hardware = self._controls.hardware
+        specs = hardware.reported_specs()
+        if self._controls.gain is not None:
+            specs["gain"] = self._controls.gain
+        return pb.Register(
+            device_id=self._id,
+            boot_id=self._boot_id,
+            specs=specs_to_wire(specs),
+            app=self._trainer.app,
+            energy_source=hardware.meter.source,
+            agent_version=_VERSION,
+        )
+
+    async def _listen(self, link: Link) -> None:
+        while True:
+            message = await link.receive()
+            execution = self._execution
+            match message.WhichOneof("body"):
+                case "welcome":
+                    await self._on_welcome(link, message.welcome)
+                case "lease":
+                    self._energy.confirm(message.lease.recorded_report)
+                case "prepare":
+                    self._start_chore(self._prepare(link, message.prepare))
+                case "task":
+                    await self._on_task(link, message.task)
+                case "chunk" if execution:
+                    execution.on_chunk(message.chunk)
+                case "grant" if execution and execution.id == message.grant.task_id:
+                    execution.on_grant(message.grant)
+                case "cancel" if execution and execution.id == message.cancel.task_id:
+                    execution.cancel()
+                case "end_run" if message.end_run.run_id == self._run_id:
+                    await self._end_run(link)
+
+    async def _on_welcome(self, link: Link, welcome: pb.Welcome) -> None:
+        _log.info("%s is connected to %s", self._id, self._endpoint.address)
+        self._retry_seconds = _FIRST_RETRY_SECONDS
+        link.lease_seconds = welcome.lease_seconds
+        if welcome.run_id != self._run_id:
+            # It ended while we were away, so the idle time since the last report is not its.
+            self._run_id = ""
+            await self._energy.stop()
+        for report in self._energy.unconfirmed:
+            link.send(energy=report)
+        self._start_chore(self._beat(link, welcome.heartbeat_seconds))
+
+    async def _beat(self, link: Link, period_seconds: float) -> None:
+        controls, sensed_at = self._controls, time.monotonic()
+        while True:
+            beat = pb.Heartbeat(gain=controls.gain, battery_fraction=controls.battery_fraction)
+            link.send(heartbeat=beat)
+            if time.monotonic() - sensed_at > _SENSING_PERIOD_SECONDS:
+                sensed_at = time.monotonic()
+                self._start_chore(controls.sense())
+            await asyncio.sleep(period_seconds)
+
+    async def _prepare(self, link: Link, run: pb.Prepare) -> None:
+        if run.run_id != self._run_id:
+            await self._energy.stop()
+        self._run_id, error = run.run_id, ""
+        try:
+            await self._trainer.prepare(run)
+        except InputError as failure:
+            error = str(failure)
+            _log.error("%s", error)
+        link.send(prepared=pb.Prepared(run_id=run.run_id, error=error, app=self._trainer.app))
+
+    async def _on_task(self, link: Link, task: pb.Task) -> None:
+        await self._stop_task()
+        if task.run_id != self._run_id:
+            _log.warning("refused a stale task of run %s", task.run_id)
+            return
+        self._execution = TaskExecution(
+            task,
+            device_id=self._id,
+            link=link,
+            controls=self._controls,
+            trainer=self._trainer,
+            energy=self._energy,
+        )
+
+    async def _stop_task(self) -> None:
+        if execution := self._execution:
+            await execution.stop()
+            self._execution = None
+
+    async def _end_run(self, link: Link) -> None:
+        run_id, self._run_id = self._run_id, ""
+        await self._stop_task()
+        if report := await self._energy.report():
+            link.send(energy=report)
+        await self._energy.stop()
+        await self._controls.restore()
+        link.send(run_ended=pb.RunEnded(run_id=run_id))
+
+    def _start_chore(self, work: Coroutine[None, None, None]) -> None:
+        chore = asyncio.create_task(work)
+        self._chores.add(chore)
+        chore.add_done_callback(self._chores.discard)

@@ -1,0 +1,57 @@
+"""One connection to the orchestrator."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from typing import Any
+
+import grpc
+
+from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto.v1.agent_pb2 import FromAgent, ToAgent
+from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
+
+# Until the orchestrator has named its lease. It may first wait out a namesake's lease.
+_WELCOME_SECONDS = 30.0
+
+
+class Link:
+    """Messages leave through one queue, so that a cancelled sender cannot break the stream."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self.lease_seconds = _WELCOME_SECONDS
+        self._endpoint = endpoint
+        self._queue: asyncio.Queue[FromAgent | None] = asyncio.Queue()
+        self._channel = endpoint.aio_channel()
+        self._call = AgentServiceStub(self._channel).Connect(self._outgoing())
+
+    def send(self, **body: Any) -> None:
+        self._queue.put_nowait(FromAgent(**body))
+
+    async def flushed(self) -> None:
+        """Wait until the transport has taken all that was sent."""
+        await self._queue.join()
+
+    async def receive(self) -> ToAgent:
+        """Raises `UnreachableError` when the stream breaks or the lease lapses."""
+        try:
+            async with asyncio.timeout(self.lease_seconds):
+                message: ToAgent = await self._call.read()
+        except grpc.RpcError as error:
+            raise error_of_call(error, self._endpoint) from None
+        except TimeoutError:
+            silence = f"the orchestrator has been silent for {self.lease_seconds:g} s"
+            raise UnreachableError(silence) from None
+        if message is grpc.aio.EOF:
+            raise UnreachableError("the orchestrator closed the connection")
+        return message
+
+    async def close(self) -> None:
+        self._queue.put_nowait(None)
+        await self._channel.close()
+
+    async def _outgoing(self) -> AsyncIterator[FromAgent]:
+        while (message := await self._queue.get()) is not None:
+            message.clock_seconds = time.monotonic()
+            yield message
+            self._queue.task_done()

@@ -1,0 +1,226 @@
+"""An emulated device: a CPU, a radio and a meter that share one hidden ground truth.
+
+It knows nothing of plans. Work and bits take the time that the truth gives them at the settings
+in force, and the meter integrates the power of that. Where the host trains more slowly than the
+emulated CPU would, the rest of the wait counts as idle, so energy does not follow the host's load.
+"""
+
+import math
+import threading
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedjoule import Device, Fleet, InputError, Scenario, load_scenario
+from fedjoule._cpu_model import power_at, speed_at
+from fedjoule._files.trace import load_trace
+from fedjoule._radio_model import link_rate_bps, sending_watts
+from fedjoule._types import Floats
+from fedjoule_agent._hardware import Hardware
+from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
+from fedjoule_proto._wire import Config, specs_of
+
+_LIMIT_TOLERANCE = 1 + 1e-6
+
+
+class Emulation:
+    """The ground truth. The agent tells it when work starts, and asks how long that takes."""
+
+    def __init__(
+        self,
+        specs: Device,
+        truth: Device | None = None,
+        gain_by_round: Floats | None = None,
+        slowdown_by_round: Floats | None = None,
+    ) -> None:
+        self.specs = specs
+        self._truth = truth or specs
+        self._fleet = Fleet.from_devices([self._truth])
+        self._gain_by_round = gain_by_round
+        self._slowdown_by_round = slowdown_by_round
+        # The trace's departure from the specs, which the radio can sense.
+        self.fading = 1.0
+        self.power_watts = specs.max_power_watts
+        self._lock = threading.RLock()
+        self._joules = 0.0
+        self._counted_until = time.monotonic()
+        self._work_samples = self._work_left_samples = 0.0
+        self._sending_left_seconds = 0.0
+        self._speed = self._cpu_watts = 0.0
+        self.set_frequency(math.inf)
+
+    def set_frequency(self, hertz: float) -> float:
+        table = [point.frequency_hertz for point in self._truth.operating_points]
+        if table:
+            hertz = min(table, key=lambda entry: abs(entry - min(hertz, max(table))))
+        else:
+            hertz = min(hertz, self._truth.max_frequency_hertz)
+        with self._lock:
+            self.read_joules()
+            self._speed = float(speed_at(self._fleet, np.array([hertz]))[0])
+            self._cpu_watts = float(power_at(self._fleet, np.array([hertz]))[0])
+        return hertz
+
+    def start_training(self, round: int, local_steps: int) -> None:
+        slowdown = 1.0
+        if self._gain_by_round is not None and self._slowdown_by_round is not None:
+            row = min(round, len(self._gain_by_round)) - 1
+            self.fading = float(self._gain_by_round[row]) / self.specs.gain
+            slowdown = float(self._slowdown_by_round[row])
+        self._start_work(local_steps * self._truth.samples * slowdown)
+
+    def start_evaluating(self) -> None:
+        """The CPU is busy until `stop`, since no model says how much work an evaluation is."""
+        self._start_work(math.inf)
+
+    def seconds_until(self, fraction: float) -> float:
+        """How long until this share of the training is done, at the present frequency."""
+        with self._lock:
+            self.read_joules()
+            return (
+                max(self._work_left_samples - (1 - fraction) * self._work_samples, 0) / self._speed
+            )
+
+    def start_sending(
+        self, bits: float, rate_bps: float, bandwidth_hertz: float, noise_watts: float
+    ) -> float:
+        """Return the rate that is really reached."""
+        link = replace(self._truth, gain=self._truth.gain * self.fading)
+        power_watts = min(self.power_watts, link.max_power_watts)
+        rate_bps = min(
+            rate_bps, float(link_rate_bps(link, power_watts, bandwidth_hertz, noise_watts))
+        )
+        with self._lock:
+            self.read_joules()
+            self._sending_left_seconds = bits / rate_bps
+        return rate_bps
+
+    def stop(self) -> None:
+        with self._lock:
+            self.read_joules()
+            self._work_left_samples = self._sending_left_seconds = 0.0
+
+    def read_joules(self) -> float:
+        with self._lock:
+            now = time.monotonic()
+            seconds, self._counted_until = now - self._counted_until, now
+            self._joules += self._truth.idle_power_watts * seconds
+            if self._work_left_samples > 0:
+                work_samples = min(seconds * self._speed, self._work_left_samples)
+                self._work_left_samples -= work_samples
+                self._joules += self._cpu_watts * work_samples / self._speed
+            if self._sending_left_seconds > 0:
+                sending_seconds = min(seconds, self._sending_left_seconds)
+                self._sending_left_seconds -= sending_seconds
+                radiated_watts = min(self.power_watts, self._truth.max_power_watts)
+                self._joules += float(sending_watts(self._truth, radiated_watts)) * sending_seconds
+            return self._joules
+
+    def _start_work(self, samples: float) -> None:
+        with self._lock:
+            self.read_joules()
+            self._work_samples = self._work_left_samples = samples
+
+
+class _EmulatedCpu(Cpu):
+    controllable = True
+
+    def __init__(self, emulation: Emulation) -> None:
+        self._emulation = emulation
+        specs = emulation.specs
+        self.frequencies_hertz = tuple(sorted(p.frequency_hertz for p in specs.operating_points))
+        self._top_hertz = max(self.frequencies_hertz, default=specs.max_frequency_hertz)
+
+    def set_frequency(self, hertz: float) -> float:
+        if not 0 < hertz <= self._top_hertz * _LIMIT_TOLERANCE:
+            raise LimitError(
+                f"{hertz:g} Hz is outside this CPU's range, up to {self._top_hertz:g}."
+            )
+        return self._emulation.set_frequency(hertz)
+
+    def restore(self) -> None:
+        self._emulation.set_frequency(math.inf)
+
+
+class _EmulatedRadio(Radio):
+    controllable = True
+
+    def __init__(self, emulation: Emulation) -> None:
+        self._emulation = emulation
+        self.max_power_watts = emulation.specs.max_power_watts
+
+    def read_gain(self) -> float:
+        return self._emulation.specs.gain * self._emulation.fading
+
+    def set_power(self, watts: float) -> float:
+        top_watts = self._emulation.specs.max_power_watts
+        if not 0 < watts <= top_watts * _LIMIT_TOLERANCE:
+            raise LimitError(f"{watts:g} W is outside this radio's range, up to {top_watts:g}.")
+        self._emulation.power_watts = watts
+        return watts
+
+    def restore(self) -> None:
+        self._emulation.power_watts = self._emulation.specs.max_power_watts
+        self._emulation.fading = 1.0
+
+
+class _EmulatedMeter(Meter):
+    kind = "emulated"
+    covers = "board"
+    source = "emulated"
+    resolution_seconds = 0.0
+
+    def __init__(self, emulation: Emulation) -> None:
+        self._emulation = emulation
+
+    def read(self) -> Reading:
+        return Reading(joules=self._emulation.read_joules())
+
+
+class EmulatedHardware(Hardware):
+    """Reports the specs, and behaves as the truth."""
+
+    def __init__(self, emulation: Emulation) -> None:
+        super().__init__(
+            _EmulatedCpu(emulation), _EmulatedRadio(emulation), _EmulatedMeter(emulation)
+        )
+        self.emulation = emulation
+
+    @property
+    def idle_watts(self) -> float:
+        return self.emulation.specs.idle_power_watts
+
+    def reported_specs(self) -> dict[str, Any]:
+        specs = specs_of(self.emulation.specs)
+        # These belong to the job, not to the device.
+        del specs["update_bits"], specs["energy_budget_joules"]
+        return specs
+
+
+def row_of(scenario: Scenario, device_id: str, source: object) -> int:
+    """A device's place in the scenario that `source` names."""
+    ids = list(scenario.devices.ids)
+    if device_id not in ids:
+        shown = ", ".join(ids[:10]) + (", ..." if len(ids) > 10 else "")
+        raise InputError(f"{source} has no device {device_id!r}. Give --id one of: {shown}.")
+    return ids.index(device_id)
+
+
+def load_emulation(
+    scenario_path: Path, device_id: str, actual_path: Path | None, trace_path: Path | None
+) -> tuple[Emulation, Config]:
+    """A scenario's device, and the node config that gives it its share of the data."""
+    scenario = load_scenario(scenario_path)
+    row = row_of(scenario, device_id, scenario_path)
+    truth = gains = slowdowns = None
+    if actual_path is not None:
+        actual = load_scenario(actual_path)
+        truth = actual.devices[row_of(actual, device_id, actual_path)]
+    if trace_path is not None:
+        trace = load_trace(trace_path, scenario, [device_id])
+        gains, slowdowns = trace.gain[:, 0], trace.slowdown[:, 0]
+    partition: Config = {"partition-id": row, "num-partitions": len(scenario.devices)}
+    return Emulation(scenario.devices[row], truth, gains, slowdowns), partition

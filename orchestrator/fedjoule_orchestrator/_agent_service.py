@@ -1,0 +1,70 @@
+"""The gRPC service that agents dial."""
+
+import asyncio
+import logging
+import math
+from typing import Any
+
+import grpc
+
+from fedjoule import FedjouleError, InputError
+from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._registry import Registry
+from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
+
+_log = logging.getLogger(__name__)
+
+_REGISTRATION_SECONDS = 30.0
+
+
+class AgentService(AgentServiceServicer):
+    def __init__(self, registry: Registry) -> None:
+        self._registry = registry
+
+    async def Connect(self, request_iterator: Any, context: Any) -> None:
+        try:
+            connection = await self._register(context)
+        except FedjouleError as error:
+            await abort_call(context, error)
+        tasks = [
+            asyncio.create_task(self._read(connection, context)),
+            asyncio.create_task(_write(connection, context)),
+            asyncio.create_task(connection.closed.wait()),
+        ]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                if not task.cancelled() and (failure := task.exception()):
+                    _log.debug("the stream of %r broke: %r", connection.id, failure)
+        finally:
+            for task in tasks:
+                task.cancel()
+            self._registry.remove(connection, "its connection closed")
+
+    async def _register(self, context: Any) -> Connection:
+        try:
+            first = await asyncio.wait_for(context.read(), _REGISTRATION_SECONDS)
+        except TimeoutError:
+            raise UnreachableError("the registration took too long") from None
+        if first is grpc.aio.EOF or first.WhichOneof("body") != "register":
+            raise InputError("an agent's first message must be a registration.")
+        if not math.isfinite(first.clock_seconds):
+            raise InputError("an agent's clock must be a finite number.")
+        return await self._registry.admit(first.register, first.clock_seconds)
+
+    async def _read(self, connection: Connection, context: Any) -> None:
+        while (message := await context.read()) is not grpc.aio.EOF:
+            if not math.isfinite(message.clock_seconds):
+                return
+            try:
+                self._registry.receive(connection, message)
+            except Exception:
+                # Whatever one device has set off, the others go on.
+                _log.exception("a message from %r could not be handled", connection.id)
+                return
+
+
+async def _write(connection: Connection, context: Any) -> None:
+    async for message in connection.outgoing():
+        await context.write(message)

@@ -1,0 +1,154 @@
+"""Turn a finished round into the ledger's rows, and those rows into what others need."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fedjoule import RoundRecord
+from fedjoule._control.haste import flat_out
+from fedjoule._result import combined_source
+from fedjoule_orchestrator._delivery import Delivery
+from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
+from fedjoule_orchestrator._members import Members
+from fedjoule_orchestrator._reports import plausible, tamed
+from fedjoule_orchestrator._round import TrainingRound
+from fedjoule_proto._wire import optional
+from fedjoule_proto.v1.operator_pb2 import DeviceSummary, RoundSummary
+
+_DEVICES_IN_A_SUMMARY = 10
+_SLOWDOWN_RANGE = (1e-6, 1e6)
+
+
+def round_row(
+    run_id: str, played: TrainingRound, start_seconds: float, start_at: float
+) -> RoundRow:
+    """The round began at `start_seconds` on the run's clock, `start_at` on the monotonic one."""
+    round_plan, plan = played.round_plan, played.round_plan.plan
+    duration_seconds = played.ended_at - start_at
+    idle_watts = float(plan.scenario.devices.idle_power_watts.sum())
+    overhead_joules = idle_watts * max(duration_seconds - plan.round_seconds, 0.0)
+    return RoundRow(
+        run_id=run_id,
+        round=round_plan.round,
+        policy=plan.policy,
+        access=plan.access,
+        start_seconds=start_seconds,
+        duration_seconds=duration_seconds,
+        setup_seconds=played.zero_at - start_at,
+        planning_seconds=played.started_at - start_at,
+        planned_seconds=plan.round_seconds,
+        reserve_seconds=round_plan.reserve_seconds,
+        slack_seconds=round_plan.slack_seconds,
+        flat_out_joules=flat_out(plan).energy_joules / plan.scenario.rounds + overhead_joules,
+    )
+
+
+def part_rows(run_id: str, played: TrainingRound, members: Members) -> list[PartRow]:
+    plan = played.round_plan.plan
+    idle_watts = plan.scenario.devices.idle_power_watts
+    compute_seconds = plan.compute_seconds.sum(axis=1)
+    hertz = (plan.frequency_hertz * plan.compute_seconds).sum(axis=1) / compute_seconds
+    rest_seconds = np.maximum(plan.round_seconds - compute_seconds - plan.upload_seconds, 0.0)
+    unset = [None] * len(hertz)
+    planned: dict[str, list[Any]] = {
+        "planned_frequency_hertz": hertz.tolist() if plan.sets_cpu else unset,
+        "planned_power_watts": plan.power_watts.tolist() if plan.sets_radio else unset,
+        "planned_compute_seconds": compute_seconds.tolist(),
+        "planned_upload_start_seconds": plan.upload_start_seconds.tolist(),
+        "planned_upload_seconds": plan.upload_seconds.tolist(),
+        "planned_compute_joules": (
+            plan.round_compute_joules + idle_watts * compute_seconds
+        ).tolist(),
+        "planned_upload_joules": (
+            plan.round_upload_joules + idle_watts * plan.upload_seconds
+        ).tolist(),
+        "planned_idle_joules": (idle_watts * rest_seconds).tolist(),
+    }
+    return [
+        PartRow(
+            run_id=run_id,
+            round=played.round_plan.round,
+            device=id,
+            spent_joules=members.take_spent_joules(id),
+            **{name: column[row] for name, column in planned.items()},
+            **_observed(played.deliveries[id], played),
+        )
+        for row, id in enumerate(plan.scenario.devices.ids)
+    ]
+
+
+def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
+    outcome, request, grant = delivery.outcome, delivery.request, delivery.grant
+    began_at, ended_at = delivery.upload_started_at, delivery.upload_ended_at
+    is_whole = delivery.failure is None
+    longest_seconds = played.ended_at - played.started_at + 1.0
+    return {
+        "failure": delivery.failure and delivery.failure.reason,
+        "frequency_hertz": plausible(optional(outcome, "frequency_hertz")),
+        "power_watts": plausible(optional(outcome, "power_watts")),
+        "compute_seconds": plausible(optional(outcome, "compute_seconds"), 0, longest_seconds),
+        "slowdown": plausible(optional(outcome, "slowdown"), *_SLOWDOWN_RANGE),
+        "throttled": optional(outcome, "throttled"),
+        "gain": request.gain if request and grant else None,
+        "update_bits": 8.0 * max(delivery.reply_bytes, 1) if is_whole else None,
+        "granted_power_watts": grant and grant.power_watts,
+        "granted_rate_bps": grant and grant.rate_bps,
+        "upload_start_seconds": began_at and began_at - played.zero_at,
+        "upload_seconds": ended_at - began_at if is_whole and began_at and ended_at else None,
+        "lateness_seconds": began_at and began_at - (delivery.granted_start_at or began_at),
+        "loss": delivery.summary.loss if delivery.summary and is_whole else None,
+        "battery_fraction": delivery.member.connection.battery_fraction,
+    }
+
+
+def round_record(row: RoundRow, parts: Sequence[PartRow]) -> RoundRecord:
+    """What the controller learns from. It is made from rows, so a replay learns just the same."""
+
+    def column(name: str) -> Any:
+        values = (getattr(part, name) for part in parts)
+        return np.array([math.nan if value is None else value for value in values], dtype=float)
+
+    same_names = ["gain", "slowdown", "compute_seconds", "update_bits", "granted_rate_bps"]
+    same_names += ["upload_seconds", "loss", "battery_fraction"]
+    return RoundRecord(
+        round=row.round,
+        policy=row.policy,
+        start_seconds=row.start_seconds,
+        duration_seconds=row.duration_seconds,
+        setup_seconds=row.setup_seconds,
+        planned_seconds=row.planned_seconds,
+        ids=tuple(part.device for part in parts),
+        delivered=np.array([part.failure is None for part in parts]),
+        power_watts=column("granted_power_watts"),
+        energy_joules=column("spent_joules"),
+        **{name: column(name) for name in same_names},
+    )
+
+
+def round_summary(row: RoundRow, parts: Sequence[PartRow], played: TrainingRound) -> RoundSummary:
+    readings = [part.spent_joules for part in parts if part.spent_joules is not None]
+    agents = (delivery.member.connection.registration for delivery in played.deliveries.values())
+    return RoundSummary(
+        round=row.round,
+        policy=row.policy,
+        elapsed_seconds=row.start_seconds + row.duration_seconds,
+        duration_seconds=row.duration_seconds,
+        devices_asked=len(parts),
+        devices_delivered=sum(part.failure is None for part in parts),
+        planned_joules=sum(part.planned_joules for part in parts),
+        energy_joules=sum(readings) if readings else None,
+        energy_source=tamed(combined_source(agent.energy_source for agent in agents) or ""),
+        devices=[
+            DeviceSummary(
+                id=part.device,
+                frequency_hertz=part.frequency_hertz,
+                power_watts=part.power_watts,
+                upload_start_seconds=part.upload_start_seconds,
+                upload_seconds=part.upload_seconds,
+                energy_joules=part.spent_joules,
+            )
+            for part in parts[:_DEVICES_IN_A_SUMMARY]
+        ],
+    )

@@ -1,0 +1,80 @@
+"""One agent's stream: what goes out to it, and what is known of it."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Iterator
+from typing import Any, Protocol
+
+from fedjoule_proto._wire import chunks_of, stable_id
+from fedjoule_proto.v1 import agent_pb2 as pb
+
+# Long enough to hold a message that met no queue, and short enough that clocks drift little.
+_CLOCK_WINDOW_SECONDS = 20.0
+
+
+class Recipient(Protocol):
+    """Takes what an agent sends about its current task."""
+
+    def receive(self, message: pb.FromAgent, now: float) -> None: ...
+
+    def lose(self, reason: str) -> None: ...
+
+
+class Connection:
+    def __init__(self, registration: pb.Register) -> None:
+        self.registration = registration
+        self.id = registration.device_id
+        self.node_id = stable_id(self.id)
+        self.gain: float | None = None
+        self.battery_fraction: float | None = None
+        self.heard_at = self.leased_at = time.monotonic()
+        self.received_report = 0
+        self.recipient: Recipient | None = None
+        self.closed = asyncio.Event()
+        self._orders: deque[pb.ToAgent] = deque()
+        self._model: Iterator[pb.ToAgent] = iter(())
+        self._has_news = asyncio.Event()
+        # The least difference between the two clocks, in this window and in the one before.
+        self._offsets = [float("inf"), float("inf")]
+        self._window_ends_at = 0.0
+
+    def hear(self, clock_seconds: float, now: float) -> None:
+        self.heard_at = now
+        if now > self._window_ends_at:
+            self._offsets = [float("inf"), self._offsets[0]]
+            self._window_ends_at = now + _CLOCK_WINDOW_SECONDS
+        self._offsets[0] = min(self._offsets[0], now - clock_seconds)
+
+    def agent_clock(self, our_clock_seconds: float) -> float:
+        """When the agent must send, on its own clock, for a message to arrive at this time."""
+        return our_clock_seconds - min(self._offsets)
+
+    def send(self, **body: Any) -> None:
+        """Goes ahead of any model that is being sent."""
+        self._orders.append(pb.ToAgent(**body))
+        self._has_news.set()
+
+    def send_task(self, task: pb.Task, payload: bytes, chunk_bytes: int) -> None:
+        self._model = (pb.ToAgent(chunk=chunk) for chunk in chunks_of(payload, chunk_bytes))
+        self.send(task=task)
+
+    def cancel_task(self, task_id: str) -> None:
+        self._model = iter(())
+        self.send(cancel=pb.Cancel(task_id=task_id))
+
+    async def outgoing(self) -> AsyncIterator[pb.ToAgent]:
+        while True:
+            if self._orders:
+                yield self._orders.popleft()
+            elif (chunk := next(self._model, None)) is not None:
+                yield chunk
+            else:
+                self._has_news.clear()
+                await self._has_news.wait()
+
+    def close(self, reason: str) -> None:
+        self.closed.set()
+        self._model = iter(())
+        if self.recipient:
+            self.recipient.lose(reason)

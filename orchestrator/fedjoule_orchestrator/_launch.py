@@ -1,0 +1,183 @@
+"""Bring a run to the point of its next exchange: a new one, or one from the ledger."""
+
+import asyncio
+import json
+import re
+import time
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from itertools import groupby
+
+from google.protobuf import json_format
+
+from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
+from fedjoule_orchestrator._bookkeeping import round_record
+from fedjoule_orchestrator._journal import Journal
+from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._logbook import Logbook
+from fedjoule_orchestrator._members import Members
+from fedjoule_orchestrator._policy_worker import PolicyWorker
+from fedjoule_orchestrator._registry import Registry
+from fedjoule_orchestrator._run import Run
+from fedjoule_orchestrator._settings import Settings
+from fedjoule_orchestrator._steering import Steering
+from fedjoule_orchestrator._transcript import Transcript
+from fedjoule_proto._app import describe_app
+from fedjoule_proto.v1.operator_pb2 import RunRequest
+
+# A run's id names a folder.
+_RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+_LONGEST_NAME = 200
+# The clock runs during a rejoin, so it waits only as long as a living agent takes to come back.
+_REJOIN_WAIT_SECONDS = 15.0
+
+
+def stored_settings(row: RunRow) -> RunRequest:
+    return json_format.Parse(row.settings_json, RunRequest(), ignore_unknown_fields=True)
+
+
+def parse_scenario(text: str) -> Scenario:
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the run's scenario is not JSON: {error}") from None
+    return scenario_from_dict(data, "the run's scenario")
+
+
+class Launch:
+    """What it starts is entered in `cleanup`, to be undone when the run ends or is refused."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        ledger: Ledger,
+        journal: Journal,
+        registry: Registry,
+        logbook: Logbook,
+        cleanup: AsyncExitStack,
+    ) -> None:
+        self._settings, self._ledger, self._registry = settings, ledger, registry
+        self._logbook, self._cleanup = logbook, cleanup
+        self._transcript = Transcript(ledger, journal, logbook)
+
+    async def new_run(self, request: RunRequest) -> Run:
+        _check(request)
+        listed = parse_scenario(request.scenario_json)
+        if len(listed.devices) > self._settings.max_devices:
+            raise InputError(
+                f"the scenario has {len(listed.devices):,} devices, and this orchestrator takes "
+                f"{self._settings.max_devices:,}."
+            )
+        members, worker = await self._prepare(listed, request, request.policy)
+        all_needed = not request.start_with_present
+        await members.gather(listed.devices.ids, request.wait_seconds, all_needed=all_needed)
+        scenario = listed.with_devices(members.fleet(listed.devices.ids))
+        scenario = replace(scenario, deadline_multiple=None)
+        steering = self._steer(scenario, request, worker)
+        await steering.check_feasible(members.fleet(members.ready_ids))
+
+        self._ledger.set_space_aside()
+        now = time.time()
+        self._logbook.open(
+            RunRow(
+                run_id=request.run_id,
+                name=request.name,
+                state="running",
+                error="",
+                started_at=now,
+                updated_at=now,
+                policy=request.policy,
+                rounds=scenario.rounds,
+                deadline_seconds=scenario.deadline_seconds,
+                elapsed_seconds=0.0,
+                scenario_json=json.dumps(scenario_to_dict(scenario)),
+                settings_json=json_format.MessageToJson(
+                    request, preserving_proto_field_name=True, indent=None, sort_keys=True
+                ),
+            )
+        )
+        return self._assemble(scenario, request, members, steering)
+
+    async def stored_run(self, row: RunRow, request: RunRequest) -> Run:
+        """Resume, or with `request.resume` unset, rejoin a caller that never went away."""
+        settings, logbook = stored_settings(row), self._logbook
+        logbook.rounds_completed = self._ledger.rounds_completed(row.run_id)
+        wait_seconds = settings.wait_seconds
+        if request.resume:
+            self._check_resumable(row, settings, request)
+            wait_seconds = settings.wait_seconds = request.wait_seconds
+        elif request.elapsed_seconds or logbook.rounds_completed:
+            logbook.start_clock(max(request.elapsed_seconds, row.elapsed_seconds))
+            wait_seconds = _REJOIN_WAIT_SECONDS
+        scenario = parse_scenario(row.scenario_json)
+        listed = parse_scenario(settings.scenario_json)
+        members, worker = await self._prepare(listed, settings, row.policy)
+        expected = self._transcript.last_members or scenario.devices.ids
+        await members.gather(expected, wait_seconds, all_needed=False)
+        members.joined.update(self._transcript.last_members)
+
+        steering = self._steer(scenario, settings, worker)
+        parts = groupby(self._ledger.rows(PartRow, row.run_id), lambda part: part.round)
+        for past, (_, its_parts) in zip(
+            self._ledger.rows(RoundRow, row.run_id), parts, strict=True
+        ):
+            await steering.observe(round_record(past, list(its_parts)))
+        self._ledger.set_space_aside()
+        logbook.open(row._replace(state="running", error="", updated_at=time.time()))
+        logbook.record("resumed", f"going on after round {logbook.rounds_completed}")
+        return self._assemble(scenario, settings, members, steering)
+
+    async def _prepare(
+        self, listed: Scenario, settings: RunRequest, policy: str
+    ) -> tuple[Members, PolicyWorker]:
+        worker = PolicyWorker(policy)
+        self._cleanup.callback(worker.close)
+        members = Members(listed, settings, self._registry, self._logbook)
+        members.open()
+        self._cleanup.push_async_callback(members.close)
+        await asyncio.to_thread(worker.load)
+        return members, worker
+
+    def _steer(self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker) -> Steering:
+        steering = Steering(scenario, settings, worker, self._logbook)
+        self._cleanup.callback(steering.close)
+        return steering
+
+    def _check_resumable(self, row: RunRow, settings: RunRequest, request: RunRequest) -> None:
+        if request.app.fingerprint != settings.app.fingerprint:
+            raise InputError(
+                f"run {row.run_id} was started with the app {describe_app(settings.app)}, and "
+                f"cannot be resumed with {describe_app(request.app)}."
+            )
+        if not self._transcript.can_replay:
+            raise FedjouleError(
+                f"run {row.run_id} cannot be resumed: its replies did not fit within the "
+                "orchestrator's --journal-size."
+            )
+
+    def _assemble(
+        self, scenario: Scenario, settings: RunRequest, members: Members, steering: Steering
+    ) -> Run:
+        return Run(
+            scenario=scenario,
+            settings=settings,
+            max_update_bytes=self._settings.max_update_bytes,
+            registry=self._registry,
+            logbook=self._logbook,
+            members=members,
+            steering=steering,
+            transcript=self._transcript,
+        )
+
+
+def _check(request: RunRequest) -> None:
+    if not _RUN_ID.fullmatch(request.run_id):
+        raise InputError("a run's id has up to 64 letters, digits, hyphens and underscores.")
+    if len(request.name) > _LONGEST_NAME or not request.name.isprintable():
+        raise InputError(f"--name: use up to {_LONGEST_NAME} printable characters.")
+    if not 0 <= request.quorum <= 1:
+        raise InputError(f"--quorum is a share from 0 to 1, not {request.quorum:g}.")
+    if not (0 <= request.wait_seconds < 1e9 and 0 <= request.patience_seconds < 1e9):
+        raise InputError("--wait and --patience must be times of zero or more.")

@@ -1,0 +1,149 @@
+"""The ledger's rows. A field that was not observed is None."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+RunState: TypeAlias = Literal["running", "completed", "failed", "interrupted"]
+EventKind: TypeAlias = Literal["warning", "policy", "fallback", "resumed", "short"]
+
+
+class RunRow(NamedTuple):
+    run_id: str
+    name: str
+    state: RunState
+    error: str
+    # Unix time.
+    started_at: float
+    updated_at: float
+    # The policy of the next round, or of the last.
+    policy: str
+    rounds: int
+    deadline_seconds: float
+    # The run's clock at its last exchange or evaluation.
+    elapsed_seconds: float
+    # With what the agents reported at the start, and the deadline in seconds.
+    scenario_json: str
+    # The `RunRequest` in protobuf's JSON form: app, seed, versions, run config and the rest.
+    settings_json: str
+
+
+class RoundRow(NamedTuple):
+    run_id: str
+    round: int
+    policy: str
+    access: str
+    # On the run's clock, from before planning until the last update arrived.
+    start_seconds: float
+    duration_seconds: float
+    # Planning, then sending out the model. The round's own clock starts after these.
+    setup_seconds: float
+    planning_seconds: float
+    planned_seconds: float
+    reserve_seconds: float
+    slack_seconds: float
+    # Modelled: this round at top frequency and full power.
+    flat_out_joules: float
+
+
+class PartRow(NamedTuple):
+    """One device's part in one round. Times are on the round's clock."""
+
+    run_id: str
+    round: int
+    device: str
+    # Why it delivered no update; None if it did.
+    failure: str | None
+    # A mean over training. None, as is the power, where left to the operating system.
+    planned_frequency_hertz: float | None
+    planned_power_watts: float | None
+    planned_compute_seconds: float
+    planned_upload_start_seconds: float
+    planned_upload_seconds: float
+    # These two include the idle power drawn meanwhile, as observed phases do.
+    planned_compute_joules: float
+    planned_upload_joules: float
+    planned_idle_joules: float
+    frequency_hertz: float | None
+    power_watts: float | None
+    compute_seconds: float | None
+    slowdown: float | None
+    throttled: bool | None
+    gain: float | None
+    update_bits: float | None
+    granted_power_watts: float | None
+    granted_rate_bps: float | None
+    upload_start_seconds: float | None
+    upload_seconds: float | None
+    # From the granted start until the upload's first message reached the orchestrator.
+    lateness_seconds: float | None
+    # All that it reported since its previous part. This is what counts against its budget.
+    spent_joules: float | None
+    loss: float | None
+    battery_fraction: float | None
+
+    @property
+    def planned_joules(self) -> float:
+        return self.planned_compute_joules + self.planned_upload_joules + self.planned_idle_joules
+
+
+class EnergyRow(NamedTuple):
+    """One phase of one report. The device, its boot and the number name a report for good."""
+
+    run_id: str
+    round: int
+    device: str
+    boot_id: str
+    number: int
+    phase: str
+    seconds: float
+    joules: float | None
+    above_idle_joules: float | None
+    unresolved: bool
+    source: str
+    covers: str
+    coverage: float
+
+
+class EvaluationRow(NamedTuple):
+    run_id: str
+    # 0 is the initial model.
+    round: int
+    accuracy: float | None
+    loss: float | None
+
+
+class EventRow(NamedTuple):
+    run_id: str
+    # The round in progress, or else the next.
+    round: int
+    at_seconds: float
+    kind: EventKind
+    text: str
+
+
+class ExchangeRow(NamedTuple):
+    """What a replay needs, beside the replies in the journal."""
+
+    run_id: str
+    sequence: int
+    # Of the messages and their addressees.
+    request_checksum: int
+    # [[call, node ids, connected]]: each answer to ListNodes, from the call at which it held.
+    listings_json: str
+    # [[node id, failure code or null, reason, bytes]], in the order of the journal's file.
+    replies_json: str
+    replies_checksum: int
+    # The devices that were in the run at the time.
+    members_json: str
+
+
+Row: TypeAlias = RunRow | RoundRow | PartRow | EnergyRow | EvaluationRow | EventRow | ExchangeRow
+
+TABLES: dict[type, str] = {
+    RunRow: "runs",
+    RoundRow: "rounds",
+    PartRow: "parts",
+    EnergyRow: "energy",
+    EvaluationRow: "evaluations",
+    EventRow: "events",
+    ExchangeRow: "exchanges",
+}

@@ -1,0 +1,92 @@
+"""Write the ledger. One orchestrator at a time owns a state directory."""
+
+import contextlib
+import fcntl
+import sqlite3
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from fedjoule import FedjouleError, InputError
+from fedjoule_orchestrator._ledger import schema
+from fedjoule_orchestrator._ledger.reader import LedgerReader
+from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow, Row, RunRow
+
+# Given up when the disk fills, so that there is room to record why the run stopped.
+_SPARE_BYTES = 2**20
+_CHANGING_RUN_FIELDS = ("state", "error", "updated_at", "policy", "elapsed_seconds")
+
+
+class StorageError(FedjouleError):
+    """The state directory took no more. What was committed before is whole."""
+
+
+class Ledger(LedgerReader):
+    def __init__(self, state_dir: Path) -> None:
+        self.state_dir = state_dir
+        # Each is told the rows of every commit, less energy that the ledger already had.
+        self.listeners: list[Callable[[Sequence[Row]], None]] = []
+        self._waiting: list[Row] = []
+        self._spare = state_dir / "spare"
+        try:
+            state_dir.mkdir(parents=True, exist_ok=True)
+            self._lock = (state_dir / "lock").open("w")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another orchestrator is using the state in {state_dir}.") from None
+        except OSError as error:
+            raise InputError(f"--state {state_dir} cannot be written: {error.strerror}.") from None
+        super().__init__(schema.connect(state_dir, create=True))
+        self.set_space_aside()
+
+    def add(self, rows: Iterable[Row]) -> None:
+        """Hold rows for the next commit. They outlast one that fails."""
+        self._waiting.extend(rows)
+
+    def commit(self, *rows: Row) -> None:
+        """Write these rows and those held, all or none."""
+        if not (rows or self._waiting):
+            return
+        try:
+            with self._database:
+                written = [row for row in (*self._waiting, *rows) if self._write(row)]
+        except sqlite3.Error as error:
+            raise self.storage_error(str(error)) from None
+        self._waiting.clear()
+        for listener in self.listeners:
+            listener(written)
+
+    def set_space_aside(self) -> None:
+        with contextlib.suppress(OSError):
+            self._spare.write_bytes(bytes(_SPARE_BYTES))
+
+    def storage_error(self, cause: str) -> StorageError:
+        with contextlib.suppress(OSError):
+            self._spare.unlink()
+        return StorageError(
+            f"the orchestrator cannot write to {self.state_dir}: {cause}. The ledger is whole up "
+            "to the last round. Free some space, then go on with `fedjoule run --resume`."
+        )
+
+    def close(self) -> None:
+        self._database.close()
+        self._lock.close()
+
+    def _write(self, row: Row) -> bool:
+        return self._database.execute(_INSERTS[type(row)], row).rowcount > 0
+
+
+def _insert(kind: Any) -> str:
+    columns = kind._fields
+    updates = {RunRow: _CHANGING_RUN_FIELDS, EvaluationRow: ("accuracy", "loss")}.get(kind, ())
+    sql = (
+        f"INSERT INTO {TABLES[kind]} ({', '.join(columns)}) VALUES ({','.join('?' * len(columns))})"
+    )
+    if updates:
+        changes = ", ".join(f"{name} = coalesce(excluded.{name}, {name})" for name in updates)
+        return f"{sql} ON CONFLICT DO UPDATE SET {changes}"
+    # An agent sends a report again until it is confirmed.
+    return f"{sql} ON CONFLICT DO NOTHING" if kind is EnergyRow else sql
+
+
+_INSERTS = {kind: _insert(kind) for kind in TABLES}

@@ -1,0 +1,86 @@
+"""One run's clock, its entries in the ledger, and its news for whoever follows it."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from fedjoule_orchestrator._ledger.rows import EventKind, EventRow, Row, RunRow
+from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_proto.v1 import operator_pb2 as pb
+
+_log = logging.getLogger(__name__)
+
+# A large fleet in trouble would otherwise say the same thing a thousand times a round.
+_MOST_EVENTS_OF_A_KIND = 200
+
+
+class Logbook:
+    def __init__(self, run_id: str, ledger: Ledger) -> None:
+        self.run_id = run_id
+        self.rounds_completed = 0
+        self.news: asyncio.Queue[pb.RunEvent] = asyncio.Queue()
+        self._ledger = ledger
+        self._row: RunRow | None = None
+        self._early_events: list[EventRow] = []
+        self._said: dict[EventKind, set[str]] = {}
+        self._stopped_at_seconds = 0.0
+        self._zero_at: float | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the run is in the ledger. One that is refused at its start never is."""
+        return self._row is not None
+
+    @property
+    def row(self) -> RunRow:
+        assert self._row is not None
+        return self._row
+
+    def open(self, row: RunRow) -> None:
+        self._ledger.commit(row, *self._early_events)
+        self._row, self._stopped_at_seconds = row, row.elapsed_seconds
+
+    @property
+    def is_ticking(self) -> bool:
+        return self._zero_at is not None
+
+    @property
+    def elapsed_seconds(self) -> float:
+        if self._zero_at is None:
+            return self._stopped_at_seconds
+        return time.monotonic() - self._zero_at
+
+    def start_clock(self, at_seconds: float | None = None) -> None:
+        if self._zero_at is None:
+            self._zero_at = time.monotonic() - (at_seconds or self._stopped_at_seconds)
+
+    def hold(self, rows: Iterable[Row]) -> None:
+        """For the next commit."""
+        self._ledger.add(rows)
+
+    def commit(self, *rows: Row, **changes: Any) -> None:
+        """Write these rows with the run's own, in which `changes` are made."""
+        row = self.row._replace(updated_at=time.time(), **changes)
+        self._ledger.commit(*rows, row)
+        self._row = row
+
+    def record(self, kind: EventKind, text: str, *, tell: bool = True) -> None:
+        """Enter an event in the ledger. The same warning is entered once."""
+        if kind in ("warning", "short"):
+            said = self._said.setdefault(kind, set())
+            if text in said or len(said) >= _MOST_EVENTS_OF_A_KIND:
+                return
+            said.add(text)
+        event = EventRow(self.run_id, self.rounds_completed + 1, self.elapsed_seconds, kind, text)
+        if self.is_open:
+            self._ledger.add([event])
+        else:
+            self._early_events.append(event)
+        if tell:
+            self.tell(text, is_warning=kind not in ("policy", "resumed"))
+
+    def tell(self, text: str, *, is_warning: bool = False) -> None:
+        _log.log(logging.WARNING if is_warning else logging.INFO, "run %s: %s", self.run_id, text)
+        self.news.put_nowait(pb.RunEvent(notice=pb.Notice(text=text, is_warning=is_warning)))

@@ -1,0 +1,204 @@
+"""The devices of one run: who is ready for it, and what each is like."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from fedjoule import Device, FedjouleError, Fleet, InputError, Scenario
+from fedjoule._radio_model import link_rate_bps
+from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._logbook import Logbook
+from fedjoule_orchestrator._registry import Registry
+from fedjoule_orchestrator._reports import tamed
+from fedjoule_orchestrator._specs import reported_device
+from fedjoule_proto._app import describe_app
+from fedjoule_proto._wire import stable_id
+from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_proto.v1.operator_pb2 import RunRequest
+
+# A chunk should take about this long on a device's link, so that leases get through between them.
+_CHUNK_SECONDS = 0.25
+_CHUNK_BYTES_RANGE = (16 * 1024, 1024 * 1024)
+_FAREWELL_SECONDS = 5.0
+_MOST_NAMED = 10
+
+
+@dataclass
+class Member:
+    connection: Connection
+    device: Device
+    chunk_bytes: int
+    # None until it has delivered an update over this connection.
+    last_compute_seconds: float | None = None
+    is_straggling: bool = False
+
+
+class Members:
+    """Only the scenario's devices take part. Each may come and go at any time."""
+
+    def __init__(
+        self, scenario: Scenario, request: RunRequest, registry: Registry, logbook: Logbook
+    ) -> None:
+        self.ready: dict[str, Member] = {}
+        # All that have been ready at some time.
+        self.joined: set[str] = set()
+        self.ids_by_node = {stable_id(id): id for id in scenario.devices.ids}
+        self._listed = {device.id: device for device in scenario.devices}
+        self._channel = scenario.channel
+        self._request, self._registry, self._logbook = request, registry, logbook
+        self._refusals: dict[str, FedjouleError] = {}
+        self._unbooked_joules: dict[str, float] = {}
+        self._leaving: set[str] | None = None
+        self._changed = asyncio.Event()
+
+    def open(self) -> None:
+        self._registry.run_id, self._registry.watcher = self._request.run_id, self
+        for connection in self._registry.connected.values():
+            self.on_connected(connection)
+
+    async def close(self) -> None:
+        """Have each device restore its hardware and send its last energy report."""
+        self._registry.run_id = ""
+        self._leaving = leaving = self._listed.keys() & self._registry.connected
+        for id in leaving:
+            self._registry.connected[id].send(end_run=pb.EndRun(run_id=self._request.run_id))
+        try:
+            await self.wait_until(lambda: not leaving, _FAREWELL_SECONDS)
+        finally:
+            self._registry.watcher = None
+
+    async def wait_until(self, condition: Callable[[], bool], seconds: float) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    self._changed.clear()
+                    await self._changed.wait()
+        return condition()
+
+    async def gather(self, ids: Collection[str], seconds: float, *, all_needed: bool) -> None:
+        """Wait for these devices. Raises if none comes, or if `all_needed` and one does not."""
+
+        def is_settled() -> bool:
+            if all_needed and self._refusals:
+                return True
+            return len(self.ready) + len(self._refusals) >= len(ids) and not self.awaited(ids)
+
+        if not await self.wait_until(is_settled, min(seconds, 1.0)):
+            self._logbook.tell(f"waiting up to {seconds:g} s for {named(self.awaited(ids))}")
+            await self.wait_until(is_settled, max(seconds - 1.0, 0.0))
+        if self._refusals and (all_needed or not self.ready):
+            raise next(iter(self._refusals.values()))
+        if missing := self.awaited(ids):
+            problem = f"{named(missing)} did not connect within {seconds:g} s"
+            if all_needed or not self.ready:
+                raise FedjouleError(f"{problem}. {self._advice()}")
+            self._logbook.record("short", f"{problem}; going on with the rest")
+
+    def awaited(self, ids: Iterable[str]) -> list[str]:
+        return [id for id in ids if id not in self.ready and id not in self._refusals]
+
+    @property
+    def ready_ids(self) -> list[str]:
+        """In the scenario's order."""
+        return [id for id in self._listed if id in self.ready]
+
+    def fleet(self, ids: Sequence[str]) -> Fleet:
+        """These devices as last reported, or as the scenario has them if they are not here."""
+        members = [self.ready.get(id) for id in ids]
+        devices = [m.device if m else self._listed[id] for id, m in zip(ids, members, strict=True)]
+        gains = [(m and m.connection.gain) or d.gain for m, d in zip(members, devices, strict=True)]
+        return Fleet.from_devices(devices).with_columns(gain=gains)  # type: ignore[arg-type]
+
+    def take_spent_joules(self, id: str) -> float | None:
+        return self._unbooked_joules.pop(id, None)
+
+    def on_connected(self, connection: Connection) -> None:
+        if connection.id in self._listed and self._leaving is None:
+            self._refusals.pop(connection.id, None)
+            request = self._request
+            prepare = pb.Prepare(
+                run_id=request.run_id,
+                node_id=connection.node_id,
+                run_config=request.run_config,
+                seed=request.seed,
+            )
+            connection.send(prepare=prepare)
+
+    def on_disconnected(self, connection: Connection, reason: str) -> None:
+        if self._leaving is not None:
+            self._leaving.discard(connection.id)
+        elif self.ready.pop(connection.id, None) and self._logbook.is_open:
+            self._logbook.record("short", f"device {connection.id!r} left: {reason}")
+        self._changed.set()
+
+    def on_prepared(self, connection: Connection, prepared: pb.Prepared) -> None:
+        id = connection.id
+        if prepared.run_id != self._request.run_id or id not in self._listed or id in self.ready:
+            return
+        if refusal := self._refusal(connection, prepared):
+            self._refusals[id] = refusal
+            self._logbook.record("short", str(refusal), tell=self._logbook.is_open)
+        else:
+            if prepared.app.fingerprint != self._request.app.fingerprint:
+                self._logbook.record(
+                    "warning",
+                    f"device {id!r} has the app {tamed(describe_app(prepared.app))}, "
+                    f"but the run has {describe_app(self._request.app)}",
+                )
+            if self._logbook.is_open:
+                self._logbook.tell(f"device {id!r} has joined")
+            self.ready[id] = self._member(connection)
+            self.joined.add(id)
+        self._changed.set()
+
+    def on_energy(self, rows: list[EnergyRow]) -> None:
+        if rows and rows[0].device in self._listed:
+            self._logbook.hold(rows)
+            for row in rows:
+                if row.joules is not None:
+                    before = self._unbooked_joules.get(row.device, 0.0)
+                    self._unbooked_joules[row.device] = before + row.joules
+
+    def on_run_ended(self, connection: Connection, run_id: str) -> None:
+        if self._leaving is not None and run_id == self._request.run_id:
+            self._leaving.discard(connection.id)
+            self._changed.set()
+
+    def _refusal(self, connection: Connection, prepared: pb.Prepared) -> FedjouleError | None:
+        source = tamed(connection.registration.energy_source)
+        if prepared.error:
+            return InputError(f"device {connection.id!r}: {tamed(prepared.error)}")
+        if self._request.require_measured and source != "measured":
+            return InputError(
+                f"--require-measured: the energy of device {connection.id!r} is {source}. "
+                "`fedjoule-agent doctor` on that device says how to give it a meter."
+            )
+        return None
+
+    def _member(self, connection: Connection) -> Member:
+        device = self._listed[connection.id]
+        try:
+            device = reported_device(device, connection.registration.specs)
+        except ValueError as error:
+            self._registry.drop(device.id, "specs", str(error))
+            text = f"the specs that device {device.id!r} reports are not used: {error}"
+            self._logbook.record("warning", text)
+        band, noise = self._channel.bandwidth_hertz, self._channel.noise_watts
+        rate_bps = float(link_rate_bps(device, device.max_power_watts, band, noise))
+        least, most = _CHUNK_BYTES_RANGE
+        return Member(connection, device, int(min(max(rate_bps / 8 * _CHUNK_SECONDS, least), most)))
+
+    def _advice(self) -> str:
+        advice = (
+            "Start `fedjoule-agent run --id ID` on each, or give --wait or --start-with-present."
+        )
+        if others := [id for id in self._registry.connected if id not in self._listed]:
+            advice += f" Connected, but not in the scenario: {named(others)}."
+        return advice
+
+
+def named(ids: Sequence[str]) -> str:
+    more = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
+    return f"device{'s' * (len(ids) != 1)} {', '.join(map(repr, ids[:_MOST_NAMED]))}{more}"

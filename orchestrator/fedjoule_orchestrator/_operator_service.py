@@ -1,0 +1,99 @@
+"""The gRPC service for those who start and watch runs."""
+
+import json
+import logging
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from typing import Any
+
+from fedjoule import FedjouleError, InputError
+from fedjoule_orchestrator._coordinator import Coordinator
+from fedjoule_orchestrator._transcript import Request
+from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunks_of
+from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
+
+_log = logging.getLogger(__name__)
+
+
+class OperatorService(OperatorServiceServicer):
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+
+    async def Run(self, request: pb.RunRequest, context: Any) -> None:
+        async with _answering(context), aclosing(self._coordinator.follow_run(request)) as events:
+            async for event in events:
+                await context.write(event)
+
+    async def ListNodes(self, request: pb.ListNodesRequest, context: Any) -> pb.ListNodesResponse:
+        async with _answering(context), self._coordinator.calling(request.run_id) as run:
+            return await run.list_nodes(request.sequence, request.call)
+
+    async def Exchange(self, parts: AsyncIterator[pb.ExchangeRequest], context: Any) -> None:
+        async with _answering(context):
+            request = await _read_request(parts, self._coordinator.settings.max_update_bytes)
+            async with self._coordinator.calling(request.header.run_id) as run:
+                replies = await run.exchange(request)
+            elapsed_seconds = run.logbook.elapsed_seconds if run.logbook.is_ticking else None
+        for node_id, body in replies:
+            header = pb.ReplyHeader(node_id=node_id, elapsed_seconds=elapsed_seconds)
+            if isinstance(body, bytes):
+                header.payload_bytes = len(body)
+            else:
+                header.failure.CopyFrom(body)
+            await context.write(pb.ExchangeResponse(header=header))
+            for chunk in chunks_of(body if isinstance(body, bytes) else b"", BULK_CHUNK_BYTES):
+                await context.write(pb.ExchangeResponse(chunk=chunk))
+
+    async def RecordEvaluation(self, request: pb.Evaluation, context: Any) -> pb.Recorded:
+        async with _answering(context), self._coordinator.calling(request.run_id) as run:
+            run.record_evaluation(request)
+            return pb.Recorded()
+
+    async def FinishRun(self, request: pb.FinishRunRequest, context: Any) -> pb.FinishRunResponse:
+        async with _answering(context):
+            result = await self._coordinator.finish_run(request.run_id, request.error)
+            return pb.FinishRunResponse(result_json=json.dumps(result.to_dict()))
+
+    async def GetStatus(self, request: pb.StatusRequest, context: Any) -> pb.Status:
+        async with _answering(context):
+            return self._coordinator.status()
+
+    async def SetPolicy(self, request: pb.SetPolicyRequest, context: Any) -> pb.PolicyChange:
+        async with _answering(context):
+            return await self._coordinator.set_policy(request.policy, dry_run=request.dry_run)
+
+
+@asynccontextmanager
+async def _answering(context: Any) -> AsyncIterator[None]:
+    """Every call runs within this, which hands its error to the caller."""
+    try:
+        yield
+    except FedjouleError as error:
+        await abort_call(context, error)
+    except Exception as error:
+        if context.cancelled():
+            raise
+        _log.exception("a call failed")
+        await abort_call(context, FedjouleError(f"the orchestrator failed: {error!r}"))
+
+
+async def _read_request(parts: AsyncIterator[pb.ExchangeRequest], most_bytes: int) -> Request:
+    try:
+        header = (await anext(parts)).header
+        if (largest := max(header.payload_bytes, default=0)) > most_bytes:
+            raise InputError(f"a message has {largest:,} bytes, over the limit of {most_bytes:,}.")
+        if any(message.payload_index >= len(header.payload_bytes) for message in header.messages):
+            raise InputError("a message names a payload that the exchange does not have.")
+        payloads = []
+        for size_bytes in header.payload_bytes:
+            payload = Reassembly(size_bytes)
+            while not payload.is_complete:
+                payload.add((await anext(parts)).chunk)
+            payloads.append(payload.take())
+    except StopAsyncIteration:
+        raise UnreachableError("the exchange was cut short") from None
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    return Request(header, payloads)

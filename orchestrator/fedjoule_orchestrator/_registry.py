@@ -1,0 +1,169 @@
+"""Which devices are connected, and whether they are still alive."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import Counter
+from typing import Literal, Protocol, TypeAlias
+
+from fedjoule import InputError
+from fedjoule._files.ids import id_complaint
+from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._ledger.rows import EnergyRow, RunRow
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
+from fedjoule_orchestrator._reports import energy_rows, is_possible_gain, plausible
+from fedjoule_orchestrator._settings import Settings
+from fedjoule_proto._transport import UnreachableError
+from fedjoule_proto._wire import optional
+from fedjoule_proto.v1 import agent_pb2 as pb
+
+_log = logging.getLogger(__name__)
+
+Dropped: TypeAlias = Literal["update", "gain", "specs", "energy"]
+_LONGEST_REGISTRATION_BYTES = 64 * 1024
+_LONGEST_BOOT_ID = 64
+
+
+class Watcher(Protocol):
+    """Follows the devices on behalf of the run in progress."""
+
+    def on_connected(self, connection: Connection) -> None: ...
+
+    def on_disconnected(self, connection: Connection, reason: str) -> None: ...
+
+    def on_prepared(self, connection: Connection, prepared: pb.Prepared) -> None: ...
+
+    def on_energy(self, rows: list[EnergyRow]) -> None: ...
+
+    def on_run_ended(self, connection: Connection, run_id: str) -> None: ...
+
+
+class Registry:
+    def __init__(self, settings: Settings, ledger: Ledger) -> None:
+        self.connected: dict[str, Connection] = {}
+        # Devices that have left, oldest first, with when they did on the monotonic clock.
+        self.departed: dict[str, float] = {}
+        # How many impossible things have been dropped, by kind.
+        self.dropped: Counter[Dropped] = Counter()
+        # The run that agents should stay in, and who follows them for it.
+        self.run_id = ""
+        self.watcher: Watcher | None = None
+        self._settings, self._ledger = settings, ledger
+        self._complained: set[tuple[str, Dropped]] = set()
+
+    async def admit(self, registration: pb.Register, clock_seconds: float) -> Connection:
+        connection = Connection(registration)
+        connection.hear(clock_seconds, time.monotonic())
+        await self._make_way(registration)
+        connection.heard_at = time.monotonic()
+        if registration.specs.HasField("gain"):
+            self.note_gain(connection, registration.specs.gain)
+        self.connected[connection.id] = connection
+        self.departed.pop(connection.id, None)
+        welcome = pb.Welcome(
+            heartbeat_seconds=self._settings.heartbeat_seconds,
+            lease_seconds=self._settings.lease_seconds,
+            run_id=self.run_id,
+        )
+        connection.send(welcome=welcome)
+        _log.info("device %r connected", connection.id)
+        if self.watcher:
+            self.watcher.on_connected(connection)
+        return connection
+
+    def remove(self, connection: Connection, reason: str) -> None:
+        if self.connected.get(connection.id) is not connection:
+            return
+        del self.connected[connection.id]
+        self.departed[connection.id] = time.monotonic()
+        if len(self.departed) > self._settings.max_devices:
+            del self.departed[next(iter(self.departed))]
+        _log.info("device %r is gone: %s", connection.id, reason)
+        connection.close(reason)
+        if self.watcher:
+            self.watcher.on_disconnected(connection, reason)
+
+    def receive(self, connection: Connection, message: pb.FromAgent) -> None:
+        now = time.monotonic()
+        connection.hear(message.clock_seconds, now)
+        match message.WhichOneof("body"):
+            case "heartbeat":
+                beat = message.heartbeat
+                connection.battery_fraction = plausible(optional(beat, "battery_fraction"), 0, 1)
+                if beat.HasField("gain"):
+                    self.note_gain(connection, beat.gain)
+            case "energy":
+                self._record_energy(connection, message.energy)
+            case "prepared" if self.watcher:
+                self.watcher.on_prepared(connection, message.prepared)
+            case "run_ended" if self.watcher:
+                self.watcher.on_run_ended(connection, message.run_ended.run_id)
+            case _ if connection.recipient:
+                connection.recipient.receive(message, now)
+
+    def note_gain(self, connection: Connection, gain: float) -> None:
+        if is_possible_gain(gain):
+            connection.gain = gain
+        else:
+            self.drop(connection.id, "gain", f"{gain:g} is not a possible gain")
+
+    def drop(self, device_id: str, what: Dropped, reason: str) -> None:
+        self.dropped[what] += 1
+        if (device_id, what) not in self._complained:
+            self._complained.add((device_id, what))
+            _log.warning("dropped the %s of device %r: %s", what, device_id, reason)
+
+    async def keep_leases(self) -> None:
+        """Renew the leases of the living and end those of the silent, until cancelled."""
+        lease, heartbeat = self._settings.lease_seconds, self._settings.heartbeat_seconds
+        while True:
+            # Not the time after the sleep: a stall of our own must not count against a device.
+            due_at = time.monotonic() + heartbeat / 2
+            await asyncio.sleep(heartbeat / 2)
+            try:
+                self._ledger.commit()
+                is_recorded = True
+            except StorageError:
+                is_recorded = False
+            for connection in list(self.connected.values()):
+                if due_at - connection.heard_at > lease:
+                    self.remove(connection, f"it was silent for {lease:g} s")
+                elif due_at - connection.leased_at > 0.75 * heartbeat:
+                    connection.leased_at = due_at
+                    recorded = connection.received_report if is_recorded else 0
+                    connection.send(lease=pb.Lease(recorded_report=recorded))
+
+    async def _make_way(self, registration: pb.Register) -> None:
+        device_id = registration.device_id
+        if complaint := id_complaint(device_id):
+            raise InputError(f"--id: {complaint}.")
+        too_long = registration.ByteSize() > _LONGEST_REGISTRATION_BYTES
+        if too_long or not 0 < len(registration.boot_id) <= _LONGEST_BOOT_ID:
+            raise InputError(f"the registration of device {device_id!r} is malformed.")
+        if namesake := self.connected.get(device_id):
+            if namesake.registration.boot_id == registration.boot_id:
+                self.remove(namesake, "it connected anew")
+            else:
+                # After a reboot the old connection lingers until its lease lapses.
+                with contextlib.suppress(TimeoutError):
+                    lapse_seconds = self._settings.lease_seconds + self._settings.heartbeat_seconds
+                    await asyncio.wait_for(namesake.closed.wait(), lapse_seconds)
+        if device_id in self.connected:
+            raise InputError(
+                f"another agent is connected as {device_id!r}. Give each its own --id."
+            )
+        if len(self.connected) >= self._settings.max_devices:
+            raise UnreachableError(f"the orchestrator is full, with {len(self.connected)} devices")
+
+    def _record_energy(self, connection: Connection, report: pb.EnergyReport) -> None:
+        connection.received_report = max(connection.received_report, report.number)
+        try:
+            rows = energy_rows(connection, report)
+        except ValueError as error:
+            self.drop(connection.id, "energy", str(error))
+            return
+        if report.run_id == self.run_id and self.watcher:
+            self.watcher.on_energy(rows)
+        elif next(self._ledger.select(RunRow, "run_id = ?", report.run_id), None):
+            self._ledger.add(rows)

@@ -1,0 +1,67 @@
+"""Check what an agent says. A device may be broken, so none of its figures is taken on trust."""
+
+import math
+from typing import get_args
+
+from fedjoule._files.keys import DEVICE
+from fedjoule._types import PHASES, EnergySource, MeterScope
+from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_proto._wire import optional
+from fedjoule_proto.v1 import agent_pb2 as pb
+
+_MOST_WATTS = 1e5
+_LONGEST_REPORT_SECONDS = 366 * 86400
+_LONGEST_TEXT = 500
+
+
+def is_possible_gain(gain: float) -> bool:
+    return DEVICE["gain"].low <= gain <= DEVICE["gain"].high
+
+
+def plausible(value: float | None, low: float = 0.0, high: float = 1e18) -> float | None:
+    return value if value is not None and low <= value <= high else None
+
+
+def tamed(text: str) -> str:
+    """A device's text, fit for a log line or a terminal."""
+    return "".join(char if char.isprintable() else " " for char in text[:_LONGEST_TEXT])
+
+
+def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyRow]:
+    """Raises `ValueError` for a report that cannot be true."""
+    if report.source not in get_args(EnergySource) or report.covers not in get_args(MeterScope):
+        raise ValueError("its source or its scope is unknown")
+    if not 0 <= report.coverage <= 1 or not 0 < report.number < 2**63:
+        raise ValueError("its coverage or its number is out of range")
+    names = [phase.phase for phase in report.phases]
+    if len(set(names)) < len(names) or not set(names) <= set(PHASES):
+        raise ValueError("its phases are unknown or repeated")
+    rows = []
+    for phase in report.phases:
+        joules, above_idle = optional(phase, "joules"), optional(phase, "above_idle_joules")
+        if not 0 <= phase.seconds <= _LONGEST_REPORT_SECONDS:
+            raise ValueError(f"{phase.phase} lasted {phase.seconds:g} s")
+        if joules is not None and not 0 <= joules <= _MOST_WATTS * max(phase.seconds, 1):
+            raise ValueError(f"{phase.phase} took {joules:g} J in {phase.seconds:g} s")
+        most_joules = -math.inf if joules is None else joules * (1 + 1e-9)
+        if above_idle is not None and not 0 <= above_idle <= most_joules:
+            raise ValueError(f"{phase.phase} took {above_idle:g} J above idle, of {joules} J")
+        rows.append(
+            EnergyRow(
+                run_id=report.run_id,
+                round=report.round,
+                device=connection.id,
+                boot_id=connection.registration.boot_id,
+                number=report.number,
+                phase=phase.phase,
+                seconds=phase.seconds,
+                joules=joules,
+                above_idle_joules=above_idle,
+                unresolved=phase.unresolved,
+                source=report.source,
+                covers=report.covers,
+                coverage=report.coverage,
+            )
+        )
+    return rows

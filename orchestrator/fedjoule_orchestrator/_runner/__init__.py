@@ -1,0 +1,1 @@
+"""The caller's side: the user's `ServerApp`, and a `Grid` that calls the orchestrator."""

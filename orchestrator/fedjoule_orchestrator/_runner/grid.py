@@ -1,0 +1,166 @@
+"""Our Flower `Grid`: it hands each exchange to the orchestrator."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+
+from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule_orchestrator._runner.session import RunSession
+from fedjoule_proto import _flower
+from fedjoule_proto._wire import is_training_type
+from fedjoule_proto.v1 import operator_pb2 as pb
+
+_Result = TypeVar("_Result")
+
+_POLL_SECONDS = 0.25
+# An app that asks this often, with no exchange between, is waiting for nodes.
+_CALLS_OF_A_WAIT = 10
+
+
+class OrchestratedGrid(Grid):
+    def __init__(self, session: RunSession, scenario: Scenario) -> None:
+        # An app may swallow an error. The run has failed all the same.
+        self.failure: FedjouleError | None = None
+        self.rounds = 0
+        self._session, self._scenario = session, scenario
+        self._run = _flower.join_run(session.run_id, _flower.SUPERLINK_NODE_ID)
+        self._sequence = 1
+        self._calls = 0
+        self._first_call_at = 0.0
+        self._listing = pb.ListNodesResponse()
+        self._unpulled: dict[str, Message] = {}
+        self._turn = threading.RLock()
+        self._app_thread = threading.current_thread()
+
+    def set_run(self, run: _flower.Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> _flower.Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def get_node_ids(self) -> Iterable[int]:
+        # Flower's older workflows also poll from a thread. A replay could not repeat its calls.
+        if threading.current_thread() is self._app_thread:
+            self._guarded(self._list_nodes)
+            if self._calls > _CALLS_OF_A_WAIT:
+                self._guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
+        return list(self._listing.node_ids)
+
+    def require_nodes(self, needed: int) -> None:
+        """Wait for as many nodes as a strategy needs, which by itself would wait for ever."""
+
+        def wait() -> None:
+            while self._list_nodes() < needed:
+                self._refuse_if_hopeless(needed)
+                self._check_patience(f"the strategy needs {needed} devices")
+                time.sleep(_POLL_SECONDS)
+
+        self._guarded(wait)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> Iterable[Message]:
+        if not (batch := list(messages)):
+            return []
+        return self._guarded(lambda: self._exchange(batch, timeout))
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        """Returns when all have been answered, since a round is planned as a whole."""
+        batch = list(messages)
+        for reply in self.send_and_receive(batch):
+            self._unpulled[reply.metadata.reply_to_message_id] = reply
+        return [message.metadata.message_id for message in batch]
+
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        return [self._unpulled.pop(id) for id in list(message_ids) if id in self._unpulled]
+
+    def _guarded(self, work: Callable[[], _Result]) -> _Result:
+        with self._turn:
+            if self.failure:
+                raise self.failure
+            try:
+                return work()
+            except FedjouleError as error:
+                self.failure = error
+                raise
+
+    def _list_nodes(self) -> int:
+        if self._calls == 0:
+            self._first_call_at = time.monotonic()
+        self._listing = self._session.list_nodes(self._sequence, self._calls)
+        self._calls += 1
+        return len(self._listing.node_ids)
+
+    def _refuse_if_hopeless(self, needed: int) -> None:
+        advice = "Lower the strategy's minimum, such as min_available_nodes and min_train_nodes"
+        if (listed := len(self._scenario.devices)) < needed:
+            raise InputError(
+                f"the strategy needs {needed} devices, but the scenario has {listed}. {advice}."
+            )
+        if self._listing.connected >= needed:
+            raise InputError(
+                f"the strategy needs {needed} devices, but the selector "
+                f"{self._scenario.selector!r} chose {len(self._listing.node_ids)} of "
+                f"{self._listing.connected}. {advice}, or loosen the options under [selection]."
+            )
+
+    def _check_patience(self, wish: str) -> None:
+        seconds = self._session.started.settings.wait_seconds
+        if time.monotonic() - self._first_call_at > seconds:
+            raise FedjouleError(
+                f"{wish}, but after {seconds:g} s the run has {len(self._listing.node_ids)} "
+                f"selected of {self._listing.connected} connected."
+            )
+
+    def _exchange(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
+        header = pb.ExchangeHeader(sequence=self._sequence, timeout_seconds=timeout_seconds)
+        payloads, indices = _distinct_payloads([message.content for message in messages])
+        for number, (message, index) in enumerate(zip(messages, indices, strict=True)):
+            envelope = _flower.seal(message, f"{self._session.run_id}-{self._sequence}-{number}")
+            header.messages.add(envelope=envelope, payload_index=index)
+        is_training = any(is_training_type(m.metadata.message_type) for m in messages)
+        replies = self._session.exchange(header, payloads, is_training=is_training)
+        self._sequence, self._calls = self._sequence + 1, 0
+        self.rounds += is_training
+        envelopes = {message.envelope.node_id: message.envelope for message in header.messages}
+        replies.reverse()
+        # One at a time, so that a reply is never held both as bytes and as arrays for long.
+        return [
+            _flower.open_reply(envelopes[node_id], body)
+            for node_id, body in (replies.pop() for _ in range(len(replies)))
+        ]
+
+
+def _distinct_payloads(contents: list[RecordDict]) -> tuple[list[bytes], list[int]]:
+    """Each different content once, and where each message's stands."""
+    payloads: list[bytes] = []
+    indices: dict[int, int] = {}
+    for content in contents:
+        if id(content) in indices:
+            continue
+        if _flower.uses_secure_aggregation(content):
+            raise InputError(
+                "SecAgg and SecAgg+ are not supported: they send four train messages a round, "
+                "and a plan has one upload. Use the app without secure aggregation."
+            )
+        payload = _flower.encode_content(content)
+        # Older strategies make a copy of the same content for each node.
+        if not payloads or payload != payloads[-1]:
+            payloads.append(payload)
+        indices[id(content)] = len(payloads) - 1
+    return payloads, [indices[id(content)] for content in contents]

@@ -1,0 +1,172 @@
+"""A run as its caller holds it. Each call outlasts a restart of the orchestrator."""
+
+import contextlib
+import json
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self, TypeVar
+
+import grpc
+
+from fedjoule import FedjouleError
+from fedjoule._result import RunResult
+from fedjoule_orchestrator._journal import Reply
+from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunks_of
+from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
+
+_Answer = TypeVar("_Answer")
+
+# An orchestrator that was started a moment ago is not yet listening.
+_FIRST_CONTACT_SECONDS = 10.0
+_LEAST_REJOIN_SECONDS = 30.0
+_RETRY_SECONDS = 0.25
+
+
+class RunSession:
+    """Entering starts the run. Leaving without `finish` interrupts it, so it can be resumed."""
+
+    def __init__(
+        self, endpoint: Endpoint, request: pb.RunRequest, on_event: Callable[[pb.RunEvent], None]
+    ) -> None:
+        self.started = pb.Started()
+        self._endpoint, self._request, self._on_event = endpoint, request, on_event
+        self._channel: Any = None
+        self._follower: threading.Thread | None = None
+        self._zero_at: float | None = None
+
+    def __enter__(self) -> Self:
+        try:
+            self._join(min(_FIRST_CONTACT_SECONDS, self._request.wait_seconds))
+        except BaseException:
+            self._disconnect()
+            raise
+        wait_seconds = self._request.wait_seconds
+        self._request = pb.RunRequest(run_id=self.started.run_id, wait_seconds=wait_seconds)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._disconnect()
+
+    @property
+    def run_id(self) -> str:
+        return self.started.run_id
+
+    def list_nodes(self, sequence: int, call: int) -> pb.ListNodesResponse:
+        request = pb.ListNodesRequest(run_id=self.run_id, sequence=sequence, call=call)
+        listing: pb.ListNodesResponse = self.call(lambda stub: stub.ListNodes(request))
+        return listing
+
+    def exchange(
+        self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
+    ) -> list[Reply]:
+        header.run_id = self.run_id
+        header.payload_bytes.extend(map(len, payloads))
+        if is_training and self._zero_at is None:
+            self._zero_at = time.monotonic() - self.started.elapsed_seconds
+
+        def parts() -> Iterator[pb.ExchangeRequest]:
+            yield pb.ExchangeRequest(header=header)
+            for payload in payloads:
+                for chunk in chunks_of(payload, BULK_CHUNK_BYTES):
+                    yield pb.ExchangeRequest(chunk=chunk)
+
+        return self.call(lambda stub: list(self._replies(stub.Exchange(parts()))))
+
+    def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
+        request = pb.Evaluation(run_id=self.run_id, round=round, accuracy=accuracy, loss=loss)
+        self.call(lambda stub: stub.RecordEvaluation(request))
+
+    def finish(self) -> RunResult:
+        request = pb.FinishRunRequest(run_id=self.run_id)
+        answer = self.call(lambda stub: stub.FinishRun(request))
+        self._await_last_events()
+        return RunResult.from_dict(json.loads(answer.result_json))
+
+    def fail(self, error: FedjouleError) -> None:
+        """Have the ledger say why, if the orchestrator can still be reached."""
+        request = pb.FinishRunRequest(run_id=self.run_id, error=str(error))
+        if self._channel is not None:
+            with contextlib.suppress(grpc.RpcError):
+                OperatorServiceStub(self._channel).FinishRun(request, timeout=_LEAST_REJOIN_SECONDS)
+                self._await_last_events()
+
+    def warn(self, text: str) -> None:
+        self._on_event(pb.RunEvent(notice=pb.Notice(text=text, is_warning=True)))
+
+    def call(self, use: Callable[[Any], _Answer]) -> _Answer:
+        """Make a call that is safe to repeat, rejoining the run as often as that takes."""
+        while True:
+            try:
+                return use(OperatorServiceStub(self._channel))
+            except grpc.RpcError as failure:
+                error = error_of_call(failure, self._endpoint)
+            if not isinstance(error, UnreachableError):
+                raise error
+            seconds = max(self._request.wait_seconds, _LEAST_REJOIN_SECONDS)
+            self.warn(f"lost the orchestrator; trying again for up to {seconds:g} s")
+            try:
+                self._join(seconds)
+            except UnreachableError as lasting:
+                self._disconnect()
+                advice = "Once it is back, go on with `fedjoule run --resume`."
+                raise UnreachableError(f"{lasting} {advice}") from None
+
+    def _join(self, patience_seconds: float) -> None:
+        give_up_at = time.monotonic() + patience_seconds
+        while True:
+            self._disconnect()
+            self._channel = self._endpoint.channel()
+            if self._zero_at is not None:
+                self._request.elapsed_seconds = time.monotonic() - self._zero_at
+            outcome: queue.SimpleQueue[pb.Started | FedjouleError] = queue.SimpleQueue()
+            events = OperatorServiceStub(self._channel).Run(self._request)
+            self._follower = threading.Thread(target=self._follow, args=(events, outcome))
+            self._follower.start()
+            if isinstance(first := outcome.get(), pb.Started):
+                self.started = first
+                return
+            if not isinstance(first, UnreachableError) or time.monotonic() > give_up_at:
+                raise first
+            time.sleep(_RETRY_SECONDS)
+
+    def _follow(
+        self, events: Any, outcome: "queue.SimpleQueue[pb.Started | FedjouleError]"
+    ) -> None:
+        error: FedjouleError = UnreachableError("the orchestrator closed the run.")
+        try:
+            for event in events:
+                self._on_event(event)
+                if event.HasField("started"):
+                    outcome.put(event.started)
+        except grpc.RpcError as failure:
+            error = error_of_call(failure, self._endpoint)
+        finally:
+            outcome.put(error)
+
+    def _replies(self, parts: Iterator[pb.ExchangeResponse]) -> Iterator[Reply]:
+        for part in parts:
+            header = part.header
+            # The orchestrator's clock is the run's. It stands still during a replay.
+            has_clock = header.HasField("elapsed_seconds")
+            self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
+            payload = Reassembly(header.payload_bytes)
+            while not payload.is_complete:
+                payload.add(next(parts).chunk)
+            yield Reply(
+                header.node_id, header.failure if header.HasField("failure") else payload.take()
+            )
+
+    def _await_last_events(self) -> None:
+        if self._follower:
+            self._follower.join(timeout=_RETRY_SECONDS * 4)
+
+    def _disconnect(self) -> None:
+        if channel := self._channel:
+            self._channel = None
+            channel.close()
+        if self._follower:
+            self._follower.join()

@@ -1,0 +1,87 @@
+"""Start the orchestrator's services, and stop them in good order."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, NamedTuple
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+from fedjoule import FedjouleError
+from fedjoule._discovery import POLICY_GROUP, load_plugin
+from fedjoule_orchestrator._agent_service import AgentService
+from fedjoule_orchestrator._coordinator import Coordinator, check_policy
+from fedjoule_orchestrator._http import serving_http
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
+from fedjoule_orchestrator._operator_service import OperatorService
+from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
+from fedjoule_proto._transport import KEEPALIVE_OPTIONS, MAX_MESSAGE_BYTES, Address
+from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
+from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
+
+_OPTIONS = (
+    *KEEPALIVE_OPTIONS,
+    ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
+    # gRPC would otherwise share a port that is in use, in silence.
+    ("grpc.so_reuseport", 0),
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+)
+_SERVICE_NAMES = ("", "fedjoule.v1.AgentService", "fedjoule.v1.OperatorService")
+
+
+class Listening(NamedTuple):
+    """The addresses in use, which differ from the settings where a port was 0."""
+
+    orchestrator: Address
+    metrics: Address
+
+
+@asynccontextmanager
+async def serving(settings: Settings) -> AsyncIterator[Listening]:
+    # The fallback is imported now, so that it is ready when a round needs it.
+    load_plugin(POLICY_GROUP, DEFAULT_POLICY)
+    if settings.policy != DEFAULT_POLICY:
+        await check_policy(settings.policy)
+    async with AsyncExitStack() as stack:
+        ledger = Ledger(settings.state_dir)
+        stack.callback(_close, ledger)
+        coordinator = Coordinator(settings, ledger)
+        metrics_address = await stack.enter_async_context(serving_http(coordinator))
+
+        server = grpc.aio.server(options=_OPTIONS)
+        add_AgentServiceServicer_to_server(AgentService(coordinator.registry), server)
+        add_OperatorServiceServicer_to_server(OperatorService(coordinator), server)
+        health_service = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
+        for name in _SERVICE_NAMES:
+            await health_service.set(name, health_pb2.HealthCheckResponse.SERVING)
+        address = _bind(server, settings)
+        await server.start()
+        stack.push_async_callback(server.stop, 0)
+        stack.callback(asyncio.create_task(coordinator.registry.keep_leases()).cancel)
+        stack.push_async_callback(coordinator.close)
+        yield Listening(address, metrics_address)
+
+
+def _bind(server: Any, settings: Settings) -> Address:
+    address = settings.listen
+    try:
+        # gRPC does not say why it cannot bind, so try it first with a plain socket.
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        socket.create_server(address, family=family).close()
+        return address._replace(port=server.add_insecure_port(str(address)))
+    except (OSError, RuntimeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise FedjouleError(f"--listen: cannot listen on {address}: {cause}.") from None
+
+
+def _close(ledger: Ledger) -> None:
+    try:
+        ledger.commit()
+    except StorageError:
+        # Agents still hold what was never confirmed.
+        pass
+    finally:
+        ledger.close()

@@ -1,0 +1,28 @@
+"""What an operator chooses when starting the orchestrator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from fedjoule_proto._transport import Address
+
+DEFAULT_POLICY = "joint-tdma"
+_HEARTBEATS_PER_LEASE = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    state_dir: Path
+    listen: Address
+    metrics: Address
+    # For runs that name none.
+    policy: str = DEFAULT_POLICY
+    # After this long a silence a device counts as gone, and restores its hardware.
+    lease_seconds: float = 4.0
+    # The most disk that replies kept for resuming may take, over all runs.
+    journal_bytes: int = 2 * 2**30
+    max_devices: int = 5000
+    max_update_bytes: int = 2**30
+
+    @property
+    def heartbeat_seconds(self) -> float:
+        return self.lease_seconds / _HEARTBEATS_PER_LEASE

@@ -1,0 +1,124 @@
+"""A run's exchanges in sequence: commit each once, and answer a repeat as it was answered then."""
+
+import asyncio
+import json
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from fedjoule import FedjouleError
+from fedjoule_orchestrator._journal import Journal, Reply
+from fedjoule_orchestrator._ledger.rows import ExchangeRow, Row
+from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._logbook import Logbook
+from fedjoule_proto._wire import is_training_type
+from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the `ServerApp` sends in one exchange."""
+
+    header: ExchangeHeader
+    payloads: Sequence[bytes]
+
+    @property
+    def is_training(self) -> bool:
+        return any(is_training_type(m.envelope.message_type) for m in self.header.messages)
+
+    @cached_property
+    def checksum(self) -> int:
+        checksum = 0
+        for payload in self.payloads:
+            checksum = zlib.crc32(payload, checksum)
+        return checksum
+
+
+class Transcript:
+    def __init__(self, ledger: Ledger, journal: Journal, logbook: Logbook) -> None:
+        self._ledger, self._journal, self._logbook = ledger, journal, logbook
+        self._run_id = logbook.run_id
+        last = ledger.last_exchange(self._run_id)
+        self.next_sequence = last.sequence + 1 if last else 1
+        self.last_members: list[str] = json.loads(last.members_json) if last else []
+        self._listings: list[tuple[int, list[int], int]] = []
+
+    @property
+    def can_replay(self) -> bool:
+        return self.next_sequence == 1 or self._journal.is_whole(self._run_id)
+
+    def is_past(self, sequence: int) -> bool:
+        if not 0 < sequence <= self.next_sequence:
+            raise FedjouleError(
+                f"the run is at exchange {sequence}, but the orchestrator's state has only "
+                f"{self.next_sequence - 1}. Was it restarted on another --state directory?"
+            )
+        return sequence < self.next_sequence
+
+    def note_listing(self, call: int, listing: ListNodesResponse) -> None:
+        answer = list(listing.node_ids), listing.connected
+        if not self._listings or self._listings[-1][1:] != answer:
+            self._listings.append((call, *answer))
+
+    def past_listing(self, sequence: int, call: int) -> ListNodesResponse:
+        row = self._row(sequence)
+        # With none on record, the orchestrator restarted between the listing and the exchange.
+        asked = [reply[0] for reply in json.loads(row.replies_json)]
+        answers = json.loads(row.listings_json) or [(0, asked, len(asked))]
+        _, node_ids, connected = ([a for a in answers if a[0] <= call] or answers[:1])[-1]
+        return ListNodesResponse(node_ids=node_ids, connected=connected)
+
+    async def past_replies(self, request: Request) -> list[Reply]:
+        row = self._row(request.header.sequence)
+        replies = await asyncio.to_thread(self._journal.read, row)
+        asked = sorted(message.envelope.node_id for message in request.header.messages)
+        if asked != [reply.node_id for reply in replies]:
+            raise FedjouleError(
+                f"the run cannot be resumed: in exchange {row.sequence} the ServerApp now asks "
+                "other devices than before. It must draw only from seeded random generators."
+            )
+        if request.checksum != row.request_checksum:
+            self._logbook.record(
+                "warning",
+                "on resuming, the ServerApp sent other messages than before, so it does not "
+                "repeat itself exactly; the weights may differ from an unbroken run's",
+            )
+        return replies
+
+    async def commit(
+        self, request: Request, replies: Sequence[Reply], members: Sequence[str], *rows: Row
+    ) -> None:
+        """The replies go to disk first, so the ledger never names what is not there."""
+        sequence, could_replay = self.next_sequence, self.can_replay
+
+        def write() -> tuple[str, int, int]:
+            return *self._journal.write(self._run_id, sequence, replies), request.checksum
+
+        try:
+            index, checksum, request_checksum = await asyncio.to_thread(write)
+        except OSError as error:
+            raise self._ledger.storage_error(error.strerror or str(error)) from None
+        row = ExchangeRow(
+            run_id=self._run_id,
+            sequence=sequence,
+            request_checksum=request_checksum,
+            listings_json=json.dumps(self._listings),
+            replies_json=index,
+            replies_checksum=checksum,
+            members_json=json.dumps(list(members)),
+        )
+        self._logbook.commit(row, *rows, elapsed_seconds=self._logbook.elapsed_seconds)
+        self.next_sequence, self._listings = sequence + 1, []
+        if could_replay and not self.can_replay:
+            self._logbook.record(
+                "warning",
+                "the replies kept for --resume have passed the orchestrator's --journal-size, "
+                "so this run can no longer be resumed",
+            )
+
+    def _row(self, sequence: int) -> ExchangeRow:
+        row = self._ledger.exchange(self._run_id, sequence)
+        if row is None:
+            raise FedjouleError(f"the ledger has no exchange {sequence} of run {self._run_id}.")
+        return row

@@ -1,0 +1,94 @@
+"""Addresses, channels, and errors that cross a call."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+import grpc
+
+from fedjoule import FedjouleError, InfeasibleError, InputError, PolicyError
+
+MAX_MESSAGE_BYTES = 4 * 1024 * 1024
+
+# Pings find a peer that has vanished without closing its connection.
+KEEPALIVE_OPTIONS = (
+    ("grpc.keepalive_time_ms", 15_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.http2.ping_timeout_ms", 20_000),
+    ("grpc.http2.max_pings_without_data", 0),
+)
+_CHANNEL_OPTIONS = (
+    *KEEPALIVE_OPTIONS,
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.max_receive_message_length", 64 * 1024 * 1024),
+)
+_ERROR_KEY = "fedjoule-error"
+_MIN_DURATION_KEY = "fedjoule-min-duration-seconds"
+_LONGEST_DETAILS = 1500
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, option: str) -> "Address":
+        """Read HOST:PORT. With no host it is loopback."""
+        host, colon, port = text.rpartition(":")
+        if not (colon and port.isascii() and port.isdigit() and int(port) < 2**16) or "/" in host:
+            raise InputError(f"{option} {text!r}: write HOST:PORT, such as 127.0.0.1:9400.")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Where the orchestrator is, and how to reach it."""
+
+    address: Address
+
+    def channel(self) -> Any:
+        return grpc.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+
+    def aio_channel(self) -> Any:
+        return grpc.aio.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+
+
+class UnreachableError(FedjouleError):
+    """The orchestrator did not answer. Trying again may help."""
+
+    code = "unreachable"
+
+
+async def abort_call(context: Any, error: FedjouleError) -> NoReturn:
+    """End a call so that `error_of_call` raises the same error at the other end."""
+    metadata = [(_ERROR_KEY, error.code)]
+    if isinstance(error, InfeasibleError) and error.min_duration_seconds is not None:
+        metadata.append((_MIN_DURATION_KEY, repr(float(error.min_duration_seconds))))
+    status = grpc.StatusCode.FAILED_PRECONDITION
+    if isinstance(error, InputError):
+        status = grpc.StatusCode.INVALID_ARGUMENT
+    await context.abort(status, str(error)[:_LONGEST_DETAILS], tuple(metadata))
+    raise error
+
+
+def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
+    """What a failed call means for the user."""
+    metadata = {key: value for key, value in error.trailing_metadata() or ()}  # noqa: C416
+    details = error.details() or error.code().name
+    code = metadata.get(_ERROR_KEY)
+    if code == InfeasibleError.code:
+        shortest = metadata.get(_MIN_DURATION_KEY)
+        return InfeasibleError(details, float(shortest) if shortest else None)
+    if code is not None:
+        kinds = {kind.code: kind for kind in (InputError, PolicyError, UnreachableError)}
+        return kinds.get(code, FedjouleError)(details)
+    lost = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED, grpc.StatusCode.INTERNAL)
+    if error.code() in (*lost, grpc.StatusCode.DEADLINE_EXCEEDED):
+        return UnreachableError(
+            f"cannot reach the orchestrator at {endpoint.address} "
+            f"({details.rpartition(': ')[2]}). Is `fedjoule serve` running there?"
+        )
+    return FedjouleError(f"the orchestrator at {endpoint.address} failed: {details}")

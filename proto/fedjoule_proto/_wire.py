@@ -1,0 +1,156 @@
+"""Conversion between the core's records and protocol messages."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from enum import IntEnum
+from typing import Any, TypeAlias
+
+from google.protobuf.message import Message
+
+from fedjoule._control.orders import Assignment, ComputeStep
+from fedjoule._fleet import COLUMNS, Device, OperatingPoint
+from fedjoule._metering import EnergyReport
+from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import Chunk, ConfigValue
+
+Config: TypeAlias = dict[str, bool | int | float | str]
+
+# Small enough that a grant or a heartbeat behind a chunk does not wait long on a slow link.
+CHUNK_BYTES = 256 * 1024
+# Between `run` and the orchestrator, where nothing waits behind a chunk.
+BULK_CHUNK_BYTES = 1024 * 1024
+
+_ASSIGNMENT_SCALARS = tuple(
+    field.name for field in pb.Assignment.DESCRIPTOR.fields if field.message_type is None
+)
+
+
+class FailureCode(IntEnum):
+    """The values of Flower's `ErrorCode` that we send."""
+
+    REFUSED = 0
+    APP_RAISED = 2
+    NO_REPLY = 4
+    DEVICE_GONE = 5
+    APP_CRASHED = 8
+
+
+def stable_id(name: str) -> int:
+    """Flower's number for a device or a run: the same on every machine and in every run."""
+    digest = hashlib.sha256(name.encode()).digest()
+    # Flower keeps the lowest numbers for itself, and some of its records hold only 63 bits.
+    return int.from_bytes(digest[:8]) >> 2 | 1 << 62
+
+
+def is_training_type(message_type: str) -> bool:
+    """Flower's types are a category, and perhaps an action after a dot."""
+    return message_type.partition(".")[0] == "train"
+
+
+def chunks_of(payload: bytes, size: int = CHUNK_BYTES) -> Iterator[Chunk]:
+    return (Chunk(data=payload[at : at + size]) for at in range(0, len(payload), size))
+
+
+class Reassembly:
+    """Collects the chunks of one payload."""
+
+    def __init__(self, expected_bytes: int) -> None:
+        self.missing_bytes = expected_bytes
+        self._parts: list[bytes] = []
+
+    def add(self, chunk: Chunk) -> None:
+        data = chunk.data
+        self.missing_bytes -= len(data)
+        if self.missing_bytes < 0:
+            raise ValueError("more data came than its header announced")
+        if data:
+            self._parts.append(data)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.missing_bytes == 0
+
+    def take(self) -> bytes:
+        parts, self._parts = self._parts, []
+        return b"".join(parts)
+
+
+def optional(message: Message, field: str) -> Any:
+    """An optional field's value, or None."""
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def config_to_wire(config: Mapping[str, Any]) -> dict[str, ConfigValue]:
+    fields = {bool: "boolean", int: "integer", float: "real", str: "text"}
+    return {key: ConfigValue(**{fields[type(value)]: value}) for key, value in config.items()}
+
+
+def config_from_wire(config: Mapping[str, ConfigValue]) -> Config:
+    return {
+        key: getattr(value, value.WhichOneof("value") or "text")
+        for key, value in sorted(config.items())
+    }
+
+
+def specs_of(device: Device) -> dict[str, Any]:
+    """The fields that a device has a value for."""
+    specs = {name: value for name in COLUMNS if not math.isnan(value := getattr(device, name))}
+    return specs | {"operating_points": device.operating_points}
+
+
+def specs_to_wire(specs: Mapping[str, Any]) -> pb.DeviceSpecs:
+    points = [pb.OperatingPoint(**point._asdict()) for point in specs.get("operating_points", ())]
+    return pb.DeviceSpecs(**{**specs, "operating_points": points})
+
+
+def specs_from_wire(specs: pb.DeviceSpecs) -> dict[str, Any]:
+    """The fields of `Device` that are set."""
+    values = {name: getattr(specs, name) for name in COLUMNS if specs.HasField(name)}
+    if specs.operating_points:
+        values["operating_points"] = tuple(
+            OperatingPoint(point.frequency_hertz, point.power_watts, point.samples_per_second)
+            for point in specs.operating_points
+        )
+    return values
+
+
+def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
+    return pb.Assignment(
+        device=specs_to_wire(specs_of(assignment.device)),
+        compute=[pb.ComputeStep(**step._asdict()) for step in assignment.compute],
+        **{name: getattr(assignment, name) for name in _ASSIGNMENT_SCALARS},
+    )
+
+
+def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
+    scalars = {name: getattr(message, name) for name in _ASSIGNMENT_SCALARS}
+    for name in ("time_price_watts", "compute_price_watts"):
+        scalars[name] = optional(message, name)
+    return Assignment(
+        device=Device(id=device_id, **specs_from_wire(message.device)),
+        compute=tuple(ComputeStep(step.frequency_hertz, step.seconds) for step in message.compute),
+        **scalars,
+    )
+
+
+def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -> pb.EnergyReport:
+    phases = [
+        pb.PhaseEnergy(
+            phase=phase,
+            seconds=seconds,
+            joules=report.joules.get(phase),
+            above_idle_joules=report.above_idle_joules.get(phase),
+            unresolved=phase in report.unresolved,
+        )
+        for phase, seconds in report.seconds.items()
+    ]
+    return pb.EnergyReport(
+        number=number,
+        run_id=run_id,
+        round=round,
+        source=report.source,
+        covers=report.covers,
+        coverage=report.coverage,
+        phases=phases,
+    )

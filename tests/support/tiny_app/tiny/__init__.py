@@ -1,0 +1,1 @@
+"""A Flower app that trains in no time, and misbehaves on request."""
