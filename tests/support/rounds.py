@@ -10,8 +10,9 @@ from fedjoule._control.controller import Controller
 from fedjoule._files.trace import Trace
 
 
-def controller_for(scenario, policy="joint-tdma", **options):
-    return Controller(scenario, partial(fedjoule.plan, policy=policy), **options)
+def controller_for(scenario, policy="joint-tdma", virtual_clock=True, **options):
+    planner = partial(fedjoule.plan, policy=policy)
+    return Controller(scenario, planner, virtual_clock=virtual_clock, **options)
 
 
 def first_round(scenario, policy="joint-tdma", **options):

@@ -39,6 +39,7 @@ class Controller:
     """Steers one run. Its state follows from the records observed, so a replay restores it.
 
     `planner` may be swapped between rounds. With `closed_loop=False` the first plan is kept.
+    On a `virtual_clock` nothing stalls, so no time is held back for that.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Controller:
         closed_loop: bool = True,
         seed: int = 0,
         selector: Selector | None = None,
+        virtual_clock: bool = False,
     ) -> None:
         self.planner = planner
         self._scenario = replace(scenario, deadline_multiple=None, history=())
@@ -56,7 +58,7 @@ class Controller:
         self._closed_loop = closed_loop
         self._selection = Selection(scenario, seed, selector)
         self._estimates = DeviceEstimates(scenario.devices)
-        self._timing = RoundTiming(scenario.deadline_seconds, scenario.rounds)
+        self._timing = RoundTiming(scenario, virtual_clock)
         self._history: deque[RoundRecord] = deque(maxlen=HISTORY_ROUNDS)
         self._chosen: list[str] = []
         self._kept: tuple[Planner, Plan] | None = None

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._history import RoundRecord
+from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
 
 _WINDOW_ROUNDS = 32
-# Until rounds have been seen, their spread is taken to be this share of a round.
+# Until rounds have been seen, their spread is taken to be this share of a round. Near the shortest
+# run time is dear, so it is also held to a share of the time to spare.
 _PRIOR_SPREAD = 0.03
+_PRIOR_SPARE_SHARE = 0.004
 # Later rounds can make up for an early overrun, but nothing makes up for the last round's. So the
 # reserve is a fixed number of spreads, however many rounds are to go.
 _RESERVE_SPREADS = 4.0
@@ -19,6 +22,9 @@ _RESERVE_SPREADS = 4.0
 _STALL_SPREADS = 30.0
 _LEAST_STALL_SECONDS = 1.0
 _CHEAP_SHARE = 0.02
+# A run of a few seconds needs more than that share.
+_HICCUP_SECONDS = 0.25
+_HICCUP_SHARE = 0.15
 # A mean overrun is expected again only where it is this many standard errors above zero.
 _STANDARD_ERRORS = 3.0
 
@@ -40,9 +46,14 @@ class _Round(NamedTuple):
 class RoundTiming:
     """Follows the setup of rounds, their overruns, and the gaps between them."""
 
-    def __init__(self, deadline_seconds: float, rounds: int) -> None:
-        self._cheap_seconds = _CHEAP_SHARE * deadline_seconds
-        self._prior_spread = min(_PRIOR_SPREAD / rounds, _CHEAP_SHARE / 10) * deadline_seconds
+    def __init__(self, scenario: Scenario, virtual_clock: bool) -> None:
+        deadline = scenario.deadline_seconds
+        hiccup = min(_HICCUP_SECONDS, _HICCUP_SHARE * deadline)
+        self._most_stall_seconds = 0.0 if virtual_clock else max(_CHEAP_SHARE * deadline, hiccup)
+        spare = max(deadline - shortest_tdma_run_seconds(scenario), 0.0)
+        self._prior_spread = min(
+            _PRIOR_SPREAD * scenario.period_seconds, _PRIOR_SPARE_SHARE * spare
+        )
         self._rounds: deque[_Round] = deque(maxlen=_WINDOW_ROUNDS)
         self._gaps: deque[float] = deque(maxlen=_WINDOW_ROUNDS)
         self._last_end_seconds: float | None = None
@@ -78,11 +89,8 @@ class RoundTiming:
         surprises = [s.setup_seconds + s.overrun_seconds - setup - transport for s in self._rounds]
         variance = _mean_square(surprises) + _mean_square([seen - gap for seen in gaps])
         spread = math.sqrt(variance + self._prior_spread**2 / (1 + self._seen))
-        reserve = _RESERVE_SPREADS * spread
-        # Only on a virtual clock does planning take no time.
-        if any(setups):
-            stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
-            reserve = max(reserve, min(stall, self._cheap_seconds))
+        stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
+        reserve = max(_RESERVE_SPREADS * spread, min(stall, self._most_stall_seconds))
         return Allowance(rounds_left * (gap + setup + transport), reserve)
 
     def _gap_until(self, start_seconds: float) -> list[float]:

@@ -69,6 +69,7 @@ def simulate(
         closed_loop=not open_loop,
         seed=seed,
         selector=selector,
+        virtual_clock=True,
     )
     world = conditions(
         scenario, trace, fading_db=fading_db, correlation=correlation, jitter=jitter, seed=seed

@@ -65,17 +65,10 @@ def test_the_reserve_follows_the_spread_of_rounds():
     assert 3 < reserve(1) < 6 < reserve(2)
 
 
-def test_a_real_host_gets_a_reserve_against_stalls():
-    scenario = replace(SCENARIO, local_steps=1, deadline_seconds=80.0)
-    controller, now = controller_for(scenario), 0.0
-    for _ in range(10):
-        round_plan = controller.plan_round(DEVICES, now)
-        duration = round_plan.plan.round_seconds + 0.01
-        controller.observe(
-            as_planned(round_plan, now, duration_seconds=duration, setup_seconds=0.01)
-        )
-        now += duration
-    assert controller.plan_round(DEVICES, now).reserve_seconds == pytest.approx(1.0)
+@pytest.mark.parametrize(("deadline", "reserve"), [(1, 0.15), (5, 0.25), (20, 0.4), (60, 1)])
+def test_a_real_host_gets_a_reserve_against_stalls(deadline, reserve):
+    scenario = SCENARIO.replace(samples=10, local_steps=1, update_size=1e3, deadline=deadline)
+    assert first_round(scenario, virtual_clock=False).reserve_seconds == pytest.approx(reserve)
 
 
 def test_a_lasting_slowdown_is_learnt_in_two_rounds_and_jitter_is_averaged():

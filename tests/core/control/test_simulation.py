@@ -8,6 +8,7 @@ import fedjoule
 from fedjoule._discovery import describe_policies
 from support.rounds import still_trace
 from support.scenarios import paper_scenario, random_scenario
+from support.wide_scenarios import any_scenario
 
 POLICIES = [row["name"] for row in describe_policies() if row["package"] == "fedjoule"]
 WEATHER = {"fading_db": 3, "jitter": 0.1}
@@ -168,3 +169,10 @@ def test_fading_that_does_not_last_needs_a_smaller_reserve():
     runs = [fedjoule.simulate(scenario, fading_db=3, correlation=0, seed=s) for s in range(4)]
     assert all(run.met_deadline for run in runs)
     assert np.mean([run.duration_seconds for run in runs]) > 0.96 * scenario.deadline_seconds
+
+
+@pytest.mark.parametrize("seed", [114, 117, 306])
+def test_the_reserve_stays_cheap_where_the_last_second_is_dear(seed):
+    scenario = any_scenario(seed, 1 + seed % 5)
+    scenario = replace(scenario, rounds=6, deadline_seconds=6 * scenario.period_seconds)
+    assert fedjoule.simulate(scenario).energy_joules <= 1.05 * fedjoule.plan(scenario).energy_joules
