@@ -1,6 +1,7 @@
 """The options by which a command reaches the orchestrator."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Option
@@ -17,12 +18,15 @@ DEFAULT_ADDRESS = "127.0.0.1:9400"
 OrchestratorOption = Annotated[
     str, Option(metavar="HOST:PORT", help="Where `fedjoule serve` listens.")
 ]
+CertsOption = Annotated[
+    Path | None, Option(metavar="DIR", help="The folder that `fedjoule certs` wrote for you.")
+]
 InsecureOption = Annotated[
     bool, Option("--insecure", help="Plain text, with no certificates. For loopback and tests.")
 ]
 
 
-def endpoint_of(orchestrator: str, insecure: bool) -> "Endpoint":
+def endpoint_of(orchestrator: str, certs: Path | None, insecure: bool) -> "Endpoint":
     from fedjoule_proto._transport import Address, Endpoint
 
     address = Address.parse(orchestrator, "--orchestrator")

@@ -9,6 +9,7 @@ from typer import Option
 from fedjoule import InputError
 from fedjoule_cli._connection import (
     DEFAULT_ADDRESS,
+    CertsOption,
     InsecureOption,
     OrchestratorOption,
     endpoint_of,
@@ -37,6 +38,7 @@ def command(
     emulate_trace: Annotated[
         Path | None, Option(metavar="CSV", help="Follow this trace's gains and slowdowns.")
     ] = None,
+    certs: CertsOption = None,
     insecure: InsecureOption = False,
 ) -> None:
     """Connect this device to an orchestrator, and train when it asks.
@@ -54,7 +56,7 @@ def command(
     from fedjoule_cli._service import run_until_signalled, start_logging, stop_like_ctrl_c
     from fedjoule_proto._app import identify_app
 
-    endpoint = endpoint_of(orchestrator, insecure)
+    endpoint = endpoint_of(orchestrator, certs, insecure)
     device_id = clean_ids([device_id])[0]
     identify_app(app)
     start_logging()

@@ -6,6 +6,7 @@ import typer
 
 from fedjoule_cli._connection import (
     DEFAULT_ADDRESS,
+    CertsOption,
     InsecureOption,
     OrchestratorOption,
     ask_orchestrator,
@@ -27,6 +28,7 @@ def set_policy(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show the expected change, and make none.")
     ] = False,
+    certs: CertsOption = None,
     insecure: InsecureOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -43,7 +45,7 @@ def set_policy(
     from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest
 
     request = SetPolicyRequest(policy=policy, dry_run=dry_run)
-    endpoint = endpoint_of(orchestrator, insecure)
+    endpoint = endpoint_of(orchestrator, certs, insecure)
     change = ask_orchestrator(endpoint, lambda stub: stub.SetPolicy(request, _TIMEOUT_SECONDS))
     report = {
         "policy": change.old_policy if dry_run else change.new_policy,

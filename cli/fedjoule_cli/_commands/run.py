@@ -9,6 +9,7 @@ from typer import Argument, Option
 from fedjoule import InputError
 from fedjoule_cli._connection import (
     DEFAULT_ADDRESS,
+    CertsOption,
     InsecureOption,
     OrchestratorOption,
     endpoint_of,
@@ -57,6 +58,7 @@ def command(
         bool, Option("--resume", help="Go on with the latest run, or the one that --name gives.")
     ] = False,
     verbose: Annotated[bool, Option("--verbose", help="Show Flower's own log.")] = False,
+    certs: CertsOption = None,
     insecure: InsecureOption = False,
     as_json: JsonOption = False,
     strict: StrictOption = False,
@@ -77,7 +79,7 @@ def command(
     from fedjoule_orchestrator._runner.training import RunOptions, new_run_request, resume_request
     from fedjoule_proto._flower import FlowerApp, parse_config
 
-    endpoint = endpoint_of(orchestrator, insecure)
+    endpoint = endpoint_of(orchestrator, certs, insecure)
     flower_app, wait_seconds = FlowerApp(app), seconds_of(wait, "--wait")
     if resume:
         request = resume_request(flower_app, name, wait_seconds)

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import DEFAULT_ADDRESS, InsecureOption
+from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption
 from fedjoule_cli._output import print_json
 
 _LEAST_LEASE_SECONDS = 0.2
@@ -29,6 +29,7 @@ def command(
     journal_size: Annotated[
         str, Option(metavar="SIZE", help="The most disk for the replies that --resume replays.")
     ] = "2 GiB",
+    certs: CertsOption = None,
     insecure: InsecureOption = False,
     as_json: Annotated[
         bool, Option("--json", help="Print the addresses as JSON, once listening.")

@@ -4,6 +4,7 @@ from typing import Any
 
 from fedjoule_cli._connection import (
     DEFAULT_ADDRESS,
+    CertsOption,
     InsecureOption,
     OrchestratorOption,
     ask_orchestrator,
@@ -16,6 +17,7 @@ _TIMEOUT_SECONDS = 10.0
 
 def command(
     orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    certs: CertsOption = None,
     insecure: InsecureOption = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -30,7 +32,7 @@ def command(
     from fedjoule_proto._wire import optional
     from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
-    endpoint = endpoint_of(orchestrator, insecure)
+    endpoint = endpoint_of(orchestrator, certs, insecure)
     status = ask_orchestrator(
         endpoint, lambda stub: stub.GetStatus(StatusRequest(), _TIMEOUT_SECONDS)
     )
