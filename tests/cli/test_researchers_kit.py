@@ -10,6 +10,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from support.cluster import IDS, Cluster, write_tiny_scenario
 from support.commands import call
 from support.programs import REPOSITORY, run_json
 
@@ -76,3 +77,18 @@ def test_the_example_package_is_found_and_passes_its_own_tests(with_plugin):
     command = [sys.executable, "-P", "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     done = subprocess.run(command, cwd=PLUGIN, env=with_plugin, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_devices_train_under_the_example_policy_and_its_options(with_plugin, tmp_path):
+    # The deadline is far off, so that the option and not the clock decides the plan.
+    options = {"even-stretch": {"max_stretch": 4}}
+    path = write_tiny_scenario(tmp_path / "job.toml", rounds=1, period=600, policies=options)
+    with Cluster(tmp_path, path, env=with_plugin) as cluster:
+        result = cluster.start().run("--policy", "even-stretch")
+    (only_round,) = result["rounds"]
+    assert only_round["policy"] == "even-stretch"
+    assert {device["id"] for device in only_round["devices"]} == set(IDS)
+    plan = run_json("fedjoule", "plan", path, "--policy", "even-stretch", env=with_plugin)
+    assert plan["duration_seconds"] == pytest.approx(4 * plan["min_duration_seconds"])
+    assert result["planned_joules"] == pytest.approx(plan["energy_joules"], rel=0.05)
+    assert result["energy_source"] == "emulated"
