@@ -12,7 +12,7 @@ from fedjoule_agent._profile import Setting, describe_hardware, present_setting
 from fedjoule_agent._state import REAL_SYSFS, state_dir
 from fedjoule_agent._trainer import Trainer
 from fedjoule_agent._worker import Worker
-from fedjoule_agent.drivers._emulated import EmulatedHardware, Emulation, row_of
+from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
 from fedjoule_proto._app import identify_app
 
 
@@ -53,20 +53,18 @@ def emulated_subject(
     scenario_path: Path,
     device_id: str | None,
 ) -> Subject:
-    config, scenario = load_config(config_path), load_scenario(scenario_path)
-    if device_id is None and len(scenario.devices) > 1:
-        raise InputError(f"{scenario_path} has several devices. Name one with --id.")
-    row = 0 if device_id is None else row_of(scenario, device_id, scenario_path)
-    device = scenario.devices[row]
-    hardware = EmulatedHardware(Emulation(device))
-    partition = {"partition-id": row, "num-partitions": len(scenario.devices)}
+    config = load_config(config_path)
+    if device_id is None:
+        device_id, *others = load_scenario(scenario_path).devices.ids
+        if others:
+            raise InputError(f"{scenario_path} has several devices. Name one with --id.")
+    emulation, partition = load_emulation(scenario_path, device_id, None, None)
+    hardware, device = EmulatedHardware(emulation), emulation.specs
     # Never the real device's profile.
     name = f"emulated-{quote(device.id, safe='')}.json"
     return Subject(
         hardware=hardware,
-        trainer=Worker(
-            app_dir, node_config, default_node_config={**partition}, single_threaded=True
-        ),
+        trainer=Worker(app_dir, node_config, default_node_config=partition, single_threaded=True),
         setting=present_setting(app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter),
         profile_path=state_dir(config, REAL_SYSFS) / name,
         samples=device.samples,

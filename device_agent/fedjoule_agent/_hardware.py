@@ -61,20 +61,26 @@ class Hardware:
 
     def set_frequency(self, hertz: float) -> float | None:
         """What was really set, or None if the clock cannot be controlled. Raises `LimitError`."""
+        self.check_frequency(hertz)
+        return self._apply("cpu", self.cpu, lambda: self.cpu.set_frequency(hertz))
+
+    def check_frequency(self, hertz: float) -> None:
         table = self.cpu.frequencies_hertz if self.cpu.controllable else ()
         low, high = (table[0], table[-1]) if table else (math.ulp(0), math.inf)
         if not _is_within(hertz, low, high):
             limits = f", {low / 1e6:g} to {high / 1e6:g} MHz" if table else ""
             raise LimitError(f"{hertz / 1e6:g} MHz is outside this CPU's range{limits}.")
-        return self._apply("cpu", self.cpu, lambda: self.cpu.set_frequency(hertz))
 
     def set_power(self, watts: float) -> float | None:
         """What was really set, or None if the power cannot be controlled. Raises `LimitError`."""
+        self.check_power(watts)
+        return self._apply("radio", self.radio, lambda: self.radio.set_power(watts))
+
+    def check_power(self, watts: float) -> None:
         high = self.radio.max_power_watts if self.radio.controllable else None
         if not _is_within(watts, 0, high or math.inf):
             limits = f", up to {high:g} W" if high else ""
             raise LimitError(f"{watts:g} W is outside this radio's range{limits}.")
-        return self._apply("radio", self.radio, lambda: self.radio.set_power(watts))
 
     def note_activity(
         self, device: Device | None, frequency_hertz: float | None, power_watts: float | None

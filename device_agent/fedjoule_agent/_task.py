@@ -88,6 +88,11 @@ class TaskExecution:
 
     async def _train(self, assignment: Assignment) -> None:
         controls, hardware = self._controls, self._controls.hardware
+        # Refused whole, before any energy is spent on it.
+        for step in assignment.compute if assignment.sets_cpu else ():
+            hardware.check_frequency(step.frequency_hertz)
+        if assignment.sets_radio:
+            hardware.check_power(assignment.power_watts)
         self._energy.enter("compute")
         training = PacedTraining(controls, assignment, self._outcome)
         update = await training.run(self._trainer, self._task, self._download.take())

@@ -4,7 +4,6 @@ Its speed and the fake sensor's reading follow the clock in the fake tree, and i
 """
 
 import json
-import time
 
 from support.fake_hardware import put
 
@@ -83,7 +82,7 @@ def train(message, context):
     with (BOARD / "seen/log").open("a") as log:
         print(json.dumps(seen), file=log)
     draw(2 + 2 * (khz / 1e6) ** 2)
-    while (BOARD / f"hold-{len(calls)}").exists():
+    while (BOARD / f"hold-{len((BOARD / 'seen/log').read_text().splitlines())}").exists():
         time.sleep(0.01)
     time.sleep(context.run_config["local-epochs"] * 100 / (khz / 1e3))
     threading.Timer(0.05, lambda call: call == len(calls) and draw(2), [len(calls)]).start()
@@ -110,10 +109,3 @@ def seen_by_app(board):
     """The settings in force at the start of each call."""
     log = board.root / "seen/log"
     return list(map(json.loads, log.read_text().split("\n")[:-1])) if log.exists() else []
-
-
-def wait_for(condition, seconds=60):
-    give_up = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < give_up, f"waited {seconds} s in vain"
-        time.sleep(0.01)

@@ -2,13 +2,10 @@
 
 import logging
 import math
-import signal
-from collections.abc import Coroutine
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 from fedjoule import InputError
@@ -64,6 +61,7 @@ def command(
     from fedjoule_agent._calibration_subject import emulated_subject, real_subject
     from fedjoule_agent._profile import profile_to_json, save_profile
     from fedjoule_agent._state import check_writable
+    from fedjoule_cli._service import run_until_signalled
 
     if not 0.01 <= seconds < math.inf:
         raise InputError(f"--seconds must be at least 0.01, not {seconds:g}.")
@@ -91,10 +89,18 @@ def command(
     with closing(subject.hardware), bar:
         check_writable(path)
         row = bar.add_task("Calibrating", total=None)
-        work = Calibration(job, subject.hardware, subject.trainer).run(
-            subject.setting, lambda done, total: bar.update(row, completed=done, total=total)
-        )
-        profile = _run_until_signalled(work)
+        finished: list[Profile] = []
+
+        async def calibrate() -> None:
+            work = Calibration(job, subject.hardware, subject.trainer).run(
+                subject.setting, lambda done, total: bar.update(row, completed=done, total=total)
+            )
+            finished.append(await work)
+
+        run_until_signalled(calibrate())
+    if not finished:
+        raise KeyboardInterrupt
+    (profile,) = finished
     save_profile(profile, path)
     if as_json:
         print_json({**profile_to_json(profile), "path": str(path)})
@@ -105,31 +111,6 @@ def command(
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         print_warning(record.getMessage())
-
-
-def _run_until_signalled(work: Coroutine[Any, Any, "Profile"]) -> "Profile":
-    import asyncio
-
-    caught: list[int] = []
-
-    async def supervise() -> "Profile":
-        task = asyncio.create_task(work)
-
-        def stop(number: int) -> None:
-            # A second signal must not cut the restoring short.
-            if not caught:
-                caught.append(number)
-                task.cancel()
-
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
-            if signal.getsignal(number) is not signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(number, stop, number)
-        return await task
-
-    try:
-        return asyncio.run(supervise())
-    except asyncio.CancelledError:
-        raise typer.Exit(128 + caught[0]) from None
 
 
 def _print_profile(profile: "Profile", path: Path) -> None:

@@ -1,0 +1,94 @@
+"""What metering costs: the CPU time of a whole agent, in a run, while its app trains.
+
+python benchmarks/meter.py [--seconds 15]
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from scorecard import Scorecard
+from support.board_app import seen_by_app, write_board_app
+from support.cluster import Cluster, wait_for, write_tiny_scenario
+from support.fake_hardware import FakeBoard, fake_plug, put
+
+PMIC = "\n".join(f"R{n}_A current({n})=0.1A\nR{n}_V volt({n + 12})=3.3V" for n in range(12))
+# Each meter's name, and how often it is read.
+METERS = {"ina2xx": 10, "ina3221": 10, "rapl": 10, "pi-pmic": 2, "shelly": 1, "model": 0}
+
+
+def fit_meter(board: FakeBoard, meter: str, held: ExitStack) -> str:
+    """Returns the agent's configuration."""
+    config = f'[meter]\ndriver = "{meter}"\n'
+    match meter:
+        case "ina2xx":
+            board.ina2xx(4.0)
+        case "ina3221":
+            board.ina3221(VDD_GPU_SOC=5, VDD_CPU_CV=2, VIN_SYS_5V0=4)
+        case "rapl":
+            board.rapl("intel-rapl:0", "package-0")
+            board.rapl("intel-rapl:0:0", "dram")
+        case "pi-pmic":
+            board.vcgencmd(pmic_read_adc=PMIC)
+        case "shelly":
+            config += f'address = "{held.enter_context(fake_plug(lambda _: {"apower": 4.2}))}"'
+    return config
+
+
+def cpu_seconds(agent: psutil.Process) -> float:
+    """Of the agent and the programs that it has run. The app's process is not counted."""
+    times = agent.cpu_times()
+    return float(times.user + times.system + times.children_user + times.children_system)
+
+
+def percent_of_a_core(meter: str, seconds: float) -> float:
+    with ExitStack() as held:
+        folder = Path(held.enter_context(tempfile.TemporaryDirectory()))
+        board = FakeBoard(folder / "board")
+        board.cpufreq()
+        board.wifi(signal=-84)
+        flags = board.flags(fit_meter(board, meter, held))
+        # The app's first call never ends.
+        put(board.root, **{"hold-1": ""})
+        scenario = write_tiny_scenario(folder / "scenario.toml", ["pi"], 1, 10 * seconds + 60)
+        cluster = held.enter_context(
+            Cluster(folder, scenario, write_board_app(board), {"PATH": str(board.bin)})
+        )
+        cluster.serve()
+        agent = psutil.Process(cluster.agent("pi", *flags, emulate=False).pid)
+        run = cluster.start_run()
+        wait_for(lambda: seen_by_app(board), what="training to start")
+
+        started, before = time.monotonic(), cpu_seconds(agent)
+        while (elapsed := time.monotonic() - started) < seconds:
+            if meter == "rapl":
+                put(board.sys / "class/powercap/intel-rapl:0", energy_uj=round(1e7 * elapsed))
+            time.sleep(0.05)
+        used = cpu_seconds(agent) - before
+        if run.poll() is not None or "energy is missing" in cluster.agents["pi"].log:
+            sys.exit(f"the run did not stay metered:\n{run.log}{cluster.agents['pi'].log}")
+        return 100 * used / elapsed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=15, help="for each meter")
+    seconds, card = parser.parse_args().seconds, Scorecard()
+    for meter, hertz in METERS.items():
+        name, percent = f"agent with {meter} at {hertz} Hz", percent_of_a_core(meter, seconds)
+        if hertz == 10:
+            card.at_most(name, percent, 1, "%")
+        else:
+            card.note(name, percent, "%")
+    card.finish()
+
+
+if __name__ == "__main__":
+    main()
