@@ -30,8 +30,11 @@ def planning_seconds(scenario: Scenario, policy: str, repeats: int) -> float:
 def measure_growth(
     card: Scorecard, name: str, scenarios: list[Scenario], policy: str, turns: int
 ) -> None:
-    """The `SIZES` take turns, so that a drift in the machine's speed touches all alike."""
-    times = [[planning_seconds(each, policy, 1) for each in scenarios] for _ in range(turns)]
+    """The `SIZES` take turns, so that a drift in the machine's speed touches all alike.
+
+    A turn is the median of three plans, so that a small fleet is not timed on a cold cache.
+    """
+    times = [[planning_seconds(each, policy, 3) for each in scenarios] for _ in range(turns)]
     seconds = dict(zip(SIZES, map(statistics.median, zip(*times, strict=True)), strict=True))
     for count in SIZES[1:]:
         card.note(f"{name}: {count:,} devices", seconds[count] * 1e3, "ms")

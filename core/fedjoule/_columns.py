@@ -12,10 +12,9 @@ from fedjoule._types import Floats, Indices
 _Owner = TypeVar("_Owner")
 _Value = TypeVar("_Value")
 
-# A few columns this long stay in the processor's cache from one pass to the next.
-_BLOCK = 16_384
-# OpenBLAS starts threads for longer vectors, and on a busy machine they wait for milliseconds.
-_LONGEST_FOR_BLAS = 10_000
+# A few columns this long stay in the processor's cache from one pass to the next. For longer
+# ones OpenBLAS starts threads, which on a busy machine wait for milliseconds.
+_BLOCK = 10_000
 _SHORTEST_PACKED_SORT = 4096
 
 
@@ -61,6 +60,6 @@ def rising_order(keys: Floats) -> Indices:
 
 
 def dot(first: Floats, second: Floats) -> float:
-    if len(first) <= _LONGEST_FOR_BLAS:
+    if len(first) <= _BLOCK:
         return float(first.dot(second))
     return float(np.einsum("i,i", first, second))

@@ -18,6 +18,9 @@ from fedjoule._types import Floats, Indices
 
 # A shortfall this small is rounding, and not worth another decoding order.
 _ENOUGH = 1 - 1e-11
+# A search that ends just beside a kink leaves an order with a share below this, and next to no use.
+_SLIVER = 1e-6
+_ENOUGH_WITHOUT_SLIVERS = 1 - 1e-8
 
 
 @dataclass(slots=True)
@@ -46,8 +49,20 @@ def share_orders(snr: Floats, nats: Floats) -> list[tuple[float, Indices]]:
         swaps |= _schedule_swaps(sender, noise)
         noise += sender.snr
     ends = np.array(sorted(swaps - {0.0}))
-    shares: list[float] = np.diff(ends, prepend=0.0).tolist()
-    return list(zip(shares, _orders_until(ends, stack), strict=True))
+    shares, orders = np.diff(ends, prepend=0.0), _orders_until(ends, stack)
+    if not (kept := shares >= _SLIVER).all():
+        fewer = shares[kept] / shares[kept].sum(), orders[kept]
+        if (_delivered_nats(snr, *fewer) >= nats * _ENOUGH_WITHOUT_SLIVERS).all():
+            shares, orders = fewer
+    return list(zip(shares.tolist(), orders, strict=True))
+
+
+def _delivered_nats(snr: Floats, shares: Floats, orders: Indices) -> Floats:
+    nats = np.zeros(len(snr))
+    for share, last_first in zip(shares, orders[:, ::-1], strict=True):
+        signal = snr[last_first]
+        nats[last_first] += share * np.log1p(signal / np.append(1.0, signal[:-1]).cumsum())
+    return nats
 
 
 def _join_overlaps(snr: Floats, nats: Floats) -> list[_Sender]:

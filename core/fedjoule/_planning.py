@@ -62,12 +62,13 @@ def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: fl
     if type(proposal) is not Plan:
         found = "None" if proposal is None else f"a {type(proposal).__name__}"
         raise PolicyError(f"it returned {found}, not a plain Plan; return Plan.build(...)")
-    certificate: dict[str, Any] = {}
+    fields: dict[str, Any] = {}
     if proposal.scenario is scenario:
         for field in ("lower_bound_joules", "time_price_watts"):
-            certificate[field] = _figure(getattr(proposal, field), field)
+            fields[field] = _figure(getattr(proposal, field), field)
     elif list(proposal.scenario.devices.ids) != list(scenario.devices.ids):
         raise PolicyError("its plan is for other devices than the scenario's, or in another order")
+    fields |= {field: frozen_floats(getattr(proposal, field), field) for field in DECISIONS}
     return Plan(
         scenario=scenario,
         access=proposal.access,
@@ -75,8 +76,7 @@ def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: fl
         sets_radio=bool(proposal.sets_radio),
         policy=name,
         min_duration_seconds=shortest_seconds,
-        **certificate,
-        **{field: frozen_floats(getattr(proposal, field), field) for field in DECISIONS},
+        **fields,
     )
 
 

@@ -1,7 +1,7 @@
 """What the eight policies of Mo and Xu share: an access scheme, and a choice of solver."""
 
 from importlib import import_module
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from fedjoule import InputError, Plan, Policy, Scenario
 from fedjoule._noma import shortest_upload_seconds
@@ -31,7 +31,6 @@ class PaperPolicy(Policy):
 
     def plan(self, scenario: Scenario) -> Plan:
         # Imported here, so that the fast path never pays for SciPy or CVXPY.
-        plan: Plan
         if self.solver == "fast":
             module = import_module(f"fedjoule_plugins._solvers.{self.access}")
             plan = getattr(module, _FAST_METHODS[self.fixed_cpu, self.fixed_power])(scenario)
@@ -39,7 +38,7 @@ class PaperPolicy(Policy):
             plan = import_module(f"fedjoule_plugins._solvers.{self.solver}").solve(
                 scenario, self.access, fixed_cpu=self.fixed_cpu, fixed_power=self.fixed_power
             )
-        return plan
+        return cast(Plan, plan)
 
     def min_duration_seconds(self, scenario: Scenario) -> float:
         if self.access == "tdma":

@@ -50,5 +50,6 @@ def test_the_decoding_orders_deliver_every_rate(policy, count):
 
 
 def test_only_a_binding_cap_needs_more_than_one_order():
-    assert len(fedjoule.plan(paper_scenario(431), "joint-noma").decoding) == 1
-    assert len(fedjoule.plan(paper_scenario(130), "joint-noma").decoding) > 1
+    """At 125 s and 130 s a cap is only just reached, so a second order would be for rounding."""
+    plans = [fedjoule.plan(paper_scenario(s), "joint-noma") for s in (124.1, 125, 130, 431)]
+    assert [len(plan.decoding) for plan in plans] == [2, 1, 1, 1]

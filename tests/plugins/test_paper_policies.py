@@ -161,7 +161,7 @@ def test_link_efficiency_and_top_rate_are_honoured(policy):
 
 @each_access
 def test_a_large_fleet_that_differs_in_everything_is_solved_to_its_bound(access):
-    rng, count = np.random.default_rng(0), 40_000
+    rng, count = np.random.default_rng(0), 60_000
     scenario = scenario_of(
         count,
         gain=10 ** rng.uniform(-13, -12, count),

@@ -92,7 +92,7 @@ def _linear_pieces(scenario: Scenario, min_seconds: float) -> tuple[Floats, Floa
         np.append(seconds[:, :-1][in_reach], min_seconds), return_inverse=True
     )
     rises = np.bincount(knot_of[:-1], rise[in_reach], minlength=len(knots))
-    prices = _suffix_sums(rises[1:])
+    prices = _suffix_sums(rises[1:].astype(np.float64, copy=False))
     return knots, prices, joules[:, 0].sum() + _suffix_sums(prices[:-1] * np.diff(knots))
 
 

@@ -76,6 +76,7 @@ class _Split:
     def __init__(self, scenario: Scenario, *, fixed_cpu: bool) -> None:
         self._span = _upload_span(scenario)
         self._uplink = Uplink(scenario)
+        self._max_power_watts = scenario.devices.max_power_watts
         self._is_large = len(scenario.devices) >= _SAMPLED_FROM
         self._compute = ComputeCost(scenario)
         self._idle_watts = idle_price_watts(scenario)
@@ -93,10 +94,11 @@ class _Split:
             span.clip(span.period_seconds / 2),
             _GAP_WITHOUT_CAPS,
         )
-        snr = uplink.snr_without_caps(optimum.trial.seconds)
-        if not uplink.within_caps(snr):
-            optimum, snr = self._solve_with_caps(optimum.trial.seconds)
-        return optimum, uplink.power_watts(snr)
+        power = uplink.power_watts(uplink.snr_without_caps(optimum.trial.seconds))
+        if (power <= self._max_power_watts).all():
+            return optimum, power
+        optimum, snr = self._solve_with_caps(optimum.trial.seconds)
+        return optimum, uplink.power_watts(snr).clip(max=self._max_power_watts)
 
     def training_seconds(self, upload_seconds: float) -> float:
         rest_seconds = self._span.period_seconds - upload_seconds
@@ -118,7 +120,7 @@ class _Split:
 
     def _solve_with_caps(self, first_seconds: float) -> tuple[Optimum, Floats]:
         snr_at: dict[float, Floats] = {}
-        ends = {}
+        ends: dict[bool, float] = {}
 
         def evaluate(seconds: float) -> Trial:
             upload, snr_at[seconds] = self._uplink.cost_and_snr(seconds)

@@ -1,6 +1,7 @@
 """The cheapest transmit powers that carry every update in a given common upload time."""
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,6 @@ class Uplink:
         self._set_ranks(
             scenario.channel.noise_watts / yield_per_watt.take(self._rows),
             nats_per_hertz(scenario, devices.update_bits).take(self._rows),
-            received_snr(scenario, devices.max_power_watts).take(self._rows),
         )
 
     def sample(self, step: int) -> "Uplink":
@@ -44,17 +44,18 @@ class Uplink:
         likeness._set_ranks(
             self._watts_per_snr[ranks].copy(),
             nats * (self._nats_so_far[-1] / nats.sum()),
-            cap * (self._cap.sum() / cap.sum()),
         )
+        likeness._cap = cap * (self._cap.sum() / cap.sum())
         return likeness
 
-    def _set_ranks(self, watts_per_snr: Floats, nats: Floats, cap: Floats) -> None:
-        self._watts_per_snr, self._nats, self._cap = watts_per_snr, nats, cap
+    def _set_ranks(self, watts_per_snr: Floats, nats: Floats) -> None:
+        self._watts_per_snr, self._nats = watts_per_snr, nats
         self._candidates: Candidates | None = None
         self._nats_so_far = self._nats.cumsum()
         # The multiplier of each group: how much dearer its last rank is than the next.
-        self._group_watts = self._watts_per_snr.copy()
-        self._group_watts[:-1] -= self._watts_per_snr[1:]
+        self._group_watts = np.empty(len(nats))
+        np.subtract(watts_per_snr[:-1], watts_per_snr[1:], out=self._group_watts[:-1])
+        self._group_watts[-1] = watts_per_snr[-1]
 
     def cost_without_caps(self, seconds: float) -> Upload:
         watts = tangent_watts = 0.0
@@ -68,9 +69,6 @@ class Uplink:
     def snr_without_caps(self, seconds: float) -> Floats:
         """Each rank's received signal when the cheapest is decoded first."""
         return _signal_steps(self._nats, np.expm1(self._nats_so_far / seconds), seconds)
-
-    def within_caps(self, snr: Floats) -> bool:
-        return bool((snr <= self._cap).all())
 
     def cost_and_snr(self, seconds: float) -> tuple[Upload, Floats]:
         """The exact optimum, for any time from the shortest upload on."""
@@ -89,11 +87,16 @@ class Uplink:
 
     def power_watts(self, snr: Floats) -> Floats:
         """The transmit powers, in the fleet's order, for received signals in rank order."""
-        devices = self._scenario.devices
         power = np.empty(len(snr))
-        power[self._rows] = snr * self._watts_per_snr
-        power *= devices.amplifier_efficiency
-        return np.minimum(power, devices.max_power_watts, out=power)
+        for rows in blocks(len(snr)):
+            power[self._rows[rows]] = snr[rows] * self._watts_per_snr[rows]
+        power *= self._scenario.devices.amplifier_efficiency
+        return power
+
+    @cached_property
+    def _cap(self) -> Floats:
+        """Each rank's signal at full power."""
+        return received_snr(self._scenario, self._scenario.devices.max_power_watts).take(self._rows)
 
     def _tangent_watts(self, rate: Floats, signal: Floats, rows: slice = slice(None)) -> float:
         """Minus the derivative of the power in the logarithm of the upload time."""

@@ -1,5 +1,6 @@
 """The TDMA slots that devices choose when time has a price."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,15 @@ class SlotCost:
             slope *= self._nats[rows]
             seconds_per_watt += dot(slope, self._snr_per_watt[rows])
         return Slots(seconds, float(seconds.sum()), seconds_per_watt)
+
+    def sample(self, step: int) -> "SlotCost":
+        """A likeness for `at` only: each `step`th device stands for its neighbours."""
+        likeness, min_seconds = copy(self), self.min_seconds[::step]
+        scale = self.min_total_seconds / float(min_seconds.sum())
+        likeness.min_seconds, likeness._nats = min_seconds * scale, self._nats[::step] * scale
+        likeness._snr_per_watt = self._snr_per_watt[::step].copy()
+        likeness._circuit_watts, likeness._last = self._circuit_watts[::step], None
+        return likeness
 
     def power_watts(self, seconds: Floats) -> Floats:
         """The radiated power that fills each slot."""

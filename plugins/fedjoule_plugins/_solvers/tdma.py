@@ -22,6 +22,10 @@ from fedjoule_plugins._solvers.slot_cost import SlotCost, Slots
 # A search aims this far short of the period, and stops within half of that, so it is never late.
 _MARGIN = 2e-12
 _MOST_STEPS = 200
+# With this many devices, a search on one in `_SAMPLE_STEP` of them gives the first guess.
+_SAMPLED_FROM = 50_000
+_SAMPLE_STEP = 61
+_SAMPLE_TRIALS = 4
 
 
 class _Round(NamedTuple):
@@ -190,16 +194,22 @@ class _Search:
         """The price may hardly move while training does, so the unknown is the training time."""
         training = self._training
 
-        def evaluate(seconds: float) -> tuple[_Round, float]:
+        def evaluate(seconds: float, uploads: SlotCost = self._uploads) -> tuple[_Round, float]:
             price = max(training.price_on(piece, seconds), self._floor_watts)
-            best = _Round(price, seconds, self._uploads.at(price))
+            best = _Round(price, seconds, uploads.at(price))
             cubic_watts = price - float(training.linear_watts[piece])
             elasticity = (seconds - 3 * cubic_watts * best.slots.seconds_per_watt) / best.seconds
             return best, _newton_step(best.seconds / self._aim_seconds, elasticity)
 
         start_seconds = float(training.knot_seconds[piece])
-        # The corner has often just been tried, so this first step is free.
-        return self._root(evaluate, start_seconds, fits=start_seconds, overruns=end_seconds)
+        # The corner has often just been tried, so a first step from there is free.
+        guess = start_seconds
+        if len(self._uploads.min_seconds) >= _SAMPLED_FROM and end_seconds > 2 * start_seconds:
+            sample = self._uploads.sample(_SAMPLE_STEP)
+            for _ in range(_SAMPLE_TRIALS):
+                guess *= math.exp(evaluate(guess, sample)[1])
+                guess = min(max(guess, start_seconds), end_seconds)
+        return self._root(evaluate, guess, fits=start_seconds, overruns=end_seconds)
 
     def _root(
         self,
