@@ -213,7 +213,7 @@ class Assignment(_message.Message):
     def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -221,6 +221,7 @@ class Task(_message.Message):
     ENVELOPE_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
     ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
+    THROUGH_SUPERLINK_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -228,7 +229,8 @@ class Task(_message.Message):
     envelope: _common_pb2.Envelope
     payload_bytes: int
     assignment: Assignment
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ...) -> None: ...
+    through_superlink: bool
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ...) -> None: ...
 
 class Delivered(_message.Message):
     __slots__ = ("task_id",)

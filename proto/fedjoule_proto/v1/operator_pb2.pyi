@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "superlink_seconds")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -39,6 +39,7 @@ class RunRequest(_message.Message):
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
     PATIENCE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SUPERLINK_SECONDS_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -55,17 +56,20 @@ class RunRequest(_message.Message):
     elapsed_seconds: float
     versions: _containers.ScalarMap[str, str]
     patience_seconds: float
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ...) -> None: ...
+    superlink_seconds: float
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., superlink_seconds: _Optional[float] = ...) -> None: ...
 
 class RunEvent(_message.Message):
-    __slots__ = ("started", "notice", "round")
+    __slots__ = ("started", "notice", "round", "dispatch")
     STARTED_FIELD_NUMBER: _ClassVar[int]
     NOTICE_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
+    DISPATCH_FIELD_NUMBER: _ClassVar[int]
     started: Started
     notice: Notice
     round: RoundSummary
-    def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ...) -> None: ...
+    dispatch: Dispatch
+    def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ..., dispatch: _Optional[_Union[Dispatch, _Mapping]] = ...) -> None: ...
 
 class Started(_message.Message):
     __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds", "rounds_completed")
@@ -198,6 +202,41 @@ class ReplyHeader(_message.Message):
     payload_bytes: int
     elapsed_seconds: float
     def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ...) -> None: ...
+
+class Dispatch(_message.Message):
+    __slots__ = ("task_ids",)
+    class TaskIdsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    TASK_IDS_FIELD_NUMBER: _ClassVar[int]
+    task_ids: _containers.ScalarMap[int, str]
+    def __init__(self, task_ids: _Optional[_Mapping[int, str]] = ...) -> None: ...
+
+class Arrivals(_message.Message):
+    __slots__ = ("run_id", "arrivals")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ARRIVALS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    arrivals: _containers.RepeatedCompositeFieldContainer[Arrival]
+    def __init__(self, run_id: _Optional[str] = ..., arrivals: _Optional[_Iterable[_Union[Arrival, _Mapping]]] = ...) -> None: ...
+
+class Arrival(_message.Message):
+    __slots__ = ("node_id", "task_id", "outline", "failure", "fault")
+    NODE_ID_FIELD_NUMBER: _ClassVar[int]
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    OUTLINE_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    node_id: int
+    task_id: str
+    outline: bytes
+    failure: _common_pb2.Failure
+    fault: str
+    def __init__(self, node_id: _Optional[int] = ..., task_id: _Optional[str] = ..., outline: _Optional[bytes] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., fault: _Optional[str] = ...) -> None: ...
 
 class Evaluation(_message.Message):
     __slots__ = ("run_id", "round", "accuracy", "loss")

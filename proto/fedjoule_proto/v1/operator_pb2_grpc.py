@@ -49,6 +49,11 @@ class OperatorServiceStub:
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeRequest.SerializeToString,
                 response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeResponse.FromString,
                 _registered_method=True)
+        self.ReportArrivals = channel.unary_unary(
+                '/fedjoule.v1.OperatorService/ReportArrivals',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Arrivals.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.FromString,
+                _registered_method=True)
         self.RecordEvaluation = channel.unary_unary(
                 '/fedjoule.v1.OperatorService/RecordEvaluation',
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Evaluation.SerializeToString,
@@ -89,6 +94,13 @@ class OperatorServiceServicer:
 
     def Exchange(self, request_iterator, context):
         """Send messages to devices and collect the replies. Idempotent by run and sequence number.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReportArrivals(self, request, context):
+        """Say which replies to a Dispatch have come through the SuperLink. Safe to repeat.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -136,6 +148,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.Exchange,
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeRequest.FromString,
                     response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeResponse.SerializeToString,
+            ),
+            'ReportArrivals': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReportArrivals,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.Arrivals.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.SerializeToString,
             ),
             'RecordEvaluation': grpc.unary_unary_rpc_method_handler(
                     servicer.RecordEvaluation,
@@ -239,6 +256,33 @@ class OperatorService:
             '/fedjoule.v1.OperatorService/Exchange',
             fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeRequest.SerializeToString,
             fedjoule__proto_dot_v1_dot_operator__pb2.ExchangeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReportArrivals(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedjoule.v1.OperatorService/ReportArrivals',
+            fedjoule__proto_dot_v1_dot_operator__pb2.Arrivals.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.FromString,
             options,
             channel_credentials,
             insecure,
