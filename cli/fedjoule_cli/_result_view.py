@@ -57,6 +57,8 @@ def _summary(result: RunResult) -> Table:
         table.add_row("Saving", f"{saving:.0%} against running flat out, {flat_out} (modelled)")
     if result.model_path:
         table.add_row("Model", result.model_path)
+    for note in result.notes:
+        table.add_row("Note", note)
     return table
 
 

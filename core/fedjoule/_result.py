@@ -61,6 +61,8 @@ class RunResult:
     short_of_devices: bool = False
     warnings: list[str] = field(default_factory=list)
     model_path: str | None = None
+    # What a reader of the figures should know, where nothing is wrong.
+    notes: list[str] = field(default_factory=list)
 
     @property
     def met_deadline(self) -> bool:

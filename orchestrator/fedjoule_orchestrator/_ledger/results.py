@@ -8,6 +8,10 @@ from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, EventRow, RoundRow, RunRow
 
+_NOMA_NOTE = (
+    "NOMA ran as simultaneous uploads, each paced at its planned rate; its decoding is emulated"
+)
+
 
 def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
     """The result so far, for a run in any state."""
@@ -46,6 +50,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         flat_out_joules=sum(row.flat_out_joules for row in rounds) or None,
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + _gap_warnings(devices),
+        notes=[_NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
     )
 
 

@@ -1,0 +1,192 @@
+"""Runs on one long-lived cluster, as an operator would start them one after another."""
+
+import shutil
+import signal
+from itertools import pairwise
+
+import grpc
+import numpy as np
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
+from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("runs")) as cluster:
+        yield cluster.start()
+
+
+def delivered(result):
+    return [[device["id"] for device in round["devices"]] for round in result["rounds"]]
+
+
+def test_result_ledger_metrics_and_status_agree(cluster):
+    energy_before = cluster.metric("fedjoule_device_energy_joules_total")
+    planned_before = cluster.metric("fedjoule_device_planned_energy_joules_total")
+    rounds_before = cluster.metric("fedjoule_rounds_total")
+    result = cluster.run(config={"fraction-evaluate": 1.0})
+
+    assert (result["policy"], result["energy_source"]) == ("joint-tdma", "emulated")
+    assert delivered(result) == [list(IDS)] * 3
+    assert result["accuracy"] == result["rounds"][-1]["accuracy"] > 0.9
+    by_round = sum(d["energy_joules"] for round in result["rounds"] for d in round["devices"])
+    assert by_round == pytest.approx(result["energy_joules"])
+    with cluster.ledger() as ledger:
+        rows = list(ledger.rows(EnergyRow, result["run_id"]))
+    assert sum(row.joules for row in rows) == pytest.approx(result["energy_joules"])
+    assert {row.phase for row in rows if row.joules} == {"compute", "upload", "evaluate"}
+    energy = cluster.metric("fedjoule_device_energy_joules_total") - energy_before
+    planned = cluster.metric("fedjoule_device_planned_energy_joules_total") - planned_before
+    assert (energy, planned) == pytest.approx((result["energy_joules"], result["planned_joules"]))
+    assert cluster.metric("fedjoule_rounds_total") - rounds_before == 3
+    status = cluster.command("status")
+    assert (status["rounds_completed"], status["run_state"]) == (3, "completed")
+    assert {d["id"]: d["connected"] for d in status["devices"]} == dict.fromkeys(IDS, True)
+
+
+def test_health_service_answers(cluster):
+    with grpc.insecure_channel(cluster.address) as channel:
+        answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
+    assert answer.status == health_pb2.HealthCheckResponse.SERVING
+
+
+def test_seed_decides_the_weights_and_only_sampled_devices_are_planned(cluster):
+    config = {"fraction-train": 0.67}
+    first, again, other = (cluster.run("--seed", seed, config=config) for seed in (1, 1, 2))
+    assert np.array_equal(saved_weights(first)["0"], saved_weights(again)["0"])
+    assert not np.array_equal(saved_weights(first)["0"], saved_weights(other)["0"])
+    with cluster.ledger() as ledger:
+        assert len(list(ledger.rows(PartRow, first["run_id"]))) == 3 * 2
+
+
+def test_tdma_grants_never_overlap_and_noma_uploads_are_granted_together(cluster):
+    def granted_slots(policy):
+        with_policy = cluster.run("--policy", policy)
+        with cluster.ledger() as ledger:
+            parts = [p for p in ledger.rows(PartRow, with_policy["run_id"]) if p.round == 3]
+        starts = [part.upload_start_seconds - part.lateness_seconds for part in parts]
+        lengths = [part.update_bits / part.granted_rate_bps for part in parts]
+        return sorted(zip(starts, np.add(starts, lengths), strict=True)), with_policy
+
+    slots, _ = granted_slots("min-delay-tdma")
+    assert all(end <= start + 1e-6 for (_, end), (start, _) in pairwise(slots))
+    slots, result = granted_slots("joint-noma")
+    assert slots[1][0] == pytest.approx(slots[0][0]) or slots[1][0] == pytest.approx(slots[2][0])
+    assert any("decoding is emulated" in note for note in result["notes"])
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("nan", "not finite"),
+        ("shape", "wrong shapes"),
+        ("garbage", "malformed"),
+        ("huge", "bytes"),
+        ("metrics", "named unlike"),
+        ("raise", "RuntimeError at"),
+    ],
+)
+def test_a_bad_update_is_dropped_and_the_round_goes_on(cluster, fault, cause):
+    result = cluster.run(config={"fault": fault, "fault-from-round": 3})
+    assert delivered(result) == [list(IDS), list(IDS), ["middle", "far"]]
+    assert np.isfinite(saved_weights(result)["0"]).all()
+    assert result["short_of_devices"]
+    assert any("'near'" in warning and cause in warning for warning in result["warnings"])
+
+
+def test_a_straggler_is_cancelled_on_its_device_and_strict_fails_the_run(cluster):
+    config = {"fault": "hang", "fault-from-round": 2}
+    result = cluster.run("--patience", "0.5 s", "--strict", config=config, status=1)
+    assert delivered(result) == [list(IDS), ["middle", "far"], ["middle", "far"]]
+    # What it spent before it was cancelled still counts.
+    by_round = sum(d["energy_joules"] for round in result["rounds"] for d in round["devices"])
+    assert result["energy_joules"] > by_round * 1.01
+    assert delivered(cluster.run()) == [list(IDS)] * 3
+
+
+def test_a_worker_that_crashes_is_started_again(cluster):
+    result = cluster.run(config={"fault": "crash", "fault-from-round": 3})
+    assert any("ended with status 9" in warning for warning in result["warnings"])
+    assert delivered(cluster.run()) == [list(IDS)] * 3
+
+
+@pytest.mark.parametrize(
+    ("options", "config", "status", "words"),
+    [
+        (
+            [],
+            {"fault": "raise", "faulty": "0 1"},
+            1,
+            ["quorum", "client_app.py:", "data is missing"],
+        ),
+        (["--quorum", 1], {"fault": "nan"}, 1, ["2 of the 3 updates", "'near'"]),
+        ([], {"server-fault": "raise"}, 1, ["ServerApp raised", "server_app.py:"]),
+        ([], {"server-fault": "more-rounds"}, 2, ["runs 99 rounds", "num-server-rounds"]),
+        ([], {"server-fault": "one-round"}, 2, ["ran 1 rounds", "scenario has 3"]),
+        ([], {"min-nodes": 4}, 2, ["needs 4 devices", "scenario has 3"]),
+        ([], {"no-such-key": 1}, 2, ["pyproject.toml", "no-such-key"]),
+        ([], {"local-epochs": 7}, 2, ["local_steps = 1"]),
+        (["--policy", "joint-tmda"], None, 2, ["joint-tdma", "min-delay-noma"]),
+        (["--policy", "policy.py:Mine"], None, 2, ["unknown policy"]),
+        (["--require-measured"], None, 2, ["is emulated"]),
+        (["--quorum", 2], None, 2, ["--quorum"]),
+    ],
+)
+def test_a_bad_run_ends_with_its_cause(cluster, options, config, status, words):
+    message = cluster.run(*options, config=config, status=status)["message"]
+    assert all(word in message for word in words), message
+
+
+def test_a_deadline_out_of_reach_names_the_shortest_run(cluster):
+    error = cluster.run("--deadline", "0.1 s", status=3)
+    assert error["error"] == "infeasible"
+    assert 0.15 < error["min_duration_seconds"] < 0.3
+    assert "training limits it" in error["message"]
+
+
+def test_a_device_that_never_connects_is_named_or_left_out(cluster, tmp_path):
+    scenario = write_tiny_scenario(tmp_path / "more.toml", ids=("near", "middle", "absent"))
+    cluster.wait_for_devices()
+    message = cluster.run("--wait", "1 s", scenario=scenario, status=1)["message"]
+    assert "'absent' did not connect within 1 s" in message
+    assert "not in the scenario: device 'far'" in message
+    result = cluster.run("--wait", "1 s", "--start-with-present", scenario=scenario)
+    assert delivered(result) == [["near", "middle"]] * 3
+    assert result["short_of_devices"]
+
+
+def test_an_app_that_lacks_a_key_or_differs_from_the_devices_is_named(cluster, tmp_path):
+    app = shutil.copytree(TINY_APP, tmp_path / "app")
+    with (app / "tiny/client_app.py").open("a") as source:
+        source.write("# edited\n")
+    warnings = cluster.run(app=app)["warnings"]
+    assert sum("has the app tiny 1.0.0" in warning for warning in warnings) == 3
+    manifest = app / "pyproject.toml"
+    manifest.write_text(manifest.read_text().replace("local-epochs", "epochs"))
+    message = cluster.run(app=app, status=2)["message"]
+    assert "'local-epochs'" in message and "steps_key" in message
+
+
+def test_a_second_run_is_refused_and_ctrl_c_frees_the_orchestrator(cluster, tmp_path):
+    first = cluster.start_run(scenario=write_tiny_scenario(tmp_path / "long.toml", rounds=500))
+    cluster.wait_for_round(first, 1)
+    assert "one run at a time" in cluster.run(status=1)["message"]
+    first.send_signal(signal.SIGINT)
+    assert first.wait(30) == 130
+    assert "--resume" in first.log and "Traceback" not in first.log
+    assert cluster.run()["rounds_completed"] == 3
+    with cluster.ledger() as ledger:
+        assert [run.state for run in ledger.runs()[-2:]] == ["interrupted", "completed"]
+
+
+def test_a_second_agent_with_the_same_id_is_refused(cluster):
+    cluster.wait_for_devices()
+    first = cluster.agents["near"]
+    second = cluster.agent("near")
+    cluster.agents["near"] = first
+    assert second.wait(60) == 2
+    assert "another agent is connected as 'near'" in second.log
+    assert first.poll() is None

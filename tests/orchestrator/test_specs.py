@@ -1,0 +1,60 @@
+import math
+
+import pytest
+
+from fedjoule import Device, OperatingPoint
+from fedjoule_orchestrator._specs import reported_device
+from fedjoule_proto._wire import specs_to_wire
+
+RADIO = {"id": "a", "samples": 100, "update_bits": 1e6, "gain": 1e-9, "max_power_watts": 0.1}
+LAW = {"flops_per_sample": 1e6, "flops_per_cycle": 2, "max_frequency_hertz": 2e9}
+CUBIC = Device(**RADIO, **LAW, capacitance=1e-27)
+POINTS = (OperatingPoint(1e9, 3, 100), OperatingPoint(1.5e9, 4, 180), OperatingPoint(2e9, 6, 170))
+MEASURED = Device(**RADIO, idle_power_watts=2, operating_points=POINTS)
+
+
+def report(listed, **specs):
+    return reported_device(listed, specs_to_wire(specs))
+
+
+def test_what_is_not_reported_stays_as_listed():
+    assert report(CUBIC) == CUBIC
+    assert report(MEASURED, max_frequency_hertz=3e9) == MEASURED
+    assert report(CUBIC, max_power_watts=0.05).max_power_watts == 0.05
+
+
+def test_a_report_can_change_the_kind_of_device():
+    assert report(CUBIC, operating_points=POINTS, idle_power_watts=2) == MEASURED
+    assert report(MEASURED, **LAW, capacitance=1e-27, idle_power_watts=0) == CUBIC
+
+
+def test_plans_can_use_only_frequencies_that_exist():
+    points = report(CUBIC, frequencies_hertz=[1e9, 2e9, 2.4e9]).operating_points
+    assert points == (pytest.approx((1e9, 1, 2000)), pytest.approx((2e9, 8, 4000)))
+    points = report(MEASURED, frequencies_hertz=[1.0056e9, 2e9]).operating_points
+    assert [point.frequency_hertz for point in points] == [1.0056e9, 2e9]
+
+
+def test_a_device_of_fixed_speed_has_one_point():
+    assert report(MEASURED, fixed_speed=True).operating_points == (POINTS[1],)
+    assert report(CUBIC, fixed_speed=True).operating_points == (pytest.approx((2e9, 8, 4000)),)
+
+
+def test_a_reported_idle_power_keeps_the_listed_power_above_idle():
+    points = report(MEASURED, idle_power_watts=3.5).operating_points
+    assert [point.power_watts for point in points] == [4.5, 5.5, 7.5]
+
+
+@pytest.mark.parametrize(
+    "specs",
+    [
+        {"samples": math.nan},
+        {"max_power_watts": -1},
+        {"frequencies_hertz": [math.inf]},
+        {"frequencies_hertz": [7e8]},
+        {"operating_points": [OperatingPoint(1e9, 1, 0)]},
+    ],
+)
+def test_an_impossible_report_is_refused(specs):
+    with pytest.raises(ValueError, match=r"\w"):
+        report(MEASURED, **specs)
