@@ -16,6 +16,9 @@ from fedjoule._radio_model import LN2
 from fedjoule._scenario import Scenario
 from fedjoule._types import Floats, Indices
 
+_MERGED_FROM = 20_000
+_BAND_BITS = 12
+
 
 class Group(NamedTuple):
     """Some devices, and what they send over what they can carry together: above 1 is too much."""
@@ -56,7 +59,12 @@ def shortest_upload_seconds(scenario: Scenario) -> float:
     """How long the common upload takes with every device at full power."""
     devices = scenario.devices
     # The load of sending everything in one second is the number of seconds needed.
-    channel_seconds = worst_group(scenario, devices.max_power_watts, devices.update_bits).load
+    snr = received_snr(scenario, devices.max_power_watts)
+    if len(snr) >= _MERGED_FROM and 0 < snr.min() <= snr.max() < math.inf:
+        senders = _merge_bystanders(snr, nats_per_hertz(scenario, devices.update_bits))
+        channel_seconds = _most_loaded_prefix(*senders).load
+    else:
+        channel_seconds = worst_group(scenario, devices.max_power_watts, devices.update_bits).load
     return max(channel_seconds, float((devices.update_bits / devices.max_rate_bps).max()))
 
 
@@ -69,6 +77,23 @@ def decoding_shares(
     its own.
     """
     return share_orders(received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps))
+
+
+def _merge_bystanders(snr: Floats, nats: Floats) -> tuple[Floats, Floats]:
+    """Far fewer senders with the same highest load, found without a sort.
+
+    Devices fall into narrow bands of q/r. A band in which no prefix can be the most loaded one
+    becomes a single sender.
+    """
+    band = (snr / nats).view(np.int64)
+    band -= band.min()
+    band >>= max(int(band.max()).bit_length() - _BAND_BITS, 0)
+    band_snr, band_nats = np.asarray([np.bincount(band, snr), np.bincount(band, nats)], float)
+    sent, carried = band_nats.cumsum(), np.log1p(band_snr.cumsum())
+    # Within a band a prefix sends no more than at its end, and carries no less than at its start.
+    contends = sent > (sent / carried).max() * np.append(0.0, carried[:-1])
+    kept, merged = contends.take(band), ~contends & (band_snr > 0)
+    return np.append(snr[kept], band_snr[merged]), np.append(nats[kept], band_nats[merged])
 
 
 def _most_loaded_prefix(snr: Floats, nats: Floats) -> Group:

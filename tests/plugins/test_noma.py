@@ -53,3 +53,16 @@ def test_only_a_binding_cap_needs_more_than_one_order():
     """At 125 s and 130 s a cap is only just reached, so a second order would be for rounding."""
     plans = [fedjoule.plan(paper_scenario(s), "joint-noma") for s in (124.1, 125, 130, 431)]
     assert [len(plan.decoding) for plan in plans] == [2, 1, 1, 1]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_large_fleets_shortest_upload_is_that_of_a_plain_sort(seed):
+    scenario = wide_scenario(seed, 25_000)
+    scenario = scenario.replace(noise=10.0 ** -(7 + seed % 7), deadline=1e20)
+    devices, channel = scenario.devices, scenario.channel
+    snr = devices.max_power_watts * devices.gain / channel.noise_watts
+    order = np.argsort(snr / devices.update_bits)
+    capacity_bps = channel.bandwidth_hertz * np.log1p(snr[order].cumsum()) / np.log(2)
+    seconds = (devices.update_bits[order].cumsum() / capacity_bps).max()
+    plan = fedjoule.plan(scenario, "min-delay-noma")
+    assert plan.upload_seconds[0] == pytest.approx(seconds, rel=1e-10)
