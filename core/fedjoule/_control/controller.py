@@ -39,7 +39,8 @@ class Controller:
     """Steers one run. Its state follows from the records observed, so a replay restores it.
 
     `planner` may be swapped between rounds. With `closed_loop=False` the first plan is kept.
-    On a `virtual_clock` nothing stalls, so no time is held back for that.
+    On a `virtual_clock` nothing stalls, so no time is held back for that. `transport_seconds` is
+    the overhead to expect of each round, until rounds have shown it.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Controller:
         seed: int = 0,
         selector: Selector | None = None,
         virtual_clock: bool = False,
+        transport_seconds: float = 0.0,
     ) -> None:
         self.planner = planner
         self._scenario = replace(scenario, deadline_multiple=None, history=())
@@ -58,7 +60,7 @@ class Controller:
         self._closed_loop = closed_loop
         self._selection = Selection(scenario, seed, selector)
         self._estimates = DeviceEstimates(scenario.devices)
-        self._timing = RoundTiming(scenario, virtual_clock)
+        self._timing = RoundTiming(scenario, virtual_clock, transport_seconds)
         self._history: deque[RoundRecord] = deque(maxlen=HISTORY_ROUNDS)
         self._chosen: list[str] = []
         self._kept: tuple[Planner, Plan] | None = None

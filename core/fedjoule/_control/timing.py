@@ -27,6 +27,11 @@ _HICCUP_SECONDS = 0.25
 _HICCUP_SHARE = 0.15
 # A mean overrun is expected again only where it is this many standard errors above zero.
 _STANDARD_ERRORS = 3.0
+# The first round is cold, and is forgotten once this many have been seen. Until then, and while
+# there are rounds enough to make up for a mistake, it is believed only up to this share of a round.
+_WARM_ROUNDS = 3
+_COLD_SHARE = 0.05
+_ROUNDS_TO_MAKE_UP = 2
 
 
 class Allowance(NamedTuple):
@@ -46,14 +51,15 @@ class _Round(NamedTuple):
 class RoundTiming:
     """Follows the setup of rounds, their overruns, and the gaps between them."""
 
-    def __init__(self, scenario: Scenario, virtual_clock: bool) -> None:
+    def __init__(self, scenario: Scenario, virtual_clock: bool, transport_seconds: float) -> None:
         deadline = scenario.deadline_seconds
         hiccup = min(_HICCUP_SECONDS, _HICCUP_SHARE * deadline)
         self._most_stall_seconds = 0.0 if virtual_clock else max(_CHEAP_SHARE * deadline, hiccup)
         spare = max(deadline - shortest_tdma_run_seconds(scenario), 0.0)
-        self._prior_spread = min(
-            _PRIOR_SPREAD * scenario.period_seconds, _PRIOR_SPARE_SHARE * spare
-        )
+        spread = min(_PRIOR_SPREAD * scenario.period_seconds, _PRIOR_SPARE_SHARE * spare)
+        self._prior_spread = math.hypot(spread, transport_seconds / _RESERVE_SPREADS)
+        self._prior_overhead_seconds = transport_seconds
+        self._cold_seconds = _COLD_SHARE * scenario.period_seconds
         self._rounds: deque[_Round] = deque(maxlen=_WINDOW_ROUNDS)
         self._gaps: deque[float] = deque(maxlen=_WINDOW_ROUNDS)
         self._last_end_seconds: float | None = None
@@ -74,8 +80,7 @@ class RoundTiming:
         self._seen += 1
         late = max(float(busy) - record.planned_seconds, 0.0)
         self._rounds.append(_Round(setup, overrun, overrun - min(late, max(overrun, 0.0))))
-        if self._seen == 3:
-            # By now the first round, with its cold caches, says less than the others.
+        if self._seen == _WARM_ROUNDS:
             self._rounds.popleft()
             if self._gaps:
                 self._gaps.popleft()
@@ -88,10 +93,18 @@ class RoundTiming:
         gap, setup = _usual(gaps), _usual(setups)
         surprises = [s.setup_seconds + s.overrun_seconds - setup - transport for s in self._rounds]
         variance = _mean_square(surprises) + _mean_square([seen - gap for seen in gaps])
+        if self._seen < _WARM_ROUNDS and rounds_left > _ROUNDS_TO_MAKE_UP:
+            variance = min(variance, self._cold_seconds**2)
         spread = math.sqrt(variance + self._prior_spread**2 / (1 + self._seen))
         stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
         reserve = max(_RESERVE_SPREADS * spread, min(stall, self._most_stall_seconds))
-        return Allowance(rounds_left * (gap + setup + transport), reserve)
+        return Allowance(self._overhead(gap + setup + transport, rounds_left), reserve)
+
+    def _overhead(self, round_seconds: float, rounds_left: int) -> float:
+        prior = self._prior_overhead_seconds if self._seen < _WARM_ROUNDS else 0.0
+        later = min(round_seconds, self._cold_seconds) if self._seen == 1 else round_seconds
+        soon = min(rounds_left, _ROUNDS_TO_MAKE_UP)
+        return soon * max(round_seconds, prior) + (rounds_left - soon) * max(later, prior)
 
     def _gap_until(self, start_seconds: float) -> list[float]:
         if self._last_end_seconds is None:

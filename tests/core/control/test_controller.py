@@ -51,6 +51,36 @@ def test_time_that_the_paper_ignores_is_allowed_for(cost):
     assert max(periods[3:]) < 1.05 * min(periods[3:])
 
 
+@pytest.mark.parametrize("cost", ["setup", "training", "gap"])
+def test_a_cold_first_round_is_not_expected_every_round(cost):
+    controller, now, periods = controller_for(SCENARIO, virtual_clock=False), 0.0, []
+    for cold_seconds in (10.0, 0.0, 0.0, 0.0, 0.0):
+        round_plan = controller.plan_round(DEVICES, now)
+        assert not round_plan.deadline_lost
+        periods.append(round_plan.plan.round_seconds)
+        record = as_planned(round_plan, now)
+        record = replace(
+            record,
+            duration_seconds=periods[-1] + cold_seconds * (cost != "gap"),
+            setup_seconds=cold_seconds * (cost == "setup"),
+            compute_seconds=record.compute_seconds + cold_seconds * (cost == "training"),
+        )
+        controller.observe(record)
+        now += periods[-1] + cold_seconds
+    assert min(periods) > 0.85 * periods[-1]
+
+
+def test_a_transports_known_cost_is_allowed_for_until_rounds_have_shown_it():
+    controller, now, periods = controller_for(SCENARIO, transport_seconds=4.0), 0.0, []
+    for _ in range(4):
+        round_plan = controller.plan_round(DEVICES, now)
+        periods.append(round_plan.plan.round_seconds)
+        controller.observe(as_planned(round_plan, now))
+        now += periods[-1]
+    assert periods[0] == pytest.approx((271 - 4) / 20 - 4, abs=0.05)
+    assert max(periods[:3]) < 11 < 271 / 20 < periods[3]
+
+
 def test_the_reserve_follows_the_spread_of_rounds():
     def reserve(wobble_seconds):
         controller, now = controller_for(SCENARIO), 0.0
