@@ -14,6 +14,8 @@ class Settings:
     state_dir: Path
     listen: Address
     metrics: Address
+    # The folder that `fedjoule certs init` made. None for plain text.
+    certs_dir: Path | None = None
     # For runs that name none.
     policy: str = DEFAULT_POLICY
     # After this long a silence a device counts as gone, and restores its hardware.
