@@ -1,0 +1,1 @@
+"""A Flower app in PyTorch: the paper's CNN learns handwritten digits."""
