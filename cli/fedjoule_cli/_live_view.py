@@ -10,13 +10,20 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from fedjoule._units import format_quantity
+from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._output import print_warning, stderr
 from fedjoule_cli._result_view import joules_text
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import RoundSummary, RunEvent, Started
 
 _ROUNDS_SHOWN = 6
+_DEVICE_COLUMNS: dict[str, Kind] = {
+    "frequency_hertz": "frequency",
+    "power_watts": "power",
+    "upload_start_seconds": "time",
+    "upload_seconds": "time",
+    "energy_joules": "energy",
+}
 
 
 class LiveView:
@@ -87,14 +94,8 @@ class LiveView:
         devices = Table(
             "device", "CPU", "transmit", "slot at", "slot for", "energy", box=SIMPLE_HEAD
         )
-        kinds = {"frequency_hertz": "frequency", "power_watts": "power"}
-        kinds |= {
-            "upload_start_seconds": "time",
-            "upload_seconds": "time",
-            "energy_joules": "energy",
-        }
         for device in latest.devices:
-            values = ((optional(device, name), kind) for name, kind in kinds.items())
+            values = ((optional(device, name), kind) for name, kind in _DEVICE_COLUMNS.items())
             devices.add_row(
                 device.id, *("" if v is None else format_quantity(v, k) for v, k in values)
             )

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import click
 import typer
+import typer.core
 
 from fedjoule import FedjouleError, InfeasibleError, InputError
 from fedjoule_cli._output import print_error, print_json
@@ -25,6 +26,7 @@ _COMMANDS = {
     "check-policy": "check_policy",
     "simulate": "simulate",
     "paper": "paper",
+    "certs": "certs",
     "serve": "serve",
     "run": "run",
     "status": "status",
@@ -81,7 +83,21 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
     sys.exit(status if isinstance(status, int) else 0)
 
 
+def _mend_help() -> None:
+    """Typer 0.20 escapes brackets for markup that we do not use, and under Click 8.5 it loses
+    the help of arguments."""
+    typer.core.HAS_RICH = False
+    build = typer.core.TyperArgument.__init__
+
+    def build_with_help(argument: typer.core.TyperArgument, **settings: Any) -> None:
+        build(argument, **settings)
+        argument.help = settings.get("help")
+
+    typer.core.TyperArgument.__init__ = build_with_help  # type: ignore[method-assign,assignment]
+
+
 def _build_app(program: str, summary: str, commands: Mapping[str, str]) -> typer.Typer:
+    _mend_help()
     app = typer.Typer(
         help=summary,
         pretty_exceptions_enable=False,

@@ -8,11 +8,17 @@ from pathlib import Path
 
 from fedjoule._result import RunResult
 from fedjoule_cli._live_view import LiveView
+from fedjoule_cli._output import stderr
 from fedjoule_cli._result_view import print_result
 from fedjoule_orchestrator._runner.training import train
 from fedjoule_proto._flower import FlowerApp
 from fedjoule_proto._transport import Endpoint
 from fedjoule_proto.v1.operator_pb2 import RunRequest
+
+
+class _FlowerLog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        stderr.print(f"flower: {record.getMessage()}", style="dim", soft_wrap=True)
 
 
 def train_in_view(
@@ -24,7 +30,10 @@ def train_in_view(
     flower_log_level: int = logging.ERROR,
 ) -> tuple[RunResult, set[str]]:
     """The result, and the warnings that have been shown."""
-    logging.getLogger("flwr").setLevel(flower_log_level)
+    flower_log = logging.getLogger("flwr")
+    flower_log.setLevel(flower_log_level)
+    # Flower's own handler writes colour codes into pipes, and through the live table.
+    flower_log.handlers = [_FlowerLog()]
     # What the app prints is a log, and must not mix with the result.
     with LiveView() as view, redirect_stdout(sys.stderr):
         return train(app, request, endpoint, view, model_dir), view.warned

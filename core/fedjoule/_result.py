@@ -77,13 +77,7 @@ class RunResult:
         """The inverse of `to_dict`. Keys that a later release added are ignored."""
         values = _known(cls, data)
         values["devices"] = [DeviceResult(**_known(DeviceResult, d)) for d in data["devices"]]
-        values["rounds"] = [
-            RoundResult(
-                **_known(RoundResult, entry)
-                | {"devices": [DeviceEnergy(d["id"], d["energy_joules"]) for d in entry["devices"]]}
-            )
-            for entry in data["rounds"]
-        ]
+        values["rounds"] = [_round_from_dict(entry) for entry in data["rounds"]]
         return cls(**values)
 
 
@@ -91,6 +85,12 @@ def combined_source(sources: Iterable[str | None]) -> str | None:
     """The one source that these figures share, "mixed", or None if there are no figures."""
     distinct = set(sources) - {None}
     return "mixed" if len(distinct) > 1 else next(iter(distinct), None)
+
+
+def _round_from_dict(data: Mapping[str, Any]) -> RoundResult:
+    values = _known(RoundResult, data)
+    values["devices"] = [DeviceEnergy(d["id"], d["energy_joules"]) for d in data["devices"]]
+    return RoundResult(**values)
 
 
 def _known(record_type: Any, data: Mapping[str, Any]) -> dict[str, Any]:

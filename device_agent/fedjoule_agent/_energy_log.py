@@ -1,6 +1,7 @@
 """Meters a run, and keeps each report until the orchestrator has recorded it."""
 
 import asyncio
+import logging
 from collections import deque
 
 from fedjoule._types import Phase
@@ -8,6 +9,8 @@ from fedjoule_agent._hardware import Hardware
 from fedjoule_agent._phase_meter import PhaseMeter
 from fedjoule_proto._wire import energy_to_wire
 from fedjoule_proto.v1.agent_pb2 import EnergyReport
+
+_log = logging.getLogger(__name__)
 
 
 class EnergyLog:
@@ -37,6 +40,11 @@ class EnergyLog:
         seen = await asyncio.to_thread(self._meter.take) if self._may_block else self._meter.take()
         self._reports += 1
         self.unconfirmed.append(energy_to_wire(seen, self._reports, self._run_id, self._round))
+        energy = "no reading" if seen.total_joules is None else f"{seen.total_joules:.6g} J"
+        _log.info(
+            "run %s, round %d, report %d: %s (%s)",
+            *(self._run_id, self._round, self._reports, energy, seen.source),
+        )
         return self.unconfirmed[-1]
 
     def confirm(self, number: int) -> None:

@@ -34,7 +34,7 @@ def command(
     name: Annotated[str, Option(help="A name to find the run by.", show_default=False)] = "",
     seed: Annotated[
         int,
-        Option(min=0, max=2**63 - 1, help="For Python, NumPy and PyTorch, here and on devices."),
+        Option(min=0, max=2**32 - 1, help="For Python, NumPy and PyTorch, here and on devices."),
     ] = 0,
     out: Annotated[
         Path, Option(metavar="DIR", help="The model is saved as DIR/<run id>/model.npz.")

@@ -51,8 +51,9 @@ class RunOptions:
 def new_run_request(app: _flower.FlowerApp, scenario: Scenario, options: RunOptions) -> RunRequest:
     config = app.run_config(options.run_config) | _job_config(app, scenario, options.run_config)
     versions = {name: version(name) for name in ("fedjoule", "flwr", "numpy")}
+    fields: dict[str, Any] = vars(options) | {"run_config": config_to_wire(config)}
     return RunRequest(
-        **vars(options) | {"run_config": config_to_wire(config)},
+        **fields,
         run_id=f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}",
         scenario_json=json.dumps(scenario_to_dict(scenario)),
         app=app.identity,

@@ -1,0 +1,193 @@
+"""Kill, pause and partition real processes at seeded moments, with real drivers on fake boards.
+
+FEDJOULE_FAULT_SCHEDULES sets how many schedules run.
+"""
+
+import os
+import random
+import re
+import signal
+import subprocess
+import time
+from collections import defaultdict
+from contextlib import ExitStack, closing
+
+import pytest
+
+from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow
+from support.cluster import IDS, Cluster, wait_for, write_tiny_scenario
+from support.cuttable_link import CuttableLink
+from support.fake_hardware import FakeBoard, settings_of
+from support.programs import require_program, require_root, unavailable
+
+SCHEDULES = int(os.environ.get("FEDJOULE_FAULT_SCHEDULES", 3))
+ROUNDS = 40
+FAULTS_IN_A_SCHEDULE = 4
+SERVE_OPTIONS = ("--lease", "1 s")
+CLEAR_REASONS = re.compile(r"quorum needs|did not come back|did not connect")
+REPORT_LINE = re.compile(r"run (\S+), round \d+, report (\d+): (?:(\S+) J|no reading)")
+
+
+class Lab:
+    def __init__(self, folder, stack):
+        scenario = write_tiny_scenario(folder / "scenario.toml", rounds=ROUNDS, period=0.1)
+        self.boards = {id: FakeBoard(folder / id) for id in IDS}
+        self.clocks = [board.cpufreq() for board in self.boards.values()]
+        self.as_found = self.settings()
+        # With this PATH the host's own iw is out of reach.
+        environment = {"PATH": str(self.boards["near"].bin)}
+        self.cluster = stack.enter_context(Cluster(folder, scenario, env=environment))
+        self.cluster.serve(*SERVE_OPTIONS)
+        self.links = {id: CuttableLink(self.cluster.address) for id in IDS}
+        self.agents, self.run = [], None
+        for place, (id, board) in enumerate(self.boards.items()):
+            stack.enter_context(closing(self.links[id]))
+            board.ina2xx(2.0 + place)
+            self.start_agent(id)
+
+    def start_agent(self, id):
+        flags = self.boards[id].flags()
+        agent = self.cluster.agent(id, *flags, emulate=False, address=self.links[id].address)
+        self.agents.append((id, agent))
+
+    def settings(self):
+        return [settings_of(clock) for clock in self.clocks]
+
+    def kill_agent(self, id, seconds):
+        self.cluster.agents[id].kill()
+        self.cluster.agents[id].wait()
+        time.sleep(seconds)
+        self.start_agent(id)
+
+    def pause_agent(self, id, seconds):
+        pause(self.cluster.agents[id], seconds)
+
+    def partition_agent(self, id, seconds):
+        self.links[id].cut()
+        time.sleep(seconds)
+        self.links[id].heal()
+
+    def kill_orchestrator(self, _, seconds):
+        self.cluster.orchestrator.kill()
+        self.cluster.orchestrator.wait()
+        time.sleep(seconds)
+        self.cluster.serve(*SERVE_OPTIONS)
+
+    def pause_orchestrator(self, _, seconds):
+        pause(self.cluster.orchestrator, seconds)
+
+    def partition_orchestrator(self, _, seconds):
+        for link in self.links.values():
+            link.cut()
+        time.sleep(seconds)
+        for link in self.links.values():
+            link.heal()
+
+    def kill_run(self, _, seconds):
+        if self.run.poll() is None and f"round {ROUNDS - 5}/" not in self.run.log:
+            self.run.kill()
+            self.run.wait()
+            time.sleep(seconds)
+            self.run = self.cluster.start_run("--resume")
+
+
+FAULTS = [name for name in vars(Lab) if name.startswith(("kill_", "pause_", "partition_"))]
+
+
+def pause(process, seconds):
+    process.send_signal(signal.SIGSTOP)
+    time.sleep(seconds)
+    process.send_signal(signal.SIGCONT)
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    with ExitStack() as stack:
+        yield Lab(tmp_path_factory.mktemp("faults"), stack)
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES))
+def test_a_run_completes_or_says_why_and_loses_nothing(lab, seed, record_property):
+    draw, cluster = random.Random(seed), lab.cluster
+    lab.run = cluster.start_run("--name", f"seed-{seed}", config={"fraction-evaluate": 1.0})
+    cluster.wait_for_round(lab.run, 1)
+    for _ in range(FAULTS_IN_A_SCHEDULE):
+        time.sleep(draw.uniform(0, 0.8))
+        fault = draw.choice(FAULTS), draw.choice(IDS), draw.uniform(0, 2)
+        print(*fault)
+        getattr(lab, fault[0])(*fault[1:])
+
+    status = lab.run.wait(120)
+    outcome = lab.run.result(status)
+    with cluster.ledger() as ledger:
+        run = ledger.find_run(f"seed-{seed}")
+        rounds = [row.round for row in ledger.rows(RoundRow, run.run_id)]
+        parts = list(ledger.rows(PartRow, run.run_id))
+    record_property("state", run.state)
+    if status == 0:
+        assert (run.state, len(rounds)) == ("completed", ROUNDS)
+    else:
+        assert (status, run.state) == (1, "failed")
+        assert CLEAR_REASONS.search(outcome["message"]), outcome
+    assert rounds == list(range(1, len(rounds) + 1))
+    assert {part.round for part in parts if part.failure is None} == set(rounds)
+    assert any(part.frequency_hertz for part in parts)
+
+    wait_for(lambda: not unmatched_reports(lab, run.run_id), 20, "the ledger to match the meters")
+    wait_for(lambda: lab.settings() == lab.as_found, 20, "the clocks to be restored")
+    for _, agent in lab.agents:
+        assert agent.poll() in (None, -signal.SIGKILL) and "Traceback" not in agent.log, agent.log
+    assert "Traceback" not in cluster.orchestrator.log, cluster.orchestrator.log
+
+
+def unmatched_reports(lab, run_id):
+    """Compare the ledger with what each agent process logged as it read its meter.
+
+    One that was killed may have had reports that it could not yet send: those are its last.
+    """
+    recorded = defaultdict(lambda: defaultdict(float))
+    with lab.cluster.ledger() as ledger:
+        for row in ledger.rows(EnergyRow, run_id):
+            recorded[row.device, row.boot_id][row.number] += row.joules or 0.0
+    unmatched = []
+    for id, agent in lab.agents:
+        lines = REPORT_LINE.findall(agent.log)
+        metered = {int(n): float(joules or 0) for run, n, joules in lines if run == run_id}
+        for (device, boot), reports in recorded.items():
+            kept = len(metered) if agent.poll() is None else len(reports)
+            if device == id and reports == pytest.approx(dict([*metered.items()][:kept]), 1e-5):
+                del recorded[device, boot]
+                break
+        else:
+            if metered and agent.poll() is None:
+                unmatched.append(id)
+    return unmatched + list(recorded)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    require_root()
+    folder = tmp_path / "state"
+    folder.mkdir()
+    mount = [require_program("mount"), "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder]
+    if subprocess.run(mount, capture_output=True).returncode:
+        unavailable("needs leave to mount a tmpfs")
+    yield folder
+    subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+def test_a_full_disk_stops_the_run_with_the_ledger_whole(tmp_path, small_disk):
+    scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["near"], rounds=30, period=0.1)
+    with Cluster(tmp_path, scenario) as cluster:
+        run = cluster.start(["near"]).start_run()
+        cluster.wait_for_round(run, 2)
+        with pytest.raises(OSError, match="No space"):
+            (small_disk / "filler").write_bytes(bytes(8 * 2**20))
+        assert "cannot write to" in run.result(status=1)["message"]
+        with cluster.ledger() as ledger:
+            assert ledger.query("PRAGMA integrity_check").fetchone() == ("ok",)
+            (stopped,) = ledger.runs()
+            assert stopped.state == "failed"
+            assert 2 <= ledger.rounds_completed(stopped.run_id) < 30
+        (small_disk / "filler").unlink()
+        assert cluster.run("--resume")["rounds_completed"] == 30

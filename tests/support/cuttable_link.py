@@ -1,0 +1,54 @@
+"""A TCP relay on loopback that can fall silent, as a network does in a partition."""
+
+import contextlib
+import socket
+import threading
+
+
+class CuttableLink:
+    """While it is cut, nothing passes and nothing is closed: both ends just hear no more."""
+
+    def __init__(self, target):
+        host, _, port = target.rpartition(":")
+        self._target = host, int(port)
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self._is_whole = threading.Event()
+        self._is_whole.set()
+        self.address = f"127.0.0.1:{self._server.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def cut(self):
+        self._is_whole.clear()
+
+    def heal(self):
+        self._is_whole.set()
+
+    def close(self):
+        self.heal()
+        self._server.shutdown(socket.SHUT_RDWR)
+        self._server.close()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._server.accept()
+                threading.Thread(target=self._relay, args=(near,), daemon=True).start()
+
+    def _relay(self, near):
+        self._is_whole.wait()
+        with near, contextlib.suppress(OSError), socket.create_connection(self._target) as far:
+            for end in (near, far):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            back = threading.Thread(target=self._pass, args=(far, near), daemon=True)
+            back.start()
+            self._pass(near, far)
+            back.join()
+
+    def _pass(self, source, sink):
+        with contextlib.suppress(OSError):
+            while data := source.recv(65536):
+                self._is_whole.wait()
+                sink.sendall(data)
+        self._is_whole.wait()
+        with contextlib.suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
