@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 from typer import Option
 
 from fedjoule import InputError
+from fedjoule_cli._output import print_warning
 
 if TYPE_CHECKING:
-    from fedjoule_proto._transport import Endpoint
+    from fedjoule_proto._transport import Address, Endpoint
 
 _Answer = TypeVar("_Answer")
 
@@ -26,13 +27,51 @@ InsecureOption = Annotated[
 ]
 
 
-def endpoint_of(orchestrator: str, certs: Path | None, insecure: bool) -> "Endpoint":
+def endpoint_of(
+    orchestrator: str, certs: Path | None, insecure: bool, device_id: str | None = None
+) -> "Endpoint":
+    """Given the authority's own folder, this takes the device's or the first operator's from it."""
+    from fedjoule_proto._credentials import (
+        FIRST_OPERATOR,
+        KEY_FILE,
+        REVOKED_FILE,
+        Holder,
+        read_credentials,
+    )
     from fedjoule_proto._transport import Address, Endpoint
 
     address = Address.parse(orchestrator, "--orchestrator")
-    if not insecure:
-        raise InputError("plain text needs --insecure.")
-    return Endpoint(address)
+    check_security(address, certs, insecure)
+    if certs is None:
+        return Endpoint(address)
+    if (certs / REVOKED_FILE).exists():
+        holder = Holder("device", device_id) if device_id else Holder("operator", FIRST_OPERATOR)
+        if not holder.folder(certs).exists():
+            raise InputError(
+                f"the certificate of {holder} is missing from {certs}. "
+                f"`fedjoule certs issue --{holder.role}` makes one."
+            )
+        certs = holder.folder(certs)
+    read_credentials(certs)
+    if (certs / KEY_FILE).stat().st_mode & 0o004 and certs.stat().st_mode & 0o001:
+        print_warning(f"other users can read {certs / KEY_FILE}. Run `chmod 600` on it.")
+    return Endpoint(address, certs.absolute())
+
+
+def check_security(address: "Address", certs: Path | None, insecure: bool) -> None:
+    """TLS is the default, and plain text must be asked for."""
+    if certs is not None and insecure:
+        raise InputError("give --certs or --insecure, and not both.")
+    if certs is None and not insecure:
+        raise InputError(
+            "a certificate is missing. Give --certs DIR, which `fedjoule certs init` makes, "
+            "or --insecure for plain text on one machine."
+        )
+    if insecure and not address.is_loopback:
+        print_warning(
+            f"--insecure on {address}: anyone on this network can read the models, "
+            "pose as a device and start runs. Use --certs."
+        )
 
 
 def ask_orchestrator(endpoint: "Endpoint", call: Callable[[Any], _Answer]) -> _Answer:

@@ -9,13 +9,23 @@ import grpc
 
 from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._gate import caller
+from fedjoule_orchestrator._rates import (
+    MESSAGES_PER_SECOND,
+    MOST_DEVICE_MESSAGE_BYTES,
+    Allowance,
+    cost_of,
+)
 from fedjoule_orchestrator._registry import Registry
+from fedjoule_proto._credentials import CertificateError
 from fedjoule_proto._transport import UnreachableError, abort_call
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
 
 _log = logging.getLogger(__name__)
 
 _REGISTRATION_SECONDS = 30.0
+# Sleeping after every message would cost more than the messages do.
+_LEAST_PAUSE_SECONDS = 0.05
 
 
 class AgentService(AgentServiceServicer):
@@ -51,18 +61,40 @@ class AgentService(AgentServiceServicer):
             raise InputError("an agent's first message must be a registration.")
         if not math.isfinite(first.clock_seconds):
             raise InputError("an agent's clock must be a finite number.")
+        if (holder := caller.get()) and holder.name != first.register.device_id:
+            raise CertificateError(
+                f"the certificate is that of {holder}, so it cannot register as "
+                f"{first.register.device_id[:200]!r}. Give that id, or another certificate."
+            )
         return await self._registry.admit(first.register, first.clock_seconds)
 
     async def _read(self, connection: Connection, context: Any) -> None:
+        allowance, was_slowed = Allowance(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
         while (message := await context.read()) is not grpc.aio.EOF:
             if not math.isfinite(message.clock_seconds):
+                self._registry.remove(connection, "its clock is not a finite number")
                 return
+            if (size_bytes := message.ByteSize()) > MOST_DEVICE_MESSAGE_BYTES:
+                excess = f"{size_bytes:,} bytes, over the limit of {MOST_DEVICE_MESSAGE_BYTES:,}"
+                self._registry.remove(connection, f"it sent a message of {excess}")
+                return
+            cost = cost_of(message, size_bytes, has_task=connection.recipient is not None)
             try:
                 self._registry.receive(connection, message)
             except Exception:
                 # Whatever one device has set off, the others go on.
                 _log.exception("a message from %r could not be handled", connection.id)
                 return
+            if (pause_seconds := allowance.spend(cost)) > _LEAST_PAUSE_SECONDS:
+                if not was_slowed:
+                    was_slowed = True
+                    _log.warning(
+                        "device %r is over its limit of %d messages a second, and is slowed",
+                        connection.id,
+                        MESSAGES_PER_SECOND,
+                    )
+                # Nothing is lost: flow control holds the sender back while we do not read.
+                await asyncio.sleep(pause_seconds)
 
 
 async def _write(connection: Connection, context: Any) -> None:

@@ -1,9 +1,10 @@
 """Start the orchestrator's services, and stop them in good order."""
 
 import asyncio
+import resource
 import socket
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
 import grpc
@@ -13,10 +14,12 @@ from fedjoule import FedjouleError
 from fedjoule._discovery import POLICY_GROUP, load_plugin
 from fedjoule_orchestrator._agent_service import AgentService
 from fedjoule_orchestrator._coordinator import Coordinator, check_policy
+from fedjoule_orchestrator._gate import Gate
 from fedjoule_orchestrator._http import serving_http
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._operator_service import OperatorService
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
+from fedjoule_orchestrator._trust import Trust
 from fedjoule_proto._transport import KEEPALIVE_OPTIONS, MAX_MESSAGE_BYTES, Address
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
@@ -27,7 +30,10 @@ _OPTIONS = (
     # gRPC would otherwise share a port that is in use, in silence.
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.max_concurrent_streams", 64),
+    ("grpc.server_handshake_timeout_ms", 20_000),
 )
+_SPARE_FILES = 1024
 _SERVICE_NAMES = ("", "fedjoule.v1.AgentService", "fedjoule.v1.OperatorService")
 
 
@@ -40,6 +46,9 @@ class Listening(NamedTuple):
 
 @asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Listening]:
+    trust = Trust(settings.certs_dir) if settings.certs_dir else None
+    gates = [Gate(trust)] if trust else []
+    _allow_files(settings.max_devices + _SPARE_FILES)
     # The fallback is imported now, so that it is ready when a round needs it.
     load_plugin(POLICY_GROUP, DEFAULT_POLICY)
     if settings.policy != DEFAULT_POLICY:
@@ -50,28 +59,41 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
         coordinator = Coordinator(settings, ledger)
         metrics_address = await stack.enter_async_context(serving_http(coordinator))
 
-        server = grpc.aio.server(options=_OPTIONS)
+        server = grpc.aio.server(options=_OPTIONS, interceptors=gates)
         add_AgentServiceServicer_to_server(AgentService(coordinator.registry), server)
         add_OperatorServiceServicer_to_server(OperatorService(coordinator), server)
         health_service = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
         for name in _SERVICE_NAMES:
             await health_service.set(name, health_pb2.HealthCheckResponse.SERVING)
-        address = _bind(server, settings)
+        address = _bind(server, settings.listen, trust)
         await server.start()
         stack.push_async_callback(server.stop, 0)
         stack.callback(asyncio.create_task(coordinator.registry.keep_leases()).cancel)
+        for gate in gates:
+            stack.callback(asyncio.create_task(gate.keep_watch()).cancel)
         stack.push_async_callback(coordinator.close)
         yield Listening(address, metrics_address)
 
 
-def _bind(server: Any, settings: Settings) -> Address:
-    address = settings.listen
+def _allow_files(count: int) -> None:
+    """Each device takes a socket, and the usual soft limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = count if hard == resource.RLIM_INFINITY else min(count, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError, OverflowError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _bind(server: Any, address: Address, trust: Trust | None) -> Address:
     try:
         # gRPC does not say why it cannot bind, so try it first with a plain socket.
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         socket.create_server(address, family=family).close()
-        return address._replace(port=server.add_insecure_port(str(address)))
+        if trust is None:
+            return address._replace(port=server.add_insecure_port(str(address)))
+        credentials = trust.server_credentials()
+        return address._replace(port=server.add_secure_port(str(address), credentials))
     except (OSError, RuntimeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
         raise FedjouleError(f"--listen: cannot listen on {address}: {cause}.") from None

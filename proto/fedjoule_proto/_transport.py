@@ -1,11 +1,15 @@
 """Addresses, channels, and errors that cross a call."""
 
+import ipaddress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import grpc
 
 from fedjoule import FedjouleError, InfeasibleError, InputError, PolicyError
+from fedjoule_proto._credentials import CertificateError, read_credentials
+from fedjoule_proto._diagnosis import diagnose
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 
@@ -25,6 +29,9 @@ _CHANNEL_OPTIONS = (
 _ERROR_KEY = "fedjoule-error"
 _MIN_DURATION_KEY = "fedjoule-min-duration-seconds"
 _LONGEST_DETAILS = 1500
+# gRPC's words for a connection that never came up, and for the causes that lie before TLS.
+_NEVER_CONNECTED = "failed to connect"
+_NOBODY_THERE = ("connection refused", "no route", "unreachable", "timed out", "timeout")
 
 
 class Address(NamedTuple):
@@ -39,6 +46,13 @@ class Address(NamedTuple):
             raise InputError(f"{option} {text!r}: write HOST:PORT, such as 127.0.0.1:9400.")
         return cls(host.strip("[]") or "127.0.0.1", int(port))
 
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
@@ -48,12 +62,21 @@ class Endpoint:
     """Where the orchestrator is, and how to reach it."""
 
     address: Address
+    # A device's or an operator's folder of credentials. None for plain text.
+    certs: Path | None = None
 
     def channel(self) -> Any:
-        return grpc.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+        return self._open(grpc)
 
     def aio_channel(self) -> Any:
-        return grpc.aio.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+        return self._open(grpc.aio)
+
+    def _open(self, api: Any) -> Any:
+        if self.certs is None:
+            return api.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+        # Read anew for each channel, so that a renewed certificate needs no restart.
+        credentials = grpc.ssl_channel_credentials(*read_credentials(self.certs))
+        return api.secure_channel(str(self.address), credentials, _CHANNEL_OPTIONS)
 
 
 class UnreachableError(FedjouleError):
@@ -70,6 +93,8 @@ async def abort_call(context: Any, error: FedjouleError) -> NoReturn:
     status = grpc.StatusCode.FAILED_PRECONDITION
     if isinstance(error, InputError):
         status = grpc.StatusCode.INVALID_ARGUMENT
+    elif isinstance(error, CertificateError):
+        status = grpc.StatusCode.PERMISSION_DENIED
     await context.abort(status, str(error)[:_LONGEST_DETAILS], tuple(metadata))
     raise error
 
@@ -83,8 +108,11 @@ def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
         shortest = metadata.get(_MIN_DURATION_KEY)
         return InfeasibleError(details, float(shortest) if shortest else None)
     if code is not None:
-        kinds = {kind.code: kind for kind in (InputError, PolicyError, UnreachableError)}
-        return kinds.get(code, FedjouleError)(details)
+        kinds = (InputError, PolicyError, UnreachableError, CertificateError)
+        return {kind.code: kind for kind in kinds}.get(code, FedjouleError)(details)
+    if _may_be_refused(details) and (found := diagnose(*endpoint.address, endpoint.certs)):
+        problem = f"cannot connect to {endpoint.address}: {found.cause}"
+        return CertificateError(problem) if found.is_final else UnreachableError(problem)
     lost = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED, grpc.StatusCode.INTERNAL)
     if error.code() in (*lost, grpc.StatusCode.DEADLINE_EXCEEDED):
         return UnreachableError(
@@ -92,3 +120,8 @@ def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
             f"({details.rpartition(': ')[2]}). Is `fedjoule serve` running there?"
         )
     return FedjouleError(f"the orchestrator at {endpoint.address} failed: {details}")
+
+
+def _may_be_refused(details: str) -> bool:
+    details = details.lower()
+    return _NEVER_CONNECTED in details and not any(cause in details for cause in _NOBODY_THERE)

@@ -8,7 +8,8 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption
+from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, check_security
+from fedjoule_cli._logs import LogFormat, LogFormatOption, start_logging
 from fedjoule_cli._output import print_json
 
 _LEAST_LEASE_SECONDS = 0.2
@@ -22,6 +23,12 @@ def command(
     metrics: Annotated[
         str, Option(metavar="HOST:PORT", help="For /metrics and the live page.")
     ] = "127.0.0.1:9401",
+    metrics_totals: Annotated[
+        bool, Option("--metrics-totals", help="Export the fleet's totals, and no device's series.")
+    ] = False,
+    metrics_expiry: Annotated[
+        str, Option(metavar="T", help="How long the series of a device outlast its leaving.")
+    ] = "15 min",
     policy: Annotated[str, Option(help="For runs that name none.")] = "joint-tdma",
     lease: Annotated[
         str, Option(metavar="T", help="After this long a silence a device counts as gone.")
@@ -29,6 +36,13 @@ def command(
     journal_size: Annotated[
         str, Option(metavar="SIZE", help="The most disk for the replies that --resume replays.")
     ] = "2 GiB",
+    max_devices: Annotated[
+        int, Option(metavar="N", min=1, help="More than these must wait for a place.")
+    ] = 5000,
+    max_update_size: Annotated[
+        str, Option(metavar="SIZE", help="The largest model or reply.")
+    ] = "1 GiB",
+    log_format: LogFormatOption = LogFormat.TEXT,
     certs: CertsOption = None,
     insecure: InsecureOption = False,
     as_json: Annotated[
@@ -39,12 +53,13 @@ def command(
 
     \b
     Examples:
+      fedjoule serve --state state --certs certs --listen 0.0.0.0:9400
       fedjoule serve --state state --insecure
     """
     import asyncio
 
     from fedjoule_cli._quantities import bytes_of, seconds_of
-    from fedjoule_cli._service import run_until_signalled, start_logging
+    from fedjoule_cli._service import run_until_signalled
     from fedjoule_orchestrator._server import serving
     from fedjoule_orchestrator._settings import Settings
     from fedjoule_proto._transport import Address
@@ -53,14 +68,20 @@ def command(
         state_dir=state,
         listen=Address.parse(listen, "--listen"),
         metrics=Address.parse(metrics, "--metrics"),
+        certs_dir=certs,
+        max_devices=max_devices,
+        max_update_bytes=bytes_of(max_update_size, "--max-update-size"),
+        metrics_totals=metrics_totals,
+        metrics_expiry_seconds=seconds_of(metrics_expiry, "--metrics-expiry"),
         policy=policy,
         lease_seconds=seconds_of(lease, "--lease"),
         journal_bytes=bytes_of(journal_size, "--journal-size"),
     )
     if settings.lease_seconds < _LEAST_LEASE_SECONDS:
         raise InputError(f"--lease: give at least {_LEAST_LEASE_SECONDS} s.")
-    if not insecure:
-        raise InputError("plain text needs --insecure.")
+    if not settings.max_update_bytes:
+        raise InputError("--max-update-size: give at least 1 B.")
+    check_security(settings.listen, certs, insecure)
 
     async def serve() -> None:
         async with serving(settings) as listening:
@@ -72,5 +93,5 @@ def command(
                 sys.stdout.flush()
             await asyncio.Future()
 
-    start_logging()
+    start_logging(log_format)
     run_until_signalled(serve())
