@@ -10,6 +10,7 @@ from fedjoule._radio_model import power_for_rate_watts
 from fedjoule_agent._controls import Controls
 from fedjoule_agent._energy_log import EnergyLog
 from fedjoule_agent._link import Link
+from fedjoule_agent._mod_trainer import ModTrainer
 from fedjoule_agent._trainer import TaskError, Trainer
 from fedjoule_agent._training import PacedTraining
 from fedjoule_agent.drivers import DriverError
@@ -26,6 +27,10 @@ from fedjoule_proto.v1.common_pb2 import Chunk, Failure
 # A paced upload is cut into pieces of about this length.
 _PACING_STEP_SECONDS = 0.025
 _SMALLEST_CHUNK_BYTES = 1024
+_WRONG_TRANSPORT = {
+    True: "its agent runs the app itself, but this run is on a SuperLink; start it with --socket",
+    False: "its agent was started with --socket, so it takes only runs from `flwr run`",
+}
 
 
 class TaskExecution:
@@ -44,6 +49,7 @@ class TaskExecution:
         self.id = task.task_id
         self._task, self._device_id = task, device_id
         self._link, self._controls, self._trainer, self._energy = link, controls, trainer, energy
+        self._mod = trainer if isinstance(trainer, ModTrainer) else None
         self._outcome = pb.Outcome(task_id=task.task_id)
         self._download = Reassembly(task.payload_bytes)
         self._downloaded = asyncio.Event()
@@ -70,9 +76,11 @@ class TaskExecution:
         await asyncio.shield(self._whole)
 
     async def _execute(self) -> None:
+        if self._task.through_superlink != (self._mod is not None):
+            raise TaskError(FailureCode.REFUSED, _WRONG_TRANSPORT[self._task.through_superlink])
         await self._energy.start(self._task.run_id, self._task.round)
         self._energy.enter("download")
-        await self._downloaded.wait()
+        await (self._mod.meet(self._task) if self._mod else self._downloaded.wait())
         self._link.send(delivered=pb.Delivered(task_id=self.id))
         if self._task.HasField("assignment"):
             await self._train(assignment_from_wire(self._task.assignment, self._device_id))
@@ -99,7 +107,11 @@ class TaskExecution:
         self._rest()
 
         await controls.sense()
-        request = request_upload(assignment, 8 * max(len(update), 1), controls.gain)
+        if self._mod:
+            # Flower's own work follows, and must not crawl at the speed that suited training.
+            await controls.call(hardware.cpu.restore)
+        size_bytes = self._mod.reply_bytes if self._mod else len(update)
+        request = request_upload(assignment, 8 * max(size_bytes, 1), controls.gain)
         self._link.send(ready=pb.Ready(task_id=self.id, **request._asdict()))
         if (throttled := await controls.call(hardware.cpu.is_throttled)) is not None:
             self._outcome.throttled = throttled
@@ -109,7 +121,8 @@ class TaskExecution:
 
         self._energy.enter("upload")
         hardware.note_activity(assignment.device, None, power_watts)
-        await self._upload(update, self._pace_bps(assignment, request, grant))
+        rate_bps = self._pace_bps(assignment, request, grant)
+        await self._upload(update, min(rate_bps, grant.rate_bps) if self._mod else rate_bps)
 
     async def _set_power(self, assignment: Assignment, grant: pb.Grant) -> float:
         controls, hardware = self._controls, self._controls.hardware
@@ -133,6 +146,9 @@ class TaskExecution:
         return emulation.start_sending(request.update_bits, grant.rate_bps, band_hertz, noise_watts)
 
     async def _upload(self, payload: bytes, rate_bps: float) -> None:
+        if self._mod:
+            await self._have_supernode_upload(self._mod, rate_bps)
+            return
         started, sent_bytes = time.monotonic(), 0
         self._link.send(upload=pb.Upload(task_id=self.id, payload_bytes=len(payload)))
         step_bytes = max(rate_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
@@ -143,6 +159,16 @@ class TaskExecution:
             self._link.send(chunk=chunk)
             await self._link.flushed()
 
+    async def _have_supernode_upload(self, mod: ModTrainer, rate_bps: float) -> None:
+        """Nothing here sees that upload, so the phase is taken to last as long as its slot."""
+        self._link.send(upload=pb.Upload(task_id=self.id, payload_bytes=mod.reply_bytes))
+        # An emulated link takes its time first, since the real one under it takes none.
+        if not self._controls.emulation:
+            mod.let_send()
+        await asyncio.sleep(8 * mod.reply_bytes / rate_bps)
+        if self._controls.emulation:
+            mod.let_send()
+
     def _rest(self) -> None:
         if emulation := self._controls.emulation:
             emulation.stop()
@@ -151,6 +177,8 @@ class TaskExecution:
 
     async def _report_when_done(self) -> None:
         await asyncio.wait([self._work])
+        if self._mod:
+            self._mod.hang_up()
         self._rest()
         if failure := _failure_of(self._work):
             self._outcome.failure.CopyFrom(failure)

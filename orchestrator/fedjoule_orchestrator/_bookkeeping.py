@@ -83,6 +83,10 @@ def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
     outcome, request, grant = delivery.outcome, delivery.request, delivery.grant
     began_at, ended_at = delivery.upload_started_at, delivery.upload_ended_at
     is_whole = delivery.failure is None
+    # A SuperNode sends when it gets round to it, so the link's own speed cannot be seen.
+    is_timed = not delivery.task.through_superlink
+    upload_seconds = ended_at - began_at if is_whole and began_at and ended_at else None
+    lateness_seconds = began_at and began_at - (delivery.granted_start_at or began_at)
     longest_seconds = played.ended_at - played.started_at + 1.0
     return {
         "failure": delivery.failure and delivery.failure.reason,
@@ -96,8 +100,8 @@ def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
         "granted_power_watts": grant and grant.power_watts,
         "granted_rate_bps": grant and grant.rate_bps,
         "upload_start_seconds": began_at and began_at - played.zero_at,
-        "upload_seconds": ended_at - began_at if is_whole and began_at and ended_at else None,
-        "lateness_seconds": began_at and began_at - (delivery.granted_start_at or began_at),
+        "upload_seconds": upload_seconds if is_timed else None,
+        "lateness_seconds": lateness_seconds if is_timed else None,
         "loss": delivery.summary.loss if delivery.summary and is_whole else None,
         "battery_fraction": delivery.member.connection.battery_fraction,
     }

@@ -53,7 +53,7 @@ class Delivery:
             self.lose("its connection closed")
         else:
             connection.recipient = self
-            connection.send_task(self.task, self.sent, self.member.chunk_bytes)
+            self._send_task()
 
     def give_grant(self, start_at: float, power_watts: float, rate_bps: float) -> None:
         connection = self.member.connection
@@ -102,6 +102,9 @@ class Delivery:
         self.is_dropped, self.reply = True, b""
         self.cancel(reason, FailureCode.REFUSED)
         self.failure = Failure(code=FailureCode.REFUSED, reason=reason)
+
+    def _send_task(self) -> None:
+        self.member.connection.send_task(self.task, self.sent, self.member.chunk_bytes)
 
     def _take(self, message: pb.FromAgent, step: str, now: float) -> bool:
         match step:

@@ -7,6 +7,7 @@ import time
 
 from fedjoule_orchestrator._delivery import Delivery
 from fedjoule_orchestrator._members import Member
+from fedjoule_orchestrator._relayed_delivery import RelayedDelivery
 from fedjoule_orchestrator._updates import Summary, misfits, summarise
 from fedjoule_proto.v1.agent_pb2 import Task
 
@@ -22,6 +23,8 @@ class Exchange:
     def __init__(self, needed: int, patience_seconds: float | None) -> None:
         self.deliveries: dict[str, Delivery] = {}
         self.started_at = self.ended_at = time.monotonic()
+        # How much later than others a device may be through no fault of its own.
+        self.transport_lag_seconds = 0.0
         self._needed = needed
         self._chosen_patience_seconds = patience_seconds
         self._open: set[str] = set()
@@ -30,7 +33,8 @@ class Exchange:
         self._changed = asyncio.Event()
 
     def add(self, member: Member, task: Task, payload: bytes, most_bytes: int) -> None:
-        self.deliveries[member.device.id] = Delivery(member, task, payload, most_bytes, self)
+        kind = RelayedDelivery if task.through_superlink else Delivery
+        self.deliveries[member.device.id] = kind(member, task, payload, most_bytes, self)
         self._open.add(member.device.id)
 
     async def run(self, timeout_seconds: float | None) -> None:
@@ -92,7 +96,8 @@ class Exchange:
                 patience = self._chosen_patience_seconds
                 if patience is None:
                     patience = self._patience_seconds(delivery, quorum_at)
-                cut_off_at = min(cut_off_at, self._due_at(delivery, quorum_at) + patience)
+                due_at = self._due_at(delivery, quorum_at) + self.transport_lag_seconds
+                cut_off_at = min(cut_off_at, due_at + patience)
             if now >= cut_off_at:
                 delivery.member.is_straggling = True
                 delivery.cancel("it was too slow, and was cancelled")

@@ -46,6 +46,13 @@ class OperatorService(OperatorServiceServicer):
             for chunk in chunks_of(body if isinstance(body, bytes) else b"", BULK_CHUNK_BYTES):
                 await context.write(pb.ExchangeResponse(chunk=chunk))
 
+    async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
+        async with _answering(context):
+            # Out of turn, since the exchange that waits for these holds the turn.
+            if (run := self._coordinator.run) and run.logbook.run_id == request.run_id:
+                run.note_arrivals(request.arrivals)
+            return pb.Recorded()
+
     async def RecordEvaluation(self, request: pb.Evaluation, context: Any) -> pb.Recorded:
         async with _answering(context), self._coordinator.calling(request.run_id) as run:
             run.record_evaluation(request)

@@ -38,6 +38,12 @@ class TrainingRound(Exchange):
             _LONGEST_SLOT_IN_ROUNDS * round_plan.plan.round_seconds, _LEAST_PATIENCE_SECONDS
         )
 
+    async def run(self, timeout_seconds: float | None) -> None:
+        await super().run(timeout_seconds)
+        # A SuperLink delivers seconds apart. That is a cost of setting up, and not an overrun.
+        relayed = [d.delivered_at or 0.0 for d in self.answered if d.task.through_superlink]
+        self.zero_at = max([self.zero_at, *relayed])
+
     def on_progress(self, delivery: Delivery, step: str, now: float) -> None:
         if step == "delivered":
             self._undelivered.discard(delivery.id)

@@ -14,6 +14,7 @@ from fedjoule_orchestrator._ledger.rows import EvaluationRow, PartRow
 from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._members import Members, named
 from fedjoule_orchestrator._registry import Registry
+from fedjoule_orchestrator._relayed_delivery import RelayedDelivery
 from fedjoule_orchestrator._reports import tamed
 from fedjoule_orchestrator._round import TrainingRound
 from fedjoule_orchestrator._steering import Steering
@@ -29,6 +30,8 @@ _REPLY_GROWTH = 16
 _LEAST_REPLY_LIMIT_BYTES = 64 * 2**20
 # Trying again would end the same way.
 _LASTING_FAILURES = (FailureCode.APP_RAISED, FailureCode.REFUSED)
+# One device may lag the others by this many of a SuperLink's round trips.
+_LAG_IN_ROUND_TRIPS = 2.0
 
 
 @dataclass(kw_only=True)
@@ -42,6 +45,7 @@ class Run:
     steering: Steering
     transcript: Transcript
     last_participants: Sequence[str] = ()
+    _playing: Exchange | None = None
 
     async def list_nodes(self, sequence: int, call: int) -> pb.ListNodesResponse:
         """What the strategy may sample from: the ready devices that the selector chooses."""
@@ -80,6 +84,14 @@ class Run:
         accuracy, loss = (f if f is not None and math.isfinite(f) else None for f in figures)
         row = EvaluationRow(self.logbook.run_id, evaluation.round, accuracy, loss)
         self.logbook.commit(row, elapsed_seconds=self.logbook.elapsed_seconds)
+
+    def note_arrivals(self, arrivals: Sequence[pb.Arrival]) -> None:
+        """Replies have come through the SuperLink. Those of past exchanges are ignored."""
+        deliveries = self._playing.deliveries if self._playing else {}
+        for arrival in arrivals:
+            delivery = deliveries.get(self.members.ids_by_node.get(arrival.node_id, ""))
+            if isinstance(delivery, RelayedDelivery):
+                delivery.arrive(arrival)
 
     async def _train(self, request: Request, addressed: dict[str, pb.Outgoing]) -> list[Reply]:
         logbook = self.logbook
@@ -131,7 +143,10 @@ class Run:
             sequence=request.header.sequence,
             round=round,
             envelope=message.envelope,
+            through_superlink=self.settings.HasField("superlink_seconds"),
         )
+        if task.through_superlink:
+            return task, payload, self.max_update_bytes
         usual_bytes = max(len(payload), int(self.scenario.devices.update_bits.max()) // 8)
         most_bytes = max(_REPLY_GROWTH * usual_bytes, _LEAST_REPLY_LIMIT_BYTES)
         return task, payload, min(most_bytes, self.max_update_bytes)
@@ -145,9 +160,15 @@ class Run:
                 overdue = loop.call_later(
                     left_seconds, self.logbook.tell, "the deadline has passed"
                 )
+        if self.settings.HasField("superlink_seconds") and exchange.deliveries:
+            exchange.transport_lag_seconds = _LAG_IN_ROUND_TRIPS * self.settings.superlink_seconds
+            tasks = {stable_id(id): d.task.task_id for id, d in exchange.deliveries.items()}
+            self.logbook.news.put_nowait(pb.RunEvent(dispatch=pb.Dispatch(task_ids=tasks)))
         try:
+            self._playing = exchange
             await exchange.run(optional(request.header, "timeout_seconds"))
         finally:
+            self._playing = None
             if overdue:
                 overdue.cancel()
         what = "update" if request.is_training else "reply"

@@ -14,11 +14,18 @@ from fedjoule_cli._connection import (
     OrchestratorOption,
     endpoint_of,
 )
+from fedjoule_cli._logs import LogFormat, LogFormatOption, start_logging
 
 
 def command(
     device_id: Annotated[str, Option("--id", help="This device's id in scenarios.")],
-    app: Annotated[Path, Option(metavar="DIR", help="The Flower app, as installed here.")],
+    app: Annotated[
+        Path | None, Option(metavar="DIR", help="The Flower app, as installed here.")
+    ] = None,
+    socket: Annotated[
+        Path | None,
+        Option(metavar="PATH", help="Leave the app to a Flower SuperNode, whose mod calls here."),
+    ] = None,
     orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
     node_config: Annotated[
         list[str] | None, Option(help="As Flower's: 'partition-id=0 num-partitions=3'.")
@@ -38,6 +45,7 @@ def command(
     emulate_trace: Annotated[
         Path | None, Option(metavar="CSV", help="Follow this trace's gains and slowdowns.")
     ] = None,
+    log_format: LogFormatOption = LogFormat.TEXT,
     certs: CertsOption = None,
     insecure: InsecureOption = False,
 ) -> None:
@@ -47,19 +55,27 @@ def command(
     Examples:
       fedjoule-agent run --id near --app app --emulate scenario.toml --insecure
       fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --config agent.toml
+      fedjoule-agent run --id pi-1 --socket /run/fedjoule/agent.sock --orchestrator lab:9400
     """
     from fedjoule._files.ids import clean_ids
     from fedjoule_agent._agent import Agent
     from fedjoule_agent._hardware import Hardware, open_hardware
+    from fedjoule_agent._mod_trainer import ModTrainer
+    from fedjoule_agent._trainer import Trainer
     from fedjoule_agent._worker import Worker
     from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
-    from fedjoule_cli._service import run_until_signalled, start_logging, stop_like_ctrl_c
+    from fedjoule_cli._service import run_until_signalled, stop_like_ctrl_c
     from fedjoule_proto._app import identify_app
 
-    endpoint = endpoint_of(orchestrator, certs, insecure)
     device_id = clean_ids([device_id])[0]
-    identify_app(app)
-    start_logging()
+    endpoint = endpoint_of(orchestrator, certs, insecure, device_id)
+    if app is not None:
+        identify_app(app)
+    elif socket is None:
+        raise InputError("give --app DIR, or --socket PATH to stand beside a Flower SuperNode.")
+    if socket is not None and node_config:
+        raise InputError("with --socket the SuperNode runs the app, so give it the --node-config.")
+    start_logging(log_format)
     stop_like_ctrl_c()
     hardware: Hardware
     if emulate is None:
@@ -72,11 +88,16 @@ def command(
         emulation, partition = load_emulation(emulate, device_id, emulate_actual, emulate_trace)
         hardware = EmulatedHardware(emulation)
     with closing(hardware):
-        worker = Worker(
-            app,
-            node_config or (),
-            default_node_config=partition,
-            user=hardware.training_user,
-            single_threaded=emulate is not None,
-        )
-        run_until_signalled(Agent(device_id, endpoint, hardware, worker).serve())
+        trainer: Trainer
+        if socket is not None:
+            trainer = ModTrainer(device_id, socket, partition, hardware.training_user)
+        else:
+            assert app is not None
+            trainer = Worker(
+                app,
+                node_config or (),
+                default_node_config=partition,
+                user=hardware.training_user,
+                single_threaded=emulate is not None,
+            )
+        run_until_signalled(Agent(device_id, endpoint, hardware, trainer).serve())

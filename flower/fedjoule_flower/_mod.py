@@ -1,0 +1,160 @@
+"""The client mod: it lets the agent beside a SuperNode pace the app, and time its reply."""
+
+import contextlib
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
+from flwr.clientapp.typing import ClientAppCallable
+
+from fedjoule._progress import listening_to_progress
+from fedjoule_agent._mod_protocol import decode_line, encode_line
+from fedjoule_flower import _ticket
+from fedjoule_proto._seeding import seed_generators
+from fedjoule_proto._wire import FailureCode
+
+SOCKET_KEY = "fedjoule-socket"
+_ANSWER_SECONDS = 30.0
+# An app may report after every minibatch; the agent needs far less.
+_PROGRESS_STEP = 0.02
+
+
+class _NoAgentError(Exception):
+    pass
+
+
+class _Cancelled(BaseException):
+    """Not an Exception, so that the app's own handlers let it through."""
+
+
+def agent_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    """Put this first among a `ClientApp`'s mods: `ClientApp(mods=[agent_mod, ...])`.
+
+    It calls the agent at the SuperNode's node config `fedjoule-socket`. A message that did not
+    come from a steered `ServerApp` on a SuperLink passes untouched.
+    """
+    if (task_id := _ticket.take_ticket(message.content)) is None:
+        return call_next(message, context)
+    try:
+        with contextlib.closing(_AgentCall(context.node_config.get(SOCKET_KEY))) as agent:
+            if task_id != _ticket.GREETING:
+                return _work(agent, agent.ask("begin", task=task_id), message, context, call_next)
+            device = ConfigRecord({"device": agent.ask("hello")["id"]})
+            return Message(RecordDict({_ticket.KEY: device}), reply_to=message)
+    except _NoAgentError as error:
+        return Message(Error(FailureCode.DEVICE_GONE, str(error)), reply_to=message)
+    except _Cancelled:
+        return Message(Error(FailureCode.NO_REPLY, "the task was cancelled"), reply_to=message)
+
+
+def _work(
+    agent: "_AgentCall",
+    job: dict[str, Any],
+    message: Message,
+    context: Context,
+    call_next: ClientAppCallable,
+) -> Message:
+    # A copy, since Flower keeps the context, and refuses one whose run config has changed.
+    node_config = job["node_config"] | context.node_config
+    ours = Context(**vars(context) | {"node_config": node_config, "run_config": job["run_config"]})
+    seed_generators(*job["seed"])
+    try:
+        with agent.watching(), listening_to_progress(agent.report_progress):
+            reply = call_next(message, ours)
+    except Exception as error:
+        # Imported late: this module is loaded anew for every message.
+        from fedjoule_proto._flower import describe_exception
+
+        agent.say("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
+        raise
+    context.state = ours.state
+    if not isinstance(reply, Message):
+        agent.say("failed", reason=f"the ClientApp returned a {type(reply).__name__}")
+    elif reply.has_error():
+        agent.say("failed", reason=f"the ClientApp answered: {reply.error.reason}"[:2000])
+    else:
+        agent.say("done", bytes=sum(record.count_bytes() for record in reply.content.values()))
+        agent.await_slot()
+    return reply
+
+
+class _AgentCall:
+    def __init__(self, path: object) -> None:
+        if path is None:
+            raise _NoAgentError(
+                f'its SuperNode names no agent. Add {SOCKET_KEY}="PATH" to its --node-config, '
+                "and start `fedjoule-agent run --socket PATH` beside it"
+            )
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(_ANSWER_SECONDS)
+        try:
+            self._socket.connect(str(path))
+        except OSError as error:
+            self._socket.close()
+            raise _NoAgentError(
+                f"no agent answers at {path} ({error.strerror or error}). Start "
+                f"`fedjoule-agent run --socket {path}` there, for the SuperNode's user"
+            ) from None
+        self._lines = self._socket.makefile("rb")
+        self._reported_progress = 0.0
+        self._is_interruptible = self._may_send = False
+        self._last_word = threading.Event()
+
+    def say(self, kind: str, **fields: Any) -> None:
+        # An agent that has gone is noticed by listening.
+        with contextlib.suppress(OSError):
+            self._socket.sendall(encode_line(kind, **fields))
+
+    def ask(self, kind: str, **fields: Any) -> dict[str, Any]:
+        self.say(kind, **fields)
+        try:
+            answer = decode_line(self._lines.readline())
+        except (EOFError, OSError, ValueError) as error:
+            raise _NoAgentError(f"its agent gave no answer: {error}") from None
+        if answer["kind"] == "refused":
+            raise _NoAgentError(f"its agent refused: {answer['reason']}")
+        return answer
+
+    def report_progress(self, fraction: float) -> None:
+        if self._reported_progress + _PROGRESS_STEP <= fraction < 1:
+            self._reported_progress = fraction
+            self.say("progress", fraction=fraction)
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """Stop the app if the agent hangs up: a SuperNode takes no message until it has ended."""
+        self._socket.settimeout(None)
+        is_main = self._is_interruptible = threading.current_thread() is threading.main_thread()
+        if is_main:
+            signal.signal(signal.SIGUSR1, self._interrupt)
+        try:
+            threading.Thread(target=self._listen, daemon=True).start()
+            yield
+        finally:
+            self._is_interruptible = False
+
+    def await_slot(self) -> None:
+        self._last_word.wait()
+        if not self._may_send:
+            raise _Cancelled
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._lines.close()
+        self._socket.close()
+
+    def _listen(self) -> None:
+        with contextlib.suppress(EOFError, OSError, ValueError):
+            self._may_send = decode_line(self._lines.readline())["kind"] == "send"
+        self._last_word.set()
+        if self._is_interruptible:
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)
+
+    def _interrupt(self, *_: object) -> None:
+        if self._is_interruptible:
+            self._is_interruptible = False
+            raise _Cancelled

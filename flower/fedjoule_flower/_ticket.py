@@ -1,0 +1,18 @@
+"""The record that the `Grid` wrapper adds to a message, and that the mod takes off again."""
+
+from flwr.app import ConfigRecord, RecordDict
+
+KEY = "fedjoule"
+# In place of a task's id: the mod is only to say which device it is on.
+GREETING = "hello"
+
+
+def with_ticket(content: RecordDict, task_id: str) -> RecordDict:
+    """A shallow copy, since a strategy's messages share their content."""
+    return RecordDict({**content, KEY: ConfigRecord({"task": task_id})})
+
+
+def take_ticket(content: RecordDict) -> str | None:
+    if KEY not in content.config_records:
+        return None
+    return str(content.config_records.pop(KEY)["task"])
