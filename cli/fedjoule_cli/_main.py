@@ -94,6 +94,8 @@ def _mend_help() -> None:
         argument.help = settings.get("help")
 
     typer.core.TyperArgument.__init__ = build_with_help  # type: ignore[method-assign,assignment]
+    # Typer lists the arguments itself.
+    setattr(typer.core.TyperCommand, "format_arguments", lambda *_: None)  # noqa: B010
 
 
 def _build_app(program: str, summary: str, commands: Mapping[str, str]) -> typer.Typer:
