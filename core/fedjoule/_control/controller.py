@@ -105,15 +105,16 @@ class Controller:
             nominal_samples = devices.samples
         else:
             plan, reserve_seconds = self._first_plan(devices), 0.0
-            shortest = self._rounds_left * plan.round_seconds
+            shortest = self._rounds_left * flat_out(plan).round_seconds
             nominal_samples = plan.scenario.devices.samples
+        is_out_of_reach = shortest - seconds > _ROUNDING * self._scenario.deadline_seconds
         return RoundPlan(
             round=self._round,
             plan=plan,
             assignments=assign(plan, nominal_samples, adapts=self._closed_loop),
             reserve_seconds=reserve_seconds,
             slack_seconds=seconds - shortest,
-            deadline_lost=shortest - seconds > _ROUNDING * self._scenario.deadline_seconds,
+            deadline_lost=self._closed_loop and is_out_of_reach,
         )
 
     def observe(self, record: RoundRecord) -> None:

@@ -22,6 +22,7 @@ class RoundPlan:
     reserve_seconds: float
     # The time left, less the overhead to come and the shortest way to finish.
     slack_seconds: float
+    # The round goes flat out for that reason. Never in the open loop, which keeps its plan.
     deadline_lost: bool
 
 

@@ -191,6 +191,16 @@ def test_a_lost_deadline_is_said_at_once_and_the_run_goes_on_flat_out(policy, el
         assert assignment.power_watts == 2e-3
 
 
+def test_the_open_loop_keeps_its_plan_and_raises_no_alarm():
+    controller = controller_for(SCENARIO, closed_loop=False)
+    first = controller.plan_round(DEVICES, 0.001)
+    assert first.slack_seconds == pytest.approx(271 - 149.5674, abs=0.01)
+    controller.observe(as_planned(first, 0.0, duration_seconds=200.0))
+    late = controller.plan_round(DEVICES, 200.0)
+    assert late.plan is first.plan
+    assert not (first.deadline_lost or late.deadline_lost)
+
+
 def test_a_deadline_that_the_specs_rule_out_is_refused_with_the_whole_runs_figures():
     with pytest.raises(fedjoule.InfeasibleError, match="deadline of 140 s") as refusal:
         first_round(paper_scenario(140))
