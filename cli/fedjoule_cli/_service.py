@@ -1,20 +1,11 @@
-"""What the long-lived commands share: their logs, and stopping on a signal."""
+"""Stop the long-lived commands in good order, on a signal."""
 
 import asyncio
 import contextlib
-import logging
 import signal
 from collections.abc import Coroutine
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
-
-
-def start_logging() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%F %T"))
-    for name in ("fedjoule", "fedjoule_agent", "fedjoule_orchestrator"):
-        logging.getLogger(name).addHandler(handler)
-        logging.getLogger(name).setLevel(logging.INFO)
 
 
 def run_until_signalled(service: Coroutine[None, None, None]) -> None:

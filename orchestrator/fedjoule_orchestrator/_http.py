@@ -16,12 +16,12 @@ from typing import Any, TypeAlias, TypeVar
 from urllib.parse import parse_qsl, unquote
 
 from google.protobuf.json_format import MessageToDict
-from prometheus_client import generate_latest
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator import _page
 from fedjoule_orchestrator._coordinator import Coordinator
-from fedjoule_orchestrator._metrics import collect_metrics
+from fedjoule_orchestrator._metrics import Metrics
+from fedjoule_orchestrator._metrics.exposition import CONTENT_TYPE
 from fedjoule_proto._transport import Address
 
 _log = logging.getLogger(__name__)
@@ -63,14 +63,14 @@ class _Server(socketserver.ThreadingTCPServer):
         super().__init__(address, _Handler)
         self.socket.setblocking(False)
         self.loop = asyncio.get_running_loop()
-        self._coordinator, self._metrics = coordinator, collect_metrics(coordinator)
+        self._coordinator, self._metrics = coordinator, Metrics(coordinator)
         self._places = threading.Semaphore(_MOST_CONNECTIONS)
 
     def respond(self, target: str) -> _Response:
         path, _, query = target.partition("?")
         if path == "/metrics":
-            headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-            return HTTPStatus.OK, headers, generate_latest(self._metrics)
+            body = self._metrics.render(self._on_loop(self._metrics.snapshot))
+            return HTTPStatus.OK, {"Content-Type": CONTENT_TYPE}, body
         live = MessageToDict(
             self._on_loop(self._coordinator.status),
             preserving_proto_field_name=True,

@@ -31,7 +31,7 @@ class PolicyWorker:
         self.name = name
         self._turn = threading.Lock()
         self._patience_seconds: float | None = None
-        self._is_closed = False
+        self._is_closed = self._is_loaded = False
         self._spawn()
 
     def load(self) -> None:

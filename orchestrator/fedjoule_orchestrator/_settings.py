@@ -22,6 +22,10 @@ class Settings:
     lease_seconds: float = 4.0
     # The most disk that replies kept for resuming may take, over all runs.
     journal_bytes: int = 2 * 2**30
+    # Leave out each device's series. The fleet's totals stay.
+    metrics_totals: bool = False
+    # How long the series of a device outlast its leaving.
+    metrics_expiry_seconds: float = 900.0
     max_devices: int = 5000
     max_update_bytes: int = 2**30
 

@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 from dataclasses import replace
-from functools import partial
 
 import fedjoule
-from fedjoule import FedjouleError, Fleet, InfeasibleError, RoundRecord, Scenario
+from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
 from fedjoule._control.controller import Controller, RoundPlan
 from fedjoule._control.haste import plan_or_hurry
 from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._policy_worker import PolicyWorker
+from fedjoule_orchestrator._policy_worker import PolicyLostError, PolicyWorker
 from fedjoule_orchestrator._settings import DEFAULT_POLICY
 from fedjoule_proto.v1.operator_pb2 import PolicyChange, RunRequest
 
@@ -30,16 +29,29 @@ class Steering:
     ) -> None:
         self._scenario, self._worker, self._logbook = scenario, worker, logbook
         self._controller = Controller(
-            scenario, worker, closed_loop=not request.open_loop, seed=request.seed
+            scenario,
+            worker,
+            closed_loop=not request.open_loop,
+            seed=request.seed,
+            transport_seconds=request.superlink_seconds,
         )
         self._turn = asyncio.Lock()
         self._failures = 0
         self._planned_rounds = 0
-        self._deadline_lost = False
+        self._deadline_lost = self._is_closed = False
+        self._planned_slack_seconds: float | None = None
 
     @property
     def policy(self) -> str:
         return self._worker.name
+
+    @property
+    def slack_seconds(self) -> float | None:
+        """As of the latest plan, and never more than is left, should a round hang."""
+        if self._planned_slack_seconds is None:
+            return None
+        left_seconds = self._scenario.deadline_seconds - self._logbook.elapsed_seconds
+        return min(self._planned_slack_seconds, left_seconds)
 
     async def select(self, available: Fleet) -> list[str]:
         if self._scenario.selector == "all":
@@ -55,8 +67,11 @@ class Steering:
         await asyncio.to_thread(self._worker, replace(self._scenario, devices=devices))
 
     async def plan_round(self, devices: Fleet) -> RoundPlan:
+        def plan() -> RoundPlan:
+            # The clock is read anew for the fallback, since a policy that hung has used time up.
+            return self._controller.plan_round(devices, self._logbook.elapsed_seconds)
+
         async with self._turn:
-            plan = partial(self._controller.plan_round, devices, self._logbook.elapsed_seconds)
             self._planned_rounds = self._logbook.rounds_completed + 1
             self._controller.planner = self._worker
             try:
@@ -68,6 +83,7 @@ class Steering:
                 self._controller.planner = plan_with_fallback_policy
                 round_plan = await asyncio.to_thread(plan)
                 self._note_fallback(error)
+        self._planned_slack_seconds = round_plan.slack_seconds
         if round_plan.deadline_lost and not self._deadline_lost:
             self._deadline_lost = True
             self._logbook.record(
@@ -86,42 +102,51 @@ class Steering:
         candidate = PolicyWorker(name)
         try:
             await asyncio.to_thread(candidate.load)
-            change = await self._compare(candidate, devices)
-            if not dry_run:
-                async with self._turn:
-                    change.first_round = (
-                        max(self._planned_rounds, self._logbook.rounds_completed) + 1
-                    )
-                    candidate = self._adopt(candidate, change.first_round)
+            async with self._turn:
+                left = self._remaining(devices)
+            plans = await self._compare(candidate, left) if self._rounds_to_plan else {}
+            async with self._turn:
+                change = PolicyChange(old_policy=self.policy, new_policy=name)
+                # The last round may have begun meanwhile, or the run may have ended.
+                if rounds := self._rounds_to_plan:
+                    change.run_id, change.rounds_left = self._logbook.run_id, rounds
+                    change.first_round = self._scenario.rounds - rounds + 1
+                    for field, plan in plans.items():
+                        setattr(change, field, plan.energy_joules * rounds / left.rounds)
+                    if not dry_run:
+                        candidate = self._adopt(candidate, change.first_round)
             return change
         finally:
             candidate.close()
 
     def close(self) -> None:
+        self._is_closed = True
         self._worker.close()
 
-    async def _compare(self, candidate: PolicyWorker, devices: Fleet) -> PolicyChange:
-        async with self._turn:
-            left = self._remaining(devices)
-        change = PolicyChange(
-            old_policy=self.policy,
-            new_policy=candidate.name,
-            run_id=self._logbook.run_id,
-            first_round=self._logbook.rounds_completed + 1,
-            rounds_left=left.rounds,
-        )
+    @property
+    def _rounds_to_plan(self) -> int:
+        begun = max(self._planned_rounds, self._logbook.rounds_completed)
+        return 0 if self._is_closed else self._scenario.rounds - begun
+
+    async def _compare(self, candidate: PolicyWorker, left: Scenario) -> dict[str, fedjoule.Plan]:
+        """Both policies' plans, by the field of `PolicyChange` that takes their energy."""
+        refusal = f"{candidate.name} is refused, and {self.policy} stays"
         try:
-            change.new_joules = (await asyncio.to_thread(candidate, left)).energy_joules
+            plan = await asyncio.to_thread(plan_or_hurry, candidate, left)
         except InfeasibleError as error:
+            raise InfeasibleError(f"{refusal}: {error}", error.min_duration_seconds) from None
+        except (PolicyError, PolicyLostError) as error:
+            raise PolicyError(f"{refusal}: {error}") from None
+        if plan.scenario.deadline_seconds > left.deadline_seconds:
             raise InfeasibleError(
-                f"{candidate.name} cannot finish the {left.rounds} rounds to go in the time that "
-                f"is left, so {self.policy} stays: {error}",
-                error.min_duration_seconds,
-            ) from None
+                f"{refusal}: it needs {plan.duration_seconds:.3g} s for the {left.rounds} rounds "
+                f"to go, and the deadline leaves {round(left.deadline_seconds, 3):.3g} s for them.",
+                plan.duration_seconds,
+            )
+        plans = {"new_joules": plan}
         with contextlib.suppress(FedjouleError):
-            old_plan = await asyncio.to_thread(plan_or_hurry, self._worker, left)
-            change.old_joules = old_plan.energy_joules
-        return change
+            plans["old_joules"] = await asyncio.to_thread(plan_or_hurry, self._worker, left)
+        return plans
 
     def _remaining(self, devices: Fleet) -> Scenario:
         """As of the last commit, since the round in progress is among those to go."""

@@ -67,12 +67,16 @@ def set_policy(
 def _sentences(report: dict[str, Any]) -> str:
     old, new, lines = report["old_joules"], report["new_joules"], []
     if report["run_id"]:
-        change = f": {new / old - 1:+.1%}" if old else ""
+        rounds = f"{report['rounds_left']} round{'s' * (report['rounds_left'] != 1)}"
+        against = f"{report['old_policy']} gave no plan to compare"
+        if old:
+            against = f"{new / old - 1:+.1%} against {joules_text(old)} with {report['old_policy']}"
         lines.append(
-            f"The {report['rounds_left']} rounds to go would take {joules_text(new)} with "
-            f"{report['new_policy']}, against {joules_text(old)} with {report['old_policy']} "
-            f"(modelled){change}."
+            f"The {rounds} to go would take {joules_text(new)} (modelled) with "
+            f"{report['new_policy']}: {against}."
         )
+    else:
+        lines.append("No run has rounds to go; `fedjoule compare SCENARIO` weighs policies.")
     when = f"from round {report['first_round']}" if report["run_id"] else "for the next run"
     applied = f"The policy is {report['new_policy']} {when}."
     lines.append(applied if report["applied"] else f"The policy stays {report['old_policy']}.")

@@ -1,0 +1,72 @@
+"""The series that each device has."""
+
+from collections.abc import Iterator
+
+from fedjoule._types import PHASES
+from fedjoule_orchestrator._metrics.exposition import Exposition, label
+from fedjoule_orchestrator._metrics.live import Live
+from fedjoule_orchestrator._metrics.tally import PLANNED_PHASES, SOURCES, Tally
+
+# Each gauge's name, its field in a device's latest `PartRow`, and its meaning.
+_PART_GAUGES = (
+    ("planned_frequency_hertz", "planned_frequency_hertz", "Mean CPU frequency assigned"),
+    ("frequency_hertz", "frequency_hertz", "Mean CPU frequency reported"),
+    ("planned_transmit_power_watts", "planned_power_watts", "Transmit power assigned"),
+    ("transmit_power_watts", "power_watts", "Transmit power reported"),
+    ("slot_lateness_seconds", "lateness_seconds", "Delay of the upload after its granted start"),
+    ("throttled", "throttled", "1 if the CPU was throttled"),
+)
+
+
+def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
+    labels = {id: label("device", id) for id in (*live.connected, *live.gone)}
+    out.counter(
+        "device_energy_joules_total",
+        "Energy that a device reported during runs.",
+        _energy(tally, live, labels),
+    )
+    out.counter(
+        "device_planned_energy_joules_total",
+        "A device's energy in the plans of completed rounds.",
+        (
+            (f'{device},phase="{phase}"', tally.device_planned_joules.get((id, phase), 0.0))
+            for id, device in labels.items()
+            for phase in PLANNED_PHASES
+        ),
+    )
+    out.gauge(
+        "device_connected",
+        "1 if the device is connected, 0 if it is gone.",
+        ((device, id in live.connected) for id, device in labels.items()),
+    )
+    out.gauge(
+        "device_channel_gain_ratio",
+        "The latest gain of the device's channel.",
+        ((labels[id], link.gain) for id, link in live.connected.items()),
+    )
+    out.gauge(
+        "device_battery_ratio",
+        "The charge of the device's battery, from 0 to 1.",
+        ((labels[id], link.battery_fraction) for id, link in live.connected.items()),
+    )
+    out.gauge(
+        "device_meter_coverage_ratio",
+        "The share of the device's latest round for which its meter gave readings.",
+        ((labels[id], tally.coverage.get(id)) for id in live.connected),
+    )
+    parts = [(labels[id], tally.parts[id]) for id in live.connected if id in tally.parts]
+    for name, field, meaning in _PART_GAUGES:
+        samples = [(device, getattr(part, field)) for device, part in parts]
+        out.gauge(f"device_{name}", f"{meaning} in the device's latest round.", samples)
+
+
+def _energy(tally: Tally, live: Live, labels: dict[str, str]) -> Iterator[tuple[str, float]]:
+    """Counters start at 0 when a device connects, so that increase() sees its first round."""
+    meters = {(id, source): None for id, _, source in tally.device_joules if id in labels}
+    for id, link in live.connected.items():
+        if link.energy_source in SOURCES:
+            meters[id, link.energy_source] = None
+    for id, source in meters:
+        for phase in PHASES:
+            joules = tally.device_joules.get((id, phase, source), 0.0)
+            yield f'{labels[id]},phase="{phase}",source="{source}"', joules

@@ -1,0 +1,124 @@
+"""What the ledger has committed since the orchestrator started, added up."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from copy import copy
+from itertools import groupby, product
+from typing import get_args
+
+from fedjoule._types import PHASES, EnergySource
+from fedjoule_orchestrator._ledger.rows import (
+    EnergyRow,
+    EvaluationRow,
+    EventRow,
+    PartRow,
+    RoundRow,
+    Row,
+    RunRow,
+)
+from fedjoule_orchestrator._metrics.exposition import Histogram
+
+SOURCES: tuple[str, ...] = get_args(EnergySource)
+PLANNED_PHASES = ("compute", "upload", "idle")
+OUTCOMES = ("completed", "failed", "interrupted")
+
+
+class Tally:
+    """Its size follows the number of devices that have been in a run, and not that of rounds.
+
+    A device's totals outlive its series, so they go on from where they were if it comes back.
+    """
+
+    def __init__(self) -> None:
+        # By device, phase and source; then by device and phase.
+        self.device_joules: dict[tuple[str, str, str], float] = defaultdict(float)
+        self.device_planned_joules: dict[tuple[str, str], float] = defaultdict(float)
+        self.joules: dict[tuple[str, str], float] = dict.fromkeys(product(PHASES, SOURCES), 0.0)
+        self.planned_joules = dict.fromkeys(PLANNED_PHASES, 0.0)
+        self.flat_out_joules = 0.0
+        self.rounds_by_policy: Counter[str] = Counter()
+        self.updates = {"delivered": 0, "failed": 0}
+        self.events: Counter[str] = Counter()
+        self.runs = dict.fromkeys(OUTCOMES, 0)
+        self.round_seconds = Histogram((0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 150, 300, 900, 3600))
+        self.planning_seconds = Histogram((0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 60))
+        self.lateness_seconds = Histogram((0.001, 0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.5, 2.5))
+        # The latest of each.
+        self.parts: dict[str, PartRow] = {}
+        self.coverage: dict[str, float] = {}
+        self.round: RoundRow | None = None
+        self.accuracy: float | None = None
+        self.loss: float | None = None
+        # Goes up when what the ledger says of its ended runs may have changed.
+        self.revision = 0
+        self._run_id, self._run_state = "", ""
+
+    def on_commit(self, rows: Sequence[Row]) -> None:
+        energy = [row for row in rows if isinstance(row, EnergyRow)]
+        for _, report in groupby(energy, lambda row: (row.device, row.number)):
+            self._add_report(list(report))
+        for row in rows:
+            match row:
+                case PartRow():
+                    self._add_part(row)
+                case RoundRow():
+                    self._add_round(row)
+                case EvaluationRow():
+                    self.accuracy = self.accuracy if row.accuracy is None else row.accuracy
+                    self.loss = self.loss if row.loss is None else row.loss
+                case EventRow():
+                    self.events[row.kind] += 1
+                case RunRow():
+                    self._follow_run(row)
+
+    def snapshot(self) -> "Tally":
+        """Quick, since rows and figures are shared."""
+        twin = copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict | Histogram):
+                setattr(twin, name, value.copy())
+        return twin
+
+    def _add_report(self, rows: Sequence[EnergyRow]) -> None:
+        first = rows[0]
+        for row in rows:
+            if row.joules is not None:
+                self.device_joules[row.device, row.phase, row.source] += row.joules
+                self.joules[row.phase, row.source] += row.joules
+        has_reading = any(row.joules is not None for row in rows)
+        # The moment between two tasks may be too short for a sound meter to give a reading.
+        if any(row.phase == "compute" for row in rows):
+            self.coverage[first.device] = first.coverage if has_reading else 0.0
+        if (first.run_id, "running") != (self._run_id, self._run_state):
+            self.revision += 1
+
+    def _add_part(self, part: PartRow) -> None:
+        planned = part.planned_compute_joules, part.planned_upload_joules, part.planned_idle_joules
+        for phase, joules in zip(PLANNED_PHASES, planned, strict=True):
+            self.device_planned_joules[part.device, phase] += joules
+            self.planned_joules[phase] += joules
+        self.updates["delivered" if part.failure is None else "failed"] += 1
+        if part.lateness_seconds is not None:
+            self.lateness_seconds.observe(max(part.lateness_seconds, 0.0))
+        # One report may merely be late. After two rounds with none, the meter is silent.
+        both = (self.parts.get(part.device), part)
+        if all(each and each.failure is None and each.spent_joules is None for each in both):
+            self.coverage[part.device] = 0.0
+        self.parts[part.device] = part
+
+    def _add_round(self, row: RoundRow) -> None:
+        self.round = row
+        self.rounds_by_policy[row.policy] += 1
+        self.flat_out_joules += row.flat_out_joules
+        self.round_seconds.observe(row.duration_seconds)
+        self.planning_seconds.observe(row.planning_seconds)
+
+    def _follow_run(self, row: RunRow) -> None:
+        if (row.run_id, row.state) == (self._run_id, self._run_state):
+            return
+        if row.run_id != self._run_id and row.state == "running":
+            self.round = self.accuracy = self.loss = None
+        if row.state in self.runs:
+            self.runs[row.state] += 1
+        self._run_id, self._run_state = row.run_id, row.state
+        self.revision += 1

@@ -1,0 +1,109 @@
+"""The series whose number does not depend on the fleet's size."""
+
+from fedjoule_orchestrator._metrics.exposition import Exposition, by
+from fedjoule_orchestrator._metrics.live import Live
+from fedjoule_orchestrator._metrics.tally import Tally
+
+
+def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
+    out.counter(
+        "fleet_energy_joules_total",
+        "Energy that all devices reported during runs.",
+        ((f'phase="{phase}",source="{source}"', j) for (phase, source), j in tally.joules.items()),
+    )
+    out.counter(
+        "fleet_planned_energy_joules_total",
+        "Energy in the plans of completed rounds.",
+        by("phase", tally.planned_joules),
+    )
+    out.counter(
+        "fleet_flat_out_energy_joules_total",
+        "Modelled energy of the completed rounds at top frequency and full power.",
+        tally.flat_out_joules,
+    )
+    out.gauge(
+        "fleet_devices",
+        "Devices that are connected, and those that left lately or that the run lacks.",
+        by("state", {"connected": len(live.connected), "gone": len(live.gone)}),
+    )
+    parts = (tally.parts[id] for id in live.connected if id in tally.parts)
+    flags = [part.throttled for part in parts if part.throttled is not None]
+    out.gauge(
+        "fleet_throttled_devices",
+        "Connected devices whose CPU was throttled in their latest round.",
+        sum(flags) if flags else None,
+    )
+    out.gauge(
+        "fleet_lowest_meter_coverage_ratio",
+        "The lowest meter coverage among connected devices.",
+        min((tally.coverage[id] for id in live.connected if id in tally.coverage), default=None),
+    )
+    out.counter(
+        "updates_total",
+        "Updates that devices were asked for in completed rounds.",
+        by("outcome", tally.updates),
+    )
+    out.counter(
+        "dropped_reports_total",
+        "What devices sent that cannot be true, and was not used.",
+        by("kind", live.dropped),
+    )
+
+
+def write_rounds(out: Exposition, tally: Tally) -> None:
+    out.counter("rounds_total", "Training rounds completed.", tally.rounds_by_policy.total())
+    out.histogram(
+        "round_duration_seconds", "From planning until the last update.", tally.round_seconds
+    )
+    out.histogram("planning_duration_seconds", "Time to plan a round.", tally.planning_seconds)
+    out.histogram(
+        "slot_lateness_seconds",
+        "Delay of uploads after their granted start.",
+        tally.lateness_seconds,
+    )
+    out.gauge(
+        "latest_round_duration_seconds",
+        "How long the latest round took.",
+        tally.round.duration_seconds if tally.round else None,
+    )
+    out.gauge(
+        "latest_round_planned_duration_seconds",
+        "The time for training and uploads in the latest round's plan.",
+        tally.round.planned_seconds if tally.round else None,
+    )
+    out.gauge("model_accuracy", "The latest accuracy that the app reported.", tally.accuracy)
+    out.gauge("model_loss", "The latest evaluation loss that the app reported.", tally.loss)
+
+
+def write_policy(out: Exposition, tally: Tally, live: Live) -> None:
+    out.gauge(
+        "policy_info",
+        "The policy of the run in progress, or else of a next run that names none.",
+        by("policy", {live.policy: 1}),
+    )
+    out.counter(
+        "policy_rounds_total",
+        "Completed rounds, by the policy that planned them.",
+        by("policy", {live.policy: 0, **tally.rounds_by_policy}),
+    )
+    out.counter("policy_changes_total", "Changes of policy during runs.", tally.events["policy"])
+    out.counter(
+        "policy_fallbacks_total",
+        "Times that a policy failed, and a built-in one planned the round.",
+        tally.events["fallback"],
+    )
+
+
+def write_run(out: Exposition, tally: Tally, live: Live) -> None:
+    run = live.progress
+    out.counter("runs_total", "Runs that ended.", by("outcome", tally.runs))
+    out.gauge("run_in_progress", "1 during a run, and else 0.", run.rounds is not None)
+    out.gauge("run_rounds", "The rounds that the run is to have.", run.rounds)
+    out.gauge("run_completed_rounds", "The rounds that the run has had.", run.rounds_completed)
+    out.gauge("run_deadline_seconds", "The run's deadline, on its clock.", run.deadline_seconds)
+    out.gauge("run_elapsed_seconds", "The run's clock.", run.elapsed_seconds)
+    out.gauge(
+        "run_slack_seconds",
+        "Time left, less the least that the rounds to go need. Below 0 the run will be late.",
+        run.slack_seconds,
+    )
