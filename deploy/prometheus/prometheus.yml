@@ -1,0 +1,14 @@
+# prometheus --config.file=deploy/prometheus/prometheus.yml
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - recording.yml
+  - alerts.yml
+
+scrape_configs:
+  - job_name: fedjoule
+    static_configs:
+      # The --metrics address of `fedjoule serve`. Devices are not scraped.
+      - targets: ["127.0.0.1:9401"]
