@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint proto
+.PHONY: demo test lint proto snapshots
 
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/dev.installed
 
 proto: .venv/dev.installed
 	$(BIN)/python proto/generate.py
+
+snapshots: .venv/dev.installed
+	FEDJOULE_SNAPSHOTS=1 $(BIN)/pytest tests/project -k 'reference_is_current or on_record'
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("fedjoule needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

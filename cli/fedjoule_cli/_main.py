@@ -27,6 +27,7 @@ _COMMANDS = {
     "simulate": "simulate",
     "paper": "paper",
     "certs": "certs",
+    "testbed": "testbed",
     "serve": "serve",
     "run": "run",
     "status": "status",
@@ -104,7 +105,7 @@ def _build_app(program: str, summary: str, commands: Mapping[str, str]) -> typer
         help=summary,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"]},
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
 
     def show_version(wanted: bool) -> None:
@@ -125,10 +126,15 @@ def _build_app(program: str, summary: str, commands: Mapping[str, str]) -> typer
     for name, module in commands.items():
         command = importlib.import_module(f"fedjoule_cli._commands.{module}").command
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
+            app.add_typer(command, name=name, short_help=_first_line(command.info.help))
         else:
-            app.command(name)(command)
+            app.command(name, short_help=_first_line(command.__doc__))(command)
     return app
+
+
+def _first_line(text: object) -> str:
+    """Click would cut a long one short."""
+    return str(text).strip().partition("\n")[0]
 
 
 def _fail(error: FedjouleError, arguments: list[str]) -> NoReturn:

@@ -1,0 +1,41 @@
+"""Every command of both programs, as Click objects."""
+
+from functools import cache
+
+import click
+import typer
+
+from fedjoule_cli import _main
+
+
+@cache
+def all_commands():
+    """By name, such as "fedjoule policy set"."""
+    commands = {}
+
+    def walk(name, command):
+        if isinstance(command, click.Group):
+            for word, child in command.commands.items():
+                walk(f"{name} {word}", child)
+            if not command.invoke_without_command:
+                return
+        commands[name] = command
+
+    for program, table in (
+        ("fedjoule", _main._COMMANDS),
+        ("fedjoule-agent", _main._AGENT_COMMANDS),
+    ):
+        walk(program, typer.main.get_command(_main._build_app(program, "", table)))
+    return commands
+
+
+def check_command_line(words):
+    """Raise unless these words are a command with options and arguments that it has."""
+    commands = all_commands()
+    name = next((n for size in (3, 2) if (n := " ".join(words[:size])) in commands), None)
+    if name is None:
+        assert words[1].startswith("-") or "--help" in words, f"no such command: {words}"
+        return
+    context = click.Context(commands[name], help_option_names=["-h", "--help"])
+    _, extra, _ = commands[name].make_parser(context).parse_args(words[len(name.split()) :])
+    assert not extra, f"{words}: {extra} is left over"
