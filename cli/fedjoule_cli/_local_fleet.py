@@ -7,12 +7,15 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Any, Self
 
 from fedjoule import FedjouleError, InputError
+from fedjoule_cli._connection import ask_orchestrator
 from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
 _STOP_SECONDS = 10.0
+_LOOK_SECONDS = 0.1
 
 
 class LocalFleet:
@@ -25,6 +28,8 @@ class LocalFleet:
         self._logs = folder / "logs"
         self._addresses = ["--listen", listen, "--metrics", metrics]
         self._processes: list[subprocess.Popen[bytes]] = []
+        # By device id: the name of its log, and its process.
+        self._agents: dict[str, tuple[str, subprocess.Popen[bytes]]] = {}
 
     def __enter__(self) -> Self:
         self._logs.mkdir(parents=True, exist_ok=True)
@@ -48,7 +53,20 @@ class LocalFleet:
         """`prefix` is a command to run the agent under."""
         arguments = ["run", f"--id={device_id}", f"--app={app}", f"--emulate={scenario}"]
         arguments += ["--orchestrator", str(self.endpoint.address), *more]
-        self._start("fedjoule-agent", arguments, f"agent-{len(self._processes)}", prefix=prefix)
+        name = f"agent-{len(self._processes)}"
+        self._agents[device_id] = name, self._start("fedjoule-agent", arguments, name, None, prefix)
+
+    def wait_for_agents(self, seconds: float) -> None:
+        """Raises at once, with its reason, if an agent gives up. Latecomers are left to the run."""
+        give_up_at = time.monotonic() + seconds
+        while time.monotonic() < give_up_at:
+            for device_id, (name, process) in self._agents.items():
+                if (status := process.poll()) is not None:
+                    kind = InputError if status == InputError.exit_status else FedjouleError
+                    raise kind(f"device {device_id!r} did not start: {self._last_words(name)}")
+            if self._agents.keys() <= ask_orchestrator(self.endpoint, _connected_ids):
+                return
+            time.sleep(_LOOK_SECONDS)
 
     def close(self) -> None:
         # Agents first, so that none of them sees the orchestrator go.
@@ -63,12 +81,18 @@ class LocalFleet:
                     process.kill()
                     process.wait()
         self._processes.clear()
+        self._agents.clear()
+
+    def _last_words(self, name: str) -> str:
+        log = (self._logs / f"{name}.log").read_text(errors="replace").strip()
+        _, has_error, error = f"\n{log}".rpartition("\nerror: ")
+        return error if has_error else log.rpartition("\n")[2]
 
     def _read_addresses(self, output: IO[bytes]) -> None:
         answer = json.loads(output.readline() or "null")
         if answer is None:
-            log = (self._logs / "orchestrator.log").read_text(errors="replace").strip()
-            raise FedjouleError(f"the orchestrator did not start: {log.rpartition(chr(10))[2]}")
+            reason = self._last_words("orchestrator")
+            raise FedjouleError(f"the orchestrator did not start: {reason}")
         if "error" in answer:
             kind = InputError if answer["error"] == InputError.code else FedjouleError
             raise kind(answer["message"])
@@ -95,3 +119,8 @@ class LocalFleet:
             )
         self._processes.append(process)
         return process
+
+
+def _connected_ids(operator: Any) -> set[str]:
+    status = operator.GetStatus(StatusRequest(), timeout=60)
+    return {device.id for device in status.devices if device.connected}

@@ -1,0 +1,1 @@
+"""Emulated devices on a network of their own, made of network namespaces."""
