@@ -80,15 +80,17 @@ def issue(
     Examples:
       fedjoule certs issue --device pi-1 --device pi-2
       fedjoule certs issue --operator laptop --days 90
-      fedjoule certs issue --scenario scenario.toml     # those that have none yet
+      fedjoule certs issue --scenario scenario.toml     # those that never had one
     """
     from fedjoule_orchestrator._authority import opened_authority
+    from fedjoule_orchestrator._issued import issued_certificates
 
     named, listed = _holders(devices, operators), _holders(None, None, scenario)
     if not named and not listed:
         raise InputError("say whose: give --device, --operator or --scenario.")
     with opened_authority(certs) as authority:
-        passed_over = {*authority.holders(), *named}
+        # A revoked device comes back only by name.
+        passed_over = {*named, *(each.holder for each in issued_certificates(certs))}
         holders = [*named, *(holder for holder in listed if holder not in passed_over)]
         authority.issue(holders, _seconds(days))
     _report(
@@ -192,7 +194,7 @@ def _report(root: Path, only: Collection[Holder] | None, as_json: bool, advice: 
     if as_json:
         print_json({"version": 1, "certificates": rows})
     elif not rows:
-        stdout.print("Each has a certificate already.")
+        stdout.print("Each has had a certificate already.")
     else:
         headings = ("role", "name", "state", "expires", "folder")
         table = Table(*(Column(heading, overflow="fold") for heading in headings), box=SIMPLE_HEAD)
