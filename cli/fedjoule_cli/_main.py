@@ -25,6 +25,7 @@ _COMMANDS = {
     "compare": "compare",
     "check-policy": "check_policy",
     "simulate": "simulate",
+    "experiment": "experiment",
     "paper": "paper",
     "certs": "certs",
     "testbed": "testbed",

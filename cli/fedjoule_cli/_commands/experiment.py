@@ -1,0 +1,222 @@
+"""fedjoule experiment"""
+
+import os
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from fedjoule import InputError
+from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
+from fedjoule_cli._offline import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._output import JsonOption, stderr
+
+if TYPE_CHECKING:
+    from fedjoule_cli._experiment.design import Design, Setting
+
+_DEFAULT_SEEDS = 5
+_COOL_DOWN = {"connected devices": "30 s"}
+_LONGEST_COOL_DOWN_SECONDS = 86_400
+
+
+class Energy(StrEnum):
+    TOTAL = "total"
+    ABOVE_IDLE = "above-idle"
+
+
+def command(
+    scenario: Annotated[Path, Option(metavar="FILE", help="The job, the channel and the devices.")],
+    app: Annotated[
+        Path | None, Argument(help="The Flower app's folder. The simulator needs none.")
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(metavar="P", help="Repeat it. A name, or with --simulate file.py:Class."),
+    ] = None,
+    baseline: Annotated[str, Option(metavar="P", help="Savings are against it.")] = "governor",
+    seeds: Annotated[
+        int | None, Option(min=1, max=100_000, help="How many, counted from 0.  [default: 5]")
+    ] = None,
+    seed: Annotated[
+        list[int] | None, Option(min=0, max=2**32 - 1, help="Repeat it, in place of --seeds.")
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="For the results, and the state to resume from.")
+    ] = Path("fedjoule-experiment"),
+    simulate: Annotated[bool, Option("--simulate", help="Use the simulator.")] = False,
+    emulate: Annotated[bool, Option("--emulate", help="Start emulated devices here.")] = False,
+    orchestrator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help=f"By default {DEFAULT_ADDRESS}.")
+    ] = None,
+    devices: DevicesOption = None,
+    deadline: DeadlineOption = None,
+    run_config: Annotated[
+        list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
+    ] = None,
+    warm_up: Annotated[
+        int | None, Option(min=0, help="Runs that do not count, at each start. On devices, 1.")
+    ] = None,
+    cool_down: Annotated[
+        str | None, Option(metavar="T", help="The pause between runs. On real devices, 30 s.")
+    ] = None,
+    order_seed: Annotated[int, Option(min=0, help="For the order of the runs.")] = 0,
+    trace: Annotated[
+        Path | None, Option(metavar="CSV", help="Columns: round, id, gain, slowdown.")
+    ] = None,
+    fading_db: Annotated[float, Option(help="The standard deviation of shadowing, in dB.")] = 0.0,
+    correlation: Annotated[float, Option(help="Of the shadowing, from round to round.")] = 0.8,
+    jitter: Annotated[float, Option(help="The relative standard deviation of the work.")] = 0.0,
+    overhead: Annotated[
+        str | None, Option(metavar="T", help="In the simulator, the time between rounds.")
+    ] = None,
+    open_loop: Annotated[bool, Option("--open-loop", help="Keep each run's first plan.")] = False,
+    require_measured: Annotated[
+        bool, Option("--require-measured", help="Refuse devices that have no real meter.")
+    ] = False,
+    wait: Annotated[str, Option(metavar="T", help="How long a run waits for devices.")] = "120 s",
+    retry: Annotated[bool, Option("--retry", help="Repeat the runs that were left out.")] = False,
+    energy: Annotated[
+        Energy | None, Option(help="Which to summarise. By default the scenario's objective.")
+    ] = None,
+    confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Also draw the plot here: .png, .pdf or .svg.")
+    ] = None,
+    certs: CertsOption = None,
+    insecure: InsecureOption = False,
+    as_json: JsonOption = False,
+    strict: Annotated[
+        bool, Option("--strict", help="Exit with 1 if any run is late or left out.")
+    ] = False,
+) -> None:
+    """Run each policy with each seed, in a shuffled order, and compare their energy.
+
+    The default policy is joint-tdma, and the baseline always runs too. A run that fails is a row
+    with its cause. After an interruption, the same command goes on where it stopped.
+
+    \b
+    Examples:
+      fedjoule experiment --scenario scenario.toml --simulate --fading-db 3 --seeds 30
+      fedjoule experiment app --scenario scenario.toml --emulate --policy joint-noma --policy fedl
+      fedjoule experiment app --scenario scenario.toml --orchestrator lab:9400 --certs certs
+    """
+    from fedjoule._files.trace import load_trace
+    from fedjoule._simulation.world import conditions
+    from fedjoule_cli._experiment import outcome, venues
+    from fedjoule_cli._experiment.conduct import conduct
+    from fedjoule_cli._experiment.design import Design, World
+    from fedjoule_cli._experiment.state import STATE_NAME, State
+    from fedjoule_cli._experiment.summary import Summary
+    from fedjoule_cli._plots import require_drawable
+    from fedjoule_cli._quantities import seconds_of
+    from fedjoule_cli._service import stop_like_ctrl_c
+
+    setting = _setting(simulate, emulate, app)
+    _refuse_strays(
+        setting,
+        ("APP", app, "devices"),
+        ("--run-config", run_config, "devices"),
+        ("--overhead", overhead, "simulator"),
+        ("--orchestrator", orchestrator, "connected"),
+        ("--certs", certs, "connected"),
+        ("--insecure", insecure, "connected"),
+        ("--require-measured", require_measured, "connected"),
+        ("--trace", trace, "simulator emulated"),
+        ("--fading-db", fading_db, "simulator emulated"),
+        ("--jitter", jitter, "simulator emulated"),
+    )
+    if seeds and seed:
+        raise InputError("give --seeds or --seed, and not both.")
+    if not 0 < confidence < 1:
+        raise InputError(f"--confidence is {confidence:g}; give a level between 0 and 1, as 0.95.")
+    if plot:
+        # The experiment's own folder may not be there yet.
+        require_drawable(Path(plot.name) if plot.parent == out else plot)
+    job = read_scenario(scenario, devices, deadline)
+    design = Design(
+        setting=setting,
+        scenario=job,
+        policies=list(dict.fromkeys([*(policy or ["joint-tdma"]), baseline])),
+        seeds=list(dict.fromkeys(seed or range(seeds or _DEFAULT_SEEDS))),
+        world=World(
+            trace=load_trace(trace, job) if trace else None,
+            fading_db=fading_db,
+            correlation=correlation,
+            jitter=jitter,
+        ),
+        order_seed=order_seed,
+        warm_up_runs=int(not simulate) if warm_up is None else warm_up,
+        cool_down_seconds=seconds_of(cool_down or _COOL_DOWN.get(setting, "0 s"), "--cool-down"),
+        overhead_seconds=seconds_of(overhead or "0 s", "--overhead"),
+        open_loop=open_loop,
+        require_measured=require_measured,
+    )
+    if design.cool_down_seconds > _LONGEST_COOL_DOWN_SECONDS:
+        raise InputError(f"--cool-down: {cool_down!r} is more than a day.")
+    # Drawing a round checks the world's options.
+    next(conditions(job, **vars(design.world)))
+    venue: venues.Venue = venues.Simulator(design)
+    if app is not None:
+        design = _with_app(design, app, run_config or [])
+        runner = venues.Runner(design, out, app, run_config or [], seconds_of(wait, "--wait"))
+        if emulate:
+            # Spinning BLAS threads would take the cores from the emulated devices.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            venue = venues.EmulatedDevices(runner)
+        else:
+            endpoint = endpoint_of(orchestrator or DEFAULT_ADDRESS, certs, insecure)
+            venue = venues.ConnectedDevices(runner, endpoint)
+    stop_like_ctrl_c()
+    is_resumed = (out / STATE_NAME).exists()
+    if simulate or not is_resumed:
+        venue.check()
+    with State(out, design) as state:
+        # A finished experiment can be summarised anew with its devices switched off.
+        if is_resumed and state.to_run(retry):
+            venue.check()
+        try:
+            conduct(design, state, venue, baseline=baseline, retry=retry)
+        except KeyboardInterrupt:
+            done = f"{len(state.rows)} of {len(state.order)} runs"
+            stderr.print(f"Interrupted after {done}. The same command goes on from there.")
+            raise
+        finally:
+            files = [outcome.write_runs(out, state.rows)]
+        rows = state.rows
+        kind = energy.value if energy else outcome.choose_energy(design, rows)
+        summary = Summary(rows, design.policies, baseline, kind, confidence)
+        files += outcome.write_summary(out, summary, plot)
+    outcome.print_outcome(design, rows, summary, files, as_json)
+    if strict and not all(row.status == "ok" and row.met_deadline for row in rows):
+        raise Exit(1)
+
+
+def _setting(simulate: bool, emulate: bool, app: Path | None) -> "Setting":
+    if simulate and emulate:
+        raise InputError("give --simulate or --emulate, and not both.")
+    if simulate:
+        return "simulator"
+    if app is None:
+        raise InputError("name the Flower app's folder, or give --simulate to run without one.")
+    return "emulated devices" if emulate else "connected devices"
+
+
+def _refuse_strays(setting: str, *options: tuple[str, object, str]) -> None:
+    """Each option comes with its value, and with words from the settings that it serves."""
+    for name, value, settings in options:
+        if value and not set(settings.split()) & set(setting.split()):
+            place = "the simulator" if setting == "simulator" else setting
+            raise InputError(f"{name} has no effect with {place}. Leave it out.")
+
+
+def _with_app(design: "Design", folder: Path, run_config: list[str]) -> "Design":
+    """Checks the app's configuration, without importing its code."""
+    from fedjoule_orchestrator._runner.training import RunOptions, new_run_request
+    from fedjoule_proto._app import describe_app
+    from fedjoule_proto._flower import FlowerApp, parse_config
+
+    app, given = FlowerApp(folder), parse_config(run_config, "--run-config")
+    new_run_request(app, design.scenario, RunOptions(run_config=given))
+    return replace(design, app=describe_app(app.identity), run_config=app.run_config(given))

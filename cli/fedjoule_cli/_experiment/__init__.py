@@ -1,0 +1,1 @@
+"""`fedjoule experiment`: every policy with every seed, and what each saves."""

@@ -1,0 +1,72 @@
+"""Take an experiment through its remaining runs."""
+
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from fedjoule import FedjouleError, RunResult
+from fedjoule._files.faults import printable
+from fedjoule_cli._experiment.design import Cell, Design
+from fedjoule_cli._experiment.rows import Row, row_of
+from fedjoule_cli._experiment.state import State
+from fedjoule_cli._experiment.venues import AppChangedError, Venue
+from fedjoule_cli._offline import with_progress
+from fedjoule_cli._output import print_warning, stderr
+from fedjoule_cli._result_view import joules_text
+
+
+def conduct(design: Design, state: State, venue: Venue, *, baseline: str, retry: bool) -> None:
+    """A run counts once it is on disk. One that is cut off starts again from its first round."""
+    waiting, total = state.to_run(retry), len(state.order)
+    if state.rows:
+        stderr.print(f"Resuming: {total - len(waiting)} of {total} runs are done.")
+    if not waiting:
+        return
+    rest = _resting(design.cool_down_seconds, at_once=bool(state.rows))
+    # Also on resuming, since caches have gone cold in the meantime.
+    for number in range(1, design.warm_up_runs + 1):
+        rest()
+        stderr.print(f"warm-up {number}/{design.warm_up_runs}, which does not count")
+        outcome = _attempt(venue, Cell(baseline, waiting[0][1].seed), f"warm-up-{number}")
+        if isinstance(outcome, FedjouleError):
+            print_warning(f"the warm-up failed: {printable(str(outcome))}")
+    for position, cell in with_progress(waiting, "Runs", len(waiting)):
+        rest()
+        started_at = datetime.now(UTC).isoformat(timespec="seconds")
+        row = row_of(cell, position, started_at, _attempt(venue, cell, f"{position:04}"))
+        state.add(row)
+        if design.setting != "simulator":
+            stderr.print(f"run {position}/{total}  {printable(_describe(row))}", soft_wrap=True)
+
+
+def _resting(seconds: float, *, at_once: bool) -> Callable[[], None]:
+    """A function to call before each run. The first call rests only if `at_once`."""
+    is_warm = at_once
+
+    def rest() -> None:
+        nonlocal is_warm
+        if is_warm and seconds:
+            stderr.print(f"cooling down for {seconds:g} s")
+            time.sleep(seconds)
+        is_warm = True
+
+    return rest
+
+
+def _attempt(venue: Venue, cell: Cell, name: str) -> RunResult | FedjouleError:
+    try:
+        return venue.run(cell, name)
+    except AppChangedError:
+        raise
+    except FedjouleError as error:
+        return error
+
+
+def _describe(row: Row) -> str:
+    subject = f"{row.policy}, seed {row.seed}"
+    if row.status != "ok":
+        return f"{subject}: {row.status}: {row.cause}"
+    return (
+        f"{subject}: {joules_text(row.energy_joules)} ({row.energy_source}) "
+        f"in {row.duration_seconds:.1f} s{'' if row.met_deadline else ', late'}"
+    )

@@ -1,0 +1,107 @@
+"""What an experiment runs, and in which order."""
+
+import hashlib
+import json
+import random
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from fedjoule import Scenario
+from fedjoule._files.scenario_writer import scenario_to_dict
+from fedjoule._files.trace import Trace
+from fedjoule._policy_file import is_file_reference, split_reference
+
+Setting = Literal["simulator", "emulated devices", "connected devices"]
+
+
+class Cell(NamedTuple):
+    """One run of the design."""
+
+    policy: str
+    seed: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class World:
+    """How gains and work stray from the scenario, as in `fedjoule.simulate`."""
+
+    trace: Trace | None = None
+    fading_db: float = 0.0
+    correlation: float = 0.8
+    jitter: float = 0.0
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.fading_db or self.jitter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """All that decides an experiment's figures. A resumed experiment must have the same."""
+
+    setting: Setting
+    scenario: Scenario
+    policies: list[str]
+    seeds: list[int]
+    world: World
+    order_seed: int = 0
+    warm_up_runs: int = 0
+    cool_down_seconds: float = 0.0
+    overhead_seconds: float = 0.0
+    open_loop: bool = False
+    require_measured: bool = False
+    # The app's name, version and fingerprint.
+    app: str | None = None
+    run_config: Mapping[str, Any] = field(default_factory=dict)
+
+    def order(self) -> list[Cell]:
+        """Shuffled blocks, one for each seed, so that a slow drift hits both runs of a pair."""
+        draw = random.Random(self.order_seed)
+        return [
+            Cell(policy, seed)
+            for seed in draw.sample(sorted(self.seeds), len(self.seeds))
+            for policy in draw.sample(sorted(self.policies), len(self.policies))
+        ]
+
+    def terms(self) -> dict[str, Any]:
+        """As JSON, under the names that a user knows them by."""
+        trace = self.world.trace
+        terms = {
+            "the setting": self.setting,
+            "the policies": sorted(self.policies),
+            "the seeds": sorted(self.seeds),
+            "the app": self.app,
+            **{f"the run config's {key}": value for key, value in self.run_config.items()},
+            **dict(self._scenario_terms()),
+            **dict(self._policy_file_terms()),
+            "--trace": trace and _digest(b"".join(a.tobytes() for a in asdict(trace).values())),
+            "--fading-db": self.world.fading_db,
+            "--correlation": self.world.correlation,
+            "--jitter": self.world.jitter,
+            "--overhead": self.overhead_seconds,
+            "--open-loop": self.open_loop,
+            "--require-measured": self.require_measured,
+            "--order-seed": self.order_seed,
+            "--warm-up": self.warm_up_runs,
+            "--cool-down": self.cool_down_seconds,
+        }
+        return dict(json.loads(json.dumps(terms, default=str)))
+
+    def _scenario_terms(self) -> Iterator[tuple[str, Any]]:
+        for section, content in scenario_to_dict(self.scenario).items():
+            if section == "devices":
+                yield "the scenario's devices", _digest(json.dumps(content).encode())
+            elif isinstance(content, dict):
+                yield from ((f"the scenario's {section}.{k}", v) for k, v in content.items())
+
+    def _policy_file_terms(self) -> Iterator[tuple[str, str]]:
+        for file in {split_reference(each)[0] for each in self.policies if is_file_reference(each)}:
+            path = Path(file).expanduser()
+            if path.is_file():
+                yield f"the file {file}", _digest(path.read_bytes())
+
+
+def _digest(data: bytes) -> str:
+    return f"sha256:{hashlib.sha256(data).hexdigest()[:12]}"

@@ -1,0 +1,96 @@
+"""The record of one run: a row of runs.csv."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from fedjoule import FedjouleError, InfeasibleError, RunResult
+from fedjoule._discovery import policy_name
+from fedjoule_cli._experiment.design import Cell
+
+_LEAST_COVERAGE = 0.98
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """Only a run that is "ok" counts towards the summary. For any other, `cause` says why."""
+
+    policy: str
+    seed: int
+    # Its place in the shuffled order, from 1.
+    position: int
+    status: Literal["ok", "flawed", "infeasible", "failed"]
+    cause: str | None = None
+    energy_joules: float | None = None
+    above_idle_joules: float | None = None
+    energy_source: str | None = None
+    meter_coverage: float | None = None
+    planned_joules: float | None = None
+    planned_source: str | None = None
+    duration_seconds: float | None = None
+    deadline_seconds: float | None = None
+    met_deadline: bool | None = None
+    min_duration_seconds: float | None = None
+    rounds_completed: int | None = None
+    accuracy: float | None = None
+    started_at: str
+    run_id: str | None = None
+    model_path: str | None = None
+    warnings: str | None = None
+
+
+def row_of(cell: Cell, position: int, started_at: str, outcome: RunResult | FedjouleError) -> Row:
+    if isinstance(outcome, FedjouleError):
+        return Row(
+            policy=cell.policy,
+            seed=cell.seed,
+            position=position,
+            started_at=started_at,
+            status="infeasible" if isinstance(outcome, InfeasibleError) else "failed",
+            cause=str(outcome),
+            min_duration_seconds=getattr(outcome, "min_duration_seconds", None),
+        )
+    devices, flaw = outcome.devices, _flaw(outcome, cell.policy)
+    coverages = [device.meter_coverage for device in devices if device.meter_coverage is not None]
+    return Row(
+        policy=cell.policy,
+        seed=cell.seed,
+        position=position,
+        started_at=started_at,
+        status="flawed" if flaw else "ok",
+        cause=flaw,
+        energy_joules=_whole_sum(device.energy_joules for device in devices),
+        above_idle_joules=_whole_sum(device.above_idle_joules for device in devices),
+        energy_source=outcome.energy_source,
+        meter_coverage=min(coverages, default=None),
+        planned_joules=outcome.planned_joules,
+        planned_source="modelled",
+        duration_seconds=outcome.duration_seconds,
+        deadline_seconds=outcome.deadline_seconds,
+        met_deadline=outcome.met_deadline,
+        rounds_completed=outcome.rounds_completed,
+        accuracy=outcome.accuracy,
+        run_id=outcome.run_id,
+        model_path=outcome.model_path,
+        warnings="; ".join(outcome.warnings) or None,
+    )
+
+
+def _whole_sum(figures: Iterable[float | None]) -> float | None:
+    """A sum that lacks a device would pass for a saving."""
+    values = list(figures)
+    return None if None in values or not values else sum(filter(None, values), 0.0)
+
+
+def _flaw(result: RunResult, policy: str) -> str | None:
+    """Why this run's energy is not what the policy spends on the whole job."""
+    if others := [each for each in result.rounds if each.policy != policy_name(policy)]:
+        return f"round {others[0].round} ran with the policy {others[0].policy}"
+    if result.short_of_devices:
+        return "some devices delivered no update, so the run did less work"
+    for device in result.devices:
+        if device.energy_joules is None:
+            return f"the meter of {device.id!r} gave no reading"
+        if device.meter_coverage is not None and device.meter_coverage < _LEAST_COVERAGE:
+            return f"the meter of {device.id!r} read only {device.meter_coverage:.0%} of the time"
+    return None

@@ -1,0 +1,222 @@
+"""Where an experiment's runs take place: the simulator, emulated devices or connected ones."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol
+
+import fedjoule
+from fedjoule import FedjouleError, InputError, PolicyError, RunResult
+from fedjoule._discovery import load_policy
+from fedjoule._files.scenario_writer import write_scenario
+from fedjoule._files.text import replacing
+from fedjoule._policy_file import _run_source, is_file_reference
+from fedjoule._simulation.world import conditions
+from fedjoule_cli._connection import ask_orchestrator
+from fedjoule_cli._experiment.design import Cell, Design
+from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._local_fleet import LocalFleet
+from fedjoule_cli._offline import plugin_output_aside
+from fedjoule_proto._app import describe_app, identify_app
+from fedjoule_proto._seeding import seed_generators
+from fedjoule_proto._transport import Endpoint
+from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest, StatusRequest
+
+_POLL_SECONDS = 0.25
+_CALL_SECONDS = 60.0
+# Each emulated device is two processes.
+_MOST_EMULATED = 100
+
+
+class Venue(Protocol):
+    def check(self) -> None:
+        """Raise for a mistake that would spoil every run of a policy. Nothing is written."""
+
+    def run(self, cell: Cell, name: str) -> RunResult:
+        """`name` is fit for a file. A `FedjouleError` fails only this run."""
+
+
+class AppChangedError(InputError):
+    """This ends the experiment, since later runs would not compare with earlier ones."""
+
+
+class Simulator:
+    def __init__(self, design: Design) -> None:
+        self._design = design
+
+    def check(self) -> None:
+        _require_known_policies(self._design)
+
+    def run(self, cell: Cell, name: str) -> RunResult:
+        design = self._design
+        # A policy's file is run anew, so that what it has learnt stays out of the next run.
+        _run_source.cache_clear()
+        seed_generators(cell.seed)
+        with plugin_output_aside():
+            return fedjoule.simulate(
+                design.scenario,
+                cell.policy,
+                **vars(design.world),
+                seed=cell.seed,
+                open_loop=design.open_loop,
+                overhead_seconds=design.overhead_seconds,
+            )
+
+
+class Runner:
+    """Each run is a `fedjoule run` of its own, with its log, result and model in `folder`."""
+
+    def __init__(
+        self,
+        design: Design,
+        folder: Path,
+        app: Path,
+        run_config: Sequence[str],
+        wait_seconds: float,
+    ) -> None:
+        self.design, self.folder, self.app = design, folder.absolute(), app.absolute()
+        self.scenario_path, self.wait_seconds = self.folder / "scenario.toml", wait_seconds
+        self._options = [f"--run-config={text}" for text in run_config]
+        self._options += ["--open-loop"] * design.open_loop
+        self._options += ["--require-measured"] * design.require_measured
+
+    def prepare(self) -> None:
+        if (app := describe_app(identify_app(self.app))) != self.design.app:
+            raise AppChangedError(
+                f"the app was {self.design.app} when the experiment began, and is now {app}. "
+                "Undo that, and give the same command to go on."
+            )
+        heading = "The scenario of this experiment. It is written anew before each run."
+        write_scenario(self.design.scenario, self.scenario_path, heading=heading)
+
+    def run(
+        self, cell: Cell, name: str, endpoint: Endpoint, watch: Callable[[], None] = lambda: None
+    ) -> RunResult:
+        """`watch` is called now and then, and may end the run by raising."""
+        command = [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), "fedjoule"]
+        command += ["run", str(self.app), f"--scenario={self.scenario_path}", *self._options]
+        command += [f"--policy={cell.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
+        command += [f"--out={self.folder / 'models'}", f"--wait={self.wait_seconds} s", "--json"]
+        command += [f"--orchestrator={endpoint.address}"]
+        command += [f"--certs={endpoint.certs}" if endpoint.certs else "--insecure"]
+        log = self.folder / "logs" / f"{name}.log"
+        with child_process(command, log) as process:
+            output = None
+            while output is None:
+                watch()
+                with suppress(subprocess.TimeoutExpired):
+                    output, _ = process.communicate(timeout=_POLL_SECONDS)
+        # An app's C library may have written to standard output too.
+        answers = [
+            line for line in output.splitlines() if line.startswith((b'{"version', b'{"err'))
+        ]
+        try:
+            answer = json.loads(answers[-1])
+        except (IndexError, ValueError):
+            raise sudden_end(process.returncode, log) from None
+        if "error" in answer:
+            raise reported_error(answer)
+        with replacing(self.folder / "results" / f"{name}.json") as file:
+            json.dump(answer, file)
+        return RunResult.from_dict(answer)
+
+
+class EmulatedDevices:
+    """A new orchestrator and new agents for each run, on one ledger."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._design = runner, runner.design
+
+    def check(self) -> None:
+        if (devices := len(self._design.scenario.devices)) > _MOST_EMULATED:
+            raise InputError(
+                f"--emulate starts at most {_MOST_EMULATED} devices, and the scenario has "
+                f"{devices:,}. Use --simulate."
+            )
+        _refuse_policy_files(self._design)
+        _require_known_policies(self._design)
+
+    def run(self, cell: Cell, name: str) -> RunResult:
+        runner, world = self._runner, self._design.world
+        runner.prepare()
+        options = []
+        if world.trace or world.is_random:
+            trace = runner.folder / "traces" / f"seed-{cell.seed}.csv"
+            self._write_trace(trace, cell.seed)
+            options.append(f"--emulate-trace={trace}")
+        with LocalFleet(runner.folder) as fleet:
+            for device_id in self._design.scenario.devices.ids:
+                fleet.start_agent(device_id, runner.app, runner.scenario_path, *options)
+            return runner.run(cell, name, fleet.endpoint)
+
+    def _write_trace(self, path: Path, seed: int) -> None:
+        """The world that the simulator would draw from this seed."""
+        scenario = self._design.scenario
+        world = conditions(scenario, **vars(self._design.world), seed=seed)
+
+        def rows() -> Iterator[tuple[int, str, float, float]]:
+            for round, (gains, slowdowns) in enumerate(world, start=1):
+                for entry in zip(scenario.devices.ids, gains, slowdowns, strict=True):
+                    yield round, entry[0], min(float(entry[1]), 1.0), float(entry[2])
+
+        with replacing(path) as file:
+            csv.writer(file).writerows([("round", "id", "gain", "slowdown"), *rows()])
+
+
+class ConnectedDevices:
+    def __init__(self, runner: Runner, endpoint: Endpoint) -> None:
+        self._runner, self._endpoint = runner, endpoint
+
+    def check(self) -> None:
+        _refuse_policy_files(self._runner.design)
+        self._await_turn()
+        for policy in self._runner.design.policies:
+            self._require_known(policy)
+
+    def run(self, cell: Cell, name: str) -> RunResult:
+        self._runner.prepare()
+        # `run` itself waits for an orchestrator that is restarting, or says why it cannot.
+        with suppress(FedjouleError):
+            self._await_turn()
+        return self._runner.run(cell, name, self._endpoint)
+
+    def _require_known(self, policy: str) -> None:
+        """The orchestrator may have plugins that this machine lacks."""
+        request = SetPolicyRequest(policy=policy, dry_run=True)
+        with suppress(PolicyError):
+            ask_orchestrator(self._endpoint, lambda stub: stub.SetPolicy(request, _CALL_SECONDS))
+
+    def _await_turn(self) -> None:
+        give_up_at = time.monotonic() + self._runner.wait_seconds
+        while True:
+            status = ask_orchestrator(
+                self._endpoint, lambda stub: stub.GetStatus(StatusRequest(), _CALL_SECONDS)
+            )
+            if status.run_state != "running":
+                return
+            if time.monotonic() > give_up_at:
+                raise FedjouleError(
+                    f"the orchestrator is busy with run {status.run_id}. Let it end, or stop it."
+                )
+            time.sleep(_POLL_SECONDS)
+
+
+def _require_known_policies(design: Design) -> None:
+    """A policy that exists but is broken becomes rows, which say so."""
+    for policy in design.policies:
+        with suppress(PolicyError), plugin_output_aside():
+            load_policy(policy, design.scenario)
+
+
+def _refuse_policy_files(design: Design) -> None:
+    if files := list(filter(is_file_reference, design.policies)):
+        raise InputError(
+            f"--policy {files[0]}: a class in a file runs only with --simulate. For devices, "
+            "install it as a plugin where the orchestrator runs, and give its name."
+        )

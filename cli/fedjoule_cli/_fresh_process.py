@@ -1,0 +1,48 @@
+"""Run a user's app in a process of its own, so that nothing it keeps reaches the next run."""
+
+import subprocess
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from fedjoule import FedjouleError, InfeasibleError, InputError
+
+_STOP_SECONDS = 10.0
+
+
+@contextmanager
+def child_process(command: Sequence[str], log: Path) -> Iterator["subprocess.Popen[bytes]"]:
+    """Its standard input and output are pipes. It is stopped on leaving, if it still runs."""
+    log.parent.mkdir(parents=True, exist_ok=True)
+    pipe = subprocess.PIPE
+    with (
+        log.open("wb") as errors,
+        # In a session of its own, so that Ctrl-C is not taken for its failure.
+        subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=errors, start_new_session=True
+        ) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_STOP_SECONDS)
+            finally:
+                process.kill()
+
+
+def reported_error(answer: Mapping[str, Any]) -> FedjouleError:
+    """The error that a child printed as JSON."""
+    if answer["error"] == InfeasibleError.code:
+        return InfeasibleError(answer["message"], answer.get("min_duration_seconds"))
+    return (InputError if answer["error"] == InputError.code else FedjouleError)(answer["message"])
+
+
+def sudden_end(status: int, log: Path) -> FedjouleError:
+    """The error for a child that ended without an answer."""
+    last_line = log.read_text(errors="replace").strip().rpartition("\n")[2][-300:]
+    how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+    return FedjouleError(f"the app's process {how}" + (last_line and f", after: {last_line}"))
