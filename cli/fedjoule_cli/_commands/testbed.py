@@ -140,7 +140,15 @@ def partition(
     pid: _PidOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Drop every packet to and from these devices of the running testbed."""
+    """Cut devices off from the running testbed.
+
+    Every packet to and from them is dropped, and neither end is told.
+
+    \b
+    Examples:
+      fedjoule testbed partition far
+      fedjoule testbed partition near far --pid 4242
+    """
     _order(pid, ids, True, as_json)
 
 
@@ -150,7 +158,13 @@ def heal(
     pid: _PidOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Give these devices their links back."""
+    """Give partitioned devices their links back.
+
+    \b
+    Examples:
+      fedjoule testbed heal far
+      fedjoule testbed heal --json
+    """
     _order(pid, ids or [], False, as_json)
 
 

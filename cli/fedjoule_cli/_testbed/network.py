@@ -95,8 +95,9 @@ def _limit(end: _End, rate_bps: float | None, delay_seconds: float) -> None:
         try:
             end.namespace.configure("tc", f"{add} {place} {netem}")
         except ToolError as error:
+            cause = str(error).rpartition(": ")[2].rstrip(".")
             raise InputError(
-                f"--delay needs the kernel's netem ({str(error).rpartition(': ')[2]}). "
+                f"--delay needs the kernel's netem ({cause}). "
                 "Try `modprobe sch_netem`, or leave --delay out."
             ) from None
 
