@@ -67,6 +67,7 @@ def command(
     from fedjoule_cli._service import run_until_signalled, stop_like_ctrl_c
     from fedjoule_proto._app import identify_app
 
+    start_logging(log_format)
     device_id = clean_ids([device_id])[0]
     endpoint = endpoint_of(orchestrator, certs, insecure, device_id)
     if app is not None:
@@ -75,7 +76,6 @@ def command(
         raise InputError("give --app DIR, or --socket PATH to stand beside a Flower SuperNode.")
     if socket is not None and node_config:
         raise InputError("with --socket the SuperNode runs the app, so give it the --node-config.")
-    start_logging(log_format)
     stop_like_ctrl_c()
     hardware: Hardware
     if emulate is None:

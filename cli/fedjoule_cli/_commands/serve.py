@@ -64,6 +64,7 @@ def command(
     from fedjoule_orchestrator._settings import Settings
     from fedjoule_proto._transport import Address
 
+    start_logging(log_format)
     settings = Settings(
         state_dir=state,
         listen=Address.parse(listen, "--listen"),
@@ -93,5 +94,4 @@ def command(
                 sys.stdout.flush()
             await asyncio.Future()
 
-    start_logging(log_format)
     run_until_signalled(serve())
