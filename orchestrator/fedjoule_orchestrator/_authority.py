@@ -1,9 +1,7 @@
 """A certificate authority in a folder. Keys are written once, and every certificate is kept."""
 
 import fcntl
-import ipaddress
 import os
-import re
 import secrets
 import shutil
 import tempfile
@@ -16,11 +14,12 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from fedjoule import InputError
+from fedjoule_orchestrator._certificate_fields import host_entry, name_of, outline
 from fedjoule_orchestrator._issued import issued_certificates, newest_by_holder, read_revocations
-from fedjoule_proto._certificates import Certificate, parse_certificate, read_certificate, uri_of
+from fedjoule_proto._certificates import Certificate, parse_certificate, read_certificate
 from fedjoule_proto._credentials import (
     AUTHORITY_FILE,
     AUTHORITY_KEY_FILE,
@@ -33,14 +32,10 @@ from fedjoule_proto._credentials import (
 )
 
 ORCHESTRATOR = Holder("orchestrator", "orchestrator")
-DAY_SECONDS = 86400
 
 _AUTHORITY = Holder("ca", "ca")
-_AUTHORITY_SECONDS = 20 * 365 * DAY_SECONDS
-# A device whose clock is a little behind must still accept a new certificate.
-_BACKDATING_SECONDS = DAY_SECONDS
+_AUTHORITY_SECONDS = 20 * 365 * 86400
 _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
-_HOST_NAME = re.compile(r"(?=.{1,253}$)(\*\.)?[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
 _PEM = serialization.Encoding.PEM
 
 
@@ -51,9 +46,9 @@ def create_authority(root: Path, hosts: Sequence[str], valid_seconds: float) -> 
     with _new_folder(root) as draft:
         key = _new_key(draft / AUTHORITY_KEY_FILE)
         # Two authorities must not share a name, or a foreign certificate looks like a forged one.
-        name = _name_of(f"fedjoule authority {secrets.token_hex(4)}")
+        name = name_of(f"fedjoule authority {secrets.token_hex(4)}")
         signed = (
-            _outline(_AUTHORITY, key.public_key(), (), time.time() + _AUTHORITY_SECONDS)
+            outline(_AUTHORITY, key.public_key(), (), time.time() + _AUTHORITY_SECONDS)
             .subject_name(name)
             .issuer_name(name)
             .sign(key, hashes.SHA256())
@@ -121,7 +116,7 @@ class Authority:
     ) -> None:
         """For the same key, so only the certificate, which is no secret, has to travel."""
         for host in more_hosts:
-            _host_entry(host)
+            host_entry(host)
         for old in self._current(holders):
             hosts = [*old.hosts, *more_hosts] if old.holder == ORCHESTRATOR else []
             folder = old.holder.folder(self._root)
@@ -163,8 +158,8 @@ class Authority:
         use = ExtendedKeyUsageOID.SERVER_AUTH if is_server else ExtendedKeyUsageOID.CLIENT_AUTH
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         pem = (
-            _outline(holder, key, hosts, min(time.time() + valid_seconds, self._own.expires_at))
-            .subject_name(_name_of(f"fedjoule {holder.role}"))
+            outline(holder, key, hosts, min(time.time() + valid_seconds, self._own.expires_at))
+            .subject_name(name_of(f"fedjoule {holder.role}"))
             .issuer_name(self._own.signed.subject)
             .add_extension(x509.ExtendedKeyUsage([use]), critical=False)
             .add_extension(issuer, critical=False)
@@ -187,48 +182,6 @@ class Authority:
         ).add_extension(x509.CRLNumber(len(entries)), critical=False)
         pem = listing.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
         _write(self._root / REVOKED_FILE, pem)
-
-
-def _outline(
-    holder: Holder, key: ec.EllipticCurvePublicKey, hosts: Sequence[str], expires_at: float
-) -> x509.CertificateBuilder:
-    signs = holder == _AUTHORITY
-    names = [x509.UniformResourceIdentifier(uri_of(holder)), *map(_host_entry, hosts)]
-    usage = x509.KeyUsage(
-        digital_signature=not signs,
-        key_cert_sign=signs,
-        crl_sign=signs,
-        content_commitment=False,
-        key_encipherment=False,
-        data_encipherment=False,
-        key_agreement=False,
-        encipher_only=False,
-        decipher_only=False,
-    )
-    return (
-        x509.CertificateBuilder(public_key=key, serial_number=x509.random_serial_number())
-        .not_valid_before(datetime.fromtimestamp(time.time() - _BACKDATING_SECONDS, UTC))
-        .not_valid_after(datetime.fromtimestamp(expires_at, UTC))
-        .add_extension(x509.BasicConstraints(signs, 0 if signs else None), critical=True)
-        .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectAlternativeName(dict.fromkeys(names)), critical=False)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
-    )
-
-
-def _host_entry(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host.strip("[]")))
-    except ValueError:
-        if not _HOST_NAME.fullmatch(host.lower()):
-            raise InputError(
-                f"--host {host!r}: write a host name in ASCII or an IP address, with no port."
-            ) from None
-        return x509.DNSName(host.lower())
-
-
-def _name_of(common_name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, common_name)])
 
 
 def _new_key(path: Path) -> ec.EllipticCurvePrivateKey:

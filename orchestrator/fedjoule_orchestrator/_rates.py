@@ -10,6 +10,8 @@ MESSAGES_PER_SECOND = 2000
 MOST_DEVICE_MESSAGE_BYTES = 2 * CHUNK_BYTES
 # Fields are checked one by one, so a long message counts as many.
 _BYTES_PER_MESSAGE = 256
+# It takes disk as well as time.
+_ENERGY_REPORT_COST = 4
 
 
 class Allowance:
@@ -39,4 +41,5 @@ def cost_of(message: FromAgent, size_bytes: int, *, has_task: bool) -> int:
     if message.HasField("chunk"):
         # An upload in full chunks is as fast as its link, and the size of an update bounds it.
         return 0 if has_task and size_bytes >= CHUNK_BYTES else 1
-    return 1 + size_bytes // _BYTES_PER_MESSAGE
+    least = _ENERGY_REPORT_COST if message.HasField("energy") else 1
+    return least + size_bytes // _BYTES_PER_MESSAGE

@@ -6,8 +6,11 @@ import time
 
 import pytest
 
+from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
+from fedjoule_orchestrator._rates import cost_of
 from fedjoule_proto._transport import Address, Endpoint, UnreachableError
+from fedjoule_proto._wire import CHUNK_BYTES
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk
 from support.cluster import Cluster, wait_for, write_tiny_scenario
@@ -87,6 +90,25 @@ def test_impossible_gains_specs_and_energy_are_dropped_and_counted(cluster):
         assert [row.joules for row in ledger.rows(EnergyRow, run_id)] == [0.5]
 
 
+def test_wild_outcomes_clocks_and_rounds_do_not_reach_the_others(cluster):
+    figures = (math.nan, math.inf, -1.0, 1e300, 1e-300, 0.0)
+
+    def script(device, task, reply):
+        id, figure = task.task_id, figures[task.round - 1]
+        device.send(clock_seconds=1e300 * (-1) ** task.round, heartbeat=pb.Heartbeat())
+        device.send(heartbeat=pb.Heartbeat(battery_fraction=figure))
+        device.send(energy=energy_report(task.round, task.run_id, round=2**32 - 1))
+        device.ask_for_slot(task, reply, rate_bps=figure, power_watts=figure)
+        device.await_grant(task)
+        device.send(upload=pb.Upload(task_id=id, payload_bytes=len(reply)))
+        device.send(chunk=Chunk(data=reply))
+        fields = ("compute_seconds", "slowdown", "frequency_hertz", "power_watts")
+        device.send(outcome=pb.Outcome(task_id=id, **dict.fromkeys(fields, figure)))
+
+    with ScriptedDevice(cluster.endpoint, "erratic", script):
+        assert run(cluster, "erratic", len(figures))[1] == [None] * len(figures)
+
+
 def test_replies_out_of_turn_are_dropped_and_stale_ones_ignored(cluster):
     task_ids = []
 
@@ -150,6 +172,25 @@ def test_a_flood_is_slowed_to_the_limit_and_rounds_go_on(cluster):
         read = dropped_since(cluster, before)["gain"]
         assert 0 < read <= MESSAGES_PER_SECOND * (time.monotonic() - started_at + 1.1)
         assert flooder.error is None
+
+
+def test_a_hundred_rounds_a_second_and_full_chunks_are_within_the_limit():
+    id = "f" * 16
+    phases = [pb.PhaseEnergy(phase=p, seconds=1, joules=1, above_idle_joules=1) for p in PHASES]
+    report = pb.EnergyReport(number=9, run_id="r" * 20, source="measured", phases=phases)
+    task = [
+        {"delivered": pb.Delivered(task_id=id)},
+        {"ready": pb.Ready(task_id=id, update_bits=1, gain=1, power_watts=1, rate_bps=1)},
+        {"upload": pb.Upload(task_id=id, payload_bytes=10**9)},
+        *[{"chunk": Chunk(data=bytes(CHUNK_BYTES))}] * 10,
+        {"chunk": Chunk(data=bytes(1024))},
+        {"outcome": pb.Outcome(task_id=id, compute_seconds=1, slowdown=1, power_watts=1)},
+        {"energy": report},
+    ]
+    messages = [pb.FromAgent(clock_seconds=1, **body) for body in task]
+    cost = sum(cost_of(message, message.ByteSize(), has_task=True) for message in messages)
+    # Each round may have an evaluation too.
+    assert 2 * 100 * cost < MESSAGES_PER_SECOND
 
 
 def test_long_messages_count_as_many(cluster):

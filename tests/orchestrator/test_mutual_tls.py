@@ -204,6 +204,7 @@ def test_calls_of_one_device_are_limited(cluster):
     assert refusal(reach(cluster, cluster.certs)) is None
 
 
+@pytest.mark.paced
 def test_the_orchestrator_is_renewed_without_a_restart(tmp_path, monkeypatch):
     certs = tmp_path / "certs"
     # Its certificate is for another name than the one that it is dialled by.
@@ -221,7 +222,7 @@ def test_the_orchestrator_is_renewed_without_a_restart(tmp_path, monkeypatch):
         assert refusal(endpoint) is None
 
         # Agents wait for this to be mended, as it is done in one place for all of them.
-        renew(certs, ORCHESTRATOR, 2)
+        renew(certs, ORCHESTRATOR, 3)
         assert_refused(
             wait_for(lambda: time.sleep(0.2) or refusal(endpoint)), "has expired", UnreachableError
         )
