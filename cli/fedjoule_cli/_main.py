@@ -32,6 +32,8 @@ _COMMANDS = {
     "serve": "serve",
     "run": "run",
     "status": "status",
+    "runs": "runs",
+    "report": "report",
     "policy": "policy",
 }
 _AGENT_COMMANDS = {

@@ -1,11 +1,5 @@
-"""The live page."""
+"""The live page, and the report that shows the same views in one file."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from fedjoule_orchestrator._page.routes import respond
 
-
-def respond(
-    state_dir: Path, live: dict[str, Any], path: str, query: Mapping[str, str]
-) -> tuple[int, dict[str, str], bytes]:
-    return 404, {"Content-Type": "text/plain; charset=utf-8"}, b"Not found.\n"
+__all__ = ["respond"]

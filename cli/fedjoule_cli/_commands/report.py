@@ -1,0 +1,142 @@
+"""fedjoule report"""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from fedjoule import InputError
+from fedjoule._files.faults import printable
+from fedjoule_cli._ledger_options import (
+    CarbonOption,
+    CurrencyOption,
+    PriceOption,
+    StateArgument,
+    charge_texts,
+    energy_text,
+    outcome_text,
+    state_dir_of,
+    tariff_of,
+)
+from fedjoule_cli._offline import plugin_output_aside, with_progress
+from fedjoule_cli._output import JsonOption, print_json, print_warning, stderr, stdout
+
+if TYPE_CHECKING:
+    from fedjoule_orchestrator._ledger.reader import LedgerReader
+    from fedjoule_orchestrator._ledger.rows import RunRow
+    from fedjoule_orchestrator._ledger.summary import Tariff
+    from fedjoule_orchestrator._page.report import ReportedRun
+
+_SUFFIXES = (".html", ".htm", ".json", ".csv")
+_DEFAULT_RUNS = 5
+
+
+def command(
+    state_dir: StateArgument,
+    out: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="Write .html, .json, or .csv (devices); repeat it. The default is report.html.",
+        ),
+    ] = None,
+    csv: Annotated[
+        Path | None, Option(metavar="DIR", help="Write every table here, as CSV files.")
+    ] = None,
+    run: Annotated[
+        list[str] | None, Option(metavar="ID|NAME", help="Report on this run; repeat to compare.")
+    ] = None,
+    last: Annotated[
+        int | None, Option(min=1, metavar="N", help="Or on the latest N runs. The default is 5.")
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(metavar="P", help="Model this policy; repeat it. The default is every policy."),
+    ] = None,
+    price: PriceOption = None,
+    currency: CurrencyOption = None,
+    carbon: CarbonOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Write a self-contained report of runs, with what other policies would have used.
+
+    It reads the ledger, so the orchestrator may be running or not.
+
+    \b
+    Examples:
+      fedjoule report state --out report.html
+      fedjoule report state --run baseline --run tuned --price 0.30 --currency EUR --carbon 380
+      fedjoule report state --last 1 --csv tables --out report.json
+    """
+    from fedjoule._files.spreadsheet import write_csv
+    from fedjoule_orchestrator._ledger.reader import read_ledger
+    from fedjoule_orchestrator._page.exports import TABLES, report_data, table_rows
+
+    tariff = tariff_of(price, currency, carbon)
+    paths = out or ([] if csv or as_json else [Path("report.html")])
+    for path in paths:
+        if path.suffix.lower() not in _SUFFIXES:
+            raise InputError(f"--out {path}: the name must end in .html, .json or .csv.")
+    if run and last:
+        raise InputError("give --run or --last, not both.")
+    with read_ledger(state_dir_of(state_dir)) as ledger:
+        if run:
+            rows = list(dict.fromkeys(map(ledger.find_run, run)))
+        else:
+            rows = ledger.runs()[::-1][: last or _DEFAULT_RUNS]
+        runs = [_study(ledger, row, policy) for row in rows]
+        tables = {csv / f"{table}.csv": table for table in TABLES} if csv else {}
+        with stderr.status("Writing"):
+            for path in paths:
+                _write(path, ledger, runs, tariff)
+            for path, table in tables.items():
+                write_csv(path, table_rows(ledger, runs, tariff, table))
+        data = report_data(ledger, runs, tariff)
+    if not runs:
+        print_warning(f"{state_dir} has no runs yet")
+    for each in data["runs"]:
+        if each["has_gaps"]:
+            print_warning(
+                f"the energy of run {each['run_id']} has gaps, so the true total is higher"
+            )
+        if not as_json:
+            charges = charge_texts(each["energy_joules"], tariff)
+            facts = [each["run_id"], printable(each["name"]), outcome_text(each), energy_text(each)]
+            facts += [f"{name} {text}" for name, text in charges.items()]
+            stdout.print("  ".join(filter(None, facts)), soft_wrap=True)
+    if as_json:
+        print_json(data)
+    else:
+        stdout.print(f"Wrote {', '.join(map(str, [*paths, *tables]))}", soft_wrap=True)
+
+
+def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) -> "ReportedRun":
+    from fedjoule._discovery import policy_names
+    from fedjoule_orchestrator._ledger.totals import Totals
+    from fedjoule_orchestrator._page.alternatives import alternatives
+    from fedjoule_orchestrator._page.report import ReportedRun
+
+    totals = Totals(row.run_id).extended(ledger)
+    # Only an installed policy is taken on the ledger's word: a ledger may come from anywhere.
+    own = [row.policy] if row.policy in policy_names() else []
+    names = list(dict.fromkeys([*(policies or policy_names()), *own]))
+    with plugin_output_aside():
+        steps = with_progress(names, f"Modelling {row.run_id}", len(names))
+        return ReportedRun(row, totals, alternatives(row, totals, steps))
+
+
+def _write(path: Path, ledger: "LedgerReader", runs: list["ReportedRun"], tariff: "Tariff") -> None:
+    from fedjoule._files.spreadsheet import write_csv
+    from fedjoule._files.text import replacing
+    from fedjoule_orchestrator._page.exports import report_data, table_rows
+    from fedjoule_orchestrator._page.report import write_html
+
+    match path.suffix.lower():
+        case ".csv":
+            write_csv(path, table_rows(ledger, runs, tariff, "devices"))
+        case ".json":
+            with replacing(path) as file:
+                print(json.dumps(report_data(ledger, runs, tariff), allow_nan=False), file=file)
+        case _:
+            write_html(path, ledger, runs, tariff)

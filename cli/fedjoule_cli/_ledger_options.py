@@ -1,0 +1,71 @@
+"""What the commands that read a ledger have in common."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from fedjoule import InputError
+from fedjoule._files.faults import printable
+from fedjoule_cli._result_view import joules_text
+
+if TYPE_CHECKING:
+    from fedjoule_orchestrator._ledger.summary import Tariff
+
+StateArgument = Annotated[
+    Path,
+    Argument(metavar="STATE_DIR", help="The --state of `fedjoule serve`, or the --out of `demo`."),
+]
+PriceOption = Annotated[float | None, Option(metavar="X", help="Show cost, at this price per kWh.")]
+CurrencyOption = Annotated[str | None, Option(metavar="TEXT", help="The price's, such as EUR.")]
+CarbonOption = Annotated[
+    float | None, Option(metavar="G", help="Show CO2, at this many grams per kWh.")
+]
+
+_HIGHEST_RATE = 1e12
+_LONGEST_CURRENCY = 12
+
+
+def state_dir_of(folder: Path) -> Path:
+    from fedjoule_orchestrator._ledger.schema import FILE_NAME
+
+    is_demo = not (folder / FILE_NAME).exists() and (folder / "state" / FILE_NAME).exists()
+    return folder / "state" if is_demo else folder
+
+
+def tariff_of(price: float | None, currency: str | None, carbon: float | None) -> "Tariff":
+    from fedjoule_orchestrator._ledger.summary import Tariff
+
+    for option, rate in (("--price", price), ("--carbon", carbon)):
+        if rate is not None and not 0 <= rate < _HIGHEST_RATE:
+            raise InputError(f"{option}: {rate:g} is out of range; give zero or more, per kWh.")
+    if currency is not None and price is None:
+        raise InputError("--currency needs --price.")
+    if currency and (len(currency) > _LONGEST_CURRENCY or not currency.isprintable()):
+        raise InputError(f"--currency: use up to {_LONGEST_CURRENCY} printable characters.")
+    return Tariff(price, currency, carbon)
+
+
+def outcome_text(summary: dict[str, Any]) -> str:
+    return str(summary["state"]) + (", late" if summary["met_deadline"] is False else "")
+
+
+def energy_text(summary: dict[str, Any]) -> str:
+    labels = [" + ".join(summary["energy_sources"]), "has gaps" if summary["has_gaps"] else ""]
+    label = ", ".join(filter(None, labels))
+    return joules_text(summary["energy_joules"]) + (f" ({label})" if label else "")
+
+
+def charge_texts(joules: float | None, tariff: "Tariff") -> dict[str, str]:
+    """By heading, for the rates that were given."""
+    names = {"cost": ("cost", printable(tariff.currency or "")), "co2_grams": ("CO2", "g")}
+    return {
+        names[key][0]: "missing" if value is None else f"{_decimal(value)} {names[key][1]}".strip()
+        for key, value in tariff.charges(joules).items()
+    }
+
+
+def _decimal(value: float) -> str:
+    places = max(2, 2 - math.floor(math.log10(value))) if value else 2
+    return f"{value:,.{places}f}"

@@ -1,0 +1,86 @@
+"""What `fedjoule runs` prints."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from rich.table import Table
+
+from fedjoule import Scenario
+from fedjoule._files.faults import printable
+from fedjoule._scenario_display import summarise
+from fedjoule_cli._ledger_options import charge_texts, energy_text, outcome_text
+from fedjoule_cli._offline import figures_table, print_table
+from fedjoule_cli._output import stdout
+from fedjoule_cli._result_view import accuracy_text, joules_text
+from fedjoule_orchestrator._ledger.summary import Tariff
+
+# A narrower terminal gets fewer columns. `fedjoule runs STATE_DIR RUN` has the rest.
+_WIDE_COLUMNS = 170
+_ONLY_WHEN_WIDE = ("rounds", "accuracy", "app", "seed", "fedjoule")
+
+
+def print_runs(summaries: list[dict[str, Any]], tariff: Tariff) -> None:
+    if not summaries:
+        stdout.print("No runs yet.")
+        return
+    rows = [
+        {
+            "run": run["run_id"],
+            "name": run["name"],
+            "outcome": outcome_text(run),
+            "policy": run["policy"],
+            "rounds": f"{run['rounds_completed']}/{run['rounds']}",
+            "accuracy": accuracy_text(run["accuracy"]),
+            "energy": energy_text(run),
+            **charge_texts(run["energy_joules"], tariff),
+            "app": run["app"]["fingerprint"] or "",
+            "seed": str(run["seed"]),
+            "fedjoule": run["versions"].get("fedjoule", ""),
+        }
+        for run in summaries
+    ]
+    is_narrow = stdout.is_terminal and stdout.width < _WIDE_COLUMNS
+    headings = [name for name in rows[0] if not (is_narrow and name in _ONLY_WHEN_WIDE)]
+    table = figures_table(*headings)
+    # An id is there to be copied.
+    table.columns[0].no_wrap = True
+    for column in table.columns[:4]:
+        column.justify = "left"
+    for row in rows:
+        table.add_row(*(printable(row[name]) for name in headings))
+    print_table(table)
+    if is_narrow:
+        stdout.print(
+            "Give a run's id or name for its scenario, app, versions and seed.", style="dim"
+        )
+
+
+def print_run(
+    run: dict[str, Any], scenario: Scenario, tariff: Tariff, written: Path | None
+) -> None:
+    charges = charge_texts(run["energy_joules"], tariff)
+    facts = {
+        "Run": run["run_id"],
+        "Name": run["name"],
+        "Outcome": outcome_text(run) + (f": {run['error']}" if run["error"] else ""),
+        "Started": f"{datetime.fromisoformat(run['started_at']).astimezone():%Y-%m-%d %H:%M:%S %Z}",
+        "Rounds": "{rounds_completed} of {rounds}, with {policy}".format_map(run),
+        "Time": "{duration_seconds:.2f} s of {deadline_seconds:.2f} s".format_map(run),
+        "Accuracy": accuracy_text(run["accuracy"]),
+        "Energy": energy_text(run),
+        "Planned": run["planned_joules"] and f"{joules_text(run['planned_joules'])} (modelled)",
+        **{name[0].upper() + name[1:]: text for name, text in charges.items()},
+        "Scenario": summarise(scenario) + (f"; written to {written}" if written else ""),
+        "App": "{name} {version} ({fingerprint})".format_map(run["app"]),
+        "Run config": " ".join(f"{key}={value!r}" for key, value in run["run_config"].items()),
+        "Seed": str(run["seed"]),
+        "Versions": ", ".join(f"{name} {version}" for name, version in run["versions"].items()),
+    }
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold")
+    table.add_column(overflow="fold")
+    for name, text in facts.items():
+        if text:
+            table.add_row(name, printable(text))
+    print_table(table)

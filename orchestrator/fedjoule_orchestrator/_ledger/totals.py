@@ -1,0 +1,171 @@
+"""A run's sums by device and by round. More rounds can be added without reading the rest again."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+from fedjoule._result import DeviceResult, combined_source
+from fedjoule._types import PHASES
+from fedjoule_orchestrator._ledger.reader import LedgerReader
+
+EVERY_ROUND = 2**62
+_FULL_COVERAGE = 0.995
+_RANGE = "run_id = ? AND round > ? AND round <= ?"
+
+
+class _Meter(NamedTuple):
+    device: str
+    boot_id: str
+    phase: str
+    source: str
+    covers: str
+
+
+class _Readings(NamedTuple):
+    first_round: int
+    last_round: int
+    joules: float | None
+    above_idle_joules: float | None
+    seconds: float
+    read_seconds: float
+    unresolved: int
+
+
+class Parts(NamedTuple):
+    """The parts of one device, or of one round."""
+
+    first_round: int
+    last_round: int
+    planned_joules: float
+    asked: int
+    delivered: int
+
+
+class DeviceTotal(NamedTuple):
+    result: DeviceResult
+    parts: Parts | None
+    # Why its total leaves out energy that no meter saw; None if it is whole.
+    gap: str | None
+
+
+@dataclass(frozen=True)
+class Totals:
+    run_id: str
+    through_round: int = -1
+    energy_rows: int = 0
+    flat_out_joules: float = 0.0
+    round_joules: dict[int, float] = field(default_factory=dict)
+    round_parts: dict[int, Parts] = field(default_factory=dict)
+    _device_parts: dict[str, Parts] = field(default_factory=dict)
+    _readings: dict[_Meter, _Readings] = field(default_factory=dict)
+
+    def extended(self, ledger: LedgerReader, through_round: int = EVERY_ROUND) -> Self:
+        """These totals with the rounds that follow, up to and including `through_round`."""
+        if through_round <= self.through_round:
+            return self
+        span = (self.run_id, self.through_round, through_round)
+        by_round = ledger.query(
+            f"SELECT round, sum(joules), count(*) FROM energy WHERE {_RANGE} GROUP BY round", *span
+        ).fetchall()
+        flat_out = ledger.query(f"SELECT total(flat_out_joules) FROM rounds WHERE {_RANGE}", *span)
+        device_parts, readings = dict(self._device_parts), dict(self._readings)
+        for device, *figures in ledger.query(_parts_by("device"), *span):
+            device_parts[device] = Parts(*_merged(device_parts.get(device), figures))
+        for row in ledger.query(
+            f"""SELECT device, boot_id, phase, source, covers, min(round), max(round), sum(joules),
+                sum(above_idle_joules), sum(seconds), sum(seconds * coverage), sum(unresolved)
+                FROM energy WHERE {_RANGE} GROUP BY device, boot_id, phase, source, covers""",
+            *span,
+        ):
+            meter = _Meter._make(row[:5])
+            readings[meter] = _Readings(*_merged(readings.get(meter), row[5:]))
+        return replace(
+            self,
+            through_round=through_round,
+            energy_rows=self.energy_rows + sum(row[2] for row in by_round),
+            flat_out_joules=self.flat_out_joules + flat_out.fetchone()[0],
+            round_joules=self.round_joules | {r: j for r, j, _ in by_round if j is not None},
+            round_parts=self.round_parts
+            | {row[0]: Parts._make(row[1:]) for row in ledger.query(_parts_by("round"), *span)},
+            _device_parts=device_parts,
+            _readings=readings,
+        )
+
+    def is_current(self, ledger: LedgerReader) -> bool:
+        """False once a device that was away has reported on a round that is already summed."""
+        span = (self.run_id, -1, self.through_round)
+        rows = ledger.query(f"SELECT count(*) FROM energy WHERE {_RANGE}", *span).fetchone()[0]
+        return bool(rows == self.energy_rows)
+
+    @property
+    def sources(self) -> list[str]:
+        read = (meter for meter, sums in self._readings.items() if sums.joules is not None)
+        return sorted({meter.source for meter in read})
+
+    def devices(self, ids: list[str]) -> list[DeviceTotal]:
+        """In the order of `ids`, less those that had no part in the run."""
+        by_device: dict[str, dict[_Meter, _Readings]] = defaultdict(dict)
+        for meter, sums in self._readings.items():
+            by_device[meter.device][meter] = sums
+        totals = []
+        for id in ids:
+            readings, parts = by_device.get(id, {}), self._device_parts.get(id)
+            if readings or parts:
+                result = _device_result(id, readings, parts)
+                totals.append(DeviceTotal(result, parts, _gap(result, readings, parts)))
+        return totals
+
+
+def _parts_by(column: str) -> str:
+    return f"""SELECT {column}, min(round), max(round),
+        sum(planned_compute_joules + planned_upload_joules + planned_idle_joules),
+        count(*), sum(failure IS NULL) FROM parts WHERE {_RANGE} GROUP BY {column}"""
+
+
+def _merged(earlier: Sequence[Any] | None, later: Sequence[Any]) -> Sequence[Any]:
+    """Each is a first round, a last round, and then sums, of which None means no reading."""
+    if earlier is None:
+        return later
+    pairs = zip(earlier[2:], later[2:], strict=True)
+    return [earlier[0], later[1], *(b if a is None else a + (b or 0) for a, b in pairs)]
+
+
+def _device_result(id: str, readings: dict[_Meter, _Readings], parts: Parts | None) -> DeviceResult:
+    by_phase: dict[str, float] = defaultdict(float)
+    for meter, sums in readings.items():
+        if sums.joules is not None:
+            by_phase[meter.phase] += sums.joules
+    above = [s.above_idle_joules for s in readings.values() if s.above_idle_joules is not None]
+    too_short = {meter.phase for meter, sums in readings.items() if sums.unresolved}
+    seconds = sum(sums.seconds for sums in readings.values())
+    read_seconds = sum(sums.read_seconds for sums in readings.values())
+    return DeviceResult(
+        id=id,
+        planned_joules=parts.planned_joules if parts else 0.0,
+        energy_joules=sum(by_phase.values()) if by_phase else None,
+        energy_source=combined_source(meter.source for meter in readings) if by_phase else None,
+        above_idle_joules=sum(above) if above else None,
+        phase_joules={phase: by_phase[phase] for phase in PHASES if phase in by_phase},
+        meter_covers=combined_source(meter.covers for meter in readings),
+        meter_coverage=min(read_seconds / seconds, 1.0) if seconds else None,
+        unresolved_phases=[phase for phase in PHASES if phase in too_short],
+    )
+
+
+def _gap(
+    result: DeviceResult, readings: dict[_Meter, _Readings], parts: Parts | None
+) -> str | None:
+    if result.energy_joules is None:
+        return "no reading"
+    if (coverage := result.meter_coverage or 0) < _FULL_COVERAGE:
+        return f"its meter read {math.floor(coverage * 100 + 1e-9)}% of the time"
+    # An agent reports all since its last report, so only its end or a restart loses any.
+    if len({meter.boot_id for meter in readings}) > 1:
+        return "its agent restarted"
+    if parts and parts.last_round > (last := max(s.last_round for s in readings.values())):
+        return f"no report after round {last}"
+    if parts and parts.first_round < (first := min(s.first_round for s in readings.values())):
+        return f"no report before round {first}"
+    return None

@@ -1,0 +1,109 @@
+"""Answer the live page's requests. They all only read."""
+
+import zlib
+from collections.abc import Mapping
+from functools import cache
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from fedjoule_orchestrator._ledger.reader import read_ledger
+from fedjoule_orchestrator._page import assets
+from fedjoule_orchestrator._page.following import current_view
+from fedjoule_orchestrator._page.views import encode, round_view
+
+Response: TypeAlias = tuple[int, dict[str, str], bytes]
+
+_VERSION = 1
+_MOST_RUNS_LISTED = 50
+_HEADERS = {
+    "Content-Security-Policy": assets.security_policy(
+        ["'self'"], ["'self'"], "connect-src 'self'", "frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+_ASSETS = {
+    "page.css": ("text/css", assets.style),
+    "page.js": ("text/javascript", assets.script),
+    "plotly.js": ("text/javascript", assets.chart_library),
+}
+
+
+def respond(
+    state_dir: Path, live: Mapping[str, Any], path: str, query: Mapping[str, str]
+) -> Response:
+    """`live` is the orchestrator's status. This may be called from many threads at once."""
+    if path == "/":
+        return _response("text/html", _document())
+    if path == "/api/state":
+        return _state(state_dir, live, query)
+    if path == "/api/round":
+        return _round(state_dir, query)
+    if (name := path.removeprefix("/")) in _ASSETS:
+        kind, read = _ASSETS[name]
+        status, headers, body = _response(kind, read().encode())
+        # The document names each asset with its checksum.
+        return status, headers | {"Cache-Control": "max-age=31536000, immutable"}, body
+    return _refusal(HTTPStatus.NOT_FOUND, "There is no such page. Try / or /metrics.")
+
+
+@cache
+def _document() -> bytes:
+    # Relative addresses, so that it works under any prefix of a reverse proxy.
+    style, script, library = (
+        f"{name}?v={zlib.crc32(read().encode()):x}" for name, (_, read) in _ASSETS.items()
+    )
+    head = f'<link rel="stylesheet" href="{style}">'
+    tail = f'<script src="{library}"></script><script src="{script}"></script>'
+    return assets.document("fedjoule", head, tail).encode()
+
+
+def _state(state_dir: Path, live: Mapping[str, Any], query: Mapping[str, str]) -> Response:
+    """Each part is left out if the query has its stamp, which shows that the caller has it."""
+    wanted = query.get("run") or live.get("run_id")
+    with read_ledger(state_dir) as ledger:
+        run = ledger.run(wanted) if wanted else None
+        view = current_view(state_dir, ledger, run) if run else ("none", b"null")
+        listed = ledger.query(
+            "SELECT run_id, name, state FROM runs ORDER BY rowid DESC LIMIT ?", _MOST_RUNS_LISTED
+        )
+        runs = [{"run_id": id, "name": name, "state": state} for id, name, state in listed]
+    devices = [[d["id"], d["connected"], d["energy_source"]] for d in live.get("devices", ())]
+    parts = {"view": view, "runs": _stamped(runs), "fleet": _stamped(devices)}
+    always = {
+        "version": _VERSION,
+        "live": {
+            key: live.get(key) for key in ("run_id", "run_state", "elapsed_seconds", "policy")
+        },
+        "stamps": {name: stamp for name, (stamp, _) in parts.items()},
+    }
+    members = [(name, encode(value)) for name, value in always.items()]
+    members += [(name, body) for name, (stamp, body) in parts.items() if query.get(name) != stamp]
+    body = b",".join(b'"%s":%s' % (name.encode(), value) for name, value in members)
+    return _response("application/json", b"{%s}" % body)
+
+
+def _round(state_dir: Path, query: Mapping[str, str]) -> Response:
+    number = query.get("round", "")
+    if not (number.isascii() and number.isdigit() and len(number) < 16):
+        return _refusal(HTTPStatus.BAD_REQUEST, "round must be a whole number.")
+    with read_ledger(state_dir) as ledger:
+        view = round_view(ledger, query.get("run", ""), int(number))
+    if view is None:
+        return _refusal(HTTPStatus.NOT_FOUND, "The ledger has no such round.")
+    return _response("application/json", encode({"version": _VERSION, **view}))
+
+
+def _stamped(value: Any) -> tuple[str, bytes]:
+    body = encode(value)
+    return f"{zlib.crc32(body):x}", body
+
+
+def _refusal(status: int, text: str) -> Response:
+    return _response("text/plain", f"{text}\n".encode(), status)
+
+
+def _response(kind: str, body: bytes, status: int = HTTPStatus.OK) -> Response:
+    return status, _HEADERS | {"Content-Type": f"{kind}; charset=utf-8"}, body

@@ -1,0 +1,82 @@
+// One round: each device's training and upload, drawn over its plan.
+
+const MOST_NAMED_ROWS = 24;
+
+function timelineTip(round, row) {
+  const at = (name) => round[name][row];
+  const versus = (name, format) => `${format(at(name))}, planned ${format(at(`planned_${name}`))}`;
+  return tip(
+    at("device"),
+    isKnown(at("failure")) && `No update: ${shortened(at("failure"), 70)}`,
+    `Training ${versus("compute_seconds", duration)}`,
+    `Frequency ${versus("frequency_hertz", (value) => quantity(value, "Hz"))}`,
+    `Upload starts ${versus("upload_start_seconds", duration)}`,
+    `Upload takes ${versus("upload_seconds", duration)}`,
+    `Power ${versus("power_watts", (value) => quantity(value, "W"))}`,
+  );
+}
+
+function timelineCaption(round, rounds) {
+  const shown = round.device.length;
+  return [
+    `Round ${whole(round.round)} of ${whole(rounds)}`,
+    round.policy,
+    `took ${duration(round.duration_seconds - round.setup_seconds)}, planned ${duration(round.planned_seconds)}`,
+    `${whole(round.delivered)} of ${count(round.asked, "update")}`,
+    shown < round.asked && `a sample of ${shown} devices`,
+  ].filter(Boolean).join(" · ");
+}
+
+function drawTimeline(round, rounds) {
+  const section = showSection("timeline", timelineCaption(round, rounds));
+  const rows = round.device.map((_, row) => row);
+  const isNamed = rows.length <= MOST_NAMED_ROWS;
+  const ends = rows.map((row) => round.upload_start_seconds[row] + round.upload_seconds[row]);
+  const longest = largest([round.planned_seconds, ...ends, ...round.compute_seconds]);
+  const unit = timeUnitFor(longest);
+  const hovertext = rows.map((row) => timelineTip(round, row));
+  const [compute, upload, bad, muted] = ["compute", "upload", "bad", "muted"].map(colour);
+
+  const bars = (starts, lengths, color, width) => ({
+    type: "bar",
+    orientation: "h",
+    y: rows,
+    base: starts ? scaled(starts, unit) : 0,
+    x: scaled(lengths, unit),
+    marker: { color, line: { width: 0 } },
+    width,
+    hovertext,
+  });
+  const [planWidth, width] = isNamed ? [0.8, 0.36] : [1, 0.6];
+  const failed = rows.filter((row) => isKnown(round.failure[row]));
+  const traces = [
+    bars(null, round.planned_compute_seconds, faded(compute, 0.25), planWidth),
+    bars(round.planned_upload_start_seconds, round.planned_upload_seconds, faded(upload, 0.3), planWidth),
+    bars(null, round.compute_seconds, compute, width),
+    bars(round.upload_start_seconds, round.upload_seconds, upload, width),
+    {
+      type: "scatter",
+      mode: "markers",
+      y: failed,
+      x: failed.map((row) => round.planned_upload_start_seconds[row] / unit.size),
+      hovertext: failed.map((row) => hovertext[row]),
+      marker: { symbol: "x", size: 9, color: bad },
+    },
+  ];
+  const unnamed = { range: [rows.length, -1], showticklabels: false, showgrid: false, zeroline: false };
+  const layout = {
+    height: isNamed ? 56 + rows.length * (rows.length > 8 ? 20 : 30) : 400,
+    barmode: "overlay",
+    xaxis: axis(`Time since the model went out, ${unit.name}`, { range: [0, (1.02 * longest) / unit.size] }),
+    yaxis: isNamed ? deviceAxis(round.device) : axis("Devices, in the order of their slots", unnamed),
+    shapes: [upright(round.planned_seconds / unit.size, muted)],
+  };
+  const legend = [
+    ["Training", compute],
+    ["as planned", compute, "pale"],
+    ["Upload", upload],
+    ["its slot", upload, "pale"],
+    ["Planned end", muted, "dashed"],
+  ];
+  return plot(section, traces, layout, failed.length ? [...legend, ["No update", bad]] : legend);
+}

@@ -1,0 +1,176 @@
+"""What the page draws, as JSON-safe data whose size does not grow with the length of a run."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
+from json import dumps
+from typing import Any
+
+from fedjoule._types import PHASES
+from fedjoule_orchestrator._ledger.reader import LedgerReader
+from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
+from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.summary import run_summary
+from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
+
+View = dict[str, Any]
+
+# A chart has no more pixels than this to tell them apart.
+MOST_POINTS = 250
+MOST_TIMELINE_ROWS = 250
+_MOST_EVENTS = 100
+_TIMELINE_FIELDS = (
+    "planned_compute_seconds",
+    "planned_upload_start_seconds",
+    "planned_upload_seconds",
+    "planned_frequency_hertz",
+    "planned_power_watts",
+    "compute_seconds",
+    "upload_start_seconds",
+    "upload_seconds",
+    "frequency_hertz",
+    "power_watts",
+)
+_FLEET_FIELDS = ("frequency_hertz", "power_watts", "gain", "throttled", "battery_fraction")
+
+
+def encode(view: Any) -> bytes:
+    return dumps(view, allow_nan=False, separators=(",", ":")).encode()
+
+
+def run_view(ledger: LedgerReader, run: RunRow, totals: Totals) -> View:
+    ids = device_ids(run)
+    devices = totals.devices(ids)
+    summary = run_summary(ledger, run, totals, devices)
+    done = summary["rounds_completed"]
+    step = max(math.ceil(done / MOST_POINTS), 1)
+    shown = [*range(step, done, step), done] if done else []
+    among = "run_id = ? AND round IN (SELECT value FROM json_each(?)) ORDER BY round"
+    rounds = list(ledger.select(RoundRow, among, run.run_id, dumps(shown)))
+    events = ledger.select(
+        EventRow, "run_id = ? ORDER BY rowid DESC LIMIT ?", run.run_id, _MOST_EVENTS
+    )
+    swaps = ledger.query(
+        "SELECT round FROM events WHERE run_id = ? AND kind = 'policy' LIMIT ?",
+        run.run_id,
+        _MOST_EVENTS,
+    )
+    return {
+        # JavaScript would round a 64-bit seed.
+        "summary": summary | {"seed": str(summary["seed"])},
+        "notes": [NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
+        "devices": _devices(ledger, run, ids, devices, done),
+        "rounds": _rounds(rounds, totals) | {"step": step},
+        "learning": _learning(ledger, totals, step),
+        "swaps": [round for (round,) in swaps],
+        "events": [{"round": e.round, "kind": e.kind, "text": e.text} for e in events],
+    }
+
+
+def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
+    """One round's timeline, in the order of its slots. None if it has not been committed."""
+    one = "run_id = ? AND round = ?"
+    if (row := next(ledger.select(RoundRow, one, run_id, round), None)) is None:
+        return None
+    in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
+    parts = list(ledger.select(PartRow, in_order, run_id, round))
+    # Failures are what a reader looks for, so they are the last to be left out.
+    failed = [at for at, part in enumerate(parts) if part.failure is not None]
+    whole = [at for at, part in enumerate(parts) if part.failure is None]
+    kept = spread(failed, max(MOST_TIMELINE_ROWS // 2, MOST_TIMELINE_ROWS - len(whole)))
+    shown = [parts[at] for at in sorted(kept + spread(whole, MOST_TIMELINE_ROWS - len(kept)))]
+    return {
+        **row._asdict(),
+        "asked": len(parts),
+        "delivered": len(whole),
+        "device": [part.device for part in shown],
+        "failure": [part.failure for part in shown],
+        **{name: _rounded(getattr(part, name) for part in shown) for name in _TIMELINE_FIELDS},
+    }
+
+
+def spread(items: Sequence[int], most: int) -> list[int]:
+    """At most that many, evenly spaced, with the first and the last."""
+    if len(items) <= most:
+        return list(items)
+    return [items[at * (len(items) - 1) // (most - 1)] for at in range(most)]
+
+
+def _devices(
+    ledger: LedgerReader, run: RunRow, ids: list[str], devices: list[DeviceTotal], round: int
+) -> View:
+    """Columns, with a row for each device of the scenario."""
+    by_id = {device.result.id: device for device in devices}
+    totals = [by_id.get(id) for id in ids]
+    results = [total.result if total else None for total in totals]
+    parts = [total.parts if total else None for total in totals]
+    latest = {
+        part.device: part
+        for part in ledger.select(PartRow, "run_id = ? AND round = ?", run.run_id, round)
+    }
+    return {
+        "id": ids,
+        "gap": [total and total.gap for total in totals],
+        "source": [result and result.energy_source for result in results],
+        "covers": [result and result.meter_covers for result in results],
+        "unresolved": [result and result.unresolved_phases for result in results],
+        "joules": _rounded(result.energy_joules if result else None for result in results),
+        "planned_joules": _rounded(each.planned_joules if each else None for each in parts),
+        "asked": [each.asked if each else 0 for each in parts],
+        "delivered": [each.delivered if each else 0 for each in parts],
+        "failure": [latest[id].failure if id in latest else None for id in ids],
+        **{
+            phase: _rounded(r.phase_joules.get(phase) if r else None for r in results)
+            for phase in PHASES
+        },
+        **{
+            name: _rounded(getattr(latest.get(id), name, None) for id in ids)
+            for name in _FLEET_FIELDS
+        },
+    }
+
+
+def _rounds(rows: list[RoundRow], totals: Totals) -> View:
+    """Energy is the mean of the rounds since the previous point."""
+    spans = [range(a + 1, b + 1) for a, b in pairwise([0, *(row.round for row in rows)])]
+    joules, parts = totals.round_joules, totals.round_parts
+    return {
+        "round": [row.round for row in rows],
+        "policy": [row.policy for row in rows],
+        "end_seconds": [round(row.start_seconds + row.duration_seconds, 3) for row in rows],
+        "joules": _rounded(_mean([joules[r] for r in span if r in joules]) for span in spans),
+        "planned_joules": _rounded(
+            _mean([parts[r].planned_joules for r in span if r in parts]) for span in spans
+        ),
+    }
+
+
+def _learning(ledger: LedgerReader, totals: Totals, step: int) -> View:
+    """Accuracy and loss, each with the energy that had been spent by then."""
+    # SQLite takes the bare columns from the row that has the maximum.
+    rows = ledger.query(
+        """SELECT max(round), accuracy, loss FROM evaluations WHERE run_id = ?
+           AND coalesce(accuracy, loss) IS NOT NULL GROUP BY (round + ? - 1) / ? ORDER BY 1""",
+        totals.run_id,
+        step,
+        step,
+    ).fetchall()
+    last = max(totals.round_parts, default=0)
+    spent = list(accumulate(totals.round_joules.get(round, 0.0) for round in range(last + 1)))
+    return {
+        "round": [row[0] for row in rows],
+        "accuracy": _rounded(row[1] for row in rows),
+        "loss": _rounded(row[2] for row in rows),
+        "joules": _rounded(spent[min(r, last)] if totals.round_joules else None for r, *_ in rows),
+    }
+
+
+def _mean(values: list[float]) -> float | None:
+    return sum(values) / len(values) if values else None
+
+
+def _rounded(values: Iterable[float | None]) -> list[float | None]:
+    return [
+        float(f"{value:.5g}") if value is not None and math.isfinite(value) else None
+        for value in values
+    ]
