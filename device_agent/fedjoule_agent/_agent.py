@@ -49,12 +49,14 @@ class Agent:
         """Run until cancelled, or until the orchestrator refuses this device for good."""
         try:
             await self._trainer.start()
+            last_cause = ""
             while True:
                 try:
                     await self._converse()
                 except UnreachableError as error:
-                    if self._retry_seconds == _FIRST_RETRY_SECONDS:
-                        _log.warning("%s; trying again", error)
+                    if self._retry_seconds == _FIRST_RETRY_SECONDS or str(error) != last_cause:
+                        _log.warning("%s; trying again", str(error).rstrip("."))
+                    last_cause = str(error)
                 # Jitter keeps a fleet from coming back all at once.
                 await asyncio.sleep(self._retry_seconds * random.uniform(0.5, 1))
                 self._retry_seconds = min(2 * self._retry_seconds, _LONGEST_RETRY_SECONDS)

@@ -165,17 +165,9 @@ class Coordinator:
         finally:
             tenancy.is_ending = True
             if logbook.is_open:
-                self._record_ending(logbook, *tenancy.ending)
-
-    def _record_ending(self, logbook: Logbook, state: RunState, error: str) -> None:
-        _log.info("run %s: %s", logbook.run_id, f"{state}: {error}" if error else state)
-        if state == "completed":
-            self._journal.discard(logbook.run_id)
-        try:
-            logbook.commit(state=state, error=error)
-        except StorageError:
-            # The first failure has freed the space that was set aside.
-            logbook.commit(state=state, error=error)
+                _record_ending(logbook, *tenancy.ending)
+                if logbook.row.state == "completed":
+                    await asyncio.to_thread(self._journal.discard, logbook.run_id)
 
     async def _make_way(self, request: pb.RunRequest) -> None:
         while (tenancy := self._tenancy) and not tenancy.task.done():
@@ -226,6 +218,15 @@ class Coordinator:
                 if connection.gain is not None:
                     device.gain = connection.gain
         return status
+
+
+def _record_ending(logbook: Logbook, state: RunState, error: str) -> None:
+    _log.info("run %s: %s", logbook.run_id, f"{state}: {error}" if error else state)
+    try:
+        logbook.commit(state=state, error=error)
+    except StorageError:
+        # The first failure has freed the space that was set aside.
+        logbook.commit(state=state, error=error)
 
 
 async def check_policy(name: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import sqlite3
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow,
 
 # Given up when the disk fills, so that there is room to record why the run stopped.
 _SPARE_BYTES = 2**20
+_CHECKPOINT_SECONDS = 1.0
+_LAST_RESORT_PAGES = 10_000
 _CHANGING_RUN_FIELDS = ("state", "error", "updated_at", "policy", "elapsed_seconds")
 
 
@@ -37,6 +40,12 @@ class Ledger(LedgerReader):
         except OSError as error:
             raise InputError(f"--state {state_dir} cannot be written: {error.strerror}.") from None
         super().__init__(schema.connect(state_dir, create=True))
+        # A checkpoint waits for the disk, which can take seconds. In a commit that would hold up
+        # grants and leases, so a thread makes them, and SQLite's own come only as a last resort.
+        self._database.execute(f"PRAGMA wal_autocheckpoint = {_LAST_RESORT_PAGES}")
+        self._is_closing = threading.Event()
+        self._checkpointer = threading.Thread(target=self._keep_checkpointing, daemon=True)
+        self._checkpointer.start()
         self.set_space_aside()
 
     def add(self, rows: Iterable[Row]) -> None:
@@ -58,7 +67,8 @@ class Ledger(LedgerReader):
 
     def set_space_aside(self) -> None:
         with contextlib.suppress(OSError):
-            self._spare.write_bytes(bytes(_SPARE_BYTES))
+            if not self._spare.exists() or self._spare.stat().st_size < _SPARE_BYTES:
+                self._spare.write_bytes(bytes(_SPARE_BYTES))
 
     def storage_error(self, cause: str) -> StorageError:
         with contextlib.suppress(OSError):
@@ -69,8 +79,17 @@ class Ledger(LedgerReader):
         )
 
     def close(self) -> None:
+        self._is_closing.set()
+        self._checkpointer.join()
         self._database.close()
         self._lock.close()
+
+    def _keep_checkpointing(self) -> None:
+        with contextlib.closing(sqlite3.connect(self.state_dir / schema.FILE_NAME)) as database:
+            while not self._is_closing.wait(_CHECKPOINT_SECONDS):
+                # A full disk shows in the next commit.
+                with contextlib.suppress(sqlite3.Error):
+                    database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def _write(self, row: Row) -> bool:
         return self._database.execute(_INSERTS[type(row)], row).rowcount > 0
