@@ -95,6 +95,9 @@ class _Server(socketserver.ThreadingTCPServer):
 
     def _on_loop(self, read: Callable[[], _T]) -> _T:
         async def call() -> _T:
+            # A connection may outlast the server, and the ledger is closed by then.
+            if self.socket.fileno() < 0:
+                raise TimeoutError
             return read()
 
         return asyncio.run_coroutine_threadsafe(call(), self.loop).result(_PATIENCE_SECONDS)

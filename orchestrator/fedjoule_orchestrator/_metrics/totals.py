@@ -3,6 +3,7 @@
 from fedjoule_orchestrator._metrics.exposition import Exposition, by
 from fedjoule_orchestrator._metrics.live import Live
 from fedjoule_orchestrator._metrics.tally import Tally
+from fedjoule_orchestrator._settings import DEFAULT_POLICY
 
 
 def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
@@ -84,7 +85,7 @@ def write_policy(out: Exposition, tally: Tally, live: Live) -> None:
     out.counter(
         "policy_rounds_total",
         "Completed rounds, by the policy that planned them.",
-        by("policy", {live.policy: 0, **tally.rounds_by_policy}),
+        by("policy", {DEFAULT_POLICY: 0, live.policy: 0, **tally.rounds_by_policy}),
     )
     out.counter("policy_changes_total", "Changes of policy during runs.", tally.events["policy"])
     out.counter(
