@@ -26,6 +26,7 @@ _COMMANDS = {
     "check-policy": "check_policy",
     "simulate": "simulate",
     "experiment": "experiment",
+    "tune": "tune",
     "paper": "paper",
     "certs": "certs",
     "testbed": "testbed",

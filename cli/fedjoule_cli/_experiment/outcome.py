@@ -116,10 +116,9 @@ def _causes(rows: Sequence[Row]) -> list[str]:
     """For each policy and status, the first cause."""
     kinds = Counter((row.policy, row.status) for row in rows if row.status != "ok")
     first = {(row.policy, row.status): row for row in reversed(rows)}
-    return [
-        printable(
-            f"{policy}: {count(runs, 'run')} left out as {status}. "
-            f"Seed {first[policy, status].seed}: {' '.join(str(first[policy, status].cause).split())}"
-        )
+    causes = {kind: f"Seed {row.seed}: {row.cause}" for kind, row in first.items()}
+    lines = (
+        f"{policy}: {count(runs, 'run')} left out as {status}. {causes[policy, status]}"
         for (policy, status), runs in kinds.items()
-    ]
+    )
+    return [printable(" ".join(line.split())) for line in lines]

@@ -59,9 +59,9 @@ def _draw_estimates(
         mean, values = estimate.mean * scale, np.array(estimate.values) * scale
         margin = None if estimate.high is None else estimate.high * scale - mean
         axes.plot(values, np.full(len(values), row + 0.27), "|", color=_RUNS_COLOUR)
-        axes.errorbar(mean, row, xerr=margin, fmt="o", color=colour, capsize=2.5)
+        axes.errorbar(mean, row, xerr=margin, fmt="o", ms=2.5, lw=1, color=colour, capsize=3.5)
         text = f"{mean:,.0f}" if abs(mean) >= 100 else f"{mean:#.3g}"
-        axes.annotate(text, (mean, row), (0, 4), textcoords="offset points", ha="center", size=7)
+        axes.annotate(text, (mean, row), (0, 5), textcoords="offset points", ha="center", size=7)
     axes.margins(x=0.1)
     axes.grid(False, axis="y")
     axes.tick_params(axis="y", length=0)

@@ -3,10 +3,9 @@
 import csv
 import json
 import os
-import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
@@ -95,10 +94,7 @@ class Runner:
         heading = "The scenario of this experiment. It is written anew before each run."
         write_scenario(self.design.scenario, self.scenario_path, heading=heading)
 
-    def run(
-        self, cell: Cell, name: str, endpoint: Endpoint, watch: Callable[[], None] = lambda: None
-    ) -> RunResult:
-        """`watch` is called now and then, and may end the run by raising."""
+    def run(self, cell: Cell, name: str, endpoint: Endpoint) -> RunResult:
         command = [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), "fedjoule"]
         command += ["run", str(self.app), f"--scenario={self.scenario_path}", *self._options]
         command += [f"--policy={cell.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
@@ -107,11 +103,7 @@ class Runner:
         command += [f"--certs={endpoint.certs}" if endpoint.certs else "--insecure"]
         log = self.folder / "logs" / f"{name}.log"
         with child_process(command, log) as process:
-            output = None
-            while output is None:
-                watch()
-                with suppress(subprocess.TimeoutExpired):
-                    output, _ = process.communicate(timeout=_POLL_SECONDS)
+            output, _ = process.communicate()
         # An app's C library may have written to standard output too.
         answers = [
             line for line in output.splitlines() if line.startswith((b'{"version', b'{"err'))
@@ -153,6 +145,7 @@ class EmulatedDevices:
         with LocalFleet(runner.folder) as fleet:
             for device_id in self._design.scenario.devices.ids:
                 fleet.start_agent(device_id, runner.app, runner.scenario_path, *options)
+            fleet.wait_for_agents(runner.wait_seconds)
             return runner.run(cell, name, fleet.endpoint)
 
     def _write_trace(self, path: Path, seed: int) -> None:

@@ -1,0 +1,1 @@
+"""`fedjoule tune`: the rounds and local steps that reach an accuracy on the least energy."""

@@ -1,0 +1,121 @@
+"""Train each trial of the user's app in a fresh process, here or on the connected devices."""
+
+import json
+import sys
+from collections.abc import Generator, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._files.faults import printable
+from fedjoule._files.scenario_writer import scenario_to_dict
+from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._offline import count
+from fedjoule_cli._output import stderr
+from fedjoule_cli._result_view import accuracy_text
+from fedjoule_cli._tuning.trial import Order, Trial
+from fedjoule_proto._transport import Endpoint
+
+# On devices a trial runs as the operating system sees fit, so it ends long before any deadline.
+_UNPACED_POLICY = "governor"
+_AMPLE_DEADLINE_FACTOR = 10
+# Here every device is present from the start, so an app that waits for more does so in vain.
+_LOCAL_WAIT_SECONDS = 5.0
+
+
+@dataclass(kw_only=True)
+class AppTrainer:
+    """With no `endpoint`, it trains on this machine."""
+
+    app: Path
+    scenario: Scenario
+    run_config: Mapping[str, Any] = field(default_factory=dict)
+    endpoint: Endpoint | None = None
+    wait_seconds: float = 60.0
+    # Until then a failure is the app's or the fleet's, and not that of some count of steps.
+    _has_trained: bool = False
+
+    def __call__(self, order: Order) -> Trial:
+        subject = f"N = {order.local_steps}, seed {order.seed}"
+        with stderr.status(subject) as status:
+            rounds, accuracies, ending = 0, {}, {}
+            with closing(self._news(order)) as news:
+                for ending in news:
+                    rounds = max(rounds, ending.get("round", 0))
+                    status.update(f"{subject}: round {rounds} of at most {order.rounds}")
+                    if "accuracy" in ending:
+                        accuracies[ending["round"]] = ending["accuracy"]
+        trial = Trial(order, rounds, accuracies, ending.get("message"))
+        if not (accuracies or self._has_trained):
+            self._explain_silence(trial, ending)
+        if ending.get("error") in ("unreachable", InputError.code):
+            raise reported_error(ending)
+        self._has_trained = True
+        stderr.print(f"{subject}: {printable(_describe(trial))}", soft_wrap=True)
+        return trial
+
+    def _explain_silence(self, trial: Trial, ending: Mapping[str, Any]) -> None:
+        if "error" in ending:
+            raise reported_error(ending)
+        hints = [text for text in ending["warnings"] if "accuracy_key" in text]
+        advice = "Give its strategy an evaluate_fn, or let the devices evaluate"
+        raise InputError(
+            f"{self.app} reported no accuracy in {count(trial.rounds_trained, 'round')}, so there "
+            f"is nothing to tune for: {hints[0] if hints else f'it evaluates nothing. {advice}'}."
+        )
+
+    def _news(self, order: Order) -> Generator[dict[str, Any], None, None]:
+        """The last item has the key "warnings" or "error"."""
+        command = [sys.executable, "-P", "-m", "fedjoule_cli._tuning.trial_process"]
+        with TemporaryDirectory(prefix="fedjoule-") as folder:
+            log = Path(folder) / "trial.log"
+            with child_process(command, log) as process:
+                assert process.stdin and process.stdout
+                with suppress(BrokenPipeError):
+                    process.stdin.write(json.dumps(self._job(order)).encode() + b"\n")
+                    process.stdin.flush()
+                for line in process.stdout:
+                    yield (item := json.loads(line))
+                    if "round" not in item:
+                        return
+                error = sudden_end(process.wait(), log)
+                yield {"error": FedjouleError.code, "message": str(error)}
+
+    def _job(self, order: Order) -> dict[str, Any]:
+        scenario = replace(
+            self.scenario,
+            rounds=order.rounds,
+            local_steps=order.local_steps,
+            deadline_seconds=_AMPLE_DEADLINE_FACTOR * self.scenario.deadline_seconds,
+            deadline_multiple=None,
+            # Flat out, a device would exceed a budget that the tuned plan keeps.
+            devices=self.scenario.devices.with_columns(energy_budget_joules=float("inf")),
+            selector="all",
+            selector_options={},
+        )
+        endpoint = self.endpoint
+        return {
+            "app": str(self.app.absolute()),
+            "scenario": scenario_to_dict(scenario),
+            "options": {
+                "name": f"tune-{order.local_steps}-steps",
+                "policy": _UNPACED_POLICY,
+                "run_config": dict(self.run_config),
+                "seed": order.seed,
+                "wait_seconds": self.wait_seconds if endpoint else _LOCAL_WAIT_SECONDS,
+            },
+            "enough": order.enough,
+            "orchestrator": endpoint and str(endpoint.address),
+            "certs": endpoint and endpoint.certs and str(endpoint.certs),
+        }
+
+
+def _describe(trial: Trial) -> str:
+    if trial.failure:
+        return f"failed in round {trial.rounds_trained}: {trial.failure}"
+    last = trial.accuracies[max(trial.accuracies)] if trial.accuracies else None
+    text = f"{accuracy_text(last) or 'no accuracy'} after {count(trial.rounds_trained, 'round')}"
+    return f"{text}, as a check" if trial.order.enough is None else text
