@@ -1,0 +1,39 @@
+"""FedAvg with next to no training. It prints how long each whole round took."""
+
+import json
+import time
+from itertools import pairwise
+
+import numpy as np
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+client, server = ClientApp(), ServerApp()
+
+
+@client.train()
+def train(message: Message, context: Context) -> Message:
+    (weights,) = message.content["arrays"].to_numpy_ndarrays()
+    # Each update differs throughout, since a SuperLink moves equal pieces only once.
+    weights += (context.node_id % 9973 + 1) / 9973
+    content = {"arrays": ArrayRecord([weights]), "metrics": MetricRecord({"num-examples": 1})}
+    return Message(RecordDict(content), reply_to=message)
+
+
+@server.main()
+def main(grid: Grid, context: Context) -> None:
+    config, times = context.run_config, []
+    devices = config["devices"]
+    weights = np.random.default_rng(0).random(config["weights"], np.float32)
+    result = FedAvg(
+        fraction_evaluate=0, min_train_nodes=devices, min_available_nodes=devices
+    ).start(
+        grid=grid,
+        initial_arrays=ArrayRecord([weights]),
+        num_rounds=config["num-server-rounds"],
+        evaluate_fn=lambda *_: times.append(time.perf_counter()),
+    )
+    assert len(result.train_metrics_clientapp) == config["num-server-rounds"]
+    print("round seconds:", json.dumps([end - start for start, end in pairwise(times)]))

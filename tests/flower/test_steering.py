@@ -1,0 +1,224 @@
+"""The Grid wrapper and the mod with a real orchestrator and agents, and a stand-in SuperLink."""
+
+import json
+import socket
+import stat
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+from flwr.app import Error, Message
+
+from fedjoule import FedjouleError
+from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
+from support.cluster import IDS, TINY_APP, Cluster, write_tiny_scenario
+from support.fake_hardware import FakeBoard, settings_of
+from support.local_superlink import LocalSuperLink
+from support.programs import run_command
+from support.stock_flower import steered_copy
+
+
+class Lab:
+    def __init__(self, cluster, sockets, ids=IDS):
+        self.cluster = cluster
+        self.sockets = {id: Path(sockets) / f"{id}.sock" for id in ids}
+
+    def link(self):
+        return LocalSuperLink({"fedjoule-socket": str(path)} for path in self.sockets.values())
+
+    def app(self, app=TINY_APP, **options):
+        folder = Path(tempfile.mkdtemp(dir=self.cluster.folder)) / "app"
+        return steered_copy(app, folder, self.cluster, **options)
+
+    def run(self, config=None, link=None, app=None, **options):
+        (link or self.link()).run_app(app or self.app(**options), config)
+        with self.cluster.ledger() as ledger:
+            run_id = ledger.latest_run().run_id
+        return json.loads((self.cluster.folder / f"stock-runs/{run_id}/result.json").read_text())
+
+    def rows(self, kind, result):
+        with self.cluster.ledger() as ledger:
+            return list(ledger.rows(kind, result["run_id"]))
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("steering")
+    scenario = write_tiny_scenario(folder / "scenario.toml", rounds=2, period=0.2)
+    with Cluster(folder, scenario) as cluster, tempfile.TemporaryDirectory() as sockets:
+        lab = Lab(cluster, sockets)
+        cluster.serve()
+        for id, path in lab.sockets.items():
+            cluster.agent(id, "--socket", path)
+        cluster.wait_for_devices()
+        yield lab
+
+
+def delivered(result):
+    return [sorted(device["id"] for device in entry["devices"]) for entry in result["rounds"]]
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("nan", "not finite"),
+        ("shape", "wrong shapes"),
+        ("raise", "RuntimeError at"),
+        ("hang", "too slow"),
+    ],
+)
+def test_a_faulty_device_is_left_out_and_the_run_goes_on(lab, fault, reason):
+    result = lab.run({"fault": fault, "faulty": "2", "fault-from-round": 2}, patience=1.5)
+    assert delivered(result) == [sorted(IDS), ["middle", "near"]]
+    assert any("'far'" in text and reason in text for text in result["warnings"])
+    assert 0.5 < result["accuracy"] < 1
+
+
+def test_a_round_whose_replies_the_superlink_loses_is_sent_again(lab):
+    link, calls = lab.link(), iter(range(100))
+
+    def lose_first_round(message, reply):
+        is_lost = len(IDS) <= next(calls) < 2 * len(IDS)
+        return Message(Error(5, "node unavailable"), reply_to=message) if is_lost else reply
+
+    link.on_reply = lose_first_round
+    result = lab.run({"fraction-evaluate": 1.0}, link)
+    assert delivered(result) == [sorted(IDS)] * 2
+    assert "node unavailable; trying the round again" in str(result["warnings"])
+    assert all(device["phase_joules"]["evaluate"] > 0 for device in result["devices"])
+
+
+def test_a_supernode_that_restarts_is_greeted_and_takes_part_again(lab):
+    link = lab.link()
+    app = lab.app()
+    write_tiny_scenario(app / "scenario.toml", rounds=4, period=0.2)
+
+    def restart_after_first_round(message, reply):
+        if "arrays" in message.content and message.metadata.dst_node_id == 102:
+            link.nodes[999] = link.nodes.pop(102)
+            time.sleep(1.2)
+        return reply
+
+    link.on_reply = restart_after_first_round
+    assert delivered(lab.run(link=link, app=app))[-1] == sorted(IDS)
+    assert 102 not in link.nodes
+
+
+@pytest.mark.paced
+def test_a_slow_superlink_is_planned_with_and_the_deadline_is_met(lab):
+    link, app = lab.link(), lab.app()
+    # The stand-in's nodes take turns, so only one of them trains.
+    link.nodes = {100: link.nodes[100]}
+    write_tiny_scenario(app / "scenario.toml", IDS[:1], rounds=3, period=1.6)
+    link.on_reply = lambda message, reply: time.sleep(0.7) or reply
+    result = lab.run(link=link, app=app)
+    assert result["duration_seconds"] <= result["deadline_seconds"]
+    assert 0.3 < lab.rows(RoundRow, result)[0].planned_seconds < 1.6 - 0.7
+    slowdowns = [part.slowdown for part in lab.rows(PartRow, result)[1:]]
+    assert slowdowns == pytest.approx([1, 1], abs=0.25)
+
+
+def test_a_missing_agent_or_mod_is_named(lab, tmp_path):
+    link = lab.link()
+    link.nodes[101], link.nodes[102] = {}, {"fedjoule-socket": str(tmp_path / "none.sock")}
+    with pytest.raises(FedjouleError, match="stands for devices 'middle', 'far'") as raised:
+        lab.run(link=link, wait=0)
+    assert 'Add fedjoule-socket="PATH" to its --node-config' in str(raised.value)
+    assert f"no agent answers at {tmp_path}/none.sock" in str(raised.value)
+    assert delivered(lab.run(link=link, wait=0, start_with_present=True)) == [["near"]] * 2
+
+    with pytest.raises(FedjouleError, match=r"needs `mods=\[agent_mod\]`"):
+        lab.run(with_mod=False, wait=0)
+
+
+def test_a_missing_orchestrator_is_named(lab):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(FedjouleError, match=f"cannot reach the orchestrator at {address}"):
+            lab.run(orchestrator=address, wait=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"polcy": "x"}, "'fedjoule.polcy' is no option"),
+        ({"seed": "one"}, "seed must be a whole number"),
+        ({"quorum": 2}, "quorum must be a share"),
+        ({"wait": "soon"}, "steer: wait"),
+        ({"insecure": False}, "give either certs"),
+        ({"scenario": "none.toml"}, "none.toml"),
+        ({"orchestrator": "lab"}, "write HOST:PORT"),
+    ],
+)
+def test_a_bad_option_is_named(lab, options, complaint):
+    with pytest.raises(FedjouleError, match=complaint):
+        lab.run(**options)
+
+
+def test_a_server_apps_error_reaches_flower_and_the_ledger(lab):
+    with pytest.raises(RuntimeError, match="the test set is missing"):
+        lab.run({"server-fault": "raise"})
+    with lab.cluster.ledger() as ledger:
+        run = ledger.latest_run()
+    assert run.state == "failed" and "the test set is missing" in run.error
+
+
+def test_agents_beside_supernodes_refuse_a_run_of_our_own_transport(lab):
+    assert "takes only runs from `flwr run`" in lab.cluster.run(status=1)["message"]
+
+
+def test_the_socket_is_private_survives_nonsense_and_is_not_taken_over(lab):
+    path, cluster = lab.sockets["near"], lab.cluster
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    for nonsense in (b"?\n", b'{"version": 0}\n', b'{"version": 1, "kind": "begin"}\n'):
+        with socket.socket(socket.AF_UNIX) as caller:
+            caller.connect(str(path))
+            caller.sendall(nonsense)
+            assert json.loads(caller.makefile().readline())["kind"] == "refused"
+    assert "Traceback" not in cluster.agents["near"].log
+
+    command = ["run", "--id=near", "--emulate", cluster.scenario, "--insecure"]
+    command += ["--orchestrator", cluster.address, "--socket"]
+    for taken, complaint in ((path, "another agent"), (cluster.scenario, "other than a socket")):
+        assert complaint in run_command("fedjoule-agent", *command, taken, status=2).stderr
+        assert taken.exists()
+
+
+def test_real_drivers_are_set_over_tls_through_a_restart_of_the_orchestrator(tmp_path):
+    board = FakeBoard(tmp_path / "board")
+    clock = board.cpufreq()
+    board.ina2xx(2.0)
+    board.wifi(signal=-84)
+    as_found, at_uploads = (settings_of(clock), board.txpower_dbm), []
+    defaults = {"flops_per_cycle": 0.5, "max_frequency": "1.5 GHz"}
+    scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["pi"], 2, 0.4, defaults=defaults)
+    certs = tmp_path / "certs"
+    run_command("fedjoule", "certs", "init", "--certs", certs, "--scenario", scenario)
+    # With this PATH the host's own iw is out of reach.
+    cluster = Cluster(tmp_path, scenario, env={"PATH": str(board.bin)})
+    with cluster, tempfile.TemporaryDirectory() as sockets:
+        lab, cluster.security = Lab(cluster, sockets, ["pi"]), ["--certs", certs]
+        cluster.serve()
+        flags = board.flags('[radio]\ndriver = "iw"\nset_power = true')
+        cluster.agent("pi", "--socket", lab.sockets["pi"], *flags, emulate=False)
+        cluster.wait_for_devices(["pi"])
+
+        def watch(message, reply):
+            if "arrays" in message.content:
+                at_uploads.append((settings_of(clock), board.txpower_dbm))
+                if len(at_uploads) == 2:
+                    cluster.orchestrator.kill()
+                    cluster.orchestrator.wait()
+                    cluster.serve()
+            return reply
+
+        link = lab.link()
+        link.on_reply = watch
+        result = lab.run(link=link, open_loop=True)
+        assert (settings_of(clock), board.txpower_dbm) == as_found
+    assert (result["rounds_completed"], result["energy_source"]) == (2, "measured")
+    assert [part.frequency_hertz for part in lab.rows(PartRow, result)] == pytest.approx([6e8] * 2)
+    # Round 2 was sent twice. Flower's own work gets the CPU back, and the radio stays as granted.
+    assert [(cpu, dbm < as_found[1]) for cpu, dbm in at_uploads] == [(as_found[0], True)] * 3
