@@ -53,6 +53,8 @@ class Worker(Trainer):
         self._turn = asyncio.Lock()
         self._run = Prepare()
         self._jobs = 0
+        # Whether the app has answered since it was imported.
+        self._is_used = False
         self._last_sequence = 0
         self._state_before = self._state_after = b""
 
@@ -66,6 +68,7 @@ class Worker(Trainer):
             if (app := identify_app(self._app_dir)) != self.app:
                 self.app = app
                 await self.close()
+            await self._import_again()
         self._run = run
         await self.start()
 
@@ -80,6 +83,7 @@ class Worker(Trainer):
             if task.sequence != self._last_sequence:
                 self._last_sequence, self._state_before = task.sequence, self._state_after
             self._state_after = self._state_before
+            self._is_used = True
             child.send(self._job(task, payload))
             reply = asyncio.ensure_future(child.next_answer(on_progress))
             try:
@@ -124,7 +128,19 @@ class Worker(Trainer):
             return self._child
         await self.close()
         self._child = child = await _Child.spawn(self._spawn_options)
-        self.is_cold = True
+        await self._import_app(child)
+        return child
+
+    async def _import_again(self) -> None:
+        """An earlier run's model or data may linger in the app's globals."""
+        async with self._turn:
+            if self._is_used and self._child and self._child.is_alive:
+                # An app that cannot be imported twice gets a new process.
+                with contextlib.suppress(InputError):
+                    await self._import_app(self._child)
+
+    async def _import_app(self, child: "_Child") -> None:
+        self.is_cold, self._is_used = True, False
         child.send(Frame(self._setup))
         try:
             frame = await child.next_answer(lambda _: None)
@@ -133,7 +149,6 @@ class Worker(Trainer):
         except BaseException:
             await self.close()
             raise
-        return child
 
 
 class _Child:

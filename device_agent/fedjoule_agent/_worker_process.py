@@ -1,5 +1,6 @@
 """The warm process that runs the user's `ClientApp`. `_worker.Worker` starts and drives it."""
 
+import gc
 import os
 import queue
 import signal
@@ -16,12 +17,15 @@ from fedjoule import InputError
 from fedjoule._progress import listening_to_progress
 from fedjoule_agent._frames import Frame, read_frame
 from fedjoule_proto import _flower
+from fedjoule_proto._app import forget_modules
 from fedjoule_proto._seeding import seed_generators
 from fedjoule_proto._wire import Config, FailureCode
 from fedjoule_proto.v1.common_pb2 import Envelope
 
 # An app may report after every minibatch; the agent needs far less.
 _PROGRESS_STEP = 0.02
+# Flower's simulation sets these by itself, so an app may never have been given them by hand.
+_PARTITION_KEYS = ("partition-id", "num-partitions")
 
 
 class _Cancelled(BaseException):
@@ -40,17 +44,28 @@ class _WorkerProcess:
     def serve(self) -> None:
         signal.signal(signal.SIGUSR1, self._interrupt)
         threading.Thread(target=self._listen, daemon=True).start()
-        setup = self._inbox.get().header
+        our_modules, setup = set(sys.modules), self._inbox.get().header
         try:
-            given = _flower.parse_config(setup["node_config"], "--node-config")
-            app = _flower.FlowerApp(Path(setup["app"])).load_client_app()
+            while True:
+                directory = Path(setup["app"])
+                setup = self._serve_app(directory, setup)
+                # Libraries stay loaded, which is most of the time that a new process would take.
+                forget_modules(directory, sys.modules.keys() - our_modules)
+                gc.collect()
         except InputError as error:
             self._send(Frame({"kind": "failed", "reason": str(error)}))
-            return
+
+    def _serve_app(self, directory: Path, setup: dict[str, Any]) -> dict[str, Any]:
+        """Load the app, and answer jobs until the next setup, which is returned."""
+        given = _flower.parse_config(setup["node_config"], "--node-config")
+        # An app may build its model when it is imported, before any run's seed is known.
+        seed_generators(0)
+        app = _flower.FlowerApp(directory).load_client_app()
         node_config = setup["default_node_config"] | given
         self._send(Frame({"kind": "loaded"}))
-        while True:
-            self._send(self._answer(app, node_config, self._inbox.get()))
+        while (frame := self._inbox.get()).header["kind"] == "job":
+            self._send(self._answer(app, node_config, frame))
+        return frame.header
 
     def _listen(self) -> None:
         stream = self._connection.makefile("rb")
@@ -83,6 +98,8 @@ class _WorkerProcess:
             return _failure(FailureCode.NO_REPLY, "the task was cancelled")
         except (Exception, SystemExit) as error:
             reason = f"the ClientApp raised {_flower.describe_exception(error)}"
+            if isinstance(error, KeyError) and str(error).strip("'") in _PARTITION_KEYS:
+                reason += ". Give its agent --node-config 'partition-id=I num-partitions=N'"
             return _failure(FailureCode.APP_RAISED, reason)
 
     def _call_app(self, app: ClientApp, node_config: Config, frame: Frame) -> Frame:

@@ -19,7 +19,8 @@ class Summary(NamedTuple):
     """What matters of a message's content, without its data."""
 
     shapes: tuple[Hashable, ...]
-    # The names of records, arrays and metrics. Flower's strategies need these alike in all replies.
+    # The names of records and metrics, and each array's name with its shape. Flower's strategies
+    # need these alike in all replies.
     layout: Hashable
     loss: float | None
 
@@ -39,9 +40,12 @@ def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
         weight = metrics.get(key, 0)
         if isinstance(weight, list) or not 0 <= weight < 2**53:
             raise ValueError(f"its {key} is {weight}")
-    losses = (metrics.get(key) for key in _LOSS_KEYS)
+    # A `NumPyClient`'s metrics travel as a config record.
+    named = {**content.config_records.get("fitres.metrics", {}), **metrics}
+    losses = (named.get(key) for key in _LOSS_KEYS)
     loss = next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
-    return Summary(tuple(sorted(shapes, key=repr)), _layout(content), loss)
+    placed = frozenset(zip((name for name, _ in arrays), shapes, strict=True))
+    return Summary(tuple(sorted(shapes, key=repr)), (_layout(content), placed), loss)
 
 
 def misfits(replies: Mapping[str, Summary], sent: Mapping[str, Summary]) -> dict[str, str]:

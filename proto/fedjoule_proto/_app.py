@@ -1,9 +1,10 @@
-"""Tell one Flower app from another, without importing it or Flower."""
+"""Tell one Flower app from another, and its code from its libraries, without importing Flower."""
 
 import hashlib
 import os
+import sys
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fedjoule import InputError
@@ -38,6 +39,17 @@ def identify_app(directory: Path) -> AppIdentity:
 
 def describe_app(app: AppIdentity) -> str:
     return f"{app.name} {app.version} ({app.fingerprint})"
+
+
+def forget_modules(directory: Path, names: Iterable[str]) -> None:
+    """Have the next import run these modules again, where they are the app's own."""
+    sources = {str(path) for path in _python_files(directory)}
+    for name in names:
+        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") in sources:
+            del sys.modules[name]
+            package, _, attribute = name.rpartition(".")
+            # A package without an __init__.py stays, and would hand out the old module.
+            getattr(sys.modules.get(package), "__dict__", {}).pop(attribute, None)
 
 
 def _python_files(directory: Path) -> Iterator[Path]:

@@ -128,6 +128,10 @@ def seal(message: Message, message_id: str) -> Envelope:
     )
 
 
+def make_reply_to(reply: Message, message_id: str) -> None:
+    reply.metadata.__dict__["_reply_to_message_id"] = message_id
+
+
 def open_instruction(envelope: Envelope, payload: bytes) -> Message:
     metadata = _metadata(envelope, envelope.message_id, SUPERLINK_NODE_ID, envelope.node_id, "")
     return Message(decode_content(payload), metadata=metadata)  # type: ignore[call-overload,no-any-return]

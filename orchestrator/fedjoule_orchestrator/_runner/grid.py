@@ -1,7 +1,9 @@
 """Our Flower `Grid`: it hands each exchange to the orchestrator."""
 
+import copy
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -26,12 +28,16 @@ class OrchestratedGrid(Grid):
         # An app may swallow an error. The run has failed all the same.
         self.failure: FedjouleError | None = None
         self.rounds = 0
+        # Is shown each round's replies.
+        self.on_updates: Callable[[list[Message]], None] = lambda _: None
         self._session, self._scenario = session, scenario
         self._run = _flower.join_run(session.run_id, _flower.SUPERLINK_NODE_ID)
         self._sequence = 1
         self._calls = 0
         self._first_call_at = 0.0
         self._listing = pb.ListNodesResponse()
+        self._pushes = 0
+        self._unsent: dict[str, Message] = {}
         self._unpulled: dict[str, Message] = {}
         self._turn = threading.RLock()
         self._app_thread = threading.current_thread()
@@ -75,19 +81,42 @@ class OrchestratedGrid(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        if not (batch := list(messages)):
-            return []
-        return self._guarded(lambda: self._exchange(batch, timeout))
+        batch = list(messages)
+        self._guarded(self._send_pushed)
+        return self._guarded(lambda: self._send(batch, timeout))
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        """Returns when all have been answered, since a round is planned as a whole."""
-        batch = list(messages)
-        for reply in self.send_and_receive(batch):
-            self._unpulled[reply.metadata.reply_to_message_id] = reply
-        return [message.metadata.message_id for message in batch]
+        """They leave together at the next pull, since a round is planned as a whole."""
+        ids = []
+        with self._turn:
+            for message in messages:
+                self._pushes += 1
+                ids.append(id := f"{self._session.run_id}-push-{self._pushes}")
+                _flower.seal(message, id)
+                # The app may change the content for its next push. Arrays share their bytes.
+                self._unsent[id] = copy.deepcopy(message)
+        return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
+        self._guarded(self._send_pushed)
         return [self._unpulled.pop(id) for id in list(message_ids) if id in self._unpulled]
+
+    def _send_pushed(self) -> None:
+        pushed, self._unsent = self._unsent, {}
+        replies = self._send(list(pushed.values()), None)
+        pushed_ids = {message.metadata.message_id: id for id, message in pushed.items()}
+        for reply in replies:
+            id = pushed_ids[reply.metadata.reply_to_message_id]
+            _flower.make_reply_to(reply, id)
+            self._unpulled[id] = reply
+
+    def _send(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
+        replies = []
+        for is_training, wave in _waves(messages):
+            replies += (answers := self._exchange(wave, timeout_seconds))
+            if is_training:
+                self.on_updates(answers)
+        return replies
 
     def _guarded(self, work: Callable[[], _Result]) -> _Result:
         with self._turn:
@@ -144,6 +173,17 @@ class OrchestratedGrid(Grid):
             _flower.open_reply(envelopes[node_id], body)
             for node_id, body in (replies.pop() for _ in range(len(replies)))
         ]
+
+
+def _waves(messages: list[Message]) -> list[tuple[bool, list[Message]]]:
+    """An exchange has one message for a node, and is a round of training or is not."""
+    turns: Counter[int] = Counter()
+    waves: dict[tuple[int, bool], list[Message]] = {}
+    for message in messages:
+        node, kind = message.metadata.dst_node_id, message.metadata.message_type
+        turns[node] += 1
+        waves.setdefault((turns[node], is_training_type(kind)), []).append(message)
+    return [(is_training, waves[turn, is_training]) for turn, is_training in sorted(waves)]
 
 
 def _distinct_payloads(contents: list[RecordDict]) -> tuple[list[bytes], list[int]]:

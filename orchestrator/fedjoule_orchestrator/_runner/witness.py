@@ -1,15 +1,20 @@
 """What a run takes from the strategy: a check of its rounds, its evaluations and its model."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 from flwr.app import ArrayRecord
 
 from fedjoule import InputError, Scenario
+from fedjoule._scenario import AppKeys
 from fedjoule_orchestrator._runner.grid import OrchestratedGrid
 from fedjoule_orchestrator._runner.session import RunSession
 
-_LOSS_KEYS = ("loss", "eval_loss", "eval-loss", "test_loss")
+# Below this a seed can be found by trying them all.
+_SECRET_SEED = 2**48
+_ROUNDS_NAMED = 5
 
 
 class RunWitness:
@@ -17,11 +22,17 @@ class RunWitness:
         self.model: ArrayRecord | None = None
         self._session, self._grid, self._scenario = session, grid, scenario
         self._metric_names: set[str] = set()
+        self._has_accuracy = self._adds_noise = False
+        self._wasted_rounds: list[int] = []
+        # The latest round's figures, from the devices (False) and from the server (True).
+        self._evaluated_round = -1
+        self._figures: dict[bool, tuple[float | None, float | None]] = {}
 
-    def on_start(self, rounds: int) -> None:
-        wanted = self._scenario.rounds - self._grid.rounds
+    def on_start(self, rounds: int | None, *, adds_noise: bool) -> None:
+        self._adds_noise |= adds_noise
         # An app may start its strategy anew for each round. The orchestrator counts those.
-        if rounds not in (wanted, 1):
+        wanted = self._scenario.rounds - self._grid.rounds
+        if rounds not in (None, wanted, 1):
             raise InputError(
                 f"the app runs {rounds} rounds, but the scenario has {self._scenario.rounds}. Have "
                 f"it read the run-config key {self._scenario.app.rounds_key!r}, or name the key "
@@ -31,11 +42,27 @@ class RunWitness:
     def on_nodes_needed(self, count: int) -> None:
         self._grid.require_nodes(count)
 
-    def on_evaluation(self, metrics: Mapping[str, Any]) -> None:
-        numbers = {key: float(v) for key, v in metrics.items() if isinstance(v, int | float)}
+    def on_aggregate(self, *, is_empty: bool) -> None:
+        if is_empty:
+            self._wasted_rounds.append(self._grid.rounds)
+
+    def on_evaluation(self, metrics: Mapping[str, Any], *, is_central: bool) -> None:
+        numbers = {key: n for key, v in metrics.items() if (n := _number(v)) is not None}
         self._metric_names |= numbers.keys()
-        loss = next((numbers[key] for key in _LOSS_KEYS if key in numbers), None)
-        accuracy = numbers.get(self._scenario.app.accuracy_key)
+        key = self._scenario.app.accuracy_key
+        if key not in numbers and key == AppKeys.accuracy_key:
+            key = _obvious_key(numbers, {"acc", "accuracy"})
+        self._has_accuracy |= key in numbers
+        if self._evaluated_round != self._grid.rounds:
+            self._evaluated_round, self._figures = self._grid.rounds, {}
+        loss_key = "loss" if "loss" in numbers else _obvious_key(numbers, {"loss"})
+        self._figures[is_central] = numbers.get(key), numbers.get(loss_key)
+        # The server's own evaluation comes first, since it is of one data set in every round.
+        ranked = (self._figures[side] for side in sorted(self._figures, reverse=True))
+        accuracy, loss = (
+            next((value for value in values if value is not None), None)
+            for values in zip(*ranked, strict=True)
+        )
         self._session.record_evaluation(self._grid.rounds, accuracy, loss)
 
     def on_model(self, arrays: ArrayRecord) -> None:
@@ -43,11 +70,39 @@ class RunWitness:
 
     def warnings(self) -> list[str]:
         key, found = self._scenario.app.accuracy_key, []
-        if self._metric_names and key not in self._metric_names:
+        if self._metric_names and not self._has_accuracy:
             found.append(
                 f"the app's evaluations have no {key!r}. Set accuracy_key under [app] in the "
                 f"scenario to one of: {', '.join(sorted(self._metric_names))}"
             )
+        if wasted := self._wasted_rounds:
+            more = f" and {len(wasted) - _ROUNDS_NAMED} more" * (len(wasted) > _ROUNDS_NAMED)
+            found.append(
+                f"the strategy made no model of the updates of round{'s' * (len(wasted) > 1)} "
+                f"{', '.join(map(str, wasted[:_ROUNDS_NAMED]))}{more}. Flower's privacy wrappers "
+                "skip a round in which any device fails"
+            )
+        if self._adds_noise and self._session.started.settings.seed < _SECRET_SEED:
+            found.append(
+                "the strategy's privacy noise follows from the seed, so whoever guesses that can "
+                "take it off the model. For privacy, give --seed a secret number of 18 digits"
+            )
         if not self.model:
             found.append("no model was saved, since no Flower strategy of the app returned one")
         return found
+
+
+def _number(value: Any) -> float | None:
+    """Flower's older API lets NumPy's and PyTorch's scalars through."""
+    return float(value) if isinstance(value, Real) or getattr(value, "shape", None) == () else None
+
+
+def _obvious_key(keys: Collection[str], words: set[str]) -> str:
+    """The only key with one of these words in it, such as eval_acc or testAccuracy, or else ""."""
+
+    def words_of(key: str) -> set[str]:
+        return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", key)}
+
+    named = [key for key in keys if words & words_of(key)]
+    held_out = [key for key in named if not {"train", "training"} & words_of(key)]
+    return candidates[0] if len(candidates := held_out or named) == 1 else ""
