@@ -1,5 +1,6 @@
 """The gRPC service for those who start and watch runs."""
 
+import asyncio
 import json
 import logging
 from collections.abc import AsyncIterator
@@ -8,6 +9,7 @@ from typing import Any
 
 from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._coordinator import Coordinator
+from fedjoule_orchestrator._observations import device_reports, ledger_rows
 from fedjoule_orchestrator._transcript import Request
 from fedjoule_proto._transport import UnreachableError, abort_call
 from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunks_of
@@ -66,6 +68,17 @@ class OperatorService(OperatorServiceServicer):
     async def GetStatus(self, request: pb.StatusRequest, context: Any) -> pb.Status:
         async with _answering(context):
             return self._coordinator.status()
+
+    async def ListDevices(self, request: pb.StatusRequest, context: Any) -> None:
+        async with _answering(context):
+            for report in device_reports(self._coordinator.registry):
+                await context.write(report)
+
+    async def ReadRun(self, request: pb.ReadRunRequest, context: Any) -> None:
+        async with _answering(context):
+            state_dir = self._coordinator.settings.state_dir
+            for rows in await asyncio.to_thread(ledger_rows, state_dir, request.run_id):
+                await context.write(rows)
 
     async def SetPolicy(self, request: pb.SetPolicyRequest, context: Any) -> pb.PolicyChange:
         async with _answering(context):

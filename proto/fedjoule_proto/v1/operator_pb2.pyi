@@ -1,3 +1,4 @@
+from fedjoule_proto.v1 import agent_pb2 as _agent_pb2
 from fedjoule_proto.v1 import common_pb2 as _common_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
@@ -305,6 +306,32 @@ class DeviceStatus(_message.Message):
     energy_source: str
     app: _common_pb2.AppIdentity
     def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+
+class DeviceReport(_message.Message):
+    __slots__ = ("id", "specs", "gain", "energy_source")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    SPECS_FIELD_NUMBER: _ClassVar[int]
+    GAIN_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    specs: _agent_pb2.DeviceSpecs
+    gain: float
+    energy_source: str
+    def __init__(self, id: _Optional[str] = ..., specs: _Optional[_Union[_agent_pb2.DeviceSpecs, _Mapping]] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ...) -> None: ...
+
+class ReadRunRequest(_message.Message):
+    __slots__ = ("run_id",)
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
+
+class LedgerRows(_message.Message):
+    __slots__ = ("table", "rows_json")
+    TABLE_FIELD_NUMBER: _ClassVar[int]
+    ROWS_JSON_FIELD_NUMBER: _ClassVar[int]
+    table: str
+    rows_json: str
+    def __init__(self, table: _Optional[str] = ..., rows_json: _Optional[str] = ...) -> None: ...
 
 class SetPolicyRequest(_message.Message):
     __slots__ = ("policy", "dry_run")

@@ -69,6 +69,16 @@ class OperatorServiceStub:
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
                 response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.Status.FromString,
                 _registered_method=True)
+        self.ListDevices = channel.unary_stream(
+                '/fedjoule.v1.OperatorService/ListDevices',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.DeviceReport.FromString,
+                _registered_method=True)
+        self.ReadRun = channel.unary_stream(
+                '/fedjoule.v1.OperatorService/ReadRun',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.ReadRunRequest.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.LedgerRows.FromString,
+                _registered_method=True)
         self.SetPolicy = channel.unary_unary(
                 '/fedjoule.v1.OperatorService/SetPolicy',
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.SetPolicyRequest.SerializeToString,
@@ -124,6 +134,20 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListDevices(self, request, context):
+        """What each connected device says of itself.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadRun(self, request, context):
+        """What a run has observed of its rounds and devices.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SetPolicy(self, request, context):
         """Change the policy from the next round on, or say what that would change.
         """
@@ -168,6 +192,16 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.GetStatus,
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.FromString,
                     response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Status.SerializeToString,
+            ),
+            'ListDevices': grpc.unary_stream_rpc_method_handler(
+                    servicer.ListDevices,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.DeviceReport.SerializeToString,
+            ),
+            'ReadRun': grpc.unary_stream_rpc_method_handler(
+                    servicer.ReadRun,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.ReadRunRequest.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.LedgerRows.SerializeToString,
             ),
             'SetPolicy': grpc.unary_unary_rpc_method_handler(
                     servicer.SetPolicy,
@@ -364,6 +398,60 @@ class OperatorService:
             '/fedjoule.v1.OperatorService/GetStatus',
             fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
             fedjoule__proto_dot_v1_dot_operator__pb2.Status.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDevices(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/fedjoule.v1.OperatorService/ListDevices',
+            fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.DeviceReport.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/fedjoule.v1.OperatorService/ReadRun',
+            fedjoule__proto_dot_v1_dot_operator__pb2.ReadRunRequest.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.LedgerRows.FromString,
             options,
             channel_credentials,
             insecure,
