@@ -30,6 +30,7 @@ LogFormatOption = Annotated[
 
 
 def start_logging(log_format: LogFormat = LogFormat.TEXT) -> None:
+    handler: logging.Handler
     if log_format is LogFormat.JSON:
         handler = logging.StreamHandler(os.fdopen(os.dup(2), "w"))
         handler.setFormatter(_JsonFormatter())

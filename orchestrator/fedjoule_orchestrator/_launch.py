@@ -76,7 +76,7 @@ class Launch:
         scenario = listed.with_devices(members.fleet(listed.devices.ids))
         scenario = replace(scenario, deadline_multiple=None)
         steering = self._steer(scenario, request, worker)
-        await steering.check_feasible(members.fleet(members.ready_ids))
+        await steering.rehearse(members.fleet(members.ready_ids))
 
         self._ledger.set_space_aside()
         now = time.time()

@@ -60,11 +60,14 @@ class Steering:
             elapsed_seconds = self._logbook.elapsed_seconds
             return await asyncio.to_thread(self._controller.select, available, elapsed_seconds)
 
-    async def check_feasible(self, devices: Fleet) -> None:
+    async def rehearse(self, devices: Fleet) -> None:
         """Plan once before the clock starts. This warms the policy up, and raises its faults."""
         chosen = set(await self.select(devices))
         devices = devices.take([row for row, id in enumerate(devices.ids) if id in chosen])
-        await asyncio.to_thread(self._worker, replace(self._scenario, devices=devices))
+        # The strategy may sample fewer devices than these, so the first round judges the deadline.
+        with contextlib.suppress(InfeasibleError):
+            whole = replace(self._scenario, devices=devices)
+            await asyncio.to_thread(plan_or_hurry, self._worker, whole)
 
     async def plan_round(self, devices: Fleet) -> RoundPlan:
         def plan() -> RoundPlan:

@@ -177,3 +177,17 @@ def test_a_plugin_that_hangs_at_the_start_is_given_up(cluster, monkeypatch):
             worker(fedjoule.load_scenario(faulty_scenario(cluster, "hang", 1)))
     finally:
         worker.close()
+
+
+def test_the_deadline_is_judged_for_the_devices_that_the_strategy_samples(cluster):
+    path = cluster.folder / "tight.toml"
+    # Uploads dominate, and the time fits the slower one but not both.
+    job = {"training": {"update_size": "130 kB"}}
+    scenario = fedjoule.load_scenario(write_tiny_scenario(path, IDS, 1, **job))
+    uploads = scenario.min_upload_seconds
+    period = scenario.min_compute_seconds.max() + uploads.max() + uploads.min() / 2
+    write_tiny_scenario(path, IDS, 1, float(period), **job)
+    result = cluster.run("--policy", "joint-tdma", scenario=path, config={"fraction-train": 0.5})
+    assert [len(each["devices"]) for each in result["rounds"]] == [1]
+    error = cluster.run("--policy", "joint-tdma", scenario=path, status=3)
+    assert error["min_duration_seconds"] == pytest.approx(period + uploads.min() / 2)

@@ -70,7 +70,8 @@ def _sentences(report: dict[str, Any]) -> str:
         rounds = f"{report['rounds_left']} round{'s' * (report['rounds_left'] != 1)}"
         against = f"{report['old_policy']} gave no plan to compare"
         if old:
-            against = f"{new / old - 1:+.1%} against {joules_text(old)} with {report['old_policy']}"
+            change = f"{new / old - 1:+.1%} against" if new < 3 * old else f"{new / old:.3g} times"
+            against = f"{change} the {joules_text(old)} of {report['old_policy']}"
         lines.append(
             f"The {rounds} to go would take {joules_text(new)} (modelled) with "
             f"{report['new_policy']}: {against}."
