@@ -21,6 +21,7 @@ from flwr.supercore.task_identity import TaskIdentity
 
 from fedjoule import InputError
 from fedjoule_proto._app import identify_app
+from fedjoule_proto._payload import Data, arrays_of, join_payload, split_payload
 from fedjoule_proto._wire import Config, stable_id
 from fedjoule_proto.v1.common_pb2 import Envelope, Failure
 
@@ -104,11 +105,21 @@ def join_run(run_id: str, node_id: int) -> Run:
 
 
 def encode_content(content: RecordDict) -> bytes:
-    return serde.recorddict_to_proto(content).SerializeToString()
+    return join_payload(content, lambda head: serde.recorddict_to_proto(head).SerializeToString())
 
 
 def decode_content(payload: bytes) -> RecordDict:
-    return serde.recorddict_from_proto(RecordDictProto.FromString(payload))
+    content, data = view_content(payload)
+    for (_, array), its_data in zip(arrays_of(content), data, strict=True):
+        array.data = bytes(its_data)
+    return content
+
+
+def view_content(payload: bytes) -> tuple[RecordDict, list[Data]]:
+    """The content, and apart from it each array's data, which is not copied."""
+    return split_payload(
+        payload, lambda head: serde.recorddict_from_proto(RecordDictProto.FromString(head))
+    )
 
 
 def uses_secure_aggregation(content: RecordDict) -> bool:

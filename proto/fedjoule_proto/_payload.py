@@ -1,0 +1,67 @@
+"""How a message's content lies in a payload.
+
+Small content is Flower's own protobuf message. Building that copies every array six times, so the
+arrays' data of large content follows it instead:
+
+    mark, size of the protobuf message, the message with a size for each array's data, the data
+"""
+
+import struct
+from collections.abc import Callable
+from typing import TypeAlias
+
+from flwr.app import Array, ArrayRecord, RecordDict
+
+Data: TypeAlias = bytes | memoryview
+
+# No protobuf message starts with a zero. The last byte is the version.
+_MARK = b"\0FJ\x01"
+_SIZE = struct.Struct("!Q")
+_LARGE_BYTES = 64 * 1024
+
+
+def arrays_of(content: RecordDict) -> list[tuple[str, Array]]:
+    return [item for record in content.array_records.values() for item in record.items()]
+
+
+def join_payload(content: RecordDict, serialise: Callable[[RecordDict], bytes]) -> bytes:
+    data = [array.data for _, array in arrays_of(content)]
+    if sum(map(len, data)) < _LARGE_BYTES:
+        return serialise(content)
+    hollowed = {name: _hollow(record) for name, record in content.array_records.items()}
+    head = serialise(RecordDict({**content, **hollowed}))
+    return b"".join([_MARK, _SIZE.pack(len(head)), head, *data])
+
+
+def split_payload(
+    payload: bytes, parse: Callable[[bytes], RecordDict]
+) -> tuple[RecordDict, list[Data]]:
+    """The content, and the data that belongs in each of `arrays_of` it. No array is copied."""
+    if not payload.startswith(_MARK):
+        content = parse(payload)
+        return content, [array.data for _, array in arrays_of(content)]
+    start = len(_MARK) + _SIZE.size
+    end = start + _size_in(payload[len(_MARK) : start])
+    content = parse(payload[start:end])
+    data: list[Data] = []
+    for _, array in arrays_of(content):
+        start, end = end, end + _size_in(array.data)
+        data.append(memoryview(payload)[start:end])
+    if end != len(payload):
+        raise ValueError("the payload is not as long as its arrays")
+    return content, data
+
+
+def _hollow(record: ArrayRecord) -> ArrayRecord:
+    return ArrayRecord(
+        {
+            name: Array(array.dtype, tuple(array.shape), array.stype, _SIZE.pack(len(array.data)))
+            for name, array in record.items()
+        }
+    )
+
+
+def _size_in(field: bytes) -> int:
+    if len(field) != _SIZE.size:
+        raise ValueError("the payload is cut short")
+    return int(_SIZE.unpack(field)[0])

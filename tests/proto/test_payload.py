@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fedjoule_orchestrator._updates import summarise
+from fedjoule_proto._flower import decode_content, encode_content
+
+
+def content_with(*sizes):
+    arrays = {f"w{n}": Array(np.arange(size, dtype=np.float32) + n) for n, size in enumerate(sizes)}
+    opaque = ArrayRecord({"empty": Array("", (), "custom", b""), "b": Array("", (2,), "x", b"ab")})
+    return RecordDict(
+        {
+            "z": ArrayRecord(arrays),
+            "metrics": MetricRecord({"num-examples": 3}),
+            "a": opaque,
+            "config": ConfigRecord({"key": b"\0FJ"}),
+        }
+    )
+
+
+def flat(content):
+    def plain(v):
+        return (v.dtype, v.shape, v.stype, v.data) if isinstance(v, Array) else v
+
+    return [(name, [(k, plain(v)) for k, v in record.items()]) for name, record in content.items()]
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from([0, 1, 2, 16_000, 40_000]), max_size=4))
+def test_content_of_any_size_comes_back_the_same_and_in_order(sizes):
+    content = content_with(*sizes)
+    assert flat(decode_content(encode_content(content))) == flat(content_with(*sizes))
+    assert flat(content) == flat(content_with(*sizes))
+
+
+def test_a_large_payload_of_the_wrong_length_is_malformed():
+    payload = encode_content(content_with(40_000, 5))
+    assert (40_000,) in summarise(payload).shapes
+    for broken in [payload + b"x", *(payload[:cut] for cut in (*range(1, 200), -1))]:
+        with pytest.raises(ValueError, match="malformed"):
+            summarise(broken)
+
+
+@pytest.mark.parametrize("size", [10, 400_000])
+def test_array_data_is_checked_where_it_lies(size):
+    def summary(array):
+        return summarise(encode_content(RecordDict({"arrays": ArrayRecord({"w": array})})))
+
+    values = np.asfortranarray(np.ones((2, size), ">f8"))
+    assert summary(Array(values)).shapes == ((2, size),)
+    with pytest.raises(ValueError, match="malformed"):
+        summary(Array("float64", (2, size), "numpy.ndarray", Array(values).data[:-1]))
+    values[-1, -1] = np.inf
+    with pytest.raises(ValueError, match="not finite"):
+        summary(Array(values))
