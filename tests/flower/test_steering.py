@@ -12,11 +12,42 @@ from flwr.app import Error, Message
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
-from support.cluster import IDS, TINY_APP, Cluster, write_tiny_scenario
-from support.fake_hardware import FakeBoard, settings_of
+from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
+from support.fake_hardware import FakeBoard, put, settings_of
 from support.local_superlink import LocalSuperLink
 from support.programs import run_command
 from support.stock_flower import steered_copy
+
+OLDER_APP = {
+    "older_server_app.py": """
+import numpy as np
+from flwr.common import ndarrays_to_parameters
+from flwr.server import ServerApp, ServerAppComponents, ServerConfig, strategy
+
+def server_fn(context):
+    chosen = strategy.FedAvg(
+        initial_parameters=ndarrays_to_parameters([np.zeros(2)]),
+        evaluate_metrics_aggregation_fn=lambda results: results[0][1],
+    )
+    rounds = ServerConfig(context.run_config["num-server-rounds"])
+    return ServerAppComponents(strategy=chosen, config=rounds)
+
+app = ServerApp(server_fn=server_fn)
+""",
+    "older_client_app.py": """
+from flwr.client import ClientApp, NumPyClient
+from fedjoule_flower import agent_mod
+
+class Client(NumPyClient):
+    def fit(self, parameters, config):
+        return [parameters[0] + 1], 10, {"loss": 0.5}
+
+    def evaluate(self, parameters, config):
+        return 1.0, 10, {"accuracy": 0.75}
+
+app = ClientApp(client_fn=lambda context: Client().to_client(), mods=[agent_mod])
+""",
+}
 
 
 class Lab:
@@ -117,6 +148,16 @@ def test_a_slow_superlink_is_planned_with_and_the_deadline_is_met(lab):
     assert 0.3 < lab.rows(RoundRow, result)[0].planned_seconds < 1.6 - 0.7
     slowdowns = [part.slowdown for part in lab.rows(PartRow, result)[1:]]
     assert slowdowns == pytest.approx([1, 1], abs=0.25)
+
+
+def test_an_app_on_flowers_older_api_is_steered(lab, tmp_path):
+    manifest = (TINY_APP / "pyproject.toml").read_text().replace("tiny.", "older_")
+    put(tmp_path, **{"pyproject.toml": manifest, **OLDER_APP})
+    result = lab.run(app=lab.app(tmp_path, with_mod=False))
+    assert delivered(result) == [sorted(IDS)] * 2
+    assert result["accuracy"] == 0.75
+    assert saved_weights(result)["0"].tolist() == pytest.approx([2, 2])
+    assert {part.loss for part in lab.rows(PartRow, result)} == {0.5}
 
 
 def test_a_missing_agent_or_mod_is_named(lab, tmp_path):
