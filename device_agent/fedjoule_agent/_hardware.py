@@ -190,7 +190,7 @@ class RealHardware(Hardware):
 
 def open_hardware(
     config_path: Path | None,
-    app_dir: Path,
+    app_dir: Path | None,
     sysfs_root: Path | None = None,
     *,
     uses_profile: bool = True,
