@@ -41,6 +41,7 @@ class Members:
     def __init__(
         self, scenario: Scenario, request: RunRequest, registry: Registry, logbook: Logbook
     ) -> None:
+        self.rounds = scenario.rounds
         self.ready: dict[str, Member] = {}
         # All that have been ready at some time.
         self.joined: set[str] = set()

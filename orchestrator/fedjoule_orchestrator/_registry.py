@@ -28,6 +28,8 @@ _LONGEST_BOOT_ID = 64
 class Watcher(Protocol):
     """Follows the devices on behalf of the run in progress."""
 
+    rounds: int
+
     def on_connected(self, connection: Connection) -> None: ...
 
     def on_disconnected(self, connection: Connection, reason: str) -> None: ...
@@ -164,6 +166,12 @@ class Registry:
             self.drop(connection.id, "energy", str(error))
             return
         if report.run_id == self.run_id and self.watcher:
-            self.watcher.on_energy(rows)
-        elif next(self._ledger.select(RunRow, "run_id = ?", report.run_id), None):
-            self._ledger.add(rows)
+            rounds, record = self.watcher.rounds, self.watcher.on_energy
+        elif run := next(self._ledger.select(RunRow, "run_id = ?", report.run_id), None):
+            rounds, record = run.rounds, self._ledger.add
+        else:
+            return
+        if report.round > rounds:
+            self.drop(connection.id, "energy", f"it is of round {report.round}, of {rounds}")
+        else:
+            record(rows)

@@ -65,6 +65,7 @@ def test_impossible_gains_specs_and_energy_are_dropped_and_counted(cluster):
         {"phase": "dreaming"},
         {"source": "guessed"},
         {"coverage": 2.0},
+        {"round": 3},
     )
 
     def script(device, task, reply):
