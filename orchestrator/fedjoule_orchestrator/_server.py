@@ -17,6 +17,7 @@ from fedjoule_orchestrator._coordinator import Coordinator, check_policy
 from fedjoule_orchestrator._gate import Gate
 from fedjoule_orchestrator._http import serving_http
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
+from fedjoule_orchestrator._memory import collect_less_often, share_one_heap
 from fedjoule_orchestrator._operator_service import OperatorService
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
 from fedjoule_orchestrator._trust import Trust
@@ -46,6 +47,7 @@ class Listening(NamedTuple):
 
 @asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Listening]:
+    share_one_heap()
     trust = Trust(settings.certs_dir) if settings.certs_dir else None
     gates = [Gate(trust)] if trust else []
     _allow_files(settings.max_devices + _SPARE_FILES)
@@ -73,6 +75,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
         for gate in gates:
             stack.callback(asyncio.create_task(gate.keep_watch()).cancel)
         stack.push_async_callback(coordinator.close)
+        collect_less_often()
         yield Listening(address, metrics_address)
 
 
