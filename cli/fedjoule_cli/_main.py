@@ -31,6 +31,7 @@ _COMMANDS = {
     "certs": "certs",
     "testbed": "testbed",
     "serve": "serve",
+    "probe": "probe",
     "run": "run",
     "status": "status",
     "runs": "runs",

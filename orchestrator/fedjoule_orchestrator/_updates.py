@@ -48,6 +48,12 @@ def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
     return Summary(tuple(sorted(shapes, key=repr)), (_layout(content), placed), loss)
 
 
+def example_count(content: RecordDict) -> float | None:
+    """How many examples an update says that it was trained on."""
+    counts = (record.get(key) for record in content.metric_records.values() for key in _WEIGHT_KEYS)
+    return next((float(count) for count in counts if isinstance(count, int | float)), None)
+
+
 def misfits(replies: Mapping[str, Summary], sent: Mapping[str, Summary]) -> dict[str, str]:
     """The devices whose replies do not go with the rest, and why.
 

@@ -1,0 +1,117 @@
+"""fedjoule probe"""
+
+import logging
+import math
+import os
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fedjoule import InputError
+from fedjoule_cli._connection import (
+    DEFAULT_ADDRESS,
+    CertsOption,
+    InsecureOption,
+    OrchestratorOption,
+    endpoint_of,
+)
+from fedjoule_cli._output import JsonOption
+
+
+def command(
+    app: Annotated[Path, Argument(help="The Flower app's folder.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The scenario to write.")] = Path(
+        "scenario.toml"
+    ),
+    force: Annotated[bool, Option("--force", help="Replace FILE if it exists.")] = False,
+    orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    run_config: Annotated[
+        list[str] | None, Option(help="As Flower's: 'num-server-rounds=50 batch-size=32'.")
+    ] = None,
+    slack: Annotated[
+        float, Option(help="The deadline lets rounds take this many times as long as flat out.")
+    ] = 1.5,
+    probe_rounds: Annotated[
+        int, Option(min=2, max=1000, help="How many to run. The first only warms the app up.")
+    ] = 4,
+    count: Annotated[
+        int | None, Option(min=1, help="Wait until this many devices are connected.")
+    ] = None,
+    wait: Annotated[str, Option(metavar="T", help="How long to wait for devices.")] = "60 s",
+    bandwidth: Annotated[
+        str | None, Option(metavar="F", help="The channel's width, if not 20 MHz.")
+    ] = None,
+    noise: Annotated[
+        str | None, Option(metavar="P", help="Over the whole band, if not a usual receiver's.")
+    ] = None,
+    rounds_key: Annotated[
+        str, Option(help="The app's key for its rounds, if unusual.", show_default=False)
+    ] = "",
+    steps_key: Annotated[
+        str, Option(help="The app's key for its local epochs, if unusual.", show_default=False)
+    ] = "",
+    certs: CertsOption = None,
+    insecure: InsecureOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a few rounds flat out on the connected devices, and write a scenario for them.
+
+    Each value in the file is marked as measured, reported or assumed.
+
+    \b
+    Examples:
+      fedjoule probe app --insecure
+      fedjoule probe app --count 8 --run-config num-server-rounds=50 --slack 2 --certs certs
+    """
+    from fedjoule._files.scenario_writer import write_scenario
+    from fedjoule_cli._probe_view import ProbeProgress, heading, print_findings
+    from fedjoule_cli._quantities import seconds_of
+    from fedjoule_cli._service import stop_like_ctrl_c
+    from fedjoule_orchestrator._probe.device import ProbedDevice
+    from fedjoule_orchestrator._probe.findings import conclude, scenario_of
+    from fedjoule_orchestrator._probe.job import read_channel, read_job
+    from fedjoule_orchestrator._probe.trial import gather_devices, run_trial
+    from fedjoule_proto._flower import FlowerApp, parse_config
+
+    if not (math.isfinite(slack) and 1 <= slack <= 1000):
+        raise InputError(f"--slack is a multiple from 1 to 1000, not {slack:g}.")
+    _check_target(out, force)
+    endpoint, wait_seconds = endpoint_of(orchestrator, certs, insecure), seconds_of(wait, "--wait")
+    flower_app, given = FlowerApp(app), parse_config(run_config or (), "--run-config")
+    job = read_job(flower_app, given, rounds_key, steps_key)
+    channel, channel_notes = read_channel(bandwidth, noise)
+    stop_like_ctrl_c()
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    # What the app prints is a log, and must not mix with the result.
+    with ProbeProgress(probe_rounds) as progress, redirect_stdout(sys.stderr):
+        devices = list(map(ProbedDevice, gather_devices(endpoint, count, wait_seconds)))
+        progress.begin([device.id for device in devices])
+        trial = run_trial(
+            flower_app,
+            scenario_of(job, probe_rounds, channel, devices),
+            job.run_config,
+            endpoint,
+            progress,
+            wait_seconds=wait_seconds,
+            measures_idle=any(device.needs_idle_power for device in devices),
+        )
+    findings = conclude(job, channel, devices, trial, slack)
+    findings.notes.update(channel_notes)
+    # The file may have appeared while the devices trained.
+    _check_target(out, force)
+    text = heading(flower_app.identity, trial.result.run_id, given)
+    write_scenario(findings.scenario, out, findings.notes, text)
+    print_findings(findings, out, trial.result.run_id, as_json)
+
+
+def _check_target(path: Path, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"--out: {path} is a folder. Name a file.")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path} already exists. Choose another with --out, or give --force.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"--out: nothing can be written in {folder}.")

@@ -1,0 +1,116 @@
+"""Turn a trial into a scenario, with a note on each value."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import TypeVar
+
+from fedjoule import Fleet, Scenario
+from fedjoule._scenario import Channel
+from fedjoule._units import format_quantity
+from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
+from fedjoule_orchestrator._members import named
+from fedjoule_orchestrator._probe.deadline import Timing, measure_timing
+from fedjoule_orchestrator._probe.device import ProbedDevice
+from fedjoule_orchestrator._probe.job import Job
+from fedjoule_orchestrator._probe.trial import Trial
+
+_Row = TypeVar("_Row", PartRow, EnergyRow)
+
+# The probe's policy takes no notice of a deadline, but a scenario must have one.
+_NO_DEADLINE_SECONDS = 7 * 86400.0
+_MORE_ROUNDS = "Give more --probe-rounds, or a --run-config in which all devices train"
+
+
+@dataclass(frozen=True)
+class Findings:
+    scenario: Scenario
+    # As `write_scenario` takes them.
+    notes: dict[str, str]
+    timing: Timing
+    training_seconds: dict[str, float]
+    warnings: list[str]
+
+
+def scenario_of(
+    job: Job, rounds: int, channel: Channel, devices: Sequence[ProbedDevice]
+) -> Scenario:
+    """The devices as they are known so far."""
+    return Scenario(
+        rounds=rounds,
+        local_steps=job.local_steps,
+        deadline_seconds=_NO_DEADLINE_SECONDS,
+        channel=channel,
+        devices=Fleet.from_devices([device.entry for device in devices]),
+        app=job.keys,
+    )
+
+
+def conclude(
+    job: Job, channel: Channel, devices: Sequence[ProbedDevice], trial: Trial, slack: float
+) -> Findings:
+    seen = trial.observations
+    delivered = [part for part in seen.parts if part.failure is None]
+    parts, energy = _by_device(delivered), _by_device(seen.energy)
+    slowest_seconds = max(_training_seconds(own) for own in parts.values())
+    training_seconds = {}
+    for device in devices:
+        own = parts.get(device.id, [])
+        warm_rounds = {part.round for part in own if part.slowdown is not None}
+        seconds = training_seconds[device.id] = _training_seconds(own) if own else slowest_seconds
+        how = "measured" if warm_rounds else "assumed"
+        device.fit_work(trial.examples.get(device.id), job.local_steps, seconds, how)
+        device.fit_link(own, channel)
+        device.fit_power(energy.get(device.id, []), warm_rounds)
+        if not own:
+            device.assume_update(max(part.update_bits or 1.0 for part in delivered))
+            device.warnings.append(f"never sampled, so taken to be the slowest. {_MORE_ROUNDS}")
+        elif not warm_rounds:
+            device.warnings.append(f"sampled once, so data loading counts as work. {_MORE_ROUNDS}")
+
+    scenario = scenario_of(job, job.rounds, channel, devices)
+    timing = measure_timing(seen, trial.result.duration_seconds, scenario)
+    scenario = replace(scenario, deadline_seconds=timing.deadline_seconds(job.rounds, slack))
+    notes = _job_notes(timing, slack) | {
+        f"devices.{device.id}.{key}": note
+        for device in devices
+        for key, note in device.notes.items()
+    }
+    return Findings(scenario, notes, timing, training_seconds, _warnings(devices))
+
+
+def _training_seconds(parts: Sequence[PartRow]) -> float:
+    """An agent gives no slowdown for a round in which the app was used for the first time."""
+    warm = [part for part in parts if part.slowdown is not None]
+    return median(part.compute_seconds or part.planned_compute_seconds for part in warm or parts)
+
+
+def _job_notes(timing: Timing, slack: float) -> dict[str, str]:
+    busy, overhead, first_use = (format_quantity(s, "time", 3) for s in vars(timing).values())
+    from_app = "reported: the app's run config"
+    return {
+        "training.rounds": from_app,
+        "training.local_steps": from_app,
+        "training.deadline": f"measured: a round has {slack:g} x {busy} flat out and {overhead} "
+        f"of overhead; first use takes {first_use}",
+        "training.objective": 'assumed: the devices stay on anyway. "total" counts idle power too',
+        "app.rounds_key": from_app,
+        "app.steps_key": from_app,
+        "app.accuracy_key": "assumed",
+    }
+
+
+def _warnings(devices: Sequence[ProbedDevice]) -> list[str]:
+    ids_by_text = defaultdict(list)
+    for device in devices:
+        for text in device.warnings:
+            ids_by_text[text].append(device.id)
+    return [f"{named(ids)}: {text}" for text, ids in ids_by_text.items()]
+
+
+def _by_device(rows: Iterable[_Row]) -> dict[str, list[_Row]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row.device].append(row)
+    return dict(grouped)
