@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
+from fedjoule._control.haste import flat_out
 from fedjoule._discovery import (
     PLUGIN_FAILURES,
     PolicyReference,
@@ -90,6 +91,10 @@ def _figure(value: object, name: str) -> float | None:
 
 def _require_sound(result: Plan) -> None:
     if violations := verify(result, limit=_VIOLATIONS_SHOWN + 1):
+        if violations[0].constraint == "deadline" and result.access != "fdma":
+            # A policy need not know its shortest run. It is not at fault where no plan could do;
+            # under FDMA other bands might.
+            require_feasible(result.scenario, flat_out(result).duration_seconds)
         lines = [violation.message for violation in violations[:_VIOLATIONS_SHOWN]]
         if len(violations) > _VIOLATIONS_SHOWN:
             lines.append("and more; fedjoule.verify(plan) lists them")

@@ -66,6 +66,15 @@ def forgets_after_five_rounds(self, scenario):
     return Plan.build(scenario)
 
 
+def spends_all(self, scenario):
+    seconds = (
+        scenario.period_seconds
+        - scenario.min_upload_seconds.sum()
+        - scenario.min_compute_seconds.max()
+    )
+    return Plan.build(scenario, compute_seconds=seconds)
+
+
 def gives_up(self, scenario):
     raise InfeasibleError("too hard")
 
@@ -86,7 +95,8 @@ def gives_up(self, scenario):
         (wrong(access="noma"), "uses the access that it declares", "'noma'.*'tdma'"),
         (wrong(__doc__=None), "has a summary", "no docstring"),
         (wrong(__init__=lambda self: 1 / 0), "loads", "ZeroDivisionError"),
-        (wrong(min_duration_seconds=lambda *_: None), "refuses an impossible", "InfeasibleError"),
+        (wrong(min_duration_seconds=lambda *_: None), "plans or refuses", "InfeasibleError"),
+        (wrong(plan=spends_all, min_duration_seconds=lambda *_: None), "refuses an", "above zero"),
         (wrong(min_duration_seconds=lambda *_: 1.0), "meets the shortest run", "reports 1 s"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

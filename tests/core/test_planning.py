@@ -120,6 +120,18 @@ def test_an_impossible_deadline_names_the_shortest_run_and_its_limit(policy, cha
     assert fedjoule.plan(scenario.replace(deadline=shown), policy).duration_seconds <= shown
 
 
+@pytest.mark.parametrize(("access", "shortest"), [("tdma", 149.5674), ("noma", 124.0284)])
+def test_a_deadline_that_no_plan_could_meet_is_not_the_fault_of_a_simple_policy(access, shortest):
+    class HalfSpeed(Policy):
+        def plan(self, scenario):
+            return Plan.build(scenario, access, frequency_hertz=1e9)
+
+    for run in (fedjoule.plan, fedjoule.simulate):
+        with pytest.raises(InfeasibleError, match="deadline of 100 s") as caught:
+            run(paper_scenario(100), HalfSpeed)
+        assert caught.value.min_duration_seconds == pytest.approx(shortest, abs=1e-4)
+
+
 def test_the_infeasible_error_survives_a_trip_to_another_process():
     error = pickle.loads(pickle.dumps(InfeasibleError("too soon", 12.5)))
     assert (str(error), error.min_duration_seconds) == ("too soon", 12.5)

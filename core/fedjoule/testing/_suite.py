@@ -133,10 +133,10 @@ def _meets_its_shortest_run(make: _MakePolicy) -> None:
     seconds = make().min_duration_seconds(unequal_devices())
     if seconds is None:
         try:
-            plan(_impossible(), make())
+            make().plan(_impossible())
         except InfeasibleError as refusal:
             seconds = refusal.min_duration_seconds
-        except FedjouleError:
+        except PLUGIN_FAILURES:
             pass  # Another check reports it.
     if seconds is None:
         raise _NotApplicableError("it reports none")
