@@ -25,11 +25,15 @@ _BEFORE_THREE_DIGITS = re.compile(r"[.,][0-9]{3}(?![0-9])")
 
 
 def _sure_decimal(mark: str) -> re.Pattern[str]:
-    """A mark that cannot separate thousands, by the digits before it or after it."""
+    """A mark that cannot separate thousands, by the digits before it or after it.
+
+    Only decibels can be negative, and never by thousands.
+    """
     m = re.escape(mark)
     return re.compile(
         rf"{m}(?:(?<=[0-9]{m})(?![0-9]{{3}}(?![0-9eE]))[0-9]"
-        rf"|(?<=[0-9]{{4}}{m})[0-9]|(?<=0{m})(?<![0-9]0{m})[0-9])"
+        rf"|(?<=[0-9]{{4}}{m})[0-9]|(?<=0{m})(?<![0-9]0{m})[0-9]"
+        rf"|(?:(?<=[-−][0-9]{{2}}{m})|(?<=[-−][0-9]{{3}}{m})|(?<=[-−][0-9]{m}))[0-9])"
     )
 
 
@@ -54,16 +58,19 @@ class MarkEvidence:
             if mark in text and _SURE_DECIMALS[mark].search(text):
                 self._seen.add(mark)
 
-    def mark(self, counts: Sequence[str] | None = None) -> DecimalMark:
-        """The mark to read a column with. In a column of `counts`, decimals are unlikely."""
+    def mark(self, column: Sequence[str], *, is_count: bool = False) -> DecimalMark:
+        """The mark to read a column with. In a count, decimals are unlikely."""
         if self._seen == {","}:
             return "comma"
         if self._seen == {"."}:
             return "point"
-        if self._seen or self._delimiter == ";":
+        if self._seen:
             return "unknown"
-        if counts is not None:
-            return "point" if self._delimiter == "," and "." not in "".join(counts) else "unknown"
+        if self._delimiter == ";":
+            # No locale that separates cells with semicolons groups thousands with commas.
+            return "unknown" if is_count or "." in "".join(column) else "comma"
+        if is_count:
+            return "point" if self._delimiter == "," and "." not in "".join(column) else "unknown"
         return "point-first"
 
 

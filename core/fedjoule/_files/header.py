@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import accumulate
 from typing import NamedTuple
 
 from fedjoule._errors import InputError
@@ -19,7 +20,10 @@ _SUFFIXED = re.compile(r"(.*?)(?:[ _]in)?[ _/,-]+([^ _/,-]+(?:/s)?)")
 _ID_NAMES = ("deviceid", "device", "name", "devicename")
 _NO_UNIT = ("", "-", "1", "#", "n", "x", "×", "count", "ratio", "factor", "linear")
 _MISSPELT = 0.8
+_SHORTEST_ABBREVIATION = 4
 _MAX_HEIGHT = 40
+# Stands for a unit that was reported as a fault, so that its cells are not each reported too.
+REFUSED_UNIT = Unit(factor=0.0)
 
 
 class Column(NamedTuple):
@@ -103,12 +107,22 @@ def _assign_columns(
         place = f"line {header.line}, column {shown(header.cells[position].strip())}"
         absent = [short for short, name in names.items() if name not in columns]
         # Ignoring a misspelt column would put a default in its place.
-        if match := closest(squeezed, absent, _MISSPELT):
+        if match := closest(squeezed, absent, _MISSPELT) or _abbreviated(squeezed, absent, names):
             faults.add(place, f"unknown column. Did you mean {names[match]}?")
         else:
             match = closest(squeezed, absent)
             hint = f" (the nearest key is {names[match]})" if match else ""
             faults.notice(place, f"this extra column is ignored{hint}")
+
+
+def _abbreviated(squeezed: str, absent: Sequence[str], names: Mapping[str, str]) -> str | None:
+    """The key that "dist" or "max freq" is cut from. Whole words, as in "energy", may be others."""
+    for short in absent:
+        words = accumulate(names[short].split("_"))
+        is_cut = len(squeezed) >= _SHORTEST_ABBREVIATION and short.startswith(squeezed)
+        if is_cut and squeezed not in words:
+            return short
+    return None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -160,4 +174,4 @@ def _read_unit(symbol: str, key: Key | None, place: str, faults: Faults) -> Unit
         return find_unit(symbol.removeprefix("in "), key.kind)
     except InputError as error:
         faults.add(place, str(error))
-        return None
+        return REFUSED_UNIT

@@ -11,8 +11,8 @@ import numpy as np
 
 from fedjoule._files.cells import MarkEvidence, depends_on_mark, read_cells
 from fedjoule._files.faults import Faults, shown
-from fedjoule._files.header import find_header
-from fedjoule._files.keys import Key
+from fedjoule._files.header import REFUSED_UNIT, find_header
+from fedjoule._files.keys import FAULTY, POINTS, Key
 from fedjoule._files.limits import MAX_TABLE_BYTES, MAX_TITLE_LINES
 from fedjoule._files.text import PathLike, read_encoded
 from fedjoule._numerals import DecimalMark
@@ -59,7 +59,7 @@ class Table:
         too_many = f"there are more than the limit of {max_rows:,} rows"
         if max(map(self._data.count, (b"\n", b"\r"))) - self._header.line > max_rows:
             raise self._faults.fatal("", too_many)
-        count = 0
+        count, header_faults = 0, len(self._faults)
         for rows, lines in self._raw_blocks():
             if not self._is_regular(rows):
                 rows, lines = self._tidied(rows, lines)
@@ -68,6 +68,8 @@ class Table:
             if rows:
                 yield self._read_block(rows, lines)
             self._faults.stop_if_swamped()
+        if count == 0 and len(self._faults) > header_faults:
+            raise self._faults.error()
         if count == 0:
             raise self._faults.fatal("", f"there are no {what} below the header")
 
@@ -153,13 +155,16 @@ class Table:
         by_position = list(zip(*rows, strict=True))
         cells = {name: by_position[at] for name, (at, _) in self._header.columns.items()}
         self._weigh_marks([column for name, column in cells.items() if name != "id"])
-        block = Block(lines, {}, {}, self._evidence.mark())
+        block = Block(lines, {}, {}, self._evidence.mark(cells.get(POINTS, ())))
         for name, column in cells.items():
             if (key := self._keys[name]) is None:
                 block.texts[name] = column
                 continue
             unit = self._header.columns[name].unit
-            mark = self._evidence.mark(column if name in ("samples", "round") else None)
+            if unit is REFUSED_UNIT:
+                block.numbers[name] = np.full(len(rows), FAULTY)
+                continue
+            mark = self._evidence.mark(column, is_count=name in ("samples", "round"))
             block.numbers[name], errors = read_cells(column, key, unit, mark)
             for row, message in errors:
                 self._faults.add(f"line {lines[row]}, {name}", message)

@@ -125,7 +125,9 @@ def test_a_cell_holds_a_table_of_operating_points(tmp_path):
         ("id,distance\na,9\n,8\nb,7\n", "line 3, id: missing"),
         ("id,distance,sampels\na,9,5\n", "line 1, column 'sampels': unknown column. Did you mean"),
         ("id,distance,Distance (km)\na,9,5\n", "line 1, column 'Distance (km)': duplicate column"),
-        ("id;distance\na;1,500\n", "line 2, distance: 1,500 is ambiguous"),
+        ("id\tdistance\na\t1,500\n", "line 2, distance: 1,500 is ambiguous"),
+        ("id;distance;samples\na;9;1,500\n", "line 2, samples: 1,500 is ambiguous"),
+        ("id,distance,Max Freq (GHz)\na,9,1\n", "line 1, column 'Max Freq (GHz)': unknown column"),
         ("id;distance\na;1.500\n", "line 2, distance: 1.500 is ambiguous"),
         ("id,distance,samples\na,9,1.500\n", "line 2, samples: 1.500 is ambiguous"),
         ("id;distance\na;1.5\nb;1,5\nc;1,500\n", "line 4, distance: 1,500 is ambiguous"),
@@ -150,6 +152,25 @@ def test_the_last_row_can_settle_the_decimal_mark_of_the_first(tmp_path, delimit
     for last, metres in (("2,5", 1500), ("2.5", 1.5)):
         fleet = fleet_from(tmp_path, table([*rows, ["last", last]], delimiter=delimiter))
         assert fleet.distance_meters.tolist() == [metres] * MANY + [2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "expected"),
+    [
+        ("id;distance\na;123,456\nb;80\n", "distance_meters", [123.456, 80]),
+        ("id\tgain (dB)\tdistance\na\t-90,000\t\nb\t\t1,000\n", "gain", [1e-9, 1e-3]),
+        ("id;gain (dB)\na;−100.000\n", "gain", [1e-10]),
+    ],
+)
+def test_three_decimals_are_read_where_they_cannot_be_thousands(
+    tmp_path, content, column, expected
+):
+    assert getattr(fleet_from(tmp_path, content), column) == pytest.approx(expected, abs=0)
+
+
+@pytest.mark.parametrize("content", ["id,distance\na,1,5\n", "id,gain (dBm)\na,-90\nb,-80\n"])
+def test_a_fault_brings_no_echoes(tmp_path, content):
+    assert "\n" not in refusal(fleet_from, tmp_path, content)
 
 
 def test_faults_far_down_a_file_keep_their_lines(tmp_path):
