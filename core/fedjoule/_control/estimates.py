@@ -15,6 +15,8 @@ _LEAST_WEIGHT = 0.2
 # The weight of one that lies this many spreads from the forecast, which suggests a lasting change.
 _SURPRISE_WEIGHT = 0.7
 _SURPRISE_SPREADS = 3.0
+# One such reading may be a stall, so it raises the forecast by no more than this factor.
+_MOST_UNCONFIRMED_RISE = 1.5
 _LEAST_SPREAD = 0.03
 
 
@@ -23,6 +25,8 @@ class _Known:
     slowdown: float = 1.0
     slowdown_readings: int = 0
     slowdown_variance: float = _LEAST_SPREAD**2
+    # The two above as they were before a surprise, until the next reading confirms it or not.
+    before_surprise: tuple[float, float] | None = None
     gain: GainTrack | None = None
     update_bits: float = math.nan
     spent_joules: float = 0.0
@@ -30,14 +34,23 @@ class _Known:
 
     def see_slowdown(self, slowdown: float) -> None:
         self.slowdown_readings += 1
+        before, self.before_surprise = self.before_surprise, None
+        if before and not _is_surprise(slowdown, *before):
+            # A stall. The wider spread stays, so that one that recurs is averaged in.
+            self.slowdown, before = before[0], None
         weight = max(1 / self.slowdown_readings, _LEAST_WEIGHT)
-        error = math.log(slowdown / self.slowdown)
-        spread = max(math.sqrt(self.slowdown_variance), _LEAST_SPREAD)
-        if self.slowdown_readings > 1:
-            self.slowdown_variance += weight * (error * error - self.slowdown_variance)
-        if abs(error) > _SURPRISE_SPREADS * spread:
+        forecast, variance = self.slowdown, self.slowdown_variance
+        if self.slowdown_readings == 1:
+            self.slowdown = slowdown
+            return
+        self.slowdown_variance += weight * (math.log(slowdown / forecast) ** 2 - variance)
+        most = math.inf
+        if _is_surprise(slowdown, *(before or (forecast, variance))):
             weight = max(weight, _SURPRISE_WEIGHT)
-        self.slowdown += weight * (slowdown - self.slowdown)
+            if before is None:
+                self.before_surprise = forecast, variance
+                most = _MOST_UNCONFIRMED_RISE * forecast
+        self.slowdown = min(forecast + weight * (slowdown - forecast), most)
 
 
 class DeviceEstimates:
@@ -115,6 +128,11 @@ class DeviceEstimates:
 
 
 _UNSEEN = _Known()
+
+
+def _is_surprise(slowdown: float, forecast: float, variance: float) -> bool:
+    spread = max(math.sqrt(variance), _LEAST_SPREAD)
+    return abs(math.log(slowdown / forecast)) > _SURPRISE_SPREADS * spread
 
 
 def _is_reading(value: float) -> bool:

@@ -123,6 +123,3 @@ class Outlook:
         # Links fade independently, so their losses add as standard deviations do.
         drift = (likely - scenario.min_upload_seconds).sum()
         return rounds * float(drift + np.linalg.norm(unlucky - likely))
-
-
-POW = 0

@@ -15,6 +15,8 @@ _WINDOW_ROUNDS = 32
 # run time is dear, so it is also held to a share of the time to spare.
 _PRIOR_SPREAD = 0.03
 _PRIOR_SPARE_SHARE = 0.004
+# However calm the rounds have been, the last may not be: this share of that spread stays.
+_LASTING_SHARE = 0.7
 # Later rounds can make up for an early overrun, but nothing makes up for the last round's. So the
 # reserve is a fixed number of spreads, however many rounds are to go.
 _RESERVE_SPREADS = 4.0
@@ -58,6 +60,7 @@ class RoundTiming:
         spare = max(deadline - shortest_tdma_run_seconds(scenario), 0.0)
         spread = min(_PRIOR_SPREAD * scenario.period_seconds, _PRIOR_SPARE_SHARE * spare)
         self._prior_spread = math.hypot(spread, transport_seconds / _RESERVE_SPREADS)
+        self._least_spread = _LASTING_SHARE * spread
         self._prior_overhead_seconds = transport_seconds
         self._cold_seconds = _COLD_SHARE * scenario.period_seconds
         self._rounds: deque[_Round] = deque(maxlen=_WINDOW_ROUNDS)
@@ -96,6 +99,7 @@ class RoundTiming:
         if self._seen < _WARM_ROUNDS and rounds_left > _ROUNDS_TO_MAKE_UP:
             variance = min(variance, self._cold_seconds**2)
         spread = math.sqrt(variance + self._prior_spread**2 / (1 + self._seen))
+        spread = max(spread, self._least_spread)
         stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
         reserve = max(_RESERVE_SPREADS * spread, min(stall, self._most_stall_seconds))
         return Allowance(self._overhead(gap + setup + transport, rounds_left), reserve)

@@ -110,6 +110,13 @@ def test_a_lasting_slowdown_is_learnt_in_two_rounds_and_jitter_is_averaged():
     assert jittery.samples == pytest.approx(1000, rel=0.03)
 
 
+def test_one_stall_is_half_believed_and_then_forgotten():
+    stalled = [*[1.0] * 8, 4.0]
+    assert seen_after(*rounds_with("slowdown", *stalled)).samples == pytest.approx(1500)
+    assert seen_after(*rounds_with("slowdown", *stalled, 1.0)).samples == pytest.approx(1000)
+    assert (seen_after(*rounds_with("slowdown", *stalled, 4.0)).samples > 3000).all()
+
+
 def test_a_link_that_moved_and_stayed_is_planned_at_its_new_gain():
     weaker = DEVICES.gain / 4
     assert seen_after(*rounds_with("gain", *[weaker] * 3)).gain == pytest.approx(weaker, abs=0)

@@ -83,6 +83,21 @@ def test_a_lasting_change_in_one_device_is_made_up_for(policy, from_round, slowd
     assert result.warnings == []
 
 
+def test_one_stalled_round_raises_no_alarm():
+    scenario = paper_scenario().replace(deadline="1.5x")
+    trace = still_trace(scenario)
+    trace.slowdown[8, 1] = 4
+    result = fedjoule.simulate(scenario, trace=trace)
+    assert (result.met_deadline, result.warnings) == (True, [])
+
+
+def test_a_calm_run_still_keeps_time_for_a_surprise_in_its_last_round():
+    scenario = paper_scenario().replace(deadline="1.5x")
+    trace = still_trace(scenario)
+    trace.gain[-1] *= 0.6
+    assert fedjoule.simulate(scenario, trace=trace).met_deadline
+
+
 def test_overhead_after_each_round_is_made_up_for():
     result = fedjoule.simulate(paper_scenario(271), overhead_seconds=3)
     assert 265 < result.duration_seconds <= 271
