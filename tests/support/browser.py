@@ -91,6 +91,16 @@ class Browser:
     def click(self, selector):
         self.evaluate(f"document.querySelector({json.dumps(selector)}).click()")
 
+    def drag(self, selector, start, end):
+        """With the mouse, between these shares of the element's width."""
+        found = f"document.querySelector({json.dumps(selector)})"
+        box = self.evaluate(f"{found}.getBoundingClientRect().toJSON()")
+        moves = [("Moved", start), ("Pressed", start), ("Moved", end), ("Released", end)]
+        for step, (kind, share) in enumerate(moves):
+            at = {"x": box["x"] + share * box["width"], "y": box["y"] + box["height"] / 2}
+            button = "left" if step else "none"
+            self.call("Input.dispatchMouseEvent", type=f"mouse{kind}", button=button, **at)
+
     def enter(self, selector, value):
         self.evaluate(
             f"""{{ const field = document.querySelector({json.dumps(selector)});

@@ -1,6 +1,7 @@
 """fedjoule runs"""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -103,6 +104,9 @@ def _prune(
 
     if keep is None and older_than is None:
         raise InputError("--prune needs --keep N, --older-than T, or both.")
+    # Meant as days or months, these would be read as seconds or minutes, and remove nearly all.
+    if older_than is not None and re.fullmatch(r"[\d\s.,_eE+-]*[mM]?\s*", older_than):
+        raise InputError(f"--older-than {older_than!r}: give a unit: s, min, h or d.")
     age_seconds = None if older_than is None else seconds_of(older_than, "--older-than")
     with read_ledger(state_dir) as ledger:
         rows, total = pruning.prunable(ledger, keep or 0, age_seconds), len(ledger.runs())

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import fedjoule
+from fedjoule._discovery import policy_names
 from fedjoule._files.scenario import scenario_from_dict
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.summary import Tariff
@@ -64,4 +65,10 @@ def _parsed(scenario_json: str) -> fedjoule.Scenario:
 
 @lru_cache(256)
 def _planned(scenario: fedjoule.Scenario, policy: str) -> dict[str, Any]:
-    return fedjoule.compare(scenario, policy)[0]
+    try:
+        return fedjoule.compare(scenario, policy)[0]
+    except fedjoule.InputError as error:
+        # A mistyped name is the caller's to mend. Options that an old run stored are not.
+        if policy not in policy_names():
+            raise
+        return {"status": "failed", "energy_joules": None, "message": str(error)}

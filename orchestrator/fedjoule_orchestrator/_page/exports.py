@@ -1,7 +1,7 @@
 """A report's figures at full precision, as JSON and as tables."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -39,15 +39,15 @@ def report_data(ledger: LedgerReader, runs: Sequence[ReportedRun], tariff: Tarif
 def table_rows(
     ledger: LedgerReader, runs: Sequence[ReportedRun], tariff: Tariff, table: Table
 ) -> Iterator[Record]:
+    readers: dict[Table, Callable[[ReportedRun], Iterable[Record]]] = {
+        "runs": lambda run: [_summary(ledger, run, tariff)],
+        "devices": lambda run: _devices(run, tariff),
+        "rounds": lambda run: _rounds(ledger, run),
+        "parts": lambda run: _parts(ledger, run),
+        "policies": lambda run: run.alternatives.priced(tariff),
+    }
     for run in runs:
-        records = {
-            "runs": lambda run: [_summary(ledger, run, tariff)],
-            "devices": lambda run: _devices(run, tariff),
-            "rounds": lambda run: _rounds(ledger, run),
-            "parts": lambda run: _parts(ledger, run),
-            "policies": lambda run: run.alternatives.priced(tariff),
-        }[table](run)
-        for record in records:
+        for record in readers[table](run):
             yield {"run_id": run.row.run_id, "name": run.row.name} | _flat(record)
 
 

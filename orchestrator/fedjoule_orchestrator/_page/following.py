@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
-from fedjoule_orchestrator._ledger.totals import Totals
+from fedjoule_orchestrator._ledger.totals import EVERY_ROUND, Totals
 from fedjoule_orchestrator._page.views import encode, run_view
 
 _MOST_RUNS = 4
@@ -32,16 +32,20 @@ class _Followed:
             self._audit(ledger)
         self._state = run.state
         self._settle(ledger)
+        # Half a round's energy would look like a departure from the plan.
+        is_running = run.state == "running"
+        last_round = ledger.rounds_completed(run.run_id) if is_running else EVERY_ROUND
         open_rows, events = ledger.query(
-            """SELECT (SELECT count(*) FROM energy WHERE run_id = ? AND round > ?),
+            """SELECT (SELECT count(*) FROM energy WHERE run_id = ? AND round > ? AND round <= ?),
                       (SELECT max(rowid) FROM events WHERE run_id = ?)""",
             run.run_id,
             self._settled.through_round,
+            last_round,
             run.run_id,
         ).fetchone()
         basis = (run, self._settled.through_round, self._settled.energy_rows + open_rows, events)
         if basis != self._drawn_from:
-            self._view = encode(run_view(ledger, run, self._settled.extended(ledger)))
+            self._view = encode(run_view(ledger, run, self._settled.extended(ledger, last_round)))
             self._stamp, self._drawn_from = f"{zlib.crc32(self._view):x}", basis
         return self._stamp, self._view
 

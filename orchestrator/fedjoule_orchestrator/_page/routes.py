@@ -1,7 +1,7 @@
 """Answer the live page's requests. They all only read."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from http import HTTPStatus
 from pathlib import Path
@@ -24,7 +24,7 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-_ASSETS = {
+_ASSETS: dict[str, tuple[str, Callable[[], str]]] = {
     "page.css": ("text/css", assets.style),
     "page.js": ("text/javascript", assets.script),
     "plotly.js": ("text/javascript", assets.chart_library),

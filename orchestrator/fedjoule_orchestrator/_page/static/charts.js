@@ -73,7 +73,7 @@ function drawLearning(view) {
   }
   const unit = unitFor(largest(view.learning.joules), "J");
   const layout = {
-    xaxis: axis(`Energy so far, ${unit.name} (${sourceOf(view.summary)})`),
+    xaxis: axis(`Energy so far, ${unit.name} (${sourceOf(view.summary)})`, { rangemode: "tozero" }),
     yaxis: name === "loss" ? axis("Loss") : accuracyAxis(view.learning.accuracy),
   };
   const caption = view.summary.has_gaps ? "The energy has gaps, so the true curve lies further right" : "What each joule bought";
@@ -99,7 +99,7 @@ function drawProgress({ summary, rounds }) {
     shapes: [upright(deadline, bad)],
   };
   const legend = [["Rounds done", color], ["Even pace", muted, "dashed"], ["Deadline", bad, "dashed"]];
-  return plot(showSection("progress", "Above the even pace is ahead of time"), traces, layout, legend);
+  return plot(showSection("progress", "A run above the even pace is ahead of time"), traces, layout, legend);
 }
 
 const roundTicks = (rounds) => (rounds <= 6 ? { dtick: 1 } : {});
@@ -118,7 +118,7 @@ function drawRounds({ summary, rounds, swaps }) {
     ),
   );
   const traces = [
-    curve(rounds.round, scaled(rounds.joules, unit), tips, color, { fill: "tozeroy", fillcolor: faded(color, 0.1) }),
+    curve(rounds.round, scaled(rounds.joules, unit), tips, color, { fill: "tozeroy", fillcolor: faded(color, 0.1), cliponaxis: false }),
     curve(rounds.round, scaled(rounds.planned_joules, unit), tips, text, {
       mode: rounds.round.length > 1 ? "lines" : "markers",
       line: { color: text, width: 1.5, dash: "dot" },

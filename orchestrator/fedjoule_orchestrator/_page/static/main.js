@@ -1,8 +1,10 @@
 // Draw what has changed, and follow the reader's choices.
 
 const POLL_MILLISECONDS = 1000;
-// On a slow link or with a large fleet, polling and drawing take this share of the time at most.
-const BUSY_SHARE = 0.2;
+const SLOWEST_POLL_MILLISECONDS = 15000;
+// With a large fleet, polls slow down until they take these shares of each side's time.
+const ORCHESTRATOR_SHARE = 0.05;
+const BROWSER_SHARE = 0.3;
 
 let source;
 let drawn = {};
@@ -96,8 +98,11 @@ function redraw() {
 
 async function poll() {
   const began = performance.now();
-  if (!document.hidden || !("ready" in document.body.dataset)) await refresh();
-  setTimeout(poll, Math.min(Math.max(POLL_MILLISECONDS, (performance.now() - began) / BUSY_SHARE), 15000));
+  const isFirst = !("ready" in document.body.dataset);
+  if (isFirst || !document.hidden) await refresh();
+  const pauses = [POLL_MILLISECONDS, source.answerMilliseconds / ORCHESTRATOR_SHARE, (performance.now() - began) / BROWSER_SHARE];
+  // The first drawing is slow for once only.
+  setTimeout(poll, isFirst ? POLL_MILLISECONDS : Math.min(largest(pauses), SLOWEST_POLL_MILLISECONDS));
 }
 
 function chooseRound(position) {

@@ -59,17 +59,16 @@ function savingFigure(summary) {
   const label = ["Saving", sourceBadge("modelled")];
   if (!flatOut) return figure(label, MISSING, "No round yet");
   // A total with gaps would pass for a saving.
-  const value = isKnown(used) && !summary.has_gaps ? percent(1 - used / flatOut).replace("-", "−") : MISSING;
-  return figure(label, value, `Flat out would use ${joules(flatOut)}`);
+  if (!isKnown(used) || summary.has_gaps) return figure(label, MISSING, "Unknown while there are gaps");
+  return figure(label, percent(1 - used / flatOut).replace("-", "−"), `Flat out would use ${joules(flatOut)}`);
 }
 
 function chargeFigures(summary, tariff) {
-  const badges = () => energyBadges(summary);
+  const charge = (name, value, rate) =>
+    Object.assign(figure([name, ...energyBadges(summary)], value, `At ${rate} per kWh`), { className: "figure charge" });
   return [
-    "cost" in summary &&
-      figure(["Cost", ...badges()], costText(summary.cost, tariff), `At ${tariff.price_per_kwh} ${tariff.currency ?? ""} per kWh`),
-    "co2_grams" in summary &&
-      figure(["CO₂", ...badges()], gramsText(summary.co2_grams), `At ${tariff.co2_grams_per_kwh} g per kWh`),
+    "cost" in summary && charge("Cost", costText(summary.cost, tariff), `${tariff.price_per_kwh} ${tariff.currency ?? ""}`),
+    "co2_grams" in summary && charge("CO₂", gramsText(summary.co2_grams), `${tariff.co2_grams_per_kwh} g`),
   ].filter(Boolean);
 }
 

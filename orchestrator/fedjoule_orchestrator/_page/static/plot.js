@@ -1,6 +1,6 @@
 // One look for every chart, in the colours of the style sheet.
 
-const PLOT_CONFIG = { displayModeBar: false, showTips: false };
+const PLOT_CONFIG = { displayModeBar: false, showTips: false, doubleClick: "reset" };
 const LONGEST_TICK = 18;
 
 // The style sheet's colours depend on the scheme, so let the browser work them out.
@@ -17,7 +17,8 @@ const scaled = (values, unit) => values.map((value) => (isKnown(value) ? value /
 
 // plotly.js reads its labels as markup.
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const tip = (title, ...lines) => [`<b>${plain(title)}</b>`, ...lines.filter(Boolean).map(plain)].join("<br>");
+// No bold: plotly.js would set a style attribute, which the security policy refuses.
+const tip = (...lines) => lines.filter(Boolean).map(plain).join("<br>");
 
 // Ids often differ only at their ends.
 function shortened(text, most) {
@@ -36,6 +37,7 @@ function axis(title, more = {}) {
     automargin: true,
     fixedrange: true,
     exponentformat: "none",
+    ticklabelstandoff: 5,
     ...more,
   };
 }
@@ -46,14 +48,13 @@ function deviceAxis(ids) {
     range: [ids.length - 0.5, -0.5],
     tickvals: ids.map((_, row) => row),
     ticktext: ids.map((id) => plain(shortened(id, innerWidth < 500 ? 12 : LONGEST_TICK))),
-    ticklabelstandoff: 8,
     showgrid: false,
     zeroline: false,
   });
 }
 
 function curve(x, y, hovertext, color, more = {}) {
-  const mode = x.length > 40 ? "lines" : "lines+markers";
+  const mode = x.length > 30 ? "lines" : "lines+markers";
   return { type: "scatter", mode, x, y, hovertext, line: { color, width: 2 }, marker: { size: 5, color }, ...more };
 }
 

@@ -5,10 +5,13 @@ class Unreachable extends Error {}
 
 class LiveSource {
   isLive = true;
+  answerMilliseconds = 0;
   #state = { stamps: {} };
 
   async read(runId) {
+    const began = performance.now();
     const news = await this.#get("api/state", { run: runId, ...this.#state.stamps });
+    this.answerMilliseconds = performance.now() - began;
     return (this.#state = { ...this.#state, ...news });
   }
 

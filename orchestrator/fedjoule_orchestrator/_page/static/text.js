@@ -8,7 +8,7 @@ const whole = (value) => value.toLocaleString("en");
 const count = (value, noun) => `${whole(value)} ${noun}${value === 1 ? "" : "s"}`;
 const largest = (values) => values.reduce((most, value) => Math.max(most, value ?? 0), 0);
 const isKnown = (value) => value !== null && value !== undefined;
-const digits = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
+const digits = (value) => value.toLocaleString("en", { minimumSignificantDigits: value ? 3 : 1, maximumSignificantDigits: 3 });
 
 function element(tag, className, ...children) {
   const made = document.createElement(tag);

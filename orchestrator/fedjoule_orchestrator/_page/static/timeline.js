@@ -1,6 +1,8 @@
 // One round: each device's training and upload, drawn over its plan.
 
 const MOST_NAMED_ROWS = 24;
+// On a touch screen a drag must scroll the page.
+const CAN_ZOOM = !matchMedia("(pointer: coarse)").matches;
 
 function timelineTip(round, row) {
   const at = (name) => round[name][row];
@@ -47,13 +49,30 @@ function drawTimeline(round, rounds) {
     width,
     hovertext,
   });
-  const [planWidth, width] = isNamed ? [0.8, 0.36] : [1, 0.6];
+  const outline = (times, color) => ({
+    type: "scatter",
+    mode: "lines",
+    y: rows,
+    x: scaled(times, unit),
+    line: { color, width: 1.25, shape: "vhv" },
+  });
   const failed = rows.filter((row) => isKnown(round.failure[row]));
+  // Rows too thin to hold a bar within a bar have their plan drawn as a line.
+  const layers = isNamed
+    ? [
+        bars(null, round.planned_compute_seconds, faded(compute, 0.25), 0.8),
+        bars(round.planned_upload_start_seconds, round.planned_upload_seconds, faded(upload, 0.3), 0.8),
+        bars(null, round.compute_seconds, compute, 0.36),
+        bars(round.upload_start_seconds, round.upload_seconds, upload, 0.36),
+      ]
+    : [
+        bars(null, round.compute_seconds, faded(compute, 0.35), 1),
+        bars(round.upload_start_seconds, round.upload_seconds, upload, 1),
+        outline(round.planned_compute_seconds, compute),
+        outline(round.planned_upload_start_seconds, faded(muted, 0.7)),
+      ];
   const traces = [
-    bars(null, round.planned_compute_seconds, faded(compute, 0.25), planWidth),
-    bars(round.planned_upload_start_seconds, round.planned_upload_seconds, faded(upload, 0.3), planWidth),
-    bars(null, round.compute_seconds, compute, width),
-    bars(round.upload_start_seconds, round.upload_seconds, upload, width),
+    ...layers,
     {
       type: "scatter",
       mode: "markers",
@@ -67,16 +86,16 @@ function drawTimeline(round, rounds) {
   const layout = {
     height: isNamed ? 56 + rows.length * (rows.length > 8 ? 20 : 30) : 400,
     barmode: "overlay",
-    xaxis: axis(`Time since the model went out, ${unit.name}`, { range: [0, (1.02 * longest) / unit.size] }),
+    xaxis: axis(`Time since the model went out, ${unit.name}`, { range: [0, (1.02 * longest) / unit.size], fixedrange: !CAN_ZOOM }),
+    dragmode: CAN_ZOOM && "zoom",
+    // A zoom outlasts redrawing, but not a change of round.
+    uirevision: `${round.run_id} ${round.round}`,
     yaxis: isNamed ? deviceAxis(round.device) : axis("Devices, in the order of their slots", unnamed),
     shapes: [upright(round.planned_seconds / unit.size, muted)],
   };
-  const legend = [
-    ["Training", compute],
-    ["as planned", compute, "pale"],
-    ["Upload", upload],
-    ["its slot", upload, "pale"],
-    ["Planned end", muted, "dashed"],
-  ];
+  const legend = isNamed
+    ? [["Training", compute], ["Planned training", compute, "pale"], ["Upload", upload], ["Planned slot", upload, "pale"]]
+    : [["Training", compute, "pale"], ["Planned training", compute, "tick"], ["Upload", upload], ["Planned slot", muted, "tick"]];
+  legend.push(["Planned end", muted, "dashed"]);
   return plot(section, traces, layout, failed.length ? [...legend, ["No update", bad]] : legend);
 }

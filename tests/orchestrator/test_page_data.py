@@ -1,0 +1,137 @@
+"""What the live page is sent, and what that costs."""
+
+import json
+import random
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from fedjoule_orchestrator._ledger.reader import read_ledger
+from fedjoule_orchestrator._ledger.results import run_result
+from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
+from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._page import following, respond
+from support.cluster import wait_for
+from support.ledgers import MadeUpRun
+
+
+def get(state, path="/api/state", **query):
+    status, _, body = respond(state, {"run_id": "run", "devices": []}, path, query)
+    assert status == 200, body
+    return json.loads(body)
+
+
+def energy_shown(state):
+    return get(state)["view"]["summary"]["energy_joules"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_polled_totals_equal_the_readings_whenever_polls_come(tmp_path, seed):
+    run, chance = MadeUpRun("run", 4, 30), random.Random(seed)
+    with closing(Ledger(tmp_path)) as ledger:
+        for round in range(1, 31):
+            ledger.commit(*run.round(round, silent=chance.sample(list(run.joules), 1)))
+            if round == 30 or chance.random() < 0.4:
+                devices = get(tmp_path)["view"]["devices"]
+                shown = [joules or 0 for joules in devices["joules"]]
+                assert shown == pytest.approx(list(run.joules.values()), rel=1e-4)
+                assert devices["asked"] == [round] * 4
+
+
+def test_a_late_report_on_an_old_round_is_counted(tmp_path):
+    run = MadeUpRun("run", rounds=10).write(tmp_path, state="running")
+    before = energy_shown(tmp_path)
+    assert before == pytest.approx(sum(run.joules.values()))
+    with closing(Ledger(tmp_path)) as ledger:
+        ledger.commit(
+            EnergyRow("run", 2, "pi-000", "boot", 99, "idle", 1, 5, 0, False, "measured", "wall", 1)
+        )
+    wait_for(lambda: energy_shown(tmp_path) == pytest.approx(before + 5), what="the late report")
+    assert get(tmp_path)["view"]["summary"]["energy_sources"] == ["emulated", "measured"]
+
+
+def test_half_a_round_counts_only_once_the_run_has_stopped(tmp_path):
+    run = MadeUpRun("run").write(tmp_path, done=3, state="running")
+    three_rounds = sum(run.joules.values())
+    with closing(Ledger(tmp_path)) as ledger:
+        ledger.commit(*(row for row in run.round(4) if isinstance(row, EnergyRow)))
+        assert energy_shown(tmp_path) == pytest.approx(three_rounds)
+        ledger.commit(run.row._replace(state="interrupted"))
+    assert energy_shown(tmp_path) == pytest.approx(sum(run.joules.values()))
+
+
+def test_a_poll_brings_only_what_has_changed(tmp_path):
+    MadeUpRun("run").write(tmp_path)
+    stamps = get(tmp_path)["stamps"]
+    assert set(get(tmp_path, **stamps)) == {"version", "live", "stamps"}
+    with closing(Ledger(tmp_path)) as ledger:
+        ledger.commit(EventRow("run", 4, 1.0, "policy", "the policy is fedl"))
+    news = get(tmp_path, **stamps)
+    assert news["view"]["swaps"] == [4] and "runs" not in news
+
+
+def test_a_poll_does_not_read_a_long_run_again(tmp_path, monkeypatch):
+    steps, connect = [], sqlite3.connect
+
+    def counting(*arguments, **options):
+        database = connect(*arguments, **options)
+        database.set_progress_handler(lambda: steps.append(1), 100)
+        return database
+
+    monkeypatch.setattr(following, "_AUDIT_SHARE", 1e-12)
+    run = MadeUpRun("run", 20, 600).write(tmp_path, done=599, state="running")
+    with closing(Ledger(tmp_path)) as ledger:
+        monkeypatch.setattr(sqlite3, "connect", counting)
+        get(tmp_path)
+        first_steps = len(steps)
+        ledger.commit(*run.round(600))
+        view = get(tmp_path)["view"]
+    assert len(steps) - first_steps < first_steps / 20
+    rounds = view["rounds"]
+    assert len(rounds["round"]) <= 250 and rounds["round"][-1] == 600
+    total = pytest.approx(sum(run.joules.values()), rel=1e-4)
+    assert sum(rounds["joules"]) * rounds["step"] == total
+    assert view["learning"]["joules"][-1] == total
+
+
+def test_a_large_fleets_timeline_is_a_sample_that_keeps_the_failures(tmp_path):
+    MadeUpRun("run", 700, 2).write(tmp_path, dead=["pi-001", "pi-333"])
+    round = get(tmp_path, "/api/round", run="run", round="2")
+    assert (round["asked"], round["delivered"], len(set(round["device"]))) == (700, 698, 250)
+    failed = {id for id, why in zip(round["device"], round["failure"], strict=True) if why}
+    assert failed == {"pi-001", "pi-333"}
+    assert round["planned_upload_start_seconds"] == sorted(round["planned_upload_start_seconds"])
+
+
+def test_a_restarted_agent_is_a_gap_in_the_page_and_in_the_result(tmp_path):
+    run = MadeUpRun("run").write(tmp_path, done=5)
+    with closing(Ledger(tmp_path)) as ledger:
+        for row in run.round(6):
+            is_new = isinstance(row, EnergyRow) and row.device == "pi-001"
+            ledger.commit(row._replace(boot_id="second") if is_new else row)
+    assert get(tmp_path)["view"]["devices"]["gap"] == [None, "its agent restarted", None]
+    with read_ledger(tmp_path) as ledger:
+        (warning,) = run_result(ledger, ledger.run("run")).warnings
+    assert warning.endswith("missing from 'pi-001'")
+
+
+@pytest.mark.parametrize(
+    ("path", "query", "status"),
+    [
+        ("/", {}, 200),
+        ("/api/state", {"run": "' OR 1 --"}, 200),
+        ("/ledger.sqlite", {}, 404),
+        ("/../ledger.sqlite", {}, 404),
+        ("/<b>", {}, 404),
+        ("/api/round", {"run": "run", "round": "7"}, 404),
+        ("/api/round", {"run": "<b>", "round": "1"}, 404),
+        *(("/api/round", {"run": "run", "round": n}, 400) for n in ("", "-1", "²", "9" * 30)),
+    ],
+)
+def test_every_answer_has_the_strict_policy_and_echoes_nothing(tmp_path, path, query, status):
+    MadeUpRun("run").write(tmp_path)
+    code, headers, body = respond(tmp_path, {}, path, query)
+    assert code == status and b"<b>" not in body and b"OR 1" not in body
+    policy = headers["Content-Security-Policy"]
+    assert policy.startswith("default-src 'none'; script-src 'self';") and "unsafe" not in policy
