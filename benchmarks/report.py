@@ -20,7 +20,7 @@ POLLS = 15
 
 
 def poll_costs(state: Path, devices: int, rounds: int) -> tuple[float, float, int]:
-    """Seconds for a poll after a new round and for one with no news, and the first's bytes."""
+    """CPU seconds for a poll after a new round, seconds for one with no news, and bytes sent."""
     run = MadeUpRun("run", devices, rounds).write(state, done=rounds - POLLS, state="running")
     fleet = [{"id": id, "connected": True, "energy_source": "emulated"} for id in run.joules]
     live = {"run_id": "run", "devices": fleet}
@@ -32,9 +32,9 @@ def poll_costs(state: Path, devices: int, rounds: int) -> tuple[float, float, in
     with closing(Ledger(state)) as ledger:
         for round in range(rounds - POLLS + 1, rounds + 1):
             ledger.commit(*run.round(round))
-            began_at = time.perf_counter()
+            began_at = time.process_time()
             body = poll(stamps)
-            times.append(time.perf_counter() - began_at)
+            times.append(time.process_time() - began_at)
             stamps = json.loads(body)["stamps"]
             assert json.loads(body)["view"]["summary"]["rounds_completed"] == round
         return statistics.median(times), median_seconds(lambda: poll(stamps), POLLS), len(body)

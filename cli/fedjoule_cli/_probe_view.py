@@ -91,14 +91,14 @@ def print_findings(findings: Findings, path: Path, run_id: str, as_json: bool) -
     ]
     if as_json:
         job = {"rounds": scenario.rounds, "deadline_seconds": scenario.deadline_seconds}
-        place = {"version": _VERSION, "path": str(path.absolute()), "run_id": run_id}
+        head = {"version": _VERSION, "path": str(path.absolute()), "run_id": run_id}
         rest = {"devices": devices, "warnings": findings.warnings}
-        print_json(place | job | asdict(findings.timing) | rest)
+        print_json(head | job | asdict(findings.timing) | rest)
         return
     stdout.print(_table(devices))
     deadline = format_quantity(scenario.deadline_seconds, "time")
     stdout.print(f"Wrote {path}: {scenario.rounds} rounds within {deadline}.", soft_wrap=True)
-    stdout.print(f"The deadline is {findings.notes['training.deadline']}.", soft_wrap=True)
+    stdout.print(f"As {findings.notes['training.deadline']}.", soft_wrap=True)
 
 
 def _origin(note: str) -> str:

@@ -12,7 +12,7 @@ from fedjoule_agent._energy_log import EnergyLog
 from fedjoule_agent._link import Link
 from fedjoule_agent._mod_trainer import ModTrainer
 from fedjoule_agent._trainer import TaskError, Trainer
-from fedjoule_agent._training import PacedTraining
+from fedjoule_agent._training import SHORTEST_WAIT_SECONDS, PacedTraining
 from fedjoule_agent.drivers import DriverError
 from fedjoule_proto._wire import (
     CHUNK_BYTES,
@@ -154,7 +154,8 @@ class TaskExecution:
         step_bytes = max(rate_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
         for chunk in chunks_of(payload, int(min(step_bytes, CHUNK_BYTES))):
             sent_bytes += len(chunk.data)
-            if (ahead_seconds := started + 8 * sent_bytes / rate_bps - time.monotonic()) > 0:
+            ahead_seconds = started + 8 * sent_bytes / rate_bps - time.monotonic()
+            if ahead_seconds > SHORTEST_WAIT_SECONDS:
                 await asyncio.sleep(ahead_seconds)
             self._link.send(chunk=chunk)
             await self._link.flushed()

@@ -11,7 +11,7 @@ from fedjoule_agent._trainer import Trainer
 from fedjoule_proto.v1.agent_pb2 import Outcome, Task
 
 # Sleeping for less than this is no more exact than not sleeping.
-_SHORTEST_WAIT_SECONDS = 0.0005
+SHORTEST_WAIT_SECONDS = 0.0005
 
 
 class PacedTraining:
@@ -64,7 +64,7 @@ class PacedTraining:
             if self._milestones:
                 emulation = self._controls.emulation
                 held_seconds = emulation.seconds_until(self._milestones[0]) if emulation else 0
-                if held_seconds < _SHORTEST_WAIT_SECONDS:
+                if held_seconds < SHORTEST_WAIT_SECONDS:
                     return self._milestones.popleft()
                 waits.append(held_seconds)
             if until_seconds is not None and waits[0] <= 0:

@@ -1,6 +1,7 @@
 """One task for one device, from sending its message to the end of its reply."""
 
 import secrets
+import weakref
 from typing import Protocol
 
 from fedjoule_orchestrator._members import Member
@@ -45,7 +46,8 @@ class Delivery:
         self.is_dropped = False
         self.is_over = False
         self._upload: Reassembly | None = None
-        self._follower = follower
+        # A cycle would keep each round's models in memory until a full collection.
+        self._follower: Follower = weakref.proxy(follower)
 
     def start(self) -> None:
         connection = self.member.connection

@@ -9,7 +9,7 @@ from fedjoule._files.devices import check_device
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
 
-_CUBIC_FIELDS = ("flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance")
+CUBIC_FIELDS = ("flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance")
 # People round the frequencies that they type.
 _SAME_FREQUENCY = 0.01
 
@@ -19,7 +19,7 @@ def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
     values = specs_from_wire(specs)
     # The registry checks the gain, and follows it.
     values.pop("gain", None)
-    if "operating_points" not in values and values.keys() >= set(_CUBIC_FIELDS):
+    if "operating_points" not in values and values.keys() >= set(CUBIC_FIELDS):
         values["operating_points"] = ()
     device = replace(listed, **values)
     if device.operating_points and "operating_points" not in values:
@@ -38,7 +38,7 @@ def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
         return device
     if specs.fixed_speed:
         points = (max(points, key=lambda point: point.samples_per_second),)
-    cubic = dict.fromkeys(_CUBIC_FIELDS, math.nan)
+    cubic = dict.fromkeys(CUBIC_FIELDS, math.nan)
     return _check(replace(device, operating_points=points, **cubic))  # type: ignore[arg-type]
 
 

@@ -12,7 +12,10 @@ from fedjoule import InputError
 from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
 from fedjoule_cli._offline import DeadlineOption, DevicesOption, plugin_output_aside, read_scenario
 from fedjoule_cli._output import JsonOption, print_json, print_warning, stdout
+from fedjoule_cli._plots import require_drawable
 
+# About what the demo's app takes. With none, many short rounds would look cheaper than they are.
+DEFAULT_OVERHEAD = "50 ms"
 _LEAST_MAX_STEPS = 32
 _LEAST_MAX_ROUNDS = 100
 
@@ -29,8 +32,9 @@ def command(
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
     overhead: Annotated[
-        str, Option(metavar="T", help='Aggregation and evaluation after each round: "0.5 s".')
-    ] = "0 s",
+        str,
+        Option(metavar="T", help="What a round spends on broadcast, aggregation and evaluation."),
+    ] = DEFAULT_OVERHEAD,
     run_config: Annotated[
         list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
     ] = None,
@@ -73,7 +77,6 @@ def command(
     """
     # As on an emulated device, so that its run repeats a trial's arithmetic.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._quantities import seconds_of
     from fedjoule_cli._service import stop_like_ctrl_c
     from fedjoule_cli._tuning.costs import Costs
@@ -93,10 +96,7 @@ def command(
     FlowerApp(app).run_config(config)
     if tuned := config.keys() & {job.app.rounds_key, job.app.steps_key}:
         raise InputError(f"--run-config sets {min(tuned)}, which is to be tuned. Leave it out.")
-    if plot:
-        require_drawable(plot)
-    if write:
-        _require_new(write)
+    _check_outputs(write, plot)
     if job.selector != "all":
         print_warning(f"tuning is for all devices in every round, and ignores {job.selector!r}")
     goal = Goal(
@@ -147,9 +147,11 @@ def _read_target(text: str) -> float:
     return accuracy
 
 
-def _require_new(path: Path) -> None:
-    """A written scenario has neither the comments nor the layout of the user's own."""
-    if os.path.lexists(path):
-        raise InputError(f"--write: {path} already exists. Move it, or choose another name.")
-    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-        raise InputError(f"--write: {path.parent} is not a folder that can be written to.")
+def _check_outputs(scenario: Path | None, plot: Path | None) -> None:
+    if plot:
+        require_drawable(plot)
+    # A written scenario has neither the comments nor the layout of the user's own.
+    if scenario and os.path.lexists(scenario):
+        raise InputError(f"--write: {scenario} already exists. Move it, or choose another name.")
+    if scenario and not (scenario.parent.is_dir() and os.access(scenario.parent, os.W_OK)):
+        raise InputError(f"--write: {scenario.parent} is not a folder that can be written to.")

@@ -15,9 +15,9 @@ from fedjoule_cli._tuning.trial import Trial
 _VERSION = 1
 _ENDINGS = {
     "reached": "reached the target",
-    "dearer": "stopped: more would cost too much",
-    "deadline": "stopped: no more fit",
-    "max-rounds": "stopped at --max-rounds",
+    "dearer": "short; more would cost more",
+    "deadline": "short; no more rounds fit",
+    "max-rounds": "short at --max-rounds",
 }
 
 

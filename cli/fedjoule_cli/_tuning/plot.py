@@ -27,7 +27,7 @@ def draw_trade_off(path: Path, search: Search, choice: Choice | None) -> None:
     with figure(path, 3.9) as whole:
         canvas = whole.figure
         whole.remove()
-        learning, energy = canvas.subplots(1, 2)
+        learning, energy = canvas.subplots(1, 2, gridspec_kw={"wspace": 0.06})
         _draw_learning(learning, search, best)
         if choice:
             _draw_energy(energy, search, choice)
@@ -73,7 +73,7 @@ def _draw_energy(axes: "Axes", search: Search, choice: Choice) -> None:
         heights = [getattr(cost, part) if cost else math.nan for cost in likely]
         axes.plot(search.candidates, heights, style, color=colour, lw=1, label=label)
     reached = {steps: costs.joules(rounds, steps) for steps, rounds in needed.items()}
-    axes.plot(reached.keys(), reached.values(), "o", color="#000000", label="reached")
+    axes.plot([*reached], [*reached.values()], "o", color="#000000", label="reached")
     floors = {
         steps: cost.joules
         for steps, trial in search.trials.items()
@@ -82,7 +82,7 @@ def _draw_energy(axes: "Axes", search: Search, choice: Choice) -> None:
         and (cost := costs.of(trial.rounds_trained + 1, steps))
     }
     if floors:
-        axes.plot(floors.keys(), floors.values(), "^", color=_GREY, mfc="white", label="at least")
+        axes.plot([*floors], [*floors.values()], "^", color=_GREY, mfc="white", label="at least")
     label = f"M = {choice.rounds}, N = {choice.local_steps}"
     axes.plot(choice.local_steps, least_joules, label=label, **_STAR)
     highest_joules = max(*reached.values(), *floors.values(), 1.5 * least_joules)
@@ -93,8 +93,12 @@ def _draw_energy(axes: "Axes", search: Search, choice: Choice) -> None:
 
 
 def _draw_reach(axes: "Axes", search: Search, best: Choice | None) -> None:
-    found = {n: t.best_accuracy for n, t in sorted(search.trials.items()) if t.accuracies}
-    axes.plot(found.keys(), found.values(), "o-", color=COLOURS[0], label="best accuracy")
+    found = {
+        steps: accuracy
+        for steps, trial in sorted(search.trials.items())
+        if (accuracy := trial.best_accuracy) is not None
+    }
+    axes.plot([*found], [*found.values()], "o-", color=COLOURS[0], label="best accuracy")
     axes.axhline(search.goal.accuracy, color=_GREY, ls=":", label="target")
     if best:
         label = f"M = {best.rounds}, N = {best.local_steps}"

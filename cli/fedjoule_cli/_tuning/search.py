@@ -132,6 +132,9 @@ class Search:
             return -math.inf if found is None else found, -steps
 
         leader = max(self.trials, key=accuracy)
+        if self.trials[leader].best_accuracy is None and 1 not in self.trials:
+            # Every trial has failed. A single step shows whether the app trains at all.
+            return 1
         for ratio in (2.0, 1.2):
             apart = [
                 steps

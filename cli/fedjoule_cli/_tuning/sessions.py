@@ -11,6 +11,7 @@ import numpy as np
 from flwr.app import Context, Message, RecordDict
 
 from fedjoule import FedjouleError, Scenario
+from fedjoule_cli._tuning.client_copies import ClientCopies
 from fedjoule_orchestrator._journal import Reply
 from fedjoule_orchestrator._runner.session import RunSession
 from fedjoule_orchestrator._updates import summarise
@@ -28,17 +29,22 @@ class Enough(BaseException):
 class Curve:
     """Tells `report` of each round and each accuracy."""
 
-    def __init__(self, enough: float | None, report: Callable[..., None]) -> None:
-        self._enough, self._report = enough, report
+    def __init__(self, enough: float | None, devices: int, report: Callable[..., None]) -> None:
+        self._enough, self._devices, self._report = enough, devices, report
         self._rounds = 0
         self._accuracy = -math.inf
 
-    def start_round(self) -> None:
+    def start_round(self, devices: int) -> None:
         """Only now are all of the last round's evaluations in."""
         if self._enough is not None and self._accuracy >= self._enough:
             raise Enough
         self._rounds += 1
         self._report(round=self._rounds)
+        if devices < self._devices:
+            self.warn("the strategy leaves devices out of rounds, but the energy is that of all")
+
+    def warn(self, text: str) -> None:
+        self._report(round=self._rounds, warning=text)
 
     def note(self, round: int, accuracy: float | None) -> None:
         if round and accuracy is not None and math.isfinite(accuracy):
@@ -57,7 +63,7 @@ class DeviceSession(RunSession):
         self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
     ) -> list[Reply]:
         if is_training:
-            self._curve.start_round()
+            self._curve.start_round(len(header.messages))
         replies = super().exchange(header, payloads, is_training=is_training)
         for reply in replies:
             if is_training and not isinstance(reply.body, bytes):
@@ -76,7 +82,7 @@ class LocalSession(RunSession):
         self, app: _flower.FlowerApp, scenario: Scenario, request: pb.RunRequest, curve: Curve
     ) -> None:
         self.started = pb.Started(run_id=request.run_id, settings=request)
-        self._client_app, self._curve = app.load_client_app(), curve
+        self._clients, self._curve = ClientCopies(app, len(scenario.devices), curve.warn), curve
         self._ids = scenario.devices.ids
         self._rows = {stable_id(id): row for row, id in enumerate(self._ids)}
         self._states = {node_id: RecordDict() for node_id in self._rows}
@@ -94,7 +100,7 @@ class LocalSession(RunSession):
         self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
     ) -> list[Reply]:
         if is_training:
-            self._curve.start_round()
+            self._curve.start_round(len(header.messages))
         messages = sorted(header.messages, key=lambda message: message.envelope.node_id)
         with self._server_set_aside():
             return [self._reply(m, payloads[m.payload_index], header.sequence) for m in messages]
@@ -103,7 +109,7 @@ class LocalSession(RunSession):
         self._curve.note(round, accuracy)
 
     def warn(self, text: str) -> None:
-        pass
+        self._curve.warn(text)
 
     def _reply(self, message: pb.Outgoing, payload: bytes, sequence: int) -> Reply:
         envelope, settings = message.envelope, self.started.settings
@@ -117,7 +123,8 @@ class LocalSession(RunSession):
         seed_generators(settings.seed, node_id, sequence)
         client = f"the ClientApp of {self._ids[row]!r}"
         try:
-            reply = self._client_app(_flower.open_instruction(envelope, payload), context)
+            with self._clients.of_device(row) as client_app:
+                reply = client_app(_flower.open_instruction(envelope, payload), context)
         except (Exception, SystemExit) as error:
             raise FedjouleError(f"{client} raised {_flower.describe_exception(error)}") from None
         if not isinstance(reply, Message):

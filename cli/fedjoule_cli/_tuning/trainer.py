@@ -14,7 +14,7 @@ from fedjoule._files.faults import printable
 from fedjoule._files.scenario_writer import scenario_to_dict
 from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
 from fedjoule_cli._offline import count
-from fedjoule_cli._output import stderr
+from fedjoule_cli._output import print_warning, stderr
 from fedjoule_cli._result_view import accuracy_text
 from fedjoule_cli._tuning.trial import Order, Trial
 from fedjoule_proto._transport import Endpoint
@@ -35,8 +35,8 @@ class AppTrainer:
     run_config: Mapping[str, Any] = field(default_factory=dict)
     endpoint: Endpoint | None = None
     wait_seconds: float = 60.0
-    # Until then a failure is the app's or the fleet's, and not that of some count of steps.
     _has_trained: bool = False
+    _warned: set[str] = field(default_factory=set)
 
     def __call__(self, order: Order) -> Trial:
         subject = f"N = {order.local_steps}, seed {order.seed}"
@@ -46,20 +46,24 @@ class AppTrainer:
                 for ending in news:
                     rounds = max(rounds, ending.get("round", 0))
                     status.update(f"{subject}: round {rounds} of at most {order.rounds}")
+                    if (warning := ending.get("warning")) and warning not in self._warned:
+                        self._warned.add(warning)
+                        print_warning(printable(warning))
                     if "accuracy" in ending:
                         accuracies[ending["round"]] = ending["accuracy"]
         trial = Trial(order, rounds, accuracies, ending.get("message"))
-        if not (accuracies or self._has_trained):
+        if "error" in ending:
+            # Training may diverge or run out of memory with many steps, and be sound with fewer.
+            is_of_this_trial = rounds and (self._has_trained or order.local_steps > 1)
+            if ending["error"] != FedjouleError.code or not is_of_this_trial:
+                raise reported_error(ending)
+        elif not (accuracies or self._has_trained):
             self._explain_silence(trial, ending)
-        if ending.get("error") in ("unreachable", InputError.code):
-            raise reported_error(ending)
-        self._has_trained = True
+        self._has_trained |= bool(accuracies)
         stderr.print(f"{subject}: {printable(_describe(trial))}", soft_wrap=True)
         return trial
 
     def _explain_silence(self, trial: Trial, ending: Mapping[str, Any]) -> None:
-        if "error" in ending:
-            raise reported_error(ending)
         hints = [text for text in ending["warnings"] if "accuracy_key" in text]
         advice = "Give its strategy an evaluate_fn, or let the devices evaluate"
         raise InputError(

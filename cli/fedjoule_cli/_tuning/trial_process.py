@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -24,7 +23,7 @@ def _train(job: dict[str, Any], report: Callable[..., None]) -> list[str]:
     """Returns the run's warnings."""
     app, scenario = FlowerApp(Path(job["app"])), scenario_from_dict(job["scenario"], "the scenario")
     request = new_run_request(app, scenario, RunOptions(**job["options"]))
-    curve = Curve(job["enough"], report)
+    curve = Curve(job["enough"], len(scenario.devices), report)
     seed_generators(0)
     server_app = app.load_server_app()
     session: RunSession

@@ -17,7 +17,7 @@ from fedjoule._radio_model import link_rate_bps, sending_watts
 from fedjoule._scenario import Channel
 from fedjoule._units import format_quantity
 from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from fedjoule_orchestrator._specs import reported_device
+from fedjoule_orchestrator._specs import CUBIC_FIELDS, reported_device
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
 from fedjoule_proto.v1.operator_pb2 import DeviceReport
@@ -38,7 +38,6 @@ _TRAINING_WATTS = 3.0
 _RADIO = {"gain": 1e-8, "max_power_watts": 0.1}
 # So strong a signal that only the top rate limits the link, and sending radiates next to nothing.
 _WIRE = {"gain": 1.0, "max_power_watts": 1e-3}
-_CUBIC_FIELDS = ("flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance")
 _LEAST_COVERAGE = 0.95
 # An upload that overruns by less than this says nothing about its link.
 _JITTER_SECONDS = 0.015
@@ -182,7 +181,7 @@ class ProbedDevice:
         hertz = values["max_frequency_hertz"]
         values.setdefault("capacitance", _TRAINING_WATTS / hertz**3 if 1 < hertz < 1e30 else 0.0)
         if POINTS in values:
-            values |= dict.fromkeys(_CUBIC_FIELDS, math.nan)
+            values |= dict.fromkeys(CUBIC_FIELDS, math.nan)
         self._device = Device(id=self.id, **values)
         self._notes = {key: "reported" if key in self._reported else "assumed" for key in values}
         self._set("idle_power_watts", min(values["idle_power_watts"], _least_watts(self._device)))
