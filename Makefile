@@ -2,13 +2,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint proto snapshots
+.PHONY: demo test setup lint proto snapshots
 
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo $(ARGS)
 
+# Paced tests run against the wall clock, so they get the machine to themselves.
 test: .venv/dev.installed
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest -m 'not paced' --numprocesses 3 --dist loadfile
+	$(BIN)/pytest -m paced
+endif
+
+# MORE names further packages for the tests, such as torch.
+setup: .venv/dev.installed
+	$(if $(MORE),$(BIN)/python -m pip install --quiet --disable-pip-version-check $(MORE))
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import signal
 from collections.abc import Coroutine
+from functools import cache
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 
@@ -13,12 +14,11 @@ def run_until_signalled(service: Coroutine[None, None, None]) -> None:
 
     async def supervise() -> None:
         task = asyncio.create_task(service)
+        cancel_once = cache(task.cancel)
         for number in _STOP_SIGNALS:
             # Under nohup a hang-up is meant to be ignored.
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(
-                    number, lambda: task.cancelling() or task.cancel()
-                )
+                asyncio.get_running_loop().add_signal_handler(number, cancel_once)
         with contextlib.suppress(asyncio.CancelledError):
             await task
 

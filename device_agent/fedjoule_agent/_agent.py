@@ -75,7 +75,8 @@ class Agent:
         except asyncio.CancelledError:
             await self._end_run(link)
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(link.flushed(), _FAREWELL_SECONDS)
+                async with asyncio.timeout(_FAREWELL_SECONDS):
+                    await link.flushed()
             raise
         finally:
             for chore in (listening, *self._chores):

@@ -117,7 +117,8 @@ class ModTrainer(Trainer):
     async def _on_call(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         call = _Call(reader, writer)
         try:
-            line = await asyncio.wait_for(call.hear(), _OVERTAKING_SECONDS)
+            async with asyncio.timeout(_OVERTAKING_SECONDS):
+                line = await call.hear()
             if line["kind"] == "hello":
                 call.say("device", id=self._id)
             else:

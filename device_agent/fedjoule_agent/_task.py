@@ -54,6 +54,7 @@ class TaskExecution:
         self._download = Reassembly(task.payload_bytes)
         self._downloaded = asyncio.Event()
         self._grant: asyncio.Future[pb.Grant] = asyncio.get_running_loop().create_future()
+        self._is_cancelled = False
         self.on_chunk(Chunk())
         self._work = asyncio.create_task(self._execute())
         self._whole = asyncio.create_task(self._report_when_done())
@@ -68,7 +69,9 @@ class TaskExecution:
             self._grant.set_result(grant)
 
     def cancel(self) -> None:
-        if not self._work.cancelling():
+        # Not `cancelling()`: a timeout within the work also counts there, and then takes it back.
+        if not self._is_cancelled:
+            self._is_cancelled = True
             self._work.cancel()
 
     async def stop(self) -> None:

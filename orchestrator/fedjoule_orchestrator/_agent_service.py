@@ -54,7 +54,8 @@ class AgentService(AgentServiceServicer):
 
     async def _register(self, context: Any) -> Connection:
         try:
-            first = await asyncio.wait_for(context.read(), _REGISTRATION_SECONDS)
+            async with asyncio.timeout(_REGISTRATION_SECONDS):
+                first = await context.read()
         except TimeoutError:
             raise UnreachableError("the registration took too long") from None
         if first is grpc.aio.EOF or first.WhichOneof("body") != "register":

@@ -49,7 +49,8 @@ class Exchange:
                 if self._open:
                     wait_seconds = min(next_look_at - time.monotonic(), 3600.0)
                     with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(self._changed.wait(), wait_seconds)
+                        async with asyncio.timeout(wait_seconds):
+                            await self._changed.wait()
         finally:
             for id in list(self._open):
                 self.deliveries[id].cancel("the run was interrupted")

@@ -150,7 +150,8 @@ class Registry:
                 # After a reboot the old connection lingers until its lease lapses.
                 with contextlib.suppress(TimeoutError):
                     lapse_seconds = self._settings.lease_seconds + self._settings.heartbeat_seconds
-                    await asyncio.wait_for(namesake.closed.wait(), lapse_seconds)
+                    async with asyncio.timeout(lapse_seconds):
+                        await namesake.closed.wait()
         if device_id in self.connected:
             raise InputError(
                 f"another agent is connected as {device_id!r}. Give each its own --id."

@@ -209,7 +209,7 @@ class Run:
 
         if is_met():
             return
-        absent = named([id for id in ids if id not in self.members.ready])
+        absent = named(sorted(id for id in ids if id not in self.members.ready))
         self.logbook.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
         if not await self.members.wait_until(is_met, seconds):
             raise FedjouleError(

@@ -88,12 +88,12 @@ def test_the_choice_is_near_a_grids_best_for_a_third_of_its_training(learning, s
 
 def test_it_finds_the_few_step_counts_that_can_meet_a_tight_deadline(learning):
     learning(with_drift(40, 40))
-    result = tune(*fleet_at(FAR), "--deadline", "25 s")
-    scenario = fedjoule.load_scenario("scenario.toml", "devices.csv").replace(deadline="25 s")
+    result = tune(*fleet_at(FAR), "--deadline", "18 s")
+    scenario = fedjoule.load_scenario("scenario.toml", "devices.csv").replace(deadline="18 s")
     (first,) = (trial for trial in result["trials"] if trial["local_steps"] == 2)
     assert first["ending"] == "deadline" and result["reached"]
     rounds, steps = chosen(result)
-    fedjoule.plan(scenario.replace(rounds=rounds, local_steps=steps, deadline=0.95 * 25))
+    fedjoule.plan(scenario.replace(rounds=rounds, local_steps=steps, deadline=0.95 * 18))
 
 
 def test_the_choice_holds_for_every_seed_and_for_a_run_of_its_own_length(learning):

@@ -105,7 +105,8 @@ def test_a_report_shows_a_large_fleet_its_gaps_and_its_cost(browser, tmp_path):
 
     browser.resize(360, 740)
     browser.wait_for("document.querySelector('#timeline .main-svg').clientWidth < 360")
-    assert browser.evaluate(IS_NOT_TOO_WIDE)
+    # The charts are drawn one after another.
+    browser.wait_for(IS_NOT_TOO_WIDE)
 
 
 def test_a_report_compares_runs_and_keeps_their_text_as_text(browser, tmp_path):

@@ -44,7 +44,7 @@ def test_command_lines_use_options_that_exist(page):
         for line in block.replace("\\\n", " ").splitlines():
             if found := re.search(
                 r"(?:^ *|sudo (?:-u \S+ )?|^\S*bin/)(fedjoule(?:-agent)? [^|>&;]*)",
-                line.replace(" 2>", " >"),
+                line.replace(" 2>", " >").replace(" $reach", ""),
             ):
                 check_command_line(shlex.split(found[1], comments=True))
 

@@ -1,0 +1,33 @@
+import asyncio
+import contextlib
+from unittest.mock import AsyncMock, Mock
+
+from fedjoule_agent._task import TaskExecution
+from fedjoule_proto.v1.agent_pb2 import Task
+
+
+def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
+    link = Mock()
+
+    async def play():
+        async def answer(*_):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(0):
+                    asyncio.get_running_loop().call_soon(execution.cancel)
+                    await asyncio.Event().wait()
+            await asyncio.Event().wait()
+
+        energy = Mock(start=AsyncMock(), report=AsyncMock(return_value=None))
+        execution = TaskExecution(
+            Task(),
+            device_id="near",
+            link=link,
+            controls=Mock(),
+            trainer=Mock(answer=answer),
+            energy=energy,
+        )
+        for _ in range(20):
+            await asyncio.sleep(0)
+        return link.send.call_args.kwargs
+
+    assert asyncio.run(play())["outcome"].failure.reason == "the task was cancelled"
