@@ -46,9 +46,12 @@ def start_logging(log_format: LogFormat = LogFormat.TEXT) -> None:
 class _TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         """Text from a device or a plugin can neither pose as an entry nor steer a terminal."""
+        text = super().formatMessage(record)
+        if text.isprintable():
+            return text
         return "\n    ".join(
             "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
-            for line in super().formatMessage(record).split("\n")
+            for line in text.split("\n")
         )
 
 

@@ -3,20 +3,24 @@
 The names in `__all__` are the public API. Modules that start with an underscore are private.
 """
 
-from fedjoule._comparison import compare, sweep
-from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
-from fedjoule._files.scenario import load_scenario
-from fedjoule._fleet import Device, Fleet, OperatingPoint
-from fedjoule._history import RoundRecord
-from fedjoule._plan import Plan
-from fedjoule._planning import plan
-from fedjoule._policy import Policy
-from fedjoule._progress import progress
-from fedjoule._result import RunResult
-from fedjoule._scenario import Channel, Scenario
-from fedjoule._selector import Selector
-from fedjoule._simulation.run import simulate
-from fedjoule._verify import Violation, verify
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fedjoule._comparison import compare, sweep
+    from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
+    from fedjoule._files.scenario import load_scenario
+    from fedjoule._fleet import Device, Fleet, OperatingPoint
+    from fedjoule._history import RoundRecord
+    from fedjoule._plan import Plan
+    from fedjoule._planning import plan
+    from fedjoule._policy import Policy
+    from fedjoule._progress import progress
+    from fedjoule._result import RunResult
+    from fedjoule._scenario import Channel, Scenario
+    from fedjoule._selector import Selector
+    from fedjoule._simulation.run import simulate
+    from fedjoule._verify import Violation, verify
 
 __all__ = [
     "Channel",
@@ -42,3 +46,35 @@ __all__ = [
     "sweep",
     "verify",
 ]
+
+# Each is imported on first use, so that an app on a small device does not hold the planner.
+_NAMES_BY_MODULE = {
+    "_comparison": ("compare", "sweep"),
+    "_errors": ("FedjouleError", "InfeasibleError", "InputError", "PolicyError"),
+    "_files.scenario": ("load_scenario",),
+    "_fleet": ("Device", "Fleet", "OperatingPoint"),
+    "_history": ("RoundRecord",),
+    "_plan": ("Plan",),
+    "_planning": ("plan",),
+    "_policy": ("Policy",),
+    "_progress": ("progress",),
+    "_result": ("RunResult",),
+    "_scenario": ("Channel", "Scenario"),
+    "_selector": ("Selector",),
+    "_simulation.run": ("simulate",),
+    "_verify": ("Violation", "verify"),
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

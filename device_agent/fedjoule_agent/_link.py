@@ -2,12 +2,14 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
 
 from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._wire import take_batch, unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent, ToAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
 
@@ -21,19 +23,38 @@ class Link:
     def __init__(self, endpoint: Endpoint) -> None:
         self.lease_seconds = _WELCOME_SECONDS
         self._endpoint = endpoint
-        self._queue: asyncio.Queue[FromAgent | None] = asyncio.Queue()
+        self._unsent: deque[FromAgent] = deque()
+        self._unread: deque[ToAgent] = deque()
+        self._has_news, self._is_flushed = asyncio.Event(), asyncio.Event()
+        self._is_flushed.set()
+        self._is_closed = False
         self._channel = endpoint.aio_channel()
         self._call = AgentServiceStub(self._channel).Connect(self._outgoing())
 
     def send(self, **body: Any) -> None:
-        self._queue.put_nowait(FromAgent(**body))
+        self.send_message(FromAgent(**body))
+
+    def send_message(self, message: FromAgent) -> None:
+        self._unsent.append(message)
+        self._is_flushed.clear()
+        self._has_news.set()
 
     async def flushed(self) -> None:
         """Wait until the transport has taken all that was sent."""
-        await self._queue.join()
+        await self._is_flushed.wait()
 
     async def receive(self) -> ToAgent:
         """Raises `UnreachableError` when the stream breaks or the lease lapses."""
+        while not self._unread:
+            self._unread += unbatched(await self._read())
+        return self._unread.popleft()
+
+    async def close(self) -> None:
+        self._is_closed = True
+        self._has_news.set()
+        await self._channel.close()
+
+    async def _read(self) -> ToAgent:
         try:
             async with asyncio.timeout(self.lease_seconds):
                 message: ToAgent = await self._call.read()
@@ -46,12 +67,14 @@ class Link:
             raise UnreachableError("the orchestrator closed the connection")
         return message
 
-    async def close(self) -> None:
-        self._queue.put_nowait(None)
-        await self._channel.close()
-
     async def _outgoing(self) -> AsyncIterator[FromAgent]:
-        while (message := await self._queue.get()) is not None:
-            message.clock_seconds = time.monotonic()
-            yield message
-            self._queue.task_done()
+        while not self._is_closed:
+            if self._unsent:
+                message = take_batch(self._unsent)
+                for part in unbatched(message):
+                    part.clock_seconds = time.monotonic()
+                yield message
+            else:
+                self._is_flushed.set()
+                self._has_news.clear()
+                await self._has_news.wait()

@@ -19,7 +19,7 @@ from fedjoule_proto._wire import (
     FailureCode,
     Reassembly,
     assignment_from_wire,
-    chunks_of,
+    chunk_messages,
 )
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk, Failure
@@ -155,12 +155,13 @@ class TaskExecution:
         started, sent_bytes = time.monotonic(), 0
         self._link.send(upload=pb.Upload(task_id=self.id, payload_bytes=len(payload)))
         step_bytes = max(rate_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
-        for chunk in chunks_of(payload, int(min(step_bytes, CHUNK_BYTES))):
-            sent_bytes += len(chunk.data)
+        chunk_bytes = int(min(step_bytes, CHUNK_BYTES))
+        for message in chunk_messages(pb.FromAgent, payload, chunk_bytes):
+            sent_bytes = min(sent_bytes + chunk_bytes, len(payload))
             ahead_seconds = started + 8 * sent_bytes / rate_bps - time.monotonic()
             if ahead_seconds > SHORTEST_WAIT_SECONDS:
                 await asyncio.sleep(ahead_seconds)
-            self._link.send(chunk=chunk)
+            self._link.send_message(message)
             await self._link.flushed()
 
     async def _have_supernode_upload(self, mod: ModTrainer, rate_bps: float) -> None:

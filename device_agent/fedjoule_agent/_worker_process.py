@@ -10,6 +10,10 @@ import threading
 from pathlib import Path
 from typing import Any
 
+if __name__ == "__main__":
+    # Flower imports httpx, which would load its optional command line, with Rich and Pygments.
+    sys.modules["httpx._main"] = None  # type: ignore[assignment]
+
 from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
@@ -24,6 +28,7 @@ from fedjoule_proto.v1.common_pb2 import Envelope
 
 # An app may report after every minibatch; the agent needs far less.
 _PROGRESS_STEP = 0.02
+_LARGE_MODEL_BYTES = 256 * 1024
 # Flower's simulation sets these by itself, so an app may never have been given them by hand.
 _PARTITION_KEYS = ("partition-id", "num-partitions")
 
@@ -63,8 +68,16 @@ class _WorkerProcess:
         app = _flower.FlowerApp(directory).load_client_app()
         node_config = setup["default_node_config"] | given
         self._send(Frame({"kind": "loaded"}))
+        # Collections then visit only what the jobs have made.
+        gc.collect()
+        gc.freeze()
         while (frame := self._inbox.get()).header["kind"] == "job":
             self._send(self._answer(app, node_config, frame))
+            if len(frame.payload) > _LARGE_MODEL_BYTES:
+                # Flower's records can form cycles, which would keep many rounds' models.
+                del frame
+                gc.collect()
+        gc.unfreeze()
         return frame.header
 
     def _listen(self) -> None:

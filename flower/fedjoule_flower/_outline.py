@@ -1,9 +1,10 @@
 """A message without its model: enough for the orchestrator to tell replies that do not fit."""
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from fedjoule_orchestrator._updates import summarise
 from fedjoule_proto._flower import encode_content
+from fedjoule_proto._payload import records_of
 
 
 def outline(content: RecordDict, *, is_update: bool) -> RecordDict:
@@ -16,10 +17,10 @@ def outline(content: RecordDict, *, is_update: bool) -> RecordDict:
 
     arrays = {
         key: ArrayRecord({name: hollow(name, array) for name, array in record.items()})
-        for key, record in content.array_records.items()
+        for key, record in records_of(content, ArrayRecord).items()
     }
     configs = {
         key: ConfigRecord({name: v for name, v in record.items() if isinstance(v, float)})
-        for key, record in content.config_records.items()
+        for key, record in records_of(content, ConfigRecord).items()
     }
-    return RecordDict({**arrays, **content.metric_records, **configs})
+    return RecordDict({**arrays, **records_of(content, MetricRecord), **configs})

@@ -13,6 +13,6 @@ def with_ticket(content: RecordDict, task_id: str) -> RecordDict:
 
 
 def take_ticket(content: RecordDict) -> str | None:
-    if KEY not in content.config_records:
+    if not isinstance(content.get(KEY), ConfigRecord):
         return None
-    return str(content.config_records.pop(KEY)["task"])
+    return str(content.pop(KEY)["task"])

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
@@ -19,6 +20,8 @@ from fedjoule_orchestrator._rates import (
 from fedjoule_orchestrator._registry import Registry
 from fedjoule_proto._credentials import CertificateError
 from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_proto._wire import unbatched
+from fedjoule_proto.v1.agent_pb2 import FromAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
 
 _log = logging.getLogger(__name__)
@@ -71,15 +74,11 @@ class AgentService(AgentServiceServicer):
 
     async def _read(self, connection: Connection, context: Any) -> None:
         allowance, was_slowed = Allowance(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
-        while (message := await context.read()) is not grpc.aio.EOF:
+        async for message in self._messages(connection, context):
             if not math.isfinite(message.clock_seconds):
                 self._registry.remove(connection, "its clock is not a finite number")
                 return
-            if (size_bytes := message.ByteSize()) > MOST_DEVICE_MESSAGE_BYTES:
-                excess = f"{size_bytes:,} bytes, over the limit of {MOST_DEVICE_MESSAGE_BYTES:,}"
-                self._registry.remove(connection, f"it sent a message of {excess}")
-                return
-            cost = cost_of(message, size_bytes, has_task=connection.recipient is not None)
+            cost = cost_of(message, has_task=connection.recipient is not None)
             try:
                 self._registry.receive(connection, message)
             except Exception:
@@ -96,6 +95,16 @@ class AgentService(AgentServiceServicer):
                     )
                 # Nothing is lost: flow control holds the sender back while we do not read.
                 await asyncio.sleep(pause_seconds)
+
+    async def _messages(self, connection: Connection, context: Any) -> AsyncIterator[FromAgent]:
+        while (received := await context.read()) is not grpc.aio.EOF:
+            if (size_bytes := received.ByteSize()) > MOST_DEVICE_MESSAGE_BYTES:
+                excess = f"{size_bytes:,} bytes, over the limit of {MOST_DEVICE_MESSAGE_BYTES:,}"
+                self._registry.remove(connection, f"it sent a message of {excess}")
+                return
+            # An empty batch counts as a message too.
+            for message in unbatched(received) or (received,):
+                yield message
 
 
 async def _write(connection: Connection, context: Any) -> None:

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, Protocol
 
-from fedjoule_proto._wire import stable_id
+from fedjoule_proto._wire import chunk_messages, stable_id, take_batch
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 # Long enough to hold a message that met no queue, and short enough that clocks drift little.
@@ -56,8 +56,11 @@ class Connection:
         self._has_news.set()
 
     def send_task(self, task: pb.Task, payload: bytes, chunk_bytes: int) -> None:
-        self._model = _chunk_messages(payload, chunk_bytes)
+        self._model = chunk_messages(pb.ToAgent, payload, chunk_bytes)
         self.send(task=task)
+        # A small model can then leave in one batch with its task.
+        if len(payload) <= chunk_bytes:
+            self._orders.extend(self._model)
 
     def cancel_task(self, task_id: str) -> None:
         self._model = iter(())
@@ -66,7 +69,7 @@ class Connection:
     async def outgoing(self) -> AsyncIterator[pb.ToAgent]:
         while True:
             if self._orders:
-                yield self._orders.popleft()
+                yield take_batch(self._orders)
             elif (chunk := next(self._model, None)) is not None:
                 yield chunk
             else:
@@ -78,11 +81,3 @@ class Connection:
         self._model = iter(())
         if self.recipient:
             self.recipient.lose(reason)
-
-
-def _chunk_messages(payload: bytes, chunk_bytes: int) -> Iterator[pb.ToAgent]:
-    """Each is filled in place, since wrapping a `Chunk` would copy its data once more."""
-    for at in range(0, len(payload), chunk_bytes):
-        message = pb.ToAgent()
-        message.chunk.data = payload[at : at + chunk_bytes]
-        yield message

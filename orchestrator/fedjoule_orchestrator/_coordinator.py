@@ -15,6 +15,7 @@ from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import RunRow, RunState
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._logbook import Logbook
+from fedjoule_orchestrator._memory import return_freed_memory
 from fedjoule_orchestrator._policy_worker import PolicyWorker
 from fedjoule_orchestrator._registry import Registry
 from fedjoule_orchestrator._run import Run
@@ -27,6 +28,8 @@ _log = logging.getLogger(__name__)
 
 # After a restart, agents go on metering for the run that was cut off, in case its caller is back.
 _ORPHAN_SECONDS = 120.0
+# By then the last calls of a run have let go of its models.
+_SETTLING_SECONDS = 1.0
 
 
 class _Tenancy:
@@ -168,6 +171,7 @@ class Coordinator:
                 _record_ending(logbook, *tenancy.ending)
                 if logbook.row.state == "completed":
                     await asyncio.to_thread(self._journal.discard, logbook.run_id)
+            asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)
 
     async def _make_way(self, request: pb.RunRequest) -> None:
         while (tenancy := self._tenancy) and not tenancy.task.done():

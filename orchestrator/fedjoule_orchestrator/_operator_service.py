@@ -12,7 +12,7 @@ from fedjoule_orchestrator._coordinator import Coordinator
 from fedjoule_orchestrator._observations import device_reports, ledger_rows
 from fedjoule_orchestrator._transcript import Request
 from fedjoule_proto._transport import UnreachableError, abort_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunks_of
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
@@ -40,13 +40,16 @@ class OperatorService(OperatorServiceServicer):
             elapsed_seconds = run.logbook.elapsed_seconds if run.logbook.is_ticking else None
         for node_id, body in replies:
             header = pb.ReplyHeader(node_id=node_id, elapsed_seconds=elapsed_seconds)
-            if isinstance(body, bytes):
-                header.payload_bytes = len(body)
-            else:
+            rest = b""
+            if not isinstance(body, bytes):
                 header.failure.CopyFrom(body)
+            elif len(body) <= BULK_CHUNK_BYTES:
+                header.payload_bytes, header.first_chunk.data = len(body), body
+            else:
+                header.payload_bytes, rest = len(body), body
             await context.write(pb.ExchangeResponse(header=header))
-            for chunk in chunks_of(body if isinstance(body, bytes) else b"", BULK_CHUNK_BYTES):
-                await context.write(pb.ExchangeResponse(chunk=chunk))
+            for part in chunk_messages(pb.ExchangeResponse, rest, BULK_CHUNK_BYTES):
+                await context.write(part)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):

@@ -36,8 +36,9 @@ class Allowance:
         return self._left
 
 
-def cost_of(message: FromAgent, size_bytes: int, *, has_task: bool) -> int:
+def cost_of(message: FromAgent, *, has_task: bool) -> int:
     """As how many messages this one counts."""
+    size_bytes = message.ByteSize()
     if message.HasField("chunk"):
         # An upload in full chunks is as fast as its link, and the size of an update bounds it.
         return 0 if has_task and size_bytes >= CHUNK_BYTES else 1

@@ -17,7 +17,7 @@ from fedjoule_orchestrator._coordinator import Coordinator, check_policy
 from fedjoule_orchestrator._gate import Gate
 from fedjoule_orchestrator._http import serving_http
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from fedjoule_orchestrator._memory import collect_less_often, share_one_heap
+from fedjoule_orchestrator._memory import collect_less_often, keep_freed_memory, share_one_heap
 from fedjoule_orchestrator._operator_service import OperatorService
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
 from fedjoule_orchestrator._trust import Trust
@@ -48,6 +48,7 @@ class Listening(NamedTuple):
 @asynccontextmanager
 async def serving(settings: Settings) -> AsyncIterator[Listening]:
     share_one_heap()
+    keep_freed_memory()
     trust = Trust(settings.certs_dir) if settings.certs_dir else None
     gates = [Gate(trust)] if trust else []
     _allow_files(settings.max_devices + _SPARE_FILES)

@@ -8,11 +8,12 @@ arrays' data of large content follows it instead:
 
 import struct
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from flwr.app import Array, ArrayRecord, RecordDict
 
 Data: TypeAlias = bytes | memoryview
+_Record = TypeVar("_Record")
 
 # No protobuf message starts with a zero. The last byte is the version.
 _MARK = b"\0FJ\x01"
@@ -20,15 +21,20 @@ _SIZE = struct.Struct("!Q")
 _LARGE_BYTES = 64 * 1024
 
 
+def records_of(content: RecordDict, kind: type[_Record]) -> dict[str, _Record]:
+    """Flower's views, such as `array_records`, are slow, and hold a model in a reference cycle."""
+    return {name: record for name, record in content.items() if isinstance(record, kind)}
+
+
 def arrays_of(content: RecordDict) -> list[tuple[str, Array]]:
-    return [item for record in content.array_records.values() for item in record.items()]
+    return [item for record in records_of(content, ArrayRecord).values() for item in record.items()]
 
 
 def join_payload(content: RecordDict, serialise: Callable[[RecordDict], bytes]) -> bytes:
     data = [array.data for _, array in arrays_of(content)]
     if sum(map(len, data)) < _LARGE_BYTES:
         return serialise(content)
-    hollowed = {name: _hollow(record) for name, record in content.array_records.items()}
+    hollowed = {name: _hollow(record) for name, record in records_of(content, ArrayRecord).items()}
     head = serialise(RecordDict({**content, **hollowed}))
     return b"".join([_MARK, _SIZE.pack(len(head)), head, *data])
 

@@ -1,10 +1,12 @@
 """Conversion between the core's records and protocol messages."""
 
 import hashlib
+import io
 import math
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import IntEnum
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from google.protobuf.message import Message
 
@@ -20,10 +22,20 @@ Config: TypeAlias = dict[str, bool | int | float | str]
 CHUNK_BYTES = 256 * 1024
 # Between `run` and the orchestrator, where nothing waits behind a chunk.
 BULK_CHUNK_BYTES = 1024 * 1024
+_BATCH_BYTES = 16 * 1024
 
 _ASSIGNMENT_SCALARS = tuple(
     field.name for field in pb.Assignment.DESCRIPTOR.fields if field.message_type is None
 )
+
+
+class _HasChunk(Protocol):
+    @property
+    def chunk(self) -> Chunk: ...
+
+
+_Carrier = TypeVar("_Carrier", bound=_HasChunk)
+_Streamed = TypeVar("_Streamed", pb.FromAgent, pb.ToAgent)
 
 
 class FailureCode(IntEnum):
@@ -48,8 +60,26 @@ def is_training_type(message_type: str) -> bool:
     return message_type.partition(".")[0] == "train"
 
 
-def chunks_of(payload: bytes, size: int = CHUNK_BYTES) -> Iterator[Chunk]:
-    return (Chunk(data=payload[at : at + size]) for at in range(0, len(payload), size))
+def chunk_messages(kind: Callable[[], _Carrier], payload: bytes, size: int) -> Iterator[_Carrier]:
+    """Each is filled in place, since wrapping a `Chunk` would copy its data once more."""
+    for at in range(0, len(payload), size):
+        message = kind()
+        message.chunk.data = payload[at : at + size]
+        yield message
+
+
+def take_batch(waiting: deque[_Streamed]) -> _Streamed:
+    """The first message, or one that holds the first few. gRPC's cost is mostly per message."""
+    first = waiting.popleft()
+    room_bytes = _BATCH_BYTES - first.ByteSize() if waiting else 0
+    others: list[_Streamed] = []
+    while waiting and (room_bytes := room_bytes - waiting[0].ByteSize()) >= 0:
+        others.append(waiting.popleft())
+    return type(first)(batch={"messages": [first, *others]}) if others else first
+
+
+def unbatched(message: _Streamed) -> Sequence[_Streamed]:
+    return message.batch.messages if message.HasField("batch") else (message,)
 
 
 class Reassembly:
@@ -57,23 +87,23 @@ class Reassembly:
 
     def __init__(self, expected_bytes: int) -> None:
         self.missing_bytes = expected_bytes
-        self._parts: list[bytes] = []
+        # It grows in place, and gives up its bytes without a copy.
+        self._buffer = io.BytesIO()
 
     def add(self, chunk: Chunk) -> None:
         data = chunk.data
         self.missing_bytes -= len(data)
         if self.missing_bytes < 0:
             raise ValueError("more data came than its header announced")
-        if data:
-            self._parts.append(data)
+        self._buffer.write(data)
 
     @property
     def is_complete(self) -> bool:
         return self.missing_bytes == 0
 
     def take(self) -> bytes:
-        parts, self._parts = self._parts, []
-        return b"".join(parts)
+        buffer, self._buffer = self._buffer, io.BytesIO()
+        return buffer.getvalue()
 
 
 def optional(message: Message, field: str) -> Any:

@@ -157,10 +157,14 @@ def test_replies_out_of_turn_are_dropped_and_stale_ones_ignored(cluster):
     assert dropped_since(cluster, before) == {"update": 5, "gain": 0, "specs": 0, "energy": 0}
 
 
-def test_a_flood_is_slowed_to_the_limit_and_rounds_go_on(cluster):
+# Each of these is counted as dropped, which shows how many were read.
+BAD_BEAT = {"heartbeat": pb.Heartbeat(gain=-1.0)}
+
+
+@pytest.mark.parametrize("message", [BAD_BEAT, {"batch": {"messages": [BAD_BEAT] * 5000}}])
+def test_a_flood_is_slowed_to_the_limit_and_rounds_go_on(cluster, message):
     def flood():
-        # Each of these is counted as dropped, which shows how many were read.
-        while flooder.send(heartbeat=pb.Heartbeat(gain=-1.0)):
+        while flooder.send(**message):
             pass
 
     before, started_at = dropped(cluster), time.monotonic()
@@ -189,7 +193,7 @@ def test_a_hundred_rounds_a_second_and_full_chunks_are_within_the_limit():
         {"energy": report},
     ]
     messages = [pb.FromAgent(clock_seconds=1, **body) for body in task]
-    cost = sum(cost_of(message, message.ByteSize(), has_task=True) for message in messages)
+    cost = sum(cost_of(message, has_task=True) for message in messages)
     # Each round may have an evaluation too.
     assert 2 * 100 * cost < MESSAGES_PER_SECOND
 

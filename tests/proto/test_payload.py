@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
@@ -56,3 +58,39 @@ def test_array_data_is_checked_where_it_lies(size):
     values[-1, -1] = np.inf
     with pytest.raises(ValueError, match="not finite"):
         summary(Array(values))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "{'descr': '<f4', 'fortran_order': False, 'shape': (-1,)}",
+        "{'descr': '<f4', 'fortran_order': False, 'shape': (-2, -2)}",
+        "{'descr': '<f4', 'fortran_order': False, 'shape': (10000000000000000000000,)}",
+        "{'descr': '<f4', 'fortran_order': False, 'shape': " + str((1,) * 70) + "}",
+        "{'descr': ('<f4', (2,)), 'fortran_order': False, 'shape': (2,)}",
+        "{'descr': '|O', 'fortran_order': False, 'shape': (1,)}",
+        "{'descr': '<f4', 'shape': (4,)}",
+    ],
+)
+def test_an_array_whose_header_lies_is_malformed(header):
+    data = np.lib.format.magic(1, 0) + len(header).to_bytes(2, "little") + header.encode()
+    array = Array("float32", (4,), "numpy.ndarray", data + bytes(16))
+    with pytest.raises(ValueError, match="malformed"):
+        summarise(encode_content(RecordDict({"arrays": ArrayRecord({"w": array})})))
+
+
+def test_a_model_is_freed_without_a_collection():
+    def arrays_alive():
+        return sum(type(found) is Array for found in gc.get_objects())
+
+    payload = encode_content(content_with(40_000))
+    gc.collect()
+    gc.disable()
+    before = arrays_alive()
+    try:
+        content = decode_content(payload)
+        summarise(encode_content(content))
+        del content
+        assert arrays_alive() == before
+    finally:
+        gc.enable()

@@ -11,7 +11,7 @@ from flwr.app import ArrayRecord, RecordDict
 from fedjoule import Device, OperatingPoint
 from fedjoule._control.orders import Assignment, ComputeStep
 from fedjoule_proto._flower import encode_content
-from fedjoule_proto._wire import assignment_to_wire, config_to_wire
+from fedjoule_proto._wire import assignment_to_wire, config_to_wire, unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.common_pb2 import Chunk, Envelope
@@ -40,8 +40,9 @@ class FakeOrchestrator:
 
         def listen():
             with suppress(grpc.RpcError):
-                for message in requests:
-                    received.put(message)
+                for request in requests:
+                    for message in unbatched(request):
+                        received.put(message)
             to_send.put(None)
 
         self._threads.submit(listen)

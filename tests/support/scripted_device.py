@@ -11,7 +11,7 @@ from flwr.app import MetricRecord, RecordDict
 from fedjoule_proto._app import identify_app
 from fedjoule_proto._flower import decode_content, encode_content
 from fedjoule_proto._transport import error_of_call
-from fedjoule_proto._wire import chunks_of
+from fedjoule_proto._wire import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
 from support.cluster import TINY_APP, wait_for
@@ -82,8 +82,8 @@ class ScriptedDevice:
 
     def upload(self, task_id, reply, announced_bytes=None):
         self.send(upload=pb.Upload(task_id=task_id, payload_bytes=announced_bytes or len(reply)))
-        for chunk in chunks_of(reply, 1024):
-            self.send(chunk=chunk)
+        for at in range(0, len(reply), 1024):
+            self.send(chunk={"data": reply[at : at + 1024]})
         self.send(outcome=pb.Outcome(task_id=task_id))
 
     def _outgoing(self):
@@ -96,8 +96,9 @@ class ScriptedDevice:
     def _listen(self):
         error = EOFError("the orchestrator closed the stream")
         try:
-            for message in self._call:
-                self._take(message)
+            for received in self._call:
+                for message in unbatched(received):
+                    self._take(message)
         except grpc.RpcError as failure:
             error = error_of_call(failure, self._endpoint)
         finally:

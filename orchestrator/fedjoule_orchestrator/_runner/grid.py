@@ -1,6 +1,7 @@
 """Our Flower `Grid`: it hands each exchange to the orchestrator."""
 
 import copy
+import gc
 import threading
 import time
 from collections import Counter
@@ -21,6 +22,7 @@ _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.25
 # An app that asks this often, with no exchange between, is waiting for nodes.
 _CALLS_OF_A_WAIT = 10
+_BYTES_BETWEEN_COLLECTIONS = 128 * 2**20
 
 
 class OrchestratedGrid(Grid):
@@ -37,6 +39,7 @@ class OrchestratedGrid(Grid):
         self._first_call_at = 0.0
         self._listing = pb.ListNodesResponse()
         self._pushes = 0
+        self._uncollected_bytes = 0
         self._unsent: dict[str, Message] = {}
         self._unpulled: dict[str, Message] = {}
         self._turn = threading.RLock()
@@ -157,6 +160,10 @@ class OrchestratedGrid(Grid):
             )
 
     def _exchange(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
+        # Flower's strategies leave updates in cycles, and Python counts objects, not their size.
+        if self._uncollected_bytes > _BYTES_BETWEEN_COLLECTIONS:
+            self._uncollected_bytes = 0
+            gc.collect()
         header = pb.ExchangeHeader(sequence=self._sequence, timeout_seconds=timeout_seconds)
         payloads, indices = _distinct_payloads([message.content for message in messages])
         for number, (message, index) in enumerate(zip(messages, indices, strict=True)):
@@ -166,6 +173,7 @@ class OrchestratedGrid(Grid):
         replies = self._session.exchange(header, payloads, is_training=is_training)
         self._sequence, self._calls = self._sequence + 1, 0
         self.rounds += is_training
+        self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
         envelopes = {message.envelope.node_id: message.envelope for message in header.messages}
         replies.reverse()
         # One at a time, so that a reply is never held both as bytes and as arrays for long.

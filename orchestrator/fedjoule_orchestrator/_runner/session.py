@@ -14,7 +14,7 @@ from fedjoule import FedjouleError
 from fedjoule._result import RunResult
 from fedjoule_orchestrator._journal import Reply
 from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunks_of
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
@@ -71,8 +71,7 @@ class RunSession:
         def parts() -> Iterator[pb.ExchangeRequest]:
             yield pb.ExchangeRequest(header=header)
             for payload in payloads:
-                for chunk in chunks_of(payload, BULK_CHUNK_BYTES):
-                    yield pb.ExchangeRequest(chunk=chunk)
+                yield from chunk_messages(pb.ExchangeRequest, payload, BULK_CHUNK_BYTES)
 
         return self.call(lambda stub: list(self._replies(stub.Exchange(parts()))))
 
@@ -154,6 +153,7 @@ class RunSession:
             has_clock = header.HasField("elapsed_seconds")
             self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
             payload = Reassembly(header.payload_bytes)
+            payload.add(header.first_chunk)
             while not payload.is_complete:
                 payload.add(next(parts).chunk)
             yield Reply(

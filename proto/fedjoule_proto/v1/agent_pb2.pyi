@@ -8,7 +8,12 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromAgent(_message.Message):
-    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended")
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch")
+    class Batch(_message.Message):
+        __slots__ = ("messages",)
+        MESSAGES_FIELD_NUMBER: _ClassVar[int]
+        messages: _containers.RepeatedCompositeFieldContainer[FromAgent]
+        def __init__(self, messages: _Optional[_Iterable[_Union[FromAgent, _Mapping]]] = ...) -> None: ...
     CLOCK_SECONDS_FIELD_NUMBER: _ClassVar[int]
     REGISTER_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
@@ -20,6 +25,7 @@ class FromAgent(_message.Message):
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     RUN_ENDED_FIELD_NUMBER: _ClassVar[int]
+    BATCH_FIELD_NUMBER: _ClassVar[int]
     clock_seconds: float
     register: Register
     heartbeat: Heartbeat
@@ -31,10 +37,16 @@ class FromAgent(_message.Message):
     outcome: Outcome
     energy: EnergyReport
     run_ended: RunEnded
-    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ...) -> None: ...
+    batch: FromAgent.Batch
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
-    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run")
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch")
+    class Batch(_message.Message):
+        __slots__ = ("messages",)
+        MESSAGES_FIELD_NUMBER: _ClassVar[int]
+        messages: _containers.RepeatedCompositeFieldContainer[ToAgent]
+        def __init__(self, messages: _Optional[_Iterable[_Union[ToAgent, _Mapping]]] = ...) -> None: ...
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     LEASE_FIELD_NUMBER: _ClassVar[int]
     PREPARE_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +55,7 @@ class ToAgent(_message.Message):
     GRANT_FIELD_NUMBER: _ClassVar[int]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
     END_RUN_FIELD_NUMBER: _ClassVar[int]
+    BATCH_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     lease: Lease
     prepare: Prepare
@@ -51,7 +64,8 @@ class ToAgent(_message.Message):
     grant: Grant
     cancel: Cancel
     end_run: EndRun
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ...) -> None: ...
+    batch: ToAgent.Batch
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
     __slots__ = ("frequency_hertz", "power_watts", "samples_per_second")

@@ -193,16 +193,18 @@ class ExchangeResponse(_message.Message):
     def __init__(self, header: _Optional[_Union[ReplyHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ReplyHeader(_message.Message):
-    __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds")
+    __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds", "first_chunk")
     NODE_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    FIRST_CHUNK_FIELD_NUMBER: _ClassVar[int]
     node_id: int
     failure: _common_pb2.Failure
     payload_bytes: int
     elapsed_seconds: float
-    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ...) -> None: ...
+    first_chunk: _common_pb2.Chunk
+    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., first_chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class Dispatch(_message.Message):
     __slots__ = ("task_ids",)

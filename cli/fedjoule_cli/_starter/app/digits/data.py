@@ -41,7 +41,8 @@ def load_table() -> NDArray[np.uint8]:
     """Pixels, then the label. The file is sorted by label; every process shuffles it alike."""
     with gzip.open(digits_file(), "rt") as lines:
         table = np.loadtxt(lines, dtype=np.uint8, delimiter=",")
-    return table[np.random.default_rng(0).permutation(len(table))]
+    np.random.default_rng(0).shuffle(table)
+    return table
 
 
 def samples_per_device(partitions: int) -> int:
