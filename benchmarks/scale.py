@@ -88,6 +88,12 @@ def peak_bytes(process: psutil.Process) -> int:
     return 1024 * int(found[1]) if found else 0
 
 
+def own_bytes(process: psutil.Process) -> int:
+    """Without pages of files, which the kernel may drop, and so hide a growth."""
+    memory = process.memory_info()
+    return memory.rss - memory.shared
+
+
 def follow(serve: psutil.Process, run: Process, rounds: int) -> tuple[list[Sample], int]:
     samples, peak, done, family = [], 0, 0, [serve]
     with run.log_path.open() as log, suppress(psutil.NoSuchProcess, FileNotFoundError):
@@ -98,8 +104,8 @@ def follow(serve: psutil.Process, run: Process, rounds: int) -> tuple[list[Sampl
             samples.append(
                 Sample(
                     done,
-                    sum(process.memory_info().rss for process in family),
-                    psutil.Process(run.pid).memory_info().rss,
+                    sum(map(own_bytes, family)),
+                    own_bytes(psutil.Process(run.pid)),
                     sum(sum(process.cpu_times()[:2]) for process in family),
                 )
             )
@@ -133,7 +139,7 @@ def score_fleet(card: Scorecard, devices: int, tls: bool) -> None:
     card.at_most("time per round, with ten times the agents", growth, 15, "x")
     megabytes = many.peak_bytes / MEGABYTE
     card.at_most(f"the orchestrator's peak memory, {devices:,} agents", megabytes, 1000, "MB")
-    card.note("  and that of `run`", max(s.run_bytes for s in many.samples) / MEGABYTE, "MB")
+    card.note("  and the heap of `run`", max(s.run_bytes for s in many.samples) / MEGABYTE, "MB")
 
 
 def score_soak(card: Scorecard, tls: bool) -> None:
@@ -144,7 +150,7 @@ def score_soak(card: Scorecard, tls: bool) -> None:
             for start in (100, SOAK_ROUNDS - 100)
         )
         card.note(
-            f"memory of {name}, rounds 100 to 200, {SOAK_DEVICES} agents", early / MEGABYTE, "MB"
+            f"heap of {name}, rounds 100 to 200, {SOAK_DEVICES} agents", early / MEGABYTE, "MB"
         )
         card.at_most("  in the last 100 of 1,000 rounds, over that", late / early, 1.05, "x")
 

@@ -9,10 +9,11 @@ import fedjoule
 from fedjoule import Scenario
 from fedjoule._comparison import Record
 from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._scenario_display import count
 from fedjoule._units import format_quantity
-from fedjoule_cli._offline import count, figures_table, print_table, with_progress
 from fedjoule_cli._output import stdout
 from fedjoule_cli._plots.curves import Axis, draw_curves
+from fedjoule_cli._tables import figures_table, print_table, with_progress
 
 _DEADLINES_PLOTTED = 24
 

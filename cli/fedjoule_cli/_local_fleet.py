@@ -11,6 +11,7 @@ from typing import IO, Any, Self
 
 from fedjoule import FedjouleError, InputError
 from fedjoule_cli._connection import ask_orchestrator
+from fedjoule_cli._fresh_process import reported_error
 from fedjoule_proto._transport import Address, Endpoint
 from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
@@ -94,8 +95,7 @@ class LocalFleet:
             reason = self._last_words("orchestrator")
             raise FedjouleError(f"the orchestrator did not start: {reason}")
         if "error" in answer:
-            kind = InputError if answer["error"] == InputError.code else FedjouleError
-            raise kind(answer["message"])
+            raise reported_error(answer)
         self.endpoint = Endpoint(Address.parse(answer["orchestrator"], "--listen"))
         self.metrics = Address.parse(answer["metrics"], "--metrics")
 

@@ -1,6 +1,8 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
 import json
+import sys
+from contextlib import AbstractContextManager, redirect_stdout
 from typing import Annotated, Any
 
 import typer
@@ -23,3 +25,8 @@ def print_warning(message: str) -> None:
 
 def print_error(message: str) -> None:
     stderr.print(f"error: {message}", style="red", soft_wrap=True)
+
+
+def plugin_output_aside() -> AbstractContextManager[object]:
+    """What a policy prints must not end up in our table or our JSON."""
+    return redirect_stdout(sys.stderr)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from fedjoule._discovery import PolicyReference, load_policy, policy_name, policy_names
 from fedjoule._errors import FedjouleError, InfeasibleError, InputError
 from fedjoule._planning import plan
-from fedjoule._scenario import Scenario
+from fedjoule._scenario import Scenario, require_scenario
 
 Record: TypeAlias = dict[str, Any]
 Policies: TypeAlias = (
@@ -41,11 +41,9 @@ def sweep(scenario: Scenario, policies: Policies = None, **values: Iterable[Any]
     The keys are those of `Scenario.replace`, as in `deadline=[150, 200], max_power=["2 mW"]`.
     A record has the point's values, as given, before the fields that `compare` returns.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"expected a Scenario, not {type(scenario).__name__}; "
-            "read a file with fedjoule.load_scenario(path)"
-        )
+    require_scenario(scenario)
+    if "selection" in values:
+        raise InputError("a plan is for all devices; compare selectors with fedjoule.simulate")
     if not (labelled := _label(policies)):
         raise InputError("there are no policies to compare; give at least one, or None for all")
     for policy in labelled.values():

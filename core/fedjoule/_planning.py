@@ -16,7 +16,7 @@ from fedjoule._errors import InfeasibleError, InputError, PolicyError
 from fedjoule._feasibility import require_feasible
 from fedjoule._plan import DECISIONS, Plan
 from fedjoule._plan_builder import frozen_floats
-from fedjoule._scenario import Scenario
+from fedjoule._scenario import Scenario, require_scenario
 from fedjoule._verify import verify
 
 _VIOLATIONS_SHOWN = 5
@@ -33,11 +33,7 @@ def plan(
     Raises `InfeasibleError` if the deadline cannot be met, `PolicyError` if the policy fails or
     its plan breaks a limit, and `InputError` for an unknown policy or a bad option.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"expected a Scenario, not {type(scenario).__name__}; "
-            "read a file with fedjoule.load_scenario(path)"
-        )
+    require_scenario(scenario)
     planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
     try:
         shortest_seconds = _figure(planner.min_duration_seconds(scenario), "min_duration_seconds")

@@ -39,6 +39,8 @@ class DeviceResult:
     meter_covers: str | None = None
     meter_coverage: float | None = None
     unresolved_phases: list[str] = field(default_factory=list)
+    # Why some of its reports never came, such as "its agent restarted".
+    lost_reports: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +58,8 @@ class RunResult:
     energy_source: str | None
     rounds: list[RoundResult]
     devices: list[DeviceResult]
-    # Modelled: the same rounds at top frequency and full power.
+    # Modelled: the same rounds at top frequency and full power. None if the energy has gaps, which
+    # would pass for a saving.
     flat_out_joules: float | None = None
     short_of_devices: bool = False
     warnings: list[str] = field(default_factory=list)

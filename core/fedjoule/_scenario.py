@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from fedjoule._cpu_model import top_speed
+from fedjoule._errors import InputError
 from fedjoule._fleet import Fleet, read_only
 from fedjoule._history import RoundRecord
 from fedjoule._radio_model import link_rate_bps
@@ -129,3 +130,11 @@ def resolve_deadline(scenario: Scenario) -> Scenario:
         return scenario
     seconds = scenario.deadline_multiple * shortest_tdma_run_seconds(scenario)
     return replace(scenario, deadline_seconds=seconds)
+
+
+def require_scenario(scenario: object) -> None:
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            f"expected a Scenario, not {type(scenario).__name__}; "
+            "read a file with fedjoule.load_scenario(path)"
+        )

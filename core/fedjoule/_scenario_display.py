@@ -15,8 +15,8 @@ def summarise(scenario: Scenario) -> str:
     if scenario.deadline_multiple is not None:
         deadline += f" ({scenario.deadline_multiple:g}x)"
     return (
-        f"{_count(len(scenario.devices), 'device')}, {_count(scenario.rounds, 'round')} of "
-        f"{_count(scenario.local_steps, 'step')}, deadline {deadline}"
+        f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')} of "
+        f"{count(scenario.local_steps, 'step')}, deadline {deadline}"
     )
 
 
@@ -47,7 +47,7 @@ def scenario_html(scenario: Scenario) -> str:
     )
 
 
-def _count(number: int, noun: str) -> str:
+def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

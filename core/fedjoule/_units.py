@@ -56,7 +56,7 @@ _SIZES = {
     **{
         f"{prefix}i{symbol}": Unit(0, bits * 1024.0**power)
         for power, prefix in enumerate("KMG", 1)
-        for symbol, bits in (("B", 8), ("bit", 1))
+        for symbol, bits in (("B", 8), ("bit", 1), ("b", 1))
     },
 }
 UNITS: Mapping[Kind, Mapping[str, Unit]] = {

@@ -118,6 +118,8 @@ class Agent:
                     execution.on_grant(message.grant)
                 case "cancel" if execution and execution.id == message.cancel.task_id:
                     execution.cancel()
+                case "sit_out" if message.sit_out.run_id == self._run_id:
+                    await self._stand_down(link)
                 case "end_run" if message.end_run.run_id == self._run_id:
                     await self._end_run(link)
 
@@ -175,12 +177,15 @@ class Agent:
 
     async def _end_run(self, link: Link) -> None:
         run_id, self._run_id = self._run_id, ""
+        await self._stand_down(link)
+        link.send(run_ended=pb.RunEnded(run_id=run_id))
+
+    async def _stand_down(self, link: Link) -> None:
         await self._stop_task()
         if report := await self._energy.report():
             link.send(energy=report)
         await self._energy.stop()
         await self._controls.restore()
-        link.send(run_ended=pb.RunEnded(run_id=run_id))
 
     def _start_chore(self, work: Coroutine[None, None, None]) -> None:
         chore = asyncio.create_task(work)

@@ -19,7 +19,7 @@ from flwr.serverapp.strategy import Strategy
 from fedjoule import InputError
 from fedjoule_agent._rehearsal import RUN_ID
 from fedjoule_proto import _flower
-from fedjoule_proto._wire import Config, stable_id
+from fedjoule_proto._wire import Config, is_training_type, stable_id
 
 # A strategy that asks for the nodes again after this long is waiting for more of them.
 _WAITING_SECONDS = 0.5
@@ -84,7 +84,7 @@ class _RehearsalGrid(Grid):
         ids = []
         for message in messages:
             envelope = _flower.seal(message, uuid.uuid4().hex)
-            if envelope.message_type.partition(".")[0] == "train":
+            if is_training_type(envelope.message_type):
                 header = {
                     "envelope": envelope.SerializeToString().hex(),
                     "run_config": self._run_config,

@@ -14,13 +14,8 @@ from fedjoule_agent._mod_trainer import ModTrainer
 from fedjoule_agent._trainer import TaskError, Trainer
 from fedjoule_agent._training import SHORTEST_WAIT_SECONDS, PacedTraining
 from fedjoule_agent.drivers import DriverError
-from fedjoule_proto._wire import (
-    CHUNK_BYTES,
-    FailureCode,
-    Reassembly,
-    assignment_from_wire,
-    chunk_messages,
-)
+from fedjoule_proto._streams import CHUNK_BYTES, Reassembly, chunk_messages
+from fedjoule_proto._wire import FailureCode, assignment_from_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk, Failure
 
@@ -155,7 +150,7 @@ class TaskExecution:
         started, sent_bytes = time.monotonic(), 0
         self._link.send(upload=pb.Upload(task_id=self.id, payload_bytes=len(payload)))
         step_bytes = max(rate_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
-        chunk_bytes = int(min(step_bytes, CHUNK_BYTES))
+        chunk_bytes = int(min(step_bytes, self._task.chunk_bytes or CHUNK_BYTES, CHUNK_BYTES))
         for message in chunk_messages(pb.FromAgent, payload, chunk_bytes):
             sent_bytes = min(sent_bytes + chunk_bytes, len(payload))
             ahead_seconds = started + 8 * sent_bytes / rate_bps - time.monotonic()

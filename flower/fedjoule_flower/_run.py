@@ -94,7 +94,7 @@ def _play(
     except FedjouleError as error:
         session.fail(error)
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         session.fail(FedjouleError(f"the ServerApp raised {describe_exception(error)}"))
         raise
     return witness

@@ -19,8 +19,8 @@ from fedjoule_orchestrator._rates import (
 )
 from fedjoule_orchestrator._registry import Registry
 from fedjoule_proto._credentials import CertificateError
+from fedjoule_proto._streams import unbatched
 from fedjoule_proto._transport import UnreachableError, abort_call
-from fedjoule_proto._wire import unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
 

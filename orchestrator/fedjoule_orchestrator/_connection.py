@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, Protocol
 
-from fedjoule_proto._wire import chunk_messages, stable_id, take_batch
+from fedjoule_proto._streams import chunk_messages, take_batch
+from fedjoule_proto._wire import stable_id
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 # Long enough to hold a message that met no queue, and short enough that clocks drift little.
@@ -55,11 +56,11 @@ class Connection:
         self._orders.append(pb.ToAgent(**body))
         self._has_news.set()
 
-    def send_task(self, task: pb.Task, payload: bytes, chunk_bytes: int) -> None:
-        self._model = chunk_messages(pb.ToAgent, payload, chunk_bytes)
+    def send_task(self, task: pb.Task, payload: bytes) -> None:
+        self._model = chunk_messages(pb.ToAgent, payload, task.chunk_bytes)
         self.send(task=task)
         # A small model can then leave in one batch with its task.
-        if len(payload) <= chunk_bytes:
+        if len(payload) <= task.chunk_bytes:
             self._orders.extend(self._model)
 
     def cancel_task(self, task_id: str) -> None:

@@ -129,6 +129,11 @@ class Coordinator:
         return await asyncio.to_thread(self._result, row)
 
     async def set_policy(self, name: str, *, dry_run: bool) -> pb.PolicyChange:
+        if (tenancy := self._tenancy) and not (tenancy.run or tenancy.is_ending):
+            raise FedjouleError(
+                f"run {tenancy.logbook.run_id} is still starting, so its policy stays. "
+                "Try again once its devices have joined."
+            )
         if (run := self.run) and run.logbook.rounds_completed < run.scenario.rounds:
             ids = [id for id in run.last_participants if id in run.members.ready]
             devices = run.members.fleet(ids or run.members.ready_ids or run.scenario.devices.ids)

@@ -7,7 +7,8 @@ from typing import Protocol
 from fedjoule_orchestrator._members import Member
 from fedjoule_orchestrator._reports import tamed
 from fedjoule_orchestrator._updates import Summary
-from fedjoule_proto._wire import FailureCode, Reassembly
+from fedjoule_proto._streams import Reassembly
+from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
@@ -29,6 +30,7 @@ class Delivery:
         self.id = member.device.id
         self.task = task
         task.task_id, task.payload_bytes = secrets.token_hex(8), len(payload)
+        task.chunk_bytes = member.chunk_bytes
         self.sent = payload
         self.most_bytes = most_bytes
         self.delivered_at: float | None = None
@@ -54,7 +56,7 @@ class Delivery:
         if connection.closed.is_set():
             self.lose("its connection closed")
         else:
-            connection.recipient = self
+            connection.recipient, self.member.may_be_metering = self, True
             self._send_task()
 
     def give_grant(self, start_at: float, power_watts: float, rate_bps: float) -> None:
@@ -106,7 +108,7 @@ class Delivery:
         self.failure = Failure(code=FailureCode.REFUSED, reason=reason)
 
     def _send_task(self) -> None:
-        self.member.connection.send_task(self.task, self.sent, self.member.chunk_bytes)
+        self.member.connection.send_task(self.task, self.sent)
 
     def _take(self, message: pb.FromAgent, step: str, now: float) -> bool:
         match step:

@@ -14,6 +14,7 @@ from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
 from fedjoule_orchestrator._bookkeeping import round_record
 from fedjoule_orchestrator._journal import Journal
+from fedjoule_orchestrator._ledger.pruning import claim_run
 from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._logbook import Logbook
@@ -106,6 +107,8 @@ class Launch:
         logbook.rounds_completed = self._ledger.rounds_completed(row.run_id)
         wait_seconds = settings.wait_seconds
         if request.resume:
+            if not self._cleanup.enter_context(claim_run(self._settings.state_dir, row.run_id)):
+                raise FedjouleError(f"run {row.run_id} cannot be resumed: it is being pruned.")
             self._check_resumable(row, settings, request)
             wait_seconds = settings.wait_seconds = request.wait_seconds
         elif request.elapsed_seconds or logbook.rounds_completed:

@@ -21,6 +21,8 @@ from fedjoule_proto.v1.operator_pb2 import RunRequest
 # A chunk should take about this long on a device's link, so that leases get through between them.
 _CHUNK_SECONDS = 0.25
 _CHUNK_BYTES_RANGE = (16 * 1024, 1024 * 1024)
+# A link that is slower than its model shows as a device that leaves, so its chunks then shrink.
+_SHRINKING = 8
 _FAREWELL_SECONDS = 5.0
 _MOST_NAMED = 10
 
@@ -33,6 +35,7 @@ class Member:
     # None until it has delivered an update over this connection.
     last_compute_seconds: float | None = None
     is_straggling: bool = False
+    may_be_metering: bool = True
 
 
 class Members:
@@ -51,6 +54,9 @@ class Members:
         self._request, self._registry, self._logbook = request, registry, logbook
         self._refusals: dict[str, FedjouleError] = {}
         self._unbooked_joules: dict[str, float] = {}
+        # By device and boot id.
+        self._last_reports: dict[tuple[str, str], int] = {}
+        self._chunk_limits: dict[str, int] = {}
         self._leaving: set[str] | None = None
         self._changed = asyncio.Event()
 
@@ -112,6 +118,13 @@ class Members:
         gains = [(m and m.connection.gain) or d.gain for m, d in zip(members, devices, strict=True)]
         return Fleet.from_devices(devices).with_columns(gain=gains)  # type: ignore[arg-type]
 
+    def excuse_all_but(self, ids: Collection[str]) -> None:
+        """As in plans, a device's idle power counts only in the rounds in which it takes part."""
+        for id, member in self.ready.items():
+            if member.may_be_metering and id not in ids:
+                member.may_be_metering = False
+                member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id))
+
     def take_spent_joules(self, id: str) -> float | None:
         return self._unbooked_joules.pop(id, None)
 
@@ -121,7 +134,6 @@ class Members:
             request = self._request
             prepare = pb.Prepare(
                 run_id=request.run_id,
-                node_id=connection.node_id,
                 run_config=request.run_config,
                 seed=request.seed,
             )
@@ -130,7 +142,8 @@ class Members:
     def on_disconnected(self, connection: Connection, reason: str) -> None:
         if self._leaving is not None:
             self._leaving.discard(connection.id)
-        elif self.ready.pop(connection.id, None) and self._logbook.is_open:
+        elif (member := self.ready.pop(connection.id, None)) and self._logbook.is_open:
+            self._chunk_limits[connection.id] = member.chunk_bytes // _SHRINKING
             self._logbook.record("short", f"device {connection.id!r} left: {reason}")
         self._changed.set()
 
@@ -155,8 +168,13 @@ class Members:
         self._changed.set()
 
     def on_energy(self, rows: list[EnergyRow]) -> None:
-        if rows and rows[0].device in self._listed:
-            self._logbook.hold(rows)
+        if not rows or rows[0].device not in self._listed:
+            return
+        self._logbook.hold(rows)
+        # An agent that has reconnected sends again whatever it has not heard confirmed.
+        agent = rows[0].device, rows[0].boot_id
+        if rows[0].number > self._last_reports.get(agent, 0):
+            self._last_reports[agent] = rows[0].number
             for row in rows:
                 if row.joules is not None:
                     before = self._unbooked_joules.get(row.device, 0.0)
@@ -189,7 +207,10 @@ class Members:
         band, noise = self._channel.bandwidth_hertz, self._channel.noise_watts
         rate_bps = float(link_rate_bps(device, device.max_power_watts, band, noise))
         least, most = _CHUNK_BYTES_RANGE
-        return Member(connection, device, int(min(max(rate_bps / 8 * _CHUNK_SECONDS, least), most)))
+        # All devices download at once, and may share the channel for it.
+        chunk_bytes = int(rate_bps / 8 / len(self._listed) * _CHUNK_SECONDS)
+        chunk_bytes = min(chunk_bytes, self._chunk_limits.get(device.id, most))
+        return Member(connection, device, max(chunk_bytes, least))
 
     def _advice(self) -> str:
         advice = (

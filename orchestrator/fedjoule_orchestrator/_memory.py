@@ -6,6 +6,7 @@ import gc
 # A round with 1,000 devices makes some 100,000 objects that live until its end. At Python's
 # default of 700 they set off full collections, each of which visits every connection.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_EXCHANGES_BETWEEN_COLLECTIONS = 32
 # The options of glibc's `mallopt`.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -34,6 +35,12 @@ def collect_less_often() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, 2, 5)
+
+
+def collect_now_and_then(exchange: int) -> None:
+    """Each gRPC call leaves a cycle of few objects, behind which lie tens of kilobytes."""
+    if exchange % _EXCHANGES_BETWEEN_COLLECTIONS == 0:
+        gc.collect()
 
 
 def _call_glibc(name: str, *arguments: int) -> None:

@@ -11,8 +11,8 @@ from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._coordinator import Coordinator
 from fedjoule_orchestrator._observations import device_reports, ledger_rows
 from fedjoule_orchestrator._transcript import Request
+from fedjoule_proto._streams import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto._transport import UnreachableError, abort_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
@@ -66,7 +66,8 @@ class OperatorService(OperatorServiceServicer):
     async def FinishRun(self, request: pb.FinishRunRequest, context: Any) -> pb.FinishRunResponse:
         async with _answering(context):
             result = await self._coordinator.finish_run(request.run_id, request.error)
-            return pb.FinishRunResponse(result_json=json.dumps(result.to_dict()))
+            text = await asyncio.to_thread(lambda: json.dumps(result.to_dict()))
+            return pb.FinishRunResponse(result_json=text)
 
     async def GetStatus(self, request: pb.StatusRequest, context: Any) -> pb.Status:
         async with _answering(context):

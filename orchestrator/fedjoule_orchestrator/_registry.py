@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections import Counter
+from importlib.metadata import version
 from typing import Literal, Protocol, TypeAlias
 
 from fedjoule import InputError
@@ -20,6 +21,7 @@ from fedjoule_proto.v1 import agent_pb2 as pb
 
 _log = logging.getLogger(__name__)
 
+_VERSION = version("fedjoule")
 Dropped: TypeAlias = Literal["update", "gain", "specs", "energy"]
 _LONGEST_REGISTRATION_BYTES = 64 * 1024
 _LONGEST_BOOT_ID = 64
@@ -70,6 +72,8 @@ class Registry:
         )
         connection.send(welcome=welcome)
         _log.info("device %r connected", connection.id)
+        if (theirs := registration.agent_version) and theirs != _VERSION:
+            _log.info("device %r has fedjoule %r, and this is %s", connection.id, theirs, _VERSION)
         if self.watcher:
             self.watcher.on_connected(connection)
         return connection

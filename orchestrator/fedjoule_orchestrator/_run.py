@@ -13,9 +13,9 @@ from fedjoule_orchestrator._journal import Reply
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, PartRow
 from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._members import Members, named
+from fedjoule_orchestrator._memory import collect_now_and_then
 from fedjoule_orchestrator._registry import Registry
 from fedjoule_orchestrator._relayed_delivery import RelayedDelivery
-from fedjoule_orchestrator._reports import tamed
 from fedjoule_orchestrator._round import TrainingRound
 from fedjoule_orchestrator._steering import Steering
 from fedjoule_orchestrator._transcript import Request, Transcript
@@ -64,6 +64,7 @@ class Run:
         if self.transcript.is_past(request.header.sequence):
             return await self.transcript.past_replies(request)
         addressed = self._addressed(request)
+        collect_now_and_then(request.header.sequence)
         if request.is_training or self.logbook.rounds_completed:
             self.logbook.start_clock()
         if request.is_training:
@@ -101,6 +102,7 @@ class Run:
                 f"{self.scenario.rounds}. Have it read {self.scenario.app.rounds_key!r}."
             )
         needed = self._quorum(len(addressed))
+        self.members.excuse_all_but(addressed)
         for attempts_left in reversed(range(_ATTEMPTS_AT_A_ROUND)):
             await self._await_quorum(list(addressed))
             start_seconds, start_at = logbook.elapsed_seconds, time.monotonic()
@@ -173,8 +175,6 @@ class Run:
                 overdue.cancel()
         what = "update" if request.is_training else "reply"
         for delivery in exchange.deliveries.values():
-            for warning in delivery.outcome.warnings[:5]:
-                self.logbook.record("warning", f"device {delivery.id!r}: {tamed(warning)}")
             if delivery.failure is None:
                 continue
             if delivery.is_dropped:

@@ -2,7 +2,11 @@
 
 import asyncio
 import contextlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import replace
+from typing import TypeVar
 
 import fedjoule
 from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
@@ -15,6 +19,9 @@ from fedjoule_proto.v1.operator_pb2 import PolicyChange, RunRequest
 
 # A plugin that hangs costs time in every round that asks it.
 _FAILURES_IN_A_ROW = 3
+_SELECTOR_SECONDS = 30.0
+
+_Answer = TypeVar("_Answer")
 
 
 def plan_with_fallback_policy(scenario: Scenario) -> fedjoule.Plan:
@@ -58,7 +65,9 @@ class Steering:
             return list(available.ids)
         async with self._turn:
             elapsed_seconds = self._logbook.elapsed_seconds
-            return await asyncio.to_thread(self._controller.select, available, elapsed_seconds)
+            return await self._ask_selector(
+                lambda: self._controller.select(available, elapsed_seconds)
+            )
 
     async def rehearse(self, devices: Fleet) -> None:
         """Plan once before the clock starts. This warms the policy up, and raises its faults."""
@@ -98,7 +107,10 @@ class Steering:
 
     async def observe(self, record: RoundRecord) -> None:
         async with self._turn:
-            self._controller.observe(record)
+            if self._scenario.selector == "all":
+                self._controller.observe(record)
+            else:
+                await self._ask_selector(lambda: self._controller.observe(record))
 
     async def swap(self, name: str, devices: Fleet, *, dry_run: bool) -> PolicyChange:
         """Raises, and changes nothing, if the new policy fails or cannot meet what is left."""
@@ -130,6 +142,25 @@ class Steering:
     def _rounds_to_plan(self) -> int:
         begun = max(self._planned_rounds, self._logbook.rounds_completed)
         return 0 if self._is_closed else self._scenario.rounds - begun
+
+    async def _ask_selector(self, call: Callable[[], _Answer]) -> _Answer:
+        """In a daemon thread, so that one that hangs holds up neither the leases nor our exit."""
+        answer: Future[_Answer] = Future()
+        answer.set_running_or_notify_cancel()
+
+        def work() -> None:
+            try:
+                answer.set_result(call())
+            except Exception as error:
+                answer.set_exception(error)
+
+        threading.Thread(target=work, name="selector", daemon=True).start()
+        try:
+            async with asyncio.timeout(_SELECTOR_SECONDS):
+                return await asyncio.wrap_future(answer)
+        except TimeoutError:
+            name = self._scenario.selector
+            raise FedjouleError(f"selector {name!r} took over {_SELECTOR_SECONDS:g} s") from None
 
     async def _compare(self, candidate: PolicyWorker, left: Scenario) -> dict[str, fedjoule.Plan]:
         """Both policies' plans, by the field of `PolicyChange` that takes their energy."""

@@ -27,6 +27,7 @@ class Summary(NamedTuple):
     # need these alike in all replies.
     layout: Hashable
     loss: float | None
+    examples: float | None
 
 
 def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
@@ -51,7 +52,7 @@ def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
     loss = next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
     placed = frozenset(zip((name for name, _ in arrays), shapes, strict=True))
     layout = _layout(records_of(content, ArrayRecord), metric_records)
-    return Summary(tuple(sorted(shapes, key=repr)), (layout, placed), loss)
+    return Summary(tuple(sorted(shapes, key=repr)), (layout, placed), loss, example_count(content))
 
 
 def example_count(content: RecordDict) -> float | None:
@@ -70,10 +71,13 @@ def misfits(replies: Mapping[str, Summary], sent: Mapping[str, Summary]) -> dict
     fitting = {id for id, reply in replies.items() if reply.shapes == sent[id].shapes}
     fitting = fitting or _commonest({id: reply.shapes for id, reply in replies.items()})
     alike = _commonest({id: reply.layout for id, reply in replies.items() if id in fitting})
+    # A strategy divides by the sum of these.
+    if all(replies[id].examples == 0 for id in alike):
+        return dict.fromkeys(replies, "no usable reply has a num-examples above 0")
     return {
         id: "its records or metrics are named unlike the others'"
         if id in fitting
-        else "its arrays have the wrong shapes"
+        else "its arrays have the wrong shapes or types"
         for id in replies
         if id not in alike
     }
@@ -87,14 +91,19 @@ def _shape(name: str, array: Array, data: Data, is_update: bool) -> Hashable:
     if array.stype != "numpy.ndarray" or not data:
         return array.stype
     if not is_update and array.shape and array.dtype != "uint8":
-        return tuple(array.shape)
+        return _marked(tuple(array.shape), is_complex="complex" in array.dtype)
     shape, values = _view_npy(data)
     if values.dtype == np.uint8 and len(shape) == 1:
         # Opaque bytes, such as a serialised tree, whose length may differ.
         return "bytes"
     if is_update and (values.dtype.kind not in "biufc" or not np.isfinite(values).all()):
         raise _UnusableError(f"its array {name[:100]!r} has values that are not finite numbers")
-    return shape
+    return _marked(shape, is_complex=values.dtype.kind == "c")
+
+
+def _marked(shape: tuple[int, ...], *, is_complex: bool) -> Hashable:
+    """Real types mix in a sum, but a complex array cannot be added to a real one."""
+    return (*shape, "complex") if is_complex else shape
 
 
 def _view_npy(data: Data) -> tuple[tuple[int, ...], NDArray[Any]]:

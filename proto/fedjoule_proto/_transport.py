@@ -24,7 +24,8 @@ _CHANNEL_OPTIONS = (
     *KEEPALIVE_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.max_receive_message_length", 64 * 1024 * 1024),
+    # A run's result is one message, which grows with its devices and rounds.
+    ("grpc.max_receive_message_length", -1),
 )
 _ERROR_KEY = "fedjoule-error"
 _MIN_DURATION_KEY = "fedjoule-min-duration-seconds"

@@ -96,3 +96,10 @@ def test_jupyter_shows_ids_as_text_and_cuts_a_long_fleet_short():
         assert "&lt;b&gt;one" in html
         assert "<b>one" not in html
         assert "d98" not in html
+
+
+def test_selectors_are_compared_by_simulation_and_not_by_plans():
+    with pytest.raises(InputError, match="compare selectors with"):
+        fedjoule.sweep(SCENARIO, "joint-tdma", selection=["all", "oort"])
+    result = fedjoule.simulate(SCENARIO, selector="oort")
+    assert {len(round.devices) for round in result.rounds} == {2}

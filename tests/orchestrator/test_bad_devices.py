@@ -9,8 +9,8 @@ import pytest
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
 from fedjoule_orchestrator._rates import cost_of
+from fedjoule_proto._streams import CHUNK_BYTES
 from fedjoule_proto._transport import Address, Endpoint, UnreachableError
-from fedjoule_proto._wire import CHUNK_BYTES
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk
 from support.cluster import Cluster, wait_for, write_tiny_scenario
@@ -89,6 +89,19 @@ def test_impossible_gains_specs_and_energy_are_dropped_and_counted(cluster):
     assert dropped_since(cluster, before) == counts
     with cluster.ledger() as ledger:
         assert [row.joules for row in ledger.rows(EnergyRow, run_id)] == [0.5]
+
+
+def test_a_report_that_is_sent_again_counts_once(cluster):
+    def script(device, task, reply):
+        for _ in range(2):
+            device.send(energy=energy_report(1, task.run_id))
+        device.answer(task, reply)
+
+    with ScriptedDevice(cluster.endpoint, "repeating", script):
+        run_id, _ = run(cluster, "repeating", 1)
+    with cluster.ledger() as ledger:
+        assert [row.joules for row in ledger.rows(EnergyRow, run_id)] == [0.5]
+        assert {part.spent_joules for part in ledger.rows(PartRow, run_id)} == {None, 0.5}
 
 
 def test_wild_outcomes_clocks_and_rounds_do_not_reach_the_others(cluster):
@@ -202,7 +215,7 @@ def test_long_messages_count_as_many(cluster):
     started_at = time.monotonic()
     with ScriptedDevice(cluster.endpoint, "wordy") as wordy:
         for _ in range(3):
-            wordy.send(outcome=pb.Outcome(warnings=["x" * 500_000]))
+            wordy.send(outcome=pb.Outcome(failure={"reason": "x" * 500_000}))
         wordy.send(energy=energy_report(1, "none"))
         wait_for(lambda: wordy.recorded_report == 1, what="the last message to be read")
     assert time.monotonic() - started_at > 1.9

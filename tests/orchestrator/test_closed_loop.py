@@ -1,12 +1,14 @@
 """The controller, the newer policies and the selectors, with real agent processes."""
 
+from contextlib import closing
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import PartRow
+from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
 from support.cluster import IDS, Cluster, saved_weights, write_tiny_scenario
+from support.cuttable_link import CuttableLink
 
 pytestmark = pytest.mark.paced
 
@@ -108,6 +110,30 @@ def test_only_the_selected_devices_are_planned_for_and_train(cluster, tmp_path):
     parts = parts_of(cluster, result)
     assert [{part.device for part in parts if part.round == n} for n in range(1, 5)] == chosen
     assert all(part.loss is not None for part in parts)
+
+
+def test_idle_power_counts_only_in_the_rounds_that_a_device_takes_part_in(cluster, tmp_path):
+    result = cluster.run(scenario=short_scenario(tmp_path), config={"fraction-train": 0.4})
+    with cluster.ledger() as ledger:
+        metered = list(ledger.rows(EnergyRow, result["run_id"]))
+    taken_part = {(part.round, part.device) for part in parts_of(cluster, result)}
+    assert len({device for _, device in taken_part}) > 1
+    assert {(row.round, row.device) for row in metered} == taken_part
+    # One device a round, so between them they are metered for as long as the run.
+    metered_seconds = sum(row.seconds for row in metered)
+    assert metered_seconds == pytest.approx(result["duration_seconds"], rel=0.15)
+
+
+def test_a_link_far_slower_than_its_model_gets_smaller_chunks(tmp_path):
+    channel = {"bandwidth": "1 GHz", "noise": "-100 dBm"}
+    scenario = write_tiny_scenario(tmp_path / "fast.toml", ["near"], 1, 60, channel=channel)
+    with Cluster(tmp_path, scenario) as cluster:
+        cluster.serve("--lease", "1 s")
+        # The largest chunk takes longer than the lease.
+        with closing(CuttableLink(cluster.address, bytes_per_second=7e5)) as link:
+            cluster.agent("near", address=link.address)
+            result = cluster.run("--policy", "min-delay-tdma", config={"weights": 300_000})
+    assert [len(round["devices"]) for round in result["rounds"]] == [1]
 
 
 def test_where_the_strategy_samples_only_its_sample_is_planned_for(cluster, tmp_path):

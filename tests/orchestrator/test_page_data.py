@@ -112,8 +112,18 @@ def test_a_restarted_agent_is_a_gap_in_the_page_and_in_the_result(tmp_path):
             ledger.commit(row._replace(boot_id="second") if is_new else row)
     assert get(tmp_path)["view"]["devices"]["gap"] == [None, "its agent restarted", None]
     with read_ledger(tmp_path) as ledger:
-        (warning,) = run_result(ledger, ledger.run("run")).warnings
+        result = run_result(ledger, ledger.run("run"))
+    (warning,) = result.warnings
     assert warning.endswith("missing from 'pi-001'")
+    assert [device.lost_reports for device in result.devices] == [None, "its agent restarted", None]
+    # The missing energy would pass for a saving.
+    assert result.flat_out_joules is None
+
+
+def test_a_secret_seed_is_not_shown(tmp_path):
+    MadeUpRun("run").write(tmp_path)
+    assert get(tmp_path)["view"]["summary"]["seed"] == "secret"
+    assert str(2**63 + 1) not in json.dumps(get(tmp_path))
 
 
 @pytest.mark.parametrize(

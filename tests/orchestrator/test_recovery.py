@@ -8,6 +8,7 @@ import pytest
 
 from fedjoule_orchestrator._ledger.rows import RoundRow
 from support.cluster import IDS, Cluster, saved_weights, wait_for, write_tiny_scenario
+from support.commands import call
 
 ROUNDS = 12
 # FedAdam keeps moments in memory, and sampling draws from a generator: a checkpoint has neither.
@@ -61,6 +62,22 @@ def test_a_killed_run_is_resumed_twice(cluster, unbroken_weights):
     assert "repeat itself" not in str(result["warnings"])
     assert not (cluster.state / "journal" / result["run_id"]).exists()
     assert "has completed" in cluster.run("--resume", status=2)["message"]
+
+
+def test_a_run_that_waits_to_resume_is_not_pruned_and_keeps_its_policy(tmp_path):
+    scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["near"], ROUNDS, period=0.2)
+    with Cluster(tmp_path, scenario) as cluster:
+        run = cluster.start(["near"]).start_run("--wait", "1 s", "--seed", 10**18)
+        cluster.wait_for_round(run, 2)
+        cluster.agents["near"].kill()
+        run.result(status=1)
+        run = cluster.start_run("--resume")
+        wait_for(lambda: "waiting up to" in run.log, what="the run to wait for its device")
+        assert "is being resumed" in call("runs", cluster.state, "--prune", "--keep", 0).stderr
+        refusal = cluster.command("policy", "set", "joint-noma", status=1)
+        assert "is still starting" in refusal["message"]
+        cluster.agent("near")
+        assert_each_round_counts_once(cluster, run.result())
 
 
 def test_a_damaged_journal_is_named(cluster):

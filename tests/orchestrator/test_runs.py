@@ -83,6 +83,7 @@ def test_tdma_grants_never_overlap_and_noma_uploads_are_granted_together(cluster
     [
         ("nan", "not finite"),
         ("shape", "wrong shapes"),
+        ("complex", "wrong shapes or types"),
         ("garbage", "malformed"),
         ("huge", "bytes"),
         ("metrics", "named unlike"),

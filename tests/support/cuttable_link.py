@@ -1,14 +1,17 @@
 """A TCP relay on loopback that can fall silent, as a network does in a partition."""
 
 import contextlib
+import math
 import socket
 import threading
+import time
 
 
 class CuttableLink:
     """While it is cut, nothing passes and nothing is closed: both ends just hear no more."""
 
-    def __init__(self, target):
+    def __init__(self, target, bytes_per_second=math.inf):
+        self._bytes_per_second = bytes_per_second
         host, _, port = target.rpartition(":")
         self._target = host, int(port)
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -48,6 +51,7 @@ class CuttableLink:
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
                 self._is_whole.wait()
+                time.sleep(len(data) / self._bytes_per_second)
                 sink.sendall(data)
         self._is_whole.wait()
         with contextlib.suppress(OSError):

@@ -11,7 +11,8 @@ from flwr.app import ArrayRecord, RecordDict
 from fedjoule import Device, OperatingPoint
 from fedjoule._control.orders import Assignment, ComputeStep
 from fedjoule_proto._flower import encode_content
-from fedjoule_proto._wire import assignment_to_wire, config_to_wire, unbatched
+from fedjoule_proto._streams import unbatched
+from fedjoule_proto._wire import assignment_to_wire, config_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.common_pb2 import Chunk, Envelope
@@ -54,7 +55,7 @@ class FakeOrchestrator:
         self._received, self._to_send = self._connections.get(timeout=60)
         self._send(welcome=pb.Welcome(heartbeat_seconds=60, lease_seconds=120))
         config = config_to_wire({"local-epochs": 1, "first-use-seconds": 0.0})
-        self._send(prepare=pb.Prepare(run_id="run", node_id=7, run_config=config))
+        self._send(prepare=pb.Prepare(run_id="run", run_config=config))
         assert self.wait_for("prepared").error == ""
 
     def assign(self, frequencies_hertz, power_watts):

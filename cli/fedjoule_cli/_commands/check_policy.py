@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fedjoule_cli._offline import plugin_output_aside
-from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, stdout
 
 _STYLES = {"passed": "green", "failed": "red", "skipped": "yellow"}
 

@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._offline import (
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, stderr
+from fedjoule_cli._scenario_options import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
-    plugin_output_aside,
     read_scenario,
+    warn_of_unused_selector,
 )
-from fedjoule_cli._output import JsonOption, print_json, stderr
 
 
 def command(
@@ -49,6 +49,7 @@ def command(
     if plot:
         require_drawable(plot)
     job = read_scenario(scenario, devices, deadline)
+    warn_of_unused_selector(job)
     policies = list(dict.fromkeys(policy)) if policy else None
     with plugin_output_aside():
         with stderr.status("Planning"):

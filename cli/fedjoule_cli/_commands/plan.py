@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._offline import (
+from fedjoule_cli._output import JsonOption, plugin_output_aside
+from fedjoule_cli._scenario_options import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
-    plugin_output_aside,
     read_scenario,
+    warn_of_unused_selector,
 )
-from fedjoule_cli._output import JsonOption
 
 
 def command(
@@ -51,8 +51,10 @@ def command(
 
     if timeline:
         require_drawable(timeline)
+    job = read_scenario(scenario, devices, deadline)
+    warn_of_unused_selector(job)
     with plugin_output_aside():
-        plan = fedjoule.plan(read_scenario(scenario, devices, deadline), policy, solver=solver)
+        plan = fedjoule.plan(job, policy, solver=solver)
     if timeline:
         draw_timeline(timeline, plan)
     if as_json:

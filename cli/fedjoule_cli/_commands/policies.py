@@ -1,7 +1,7 @@
 """`fedjoule policies`."""
 
-from fedjoule_cli._offline import figures_table, plugin_output_aside, print_table
-from fedjoule_cli._output import JsonOption, print_json, print_warning
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule_cli._tables import figures_table, print_table
 
 
 def command(as_json: JsonOption = False) -> None:

@@ -19,8 +19,15 @@ from fedjoule_cli._ledger_options import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._offline import plugin_output_aside, with_progress
-from fedjoule_cli._output import JsonOption, print_json, print_warning, stderr, stdout
+from fedjoule_cli._output import (
+    JsonOption,
+    plugin_output_aside,
+    print_json,
+    print_warning,
+    stderr,
+    stdout,
+)
+from fedjoule_cli._tables import with_progress
 
 if TYPE_CHECKING:
     from fedjoule_orchestrator._ledger.reader import LedgerReader

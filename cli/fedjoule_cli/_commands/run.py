@@ -14,9 +14,9 @@ from fedjoule_cli._connection import (
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._offline import DeadlineOption, DevicesOption, read_scenario
 from fedjoule_cli._output import JsonOption, stderr
 from fedjoule_cli._result_view import StrictOption
+from fedjoule_cli._scenario_options import DeadlineOption, DevicesOption, read_scenario
 
 
 def command(
@@ -34,7 +34,7 @@ def command(
     name: Annotated[str, Option(help="A name to find the run by.", show_default=False)] = "",
     seed: Annotated[
         int,
-        Option(min=0, max=2**32 - 1, help="For Python, NumPy and PyTorch, here and on devices."),
+        Option(min=0, max=2**64 - 1, help="For Python, NumPy and PyTorch, here and on devices."),
     ] = 0,
     out: Annotated[
         Path, Option(metavar="DIR", help="The model is saved as DIR/<run id>/model.npz.")

@@ -2,24 +2,22 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, cast
 
 from typer import Option
 
 import fedjoule
-from fedjoule._units import parse_quantity
-from fedjoule_cli._offline import (
+from fedjoule_cli._output import JsonOption, plugin_output_aside
+from fedjoule_cli._quantities import seconds_of
+from fedjoule_cli._result_view import StrictOption, print_result
+from fedjoule_cli._scenario_options import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
-    plugin_output_aside,
     read_scenario,
-    with_progress,
 )
-from fedjoule_cli._output import JsonOption
-from fedjoule_cli._result_view import StrictOption, print_result
+from fedjoule_cli._tables import with_progress
 
 
 def command(
@@ -60,10 +58,7 @@ def command(
       fedjoule simulate scenario.toml --policy joint-noma --selector oort --overhead "0.5 s"
     """
     loaded = read_scenario(scenario, devices, deadline)
-    if selector not in (None, loaded.selector):
-        # The file's options belong to the file's selector.
-        loaded = replace(loaded, selector=str(selector), selector_options={})
-    overhead_seconds = _read_overhead(overhead)
+    overhead_seconds = seconds_of(overhead, "--overhead")
     ticks = cast(
         Generator[int, None, None], with_progress(range(loaded.rounds), "Rounds", loaded.rounds)
     )
@@ -79,13 +74,7 @@ def command(
             open_loop=open_loop,
             progress_reports=progress_reports,
             overhead_seconds=overhead_seconds,
+            selector=selector,
             on_round=lambda _: next(ticks),
         )
     print_result(result, as_json, strict)
-
-
-def _read_overhead(text: str) -> float:
-    try:
-        return parse_quantity(text, "time")
-    except fedjoule.InputError as error:
-        raise fedjoule.InputError(f"--overhead: {error}") from None

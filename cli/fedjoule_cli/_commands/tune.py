@@ -10,9 +10,14 @@ from typer import Argument, Exit, Option
 
 from fedjoule import InputError
 from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
-from fedjoule_cli._offline import DeadlineOption, DevicesOption, plugin_output_aside, read_scenario
-from fedjoule_cli._output import JsonOption, print_json, print_warning, stdout
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning, stdout
 from fedjoule_cli._plots import require_drawable
+from fedjoule_cli._scenario_options import (
+    DeadlineOption,
+    DevicesOption,
+    read_scenario,
+    warn_of_unused_selector,
+)
 
 # About what the demo's app takes. With none, many short rounds would look cheaper than they are.
 DEFAULT_OVERHEAD = "50 ms"
@@ -97,8 +102,7 @@ def command(
     if tuned := config.keys() & {job.app.rounds_key, job.app.steps_key}:
         raise InputError(f"--run-config sets {min(tuned)}, which is to be tuned. Leave it out.")
     _check_outputs(write, plot)
-    if job.selector != "all":
-        print_warning(f"tuning is for all devices in every round, and ignores {job.selector!r}")
+    warn_of_unused_selector(job)
     goal = Goal(
         accuracy=_read_target(target),
         first_steps=job.local_steps,

@@ -10,9 +10,9 @@ from fedjoule_cli._experiment.design import Cell, Design
 from fedjoule_cli._experiment.rows import Row, row_of
 from fedjoule_cli._experiment.state import State
 from fedjoule_cli._experiment.venues import AppChangedError, Venue
-from fedjoule_cli._offline import with_progress
 from fedjoule_cli._output import print_warning, stderr
 from fedjoule_cli._result_view import joules_text
+from fedjoule_cli._tables import with_progress
 
 
 def conduct(design: Design, state: State, venue: Venue, *, baseline: str, retry: bool) -> None:

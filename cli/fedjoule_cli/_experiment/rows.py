@@ -91,6 +91,8 @@ def _flaw(result: RunResult, policy: str) -> str | None:
     for device in result.devices:
         if device.energy_joules is None:
             return f"the meter of {device.id!r} gave no reading"
+        if device.lost_reports:
+            return f"energy of {device.id!r} is missing: {device.lost_reports}"
         if device.meter_coverage is not None and device.meter_coverage < _LEAST_COVERAGE:
             return f"the meter of {device.id!r} read only {device.meter_coverage:.0%} of the time"
     return None

@@ -21,7 +21,7 @@ from fedjoule_cli._connection import ask_orchestrator
 from fedjoule_cli._experiment.design import Cell, Design
 from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
 from fedjoule_cli._local_fleet import LocalFleet
-from fedjoule_cli._offline import plugin_output_aside
+from fedjoule_cli._output import plugin_output_aside
 from fedjoule_proto._app import describe_app, identify_app
 from fedjoule_proto._seeding import seed_generators
 from fedjoule_proto._transport import Endpoint

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
+from fedjoule_cli._fresh_process import reported_error
 from fedjoule_cli._output import stderr
 from fedjoule_cli._testbed.network import Network
 from fedjoule_cli._testbed.shapes import unknown_device
@@ -74,8 +75,7 @@ def order(pid: int | None, ids: Sequence[str], *, partitioned: bool) -> list[dic
     except (OSError, ValueError):
         raise FedjouleError("the testbed does not answer. It is starting, or has ended.") from None
     if "error" in answer:
-        kind = InputError if answer["error"] == InputError.code else FedjouleError
-        raise kind(answer["message"])
+        raise reported_error(answer)
     links: list[dict[str, Any]] = answer["links"]
     return links
 

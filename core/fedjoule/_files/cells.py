@@ -60,6 +60,10 @@ class MarkEvidence:
 
     def mark(self, column: Sequence[str], *, is_count: bool = False) -> DecimalMark:
         """The mark to read a column with. In a count, decimals are unlikely."""
+        # A count like 1.000 in a European sheet is not made a decimal by a point elsewhere.
+        unusual_mark = {";": ".", ",": ","}.get(self._delimiter)
+        if is_count and self._seen == {unusual_mark}:
+            return "unknown"
         if self._seen == {","}:
             return "comma"
         if self._seen == {"."}:

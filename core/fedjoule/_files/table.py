@@ -21,6 +21,7 @@ from fedjoule._types import Floats, Indices
 # Small enough to stay in the CPU's cache.
 _BLOCK_ROWS = 4096
 _LINE_BREAK = re.compile(r"\r\n?|\n")
+_SPLIT_NUMBER = re.compile(r"(?:^|,)[-−]?[0-9]+,[0-9]")
 
 
 class Block(NamedTuple):
@@ -46,6 +47,7 @@ class Table:
         self._data, self._encoding = read_encoded(path, MAX_TABLE_BYTES, faults)
         start = list(itertools.islice(self._text(), MAX_TITLE_LINES + 1))
         self._header = header = find_header(start, keys, faults)
+        self._unnamed = [at for at, cell in enumerate(header.cells) if not cell.strip()]
         self._evidence = MarkEvidence(header.delimiter)
         # No cell of such a file can hold a comma, so later rows cannot change the mark.
         self._is_mark_settled = header.delimiter == "," and b'"' not in self._data
@@ -61,6 +63,7 @@ class Table:
             raise self._faults.fatal("", too_many)
         count, header_faults = 0, len(self._faults)
         for rows, lines in self._raw_blocks():
+            self._note_unnamed_columns(rows)
             if not self._is_regular(rows):
                 rows, lines = self._tidied(rows, lines)
             if (count := count + len(rows)) > max_rows:
@@ -118,16 +121,35 @@ class Table:
         """Drop empty rows, comments and repeated headers; refuse rows of another width."""
         cells, kept = self._header.cells, []
         needed = 1 + max(column.position for column in self._header.columns.values())
+        is_width_shared = not any(len(row) == len(cells) and "".join(row).strip() for row in rows)
         for index, row in enumerate(rows):
             if not "".join(row).strip().strip("\x1a") or row == cells:
                 continue
             if len(row) < needed and row[0].startswith("#"):
                 continue
-            if len(row) < needed or "".join(row[len(cells) :]).strip():
+            if len(row) < needed or self._has_surplus(row, is_width_shared):
                 self._faults.add(f"line {lines[index]}", self._width_message(row))
             else:
                 kept.append(index)
         return [rows[index][:needed] for index in kept], lines[kept]
+
+    def _has_surplus(self, row: list[str], is_width_shared: bool) -> bool:
+        """Empty cells at the end are harmless, unless a decimal comma may have pushed them out."""
+        header = self._header
+        width = len(header.cells)
+        if "".join(row[width:]).strip():
+            return True
+        if len(row) <= width or header.delimiter != "," or not _SPLIT_NUMBER.search(",".join(row)):
+            return False
+        is_last_read = any(column.position == width - 1 for column in header.columns.values())
+        return not is_width_shared or (not is_last_read and row[width - 1][:1].isdigit())
+
+    def _note_unnamed_columns(self, rows: list[list[str]]) -> None:
+        for at in list(self._unnamed):
+            if any(len(row) > at and row[at].strip() for row in rows):
+                self._unnamed.remove(at)
+                place = f"line {self._header.line}, column {at + 1}"
+                self._faults.notice(place, "this column has no heading, and is ignored")
 
     def _width_message(self, row: list[str]) -> str:
         width, delimiter = len(self._header.cells), self._header.delimiter

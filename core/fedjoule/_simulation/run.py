@@ -19,7 +19,7 @@ from fedjoule._history import RoundRecord
 from fedjoule._plan import Plan
 from fedjoule._planning import plan
 from fedjoule._result import DeviceEnergy, DeviceResult, RoundResult, RunResult
-from fedjoule._scenario import Scenario
+from fedjoule._scenario import Scenario, require_scenario
 from fedjoule._selector import Selector
 from fedjoule._simulation.one_round import PlayedRound, play_round
 from fedjoule._simulation.world import Conditions, conditions, require_between
@@ -38,7 +38,7 @@ def simulate(
     open_loop: bool = False,
     progress_reports: bool = True,
     overhead_seconds: float = 0.0,
-    selector: Selector | None = None,
+    selector: str | Selector | None = None,
     on_round: Callable[[RoundRecord], object] | None = None,
 ) -> RunResult:
     """Run the controller of real runs on a virtual clock. Nothing is trained; energy is modelled.
@@ -52,13 +52,14 @@ def simulate(
     Raises `InfeasibleError` if the specs alone rule the deadline out. A run that turns out late
     returns with `met_deadline` false.
     """
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"expected a Scenario, not {type(scenario).__name__}; "
-            "read a file with fedjoule.load_scenario(path)"
-        )
+    require_scenario(scenario)
+    if isinstance(selector, str):
+        # The scenario's options belong to the scenario's selector.
+        if selector != scenario.selector:
+            scenario = replace(scenario, selector=selector, selector_options={})
+        selector = None
     if not isinstance(selector, Selector | None):
-        raise InputError(f"selector is {selector!r}; give an instance of a fedjoule.Selector")
+        raise InputError(f"selector is {selector!r}; give a name, or a fedjoule.Selector instance")
     require_between("overhead_seconds", overhead_seconds, math.inf)
     if trace is not None and not isinstance(trace, Trace):
         trace = load_trace(trace, scenario)

@@ -27,6 +27,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
     delivered = _delivered(ledger, run.run_id)
     readings = [device.energy_joules for device in devices if device.energy_joules is not None]
     warnings = [event.text for event in events if event.kind in ("warning", "fallback", "short")]
+    gaps = _gap_warnings(totals)
     return RunResult(
         run_id=run.run_id,
         policy=rounds[-1].policy if rounds else run.policy,
@@ -48,9 +49,9 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
             for row in rounds
         ],
         devices=devices,
-        flat_out_joules=sum(row.flat_out_joules for row in rounds) or None,
+        flat_out_joules=None if gaps else sum(row.flat_out_joules for row in rounds) or None,
         short_of_devices=any(event.kind == "short" for event in events),
-        warnings=list(dict.fromkeys(warnings)) + _gap_warnings(totals),
+        warnings=list(dict.fromkeys(warnings)) + gaps,
         notes=[NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
     )
 

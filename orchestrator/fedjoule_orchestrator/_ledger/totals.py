@@ -114,7 +114,7 @@ class Totals:
             readings, parts = by_device.get(id, {}), self._device_parts.get(id)
             if readings or parts:
                 result = _device_result(id, readings, parts)
-                totals.append(DeviceTotal(result, parts, _gap(result, readings, parts)))
+                totals.append(DeviceTotal(result, parts, _gap(result)))
         return totals
 
 
@@ -151,16 +151,19 @@ def _device_result(id: str, readings: dict[_Meter, _Readings], parts: Parts | No
         meter_covers=combined_source(meter.covers for meter in readings),
         meter_coverage=min(read_seconds / seconds, 1.0) if seconds else None,
         unresolved_phases=[phase for phase in PHASES if phase in too_short],
+        lost_reports=_lost_reports(readings, parts) if readings else None,
     )
 
 
-def _gap(
-    result: DeviceResult, readings: dict[_Meter, _Readings], parts: Parts | None
-) -> str | None:
+def _gap(result: DeviceResult) -> str | None:
     if result.energy_joules is None:
         return "no reading"
     if (coverage := result.meter_coverage or 0) < _FULL_COVERAGE:
         return f"its meter read {math.floor(coverage * 100 + 1e-9)}% of the time"
+    return result.lost_reports
+
+
+def _lost_reports(readings: dict[_Meter, _Readings], parts: Parts | None) -> str | None:
     # An agent reports all since its last report, so only its end or a restart loses any.
     if len({meter.boot_id for meter in readings}) > 1:
         return "its agent restarted"

@@ -12,6 +12,7 @@ from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
 from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
+from fedjoule_orchestrator._settings import SECRET_SEED
 
 View = dict[str, Any]
 
@@ -56,8 +57,8 @@ def run_view(ledger: LedgerReader, run: RunRow, totals: Totals) -> View:
         _MOST_EVENTS,
     )
     return {
-        # JavaScript would round a 64-bit seed.
-        "summary": summary | {"seed": str(summary["seed"])},
+        "summary": summary
+        | {"seed": summary["seed"] if summary["seed"] < SECRET_SEED else "secret"},
         "notes": [NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
         "devices": _devices(ledger, run, ids, devices, done),
         "rounds": _rounds(rounds, totals) | {"step": step},

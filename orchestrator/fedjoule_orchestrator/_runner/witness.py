@@ -11,9 +11,8 @@ from fedjoule import InputError, Scenario
 from fedjoule._scenario import AppKeys
 from fedjoule_orchestrator._runner.grid import OrchestratedGrid
 from fedjoule_orchestrator._runner.session import RunSession
+from fedjoule_orchestrator._settings import SECRET_SEED
 
-# Below this a seed can be found by trying them all.
-_SECRET_SEED = 2**48
 _ROUNDS_NAMED = 5
 
 
@@ -82,7 +81,7 @@ class RunWitness:
                 f"{', '.join(map(str, wasted[:_ROUNDS_NAMED]))}{more}. Flower's privacy wrappers "
                 "skip a round in which any device fails"
             )
-        if self._adds_noise and self._session.started.settings.seed < _SECRET_SEED:
+        if self._adds_noise and self._session.started.settings.seed < SECRET_SEED:
             found.append(
                 "the strategy's privacy noise follows from the seed, so whoever guesses that can "
                 "take it off the model. For privacy, give --seed a secret number of 18 digits"

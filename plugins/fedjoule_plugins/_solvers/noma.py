@@ -9,6 +9,7 @@ from fedjoule._feasibility import require_feasible
 from fedjoule._noma import shortest_upload_seconds
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
+from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.noma_search import (
     Optimum,
     Span,
@@ -17,7 +18,6 @@ from fedjoule_plugins._solvers.noma_search import (
     minimise_from_sketch,
 )
 from fedjoule_plugins._solvers.noma_uplink import Uplink, Upload
-from fedjoule_plugins._solvers.tdma import idle_price_watts
 
 # The search ends this close to its lower bound. Trials with binding caps cost more, and round more.
 _GAP_WITHOUT_CAPS = 1e-14
@@ -53,7 +53,7 @@ def solve_comm_only(scenario: Scenario) -> Plan:
 
 def solve_comp_only(scenario: Scenario) -> Plan:
     seconds, compute = _upload_span(scenario).shortest_seconds, ComputeCost(scenario)
-    ample_seconds = compute.seconds_at(idle_price_watts(scenario))
+    ample_seconds = compute.seconds_at(charged_idle_watts(scenario))
     return Plan.build(
         scenario,
         "noma",
@@ -79,7 +79,7 @@ class _Split:
         self._max_power_watts = scenario.devices.max_power_watts
         self._is_large = len(scenario.devices) >= _SAMPLED_FROM
         self._compute = ComputeCost(scenario)
-        self._idle_watts = idle_price_watts(scenario)
+        self._idle_watts = charged_idle_watts(scenario)
         self._circuit_watts = float(scenario.devices.circuit_power_watts.sum())
         self._ample_seconds = (
             self._compute.min_seconds if fixed_cpu else self._compute.seconds_at(self._idle_watts)

@@ -17,6 +17,7 @@ from fedjoule._feasibility import require_feasible
 from fedjoule._radio_model import sending_watts
 from fedjoule._scenario import shortest_tdma_run_seconds
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
+from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.slot_cost import SlotCost, Slots
 
 # A search aims this far short of the period, and stops within half of that, so it is never late.
@@ -54,7 +55,7 @@ def solve_comp_only(scenario: Scenario) -> Plan:
     room_seconds = scenario.period_seconds * (1 - _MARGIN) - float(
         scenario.min_upload_seconds.sum()
     )
-    seconds = min(room_seconds, training.seconds_at(idle_price_watts(scenario)))
+    seconds = min(room_seconds, training.seconds_at(charged_idle_watts(scenario)))
     return Plan.build(
         scenario,
         compute_seconds=max(seconds, training.min_seconds),
@@ -77,14 +78,9 @@ def solve_priced(scenario: Scenario, time_price_watts: float) -> Plan:
     return _solve(scenario, fixed_cpu=False, own_price_watts=time_price_watts)
 
 
-def idle_price_watts(scenario: Scenario) -> float:
-    """What the objective itself charges for a second."""
-    return float(scenario.devices.idle_power_watts.sum()) if scenario.objective == "total" else 0.0
-
-
 def _solve(scenario: Scenario, *, fixed_cpu: bool, own_price_watts: float = 0.0) -> Plan:
     require_feasible(scenario, shortest_tdma_run_seconds(scenario))
-    devices, idle_watts = scenario.devices, idle_price_watts(scenario)
+    devices, idle_watts = scenario.devices, charged_idle_watts(scenario)
     training, uploads = ComputeCost(scenario), SlotCost(scenario)
     search = _Search(training, uploads, scenario.period_seconds, idle_watts + own_price_watts)
     best = search.flat_out(fixed_cpu) or (search.fixed_training() if fixed_cpu else search.joint())

@@ -41,7 +41,7 @@ class FromAgent(_message.Message):
     def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
-    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch")
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -56,6 +56,7 @@ class ToAgent(_message.Message):
     CANCEL_FIELD_NUMBER: _ClassVar[int]
     END_RUN_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
+    SIT_OUT_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     lease: Lease
     prepare: Prepare
@@ -65,7 +66,8 @@ class ToAgent(_message.Message):
     cancel: Cancel
     end_run: EndRun
     batch: ToAgent.Batch
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ...) -> None: ...
+    sit_out: SitOut
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
     __slots__ = ("frequency_hertz", "power_watts", "samples_per_second")
@@ -156,7 +158,7 @@ class Lease(_message.Message):
     def __init__(self, recorded_report: _Optional[int] = ...) -> None: ...
 
 class Prepare(_message.Message):
-    __slots__ = ("run_id", "node_id", "run_config", "seed")
+    __slots__ = ("run_id", "run_config", "seed")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -165,14 +167,12 @@ class Prepare(_message.Message):
         value: _common_pb2.ConfigValue
         def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[_common_pb2.ConfigValue, _Mapping]] = ...) -> None: ...
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
-    NODE_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_CONFIG_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     run_id: str
-    node_id: int
     run_config: _containers.MessageMap[str, _common_pb2.ConfigValue]
     seed: int
-    def __init__(self, run_id: _Optional[str] = ..., node_id: _Optional[int] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
+    def __init__(self, run_id: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class Prepared(_message.Message):
     __slots__ = ("run_id", "error", "app")
@@ -227,7 +227,7 @@ class Assignment(_message.Message):
     def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -236,6 +236,7 @@ class Task(_message.Message):
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
     ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
     THROUGH_SUPERLINK_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_BYTES_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -244,7 +245,8 @@ class Task(_message.Message):
     payload_bytes: int
     assignment: Assignment
     through_superlink: bool
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ...) -> None: ...
+    chunk_bytes: int
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ...) -> None: ...
 
 class Delivered(_message.Message):
     __slots__ = ("task_id",)
@@ -287,7 +289,7 @@ class Upload(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "warnings")
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -295,7 +297,6 @@ class Outcome(_message.Message):
     FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     THROTTLED_FIELD_NUMBER: _ClassVar[int]
-    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     failure: _common_pb2.Failure
     compute_seconds: float
@@ -303,8 +304,7 @@ class Outcome(_message.Message):
     frequency_hertz: float
     power_watts: float
     throttled: bool
-    warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = ("task_id",)
@@ -343,6 +343,12 @@ class EnergyReport(_message.Message):
     coverage: float
     phases: _containers.RepeatedCompositeFieldContainer[PhaseEnergy]
     def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ...) -> None: ...
+
+class SitOut(_message.Message):
+    __slots__ = ("run_id",)
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
 
 class EndRun(_message.Message):
     __slots__ = ("run_id",)

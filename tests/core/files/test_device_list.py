@@ -186,3 +186,22 @@ def test_a_flood_of_faults_is_cut_short(tmp_path):
     lines = refusal(fleet_from, tmp_path, f"id,gain\n{rows}").splitlines()
     assert len(lines) == 103
     assert lines[-2].endswith("more.") and lines[-1].endswith("The rest was not read.")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("id;distance;samples;update_size\na;100;1.000;4.9 Mbit\n", "1.000 is ambiguous"),
+        ('id,distance,samples\na,"100,5","1,000"\n', "1,000 is ambiguous"),
+        ("id,distance,samples,notes\na,100,5,900,\n", "such as a decimal comma"),
+        ("id,distance,samples,max_power\na,90,800,\nb,100,5,900,\n", "such as a decimal comma"),
+    ],
+)
+def test_a_mark_that_could_shift_or_shrink_a_number_is_refused(tmp_path, text, cause):
+    assert cause in refusal(fleet_from, tmp_path, text)
+
+
+def test_data_under_no_heading_gets_a_notice(tmp_path, caplog):
+    assert fleet_from(tmp_path, ",id,distance,\n0,a,100,\n").ids == ("a",)
+    assert "column 1: this column has no heading" in caplog.text
+    assert "column 4" not in caplog.text

@@ -48,6 +48,10 @@ def _misbehave(fault, arrays, metrics, weights):
             arrays["0"] = Array(weights * np.nan)
         case "shape":
             arrays["0"] = Array(weights[1:])
+        case "complex":
+            arrays["0"] = Array(weights.astype(np.complex64))
+        case "weightless":
+            metrics["num-examples"] = 0
         case "garbage":
             arrays["0"] = Array("float32", weights.shape, "numpy.ndarray", b"not an array")
         case "huge":
