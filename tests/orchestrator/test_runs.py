@@ -98,6 +98,11 @@ def test_a_bad_update_is_dropped_and_the_round_goes_on(cluster, fault, cause):
     assert any("'near'" in warning and cause in warning for warning in result["warnings"])
 
 
+def test_updates_that_all_weigh_nothing_end_the_run_with_that_cause(cluster):
+    config = {"fault": "weightless", "faulty": "0 1 2", "fault-from-round": 2}
+    assert "num-examples above 0" in cluster.run(config=config, status=1)["message"]
+
+
 def test_a_straggler_is_cancelled_on_its_device_and_strict_fails_the_run(cluster):
     config = {"fault": "hang", "fault-from-round": 2}
     result = cluster.run("--patience", "0.5 s", "--strict", config=config, status=1)
