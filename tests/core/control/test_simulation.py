@@ -164,12 +164,17 @@ def test_the_wildest_weather_still_gives_finite_figures(policy):
         ("seed", -1),
         ("seed", 0.5),
         ("overhead_seconds", math.inf),
-        ("selector", "oort"),
+        ("selector", 3),
     ],
 )
 def test_a_bad_argument_is_named(name, value):
     with pytest.raises(fedjoule.InputError, match=f"^{name} is"):
         fedjoule.simulate(paper_scenario(), **{name: value})
+
+
+def test_an_unknown_selector_lists_the_known_ones():
+    with pytest.raises(fedjoule.InputError, match="fedcs"):
+        fedjoule.simulate(paper_scenario(), selector="ort")
 
 
 @pytest.mark.parametrize("seed", range(8, 16))

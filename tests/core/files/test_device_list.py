@@ -55,7 +55,6 @@ FORMS = {
     "comment": CLEAN.replace("007", "# upstairs\n007"),
     "repeated header": CLEAN.replace("007", CLEAN.splitlines()[0] + "\n007"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
-    "index column": table([[row or "", *cells] for row, cells in enumerate(ROWS)]),
     "order": table([row[::-1] for row in ROWS]),
     "unicode minus": CLEAN.replace("-", "−"),
     "decomposed accent": CLEAN.replace("ë", "e\u0308"),
@@ -86,6 +85,12 @@ def test_an_extra_column_is_ignored_with_a_notice(tmp_path, caplog):
     fleet = fleet_from(tmp_path, table([[*r, note] for r, note in zip(ROWS, notes, strict=True)]))
     assert list(fleet) == list(fleet_from(tmp_path, CLEAN))
     assert 'line 1, column "Owner\'s notes": this extra column is ignored' in caplog.text
+
+
+def test_the_index_column_of_a_dataframe_is_ignored_with_a_notice(tmp_path, caplog):
+    fleet = fleet_from(tmp_path, table([[row or "", *cells] for row, cells in enumerate(ROWS)]))
+    assert list(fleet) == list(fleet_from(tmp_path, CLEAN))
+    assert "line 1, column 1: this column has no heading, and is ignored" in caplog.text
 
 
 def test_an_open_quote_in_the_header_swallows_no_row(tmp_path):
