@@ -3,7 +3,7 @@
 import threading
 from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 
 from fedjoule_orchestrator._coordinator import Coordinator
 from fedjoule_orchestrator._metrics.devices import write_devices
@@ -25,8 +25,7 @@ class Metrics:
         self._tally = Tally()
         self._stored = Stored(coordinator.settings)
         self._turn = threading.Lock()
-        self._process = CollectorRegistry()
-        ProcessCollector(registry=self._process)
+        self._process = ProcessCollector(registry=None)
         coordinator.ledger.listeners.append(self._tally.on_commit)
 
     def snapshot(self) -> Snapshot:
@@ -35,7 +34,7 @@ class Metrics:
 
     def render(self, snapshot: Snapshot) -> bytes:
         """In any thread."""
-        (tally, live), out = snapshot, Exposition()
+        (tally, live), out = snapshot, Exposition(self._process.collect())
         with self._turn:
             if not self._coordinator.settings.metrics_totals:
                 write_devices(out, tally, live)
@@ -45,4 +44,4 @@ class Metrics:
             write_run(out, tally, live)
             self._stored.write_last_run(out, tally.revision)
             self._stored.write_certificates(out)
-            return out.encode() + generate_latest(self._process)
+            return generate_latest(out)

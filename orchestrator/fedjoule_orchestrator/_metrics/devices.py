@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from fedjoule._types import PHASES
-from fedjoule_orchestrator._metrics.exposition import Exposition, label
+from fedjoule_orchestrator._metrics.exposition import Exposition, Labels
 from fedjoule_orchestrator._metrics.live import Live
 from fedjoule_orchestrator._metrics.tally import PLANNED_PHASES, SOURCES, Tally
 
@@ -19,7 +19,7 @@ _PART_GAUGES = (
 
 
 def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
-    labels = {id: label("device", id) for id in (*live.connected, *live.gone)}
+    labels = {id: {"device": id} for id in (*live.connected, *live.gone)}
     out.counter(
         "device_energy_joules_total",
         "Energy that a device reported during runs.",
@@ -29,7 +29,7 @@ def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
         "device_planned_energy_joules_total",
         "A device's energy in the plans of completed rounds.",
         (
-            (f'{device},phase="{phase}"', tally.device_planned_joules.get((id, phase), 0.0))
+            (device | {"phase": phase}, tally.device_planned_joules.get((id, phase), 0.0))
             for id, device in labels.items()
             for phase in PLANNED_PHASES
         ),
@@ -60,7 +60,7 @@ def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
         out.gauge(f"device_{name}", f"{meaning} in the device's latest round.", samples)
 
 
-def _energy(tally: Tally, live: Live, labels: dict[str, str]) -> Iterator[tuple[str, float]]:
+def _energy(tally: Tally, live: Live, labels: dict[str, Labels]) -> Iterator[tuple[Labels, float]]:
     """Counters start at 0 when a device connects, so that increase() sees its first round."""
     meters = {(id, source): None for id, _, source in tally.device_joules if id in labels}
     for id, link in live.connected.items():
@@ -69,4 +69,4 @@ def _energy(tally: Tally, live: Live, labels: dict[str, str]) -> Iterator[tuple[
     for id, source in meters:
         for phase in PHASES:
             joules = tally.device_joules.get((id, phase, source), 0.0)
-            yield f'{labels[id]},phase="{phase}",source="{source}"', joules
+            yield labels[id] | {"phase": phase, "source": source}, joules

@@ -9,7 +9,7 @@ from fedjoule import InputError
 from fedjoule_orchestrator._certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.rows import RunRow
-from fedjoule_orchestrator._metrics.exposition import Exposition, by, label
+from fedjoule_orchestrator._metrics.exposition import Exposition, by
 from fedjoule_orchestrator._metrics.tally import OUTCOMES
 from fedjoule_orchestrator._settings import Settings
 
@@ -70,16 +70,15 @@ class Stored:
         )
 
     def write_certificates(self, out: Exposition) -> None:
-        expiries: dict[str, float] = {}
+        expiries: dict[tuple[tuple[str, str], ...], float] = {}
         for role, name, expires_at in certificate_expiries(self._settings):
-            labels = label("role", role)
-            if not (self._settings.metrics_totals and role == "device"):
-                labels = f"{label('name', name)},{labels}"
+            is_pooled = self._settings.metrics_totals and role == "device"
+            labels = (("role", role),) if is_pooled else (("name", name), ("role", role))
             expiries[labels] = min(expires_at, expiries.get(labels, math.inf))
         out.gauge(
             "certificate_expiry_timestamp_seconds",
             "Unix time at which a holder's newest certificate expires.",
-            expiries.items(),
+            ((dict(labels), expires_at) for labels, expires_at in expiries.items()),
         )
 
 

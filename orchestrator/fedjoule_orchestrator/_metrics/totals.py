@@ -10,7 +10,7 @@ def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
     out.counter(
         "fleet_energy_joules_total",
         "Energy that all devices reported during runs.",
-        ((f'phase="{phase}",source="{source}"', j) for (phase, source), j in tally.joules.items()),
+        (({"phase": phase, "source": source}, j) for (phase, source), j in tally.joules.items()),
     )
     out.counter(
         "fleet_planned_energy_joules_total",
