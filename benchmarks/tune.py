@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import fedjoule
 from fedjoule._files.scenario_writer import write_scenario
 from fedjoule_cli._commands.tune import DEFAULT_OVERHEAD
-from fedjoule_cli._output import stderr
+from fedjoule_cli._console import stderr
 from fedjoule_cli._quantities import seconds_of
 from fedjoule_cli._starter import write_starter
 from fedjoule_cli._tuning.costs import Costs

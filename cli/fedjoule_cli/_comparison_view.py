@@ -11,7 +11,7 @@ from fedjoule._comparison import Record
 from fedjoule._scenario import shortest_tdma_run_seconds
 from fedjoule._scenario_display import count
 from fedjoule._units import format_quantity
-from fedjoule_cli._output import stdout
+from fedjoule_cli._console import stdout
 from fedjoule_cli._plots.curves import Axis, draw_curves
 from fedjoule_cli._tables import figures_table, print_table, with_progress
 

@@ -6,11 +6,6 @@ from contextlib import AbstractContextManager, redirect_stdout
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-
-# Markup is off so that brackets in a device's id or a file's name stay text.
-stdout = Console(markup=False, highlight=False, emoji=False)
-stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
@@ -20,11 +15,18 @@ def print_json(value: Any) -> None:
 
 
 def print_warning(message: str) -> None:
-    stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
+    _print_aside(f"warning: {message}", "yellow")
 
 
 def print_error(message: str) -> None:
-    stderr.print(f"error: {message}", style="red", soft_wrap=True)
+    _print_aside(f"error: {message}", "red")
+
+
+def _print_aside(text: str, colour: str) -> None:
+    # An agent seldom comes here, and is 2 MB smaller without Rich.
+    from fedjoule_cli._console import stderr
+
+    stderr.print(text, style=colour, soft_wrap=True)
 
 
 def plugin_output_aside() -> AbstractContextManager[object]:

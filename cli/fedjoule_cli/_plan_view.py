@@ -10,7 +10,7 @@ from fedjoule import Plan
 from fedjoule._plan_views import MOST_DEVICES_DECODED, device_entries, plan_totals
 from fedjoule._scenario_display import count
 from fedjoule._units import Kind, format_quantity
-from fedjoule_cli._output import stdout
+from fedjoule_cli._console import stdout
 from fedjoule_cli._tables import figures_table, print_table
 
 _MOST_ROWS = 20

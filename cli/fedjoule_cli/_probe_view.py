@@ -12,7 +12,8 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
 from fedjoule._units import format_quantity
-from fedjoule_cli._output import print_json, print_warning, stderr, stdout
+from fedjoule_cli._console import stderr, stdout
+from fedjoule_cli._output import print_json, print_warning
 from fedjoule_orchestrator._members import named
 from fedjoule_orchestrator._probe.findings import Findings
 from fedjoule_proto._app import describe_app

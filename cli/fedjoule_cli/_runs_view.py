@@ -9,8 +9,8 @@ from rich.table import Table
 from fedjoule import Scenario
 from fedjoule._files.faults import printable
 from fedjoule._scenario_display import summarise
+from fedjoule_cli._console import stdout
 from fedjoule_cli._ledger_options import charge_texts, energy_text, outcome_text
-from fedjoule_cli._output import stdout
 from fedjoule_cli._result_view import accuracy_text, joules_text
 from fedjoule_cli._tables import figures_table, print_table
 from fedjoule_orchestrator._ledger.summary import Tariff

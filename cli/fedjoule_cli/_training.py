@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from fedjoule._result import RunResult
+from fedjoule_cli._console import stderr
 from fedjoule_cli._live_view import LiveView
-from fedjoule_cli._output import stderr
 from fedjoule_cli._result_view import print_result
 from fedjoule_orchestrator._memory import keep_freed_memory
 from fedjoule_orchestrator._runner.training import train

@@ -12,8 +12,9 @@ from flwr.serverapp import Grid, ServerApp
 from fedjoule import FedjouleError, RunResult, Scenario
 from fedjoule._units import format_quantity
 from fedjoule_agent._mod_protocol import SUPERLINK_FINGERPRINT
+from fedjoule_cli._console import stderr
 from fedjoule_cli._live_view import LiveView
-from fedjoule_cli._output import print_warning, stderr
+from fedjoule_cli._output import print_warning
 from fedjoule_cli._training import print_outcome
 from fedjoule_flower._courier import Courier
 from fedjoule_flower._flower import installed_app_dir

@@ -10,7 +10,8 @@ from typer import Option
 
 from fedjoule import InputError
 from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
-from fedjoule_cli._output import JsonOption, print_json, print_warning, stderr, stdout
+from fedjoule_cli._console import stderr, stdout
+from fedjoule_cli._output import JsonOption, print_json, print_warning
 
 if TYPE_CHECKING:
     from fedjoule_agent._profile import Profile

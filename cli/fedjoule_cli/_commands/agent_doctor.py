@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._console import stdout
+from fedjoule_cli._output import JsonOption, print_json
 
 SysfsOption = Annotated[
     Path | None, typer.Option(metavar="ROOT", help="A folder that stands for /sys, or holds sys/.")

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 from typer import Option, Typer
 
 from fedjoule import InputError
-from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._console import stdout
+from fedjoule_cli._output import JsonOption, print_json
 from fedjoule_proto._credentials import AUTHORITY_FILE, FIRST_OPERATOR, Holder
 
 _DAY_SECONDS = 86400

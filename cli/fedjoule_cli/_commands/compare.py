@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, stderr
+from fedjoule_cli._console import stderr
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json
 from fedjoule_cli._scenario_options import (
     DeadlineOption,
     DevicesOption,

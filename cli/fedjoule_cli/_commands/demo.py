@@ -9,7 +9,8 @@ from typing import Annotated
 
 from typer import Option
 
-from fedjoule_cli._output import JsonOption, stderr
+from fedjoule_cli._console import stderr
+from fedjoule_cli._output import JsonOption
 from fedjoule_cli._result_view import StrictOption
 
 # Each device is two processes, of about 130 MB together.

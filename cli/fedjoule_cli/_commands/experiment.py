@@ -10,7 +10,8 @@ from typer import Argument, Exit, Option
 
 from fedjoule import InputError
 from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
-from fedjoule_cli._output import JsonOption, stderr
+from fedjoule_cli._console import stderr
+from fedjoule_cli._output import JsonOption
 from fedjoule_cli._scenario_options import DeadlineOption, DevicesOption, read_scenario
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fedjoule import InputError
-from fedjoule_cli._output import stderr
+from fedjoule_cli._console import stderr
 
 
 class FigureFormat(StrEnum):

@@ -12,7 +12,8 @@ from fedjoule_cli._connection import (
     ask_orchestrator,
     endpoint_of,
 )
-from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._console import stdout
+from fedjoule_cli._output import JsonOption, print_json
 from fedjoule_cli._result_view import joules_text
 
 command = typer.Typer(help="Change a running orchestrator's policy.", rich_markup_mode=None)

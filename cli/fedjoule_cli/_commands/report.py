@@ -8,6 +8,7 @@ from typer import Option
 
 from fedjoule import InputError
 from fedjoule._files.faults import printable
+from fedjoule_cli._console import stderr, stdout
 from fedjoule_cli._ledger_options import (
     CarbonOption,
     CurrencyOption,
@@ -19,14 +20,7 @@ from fedjoule_cli._ledger_options import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._output import (
-    JsonOption,
-    plugin_output_aside,
-    print_json,
-    print_warning,
-    stderr,
-    stdout,
-)
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
 from fedjoule_cli._tables import with_progress
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from fedjoule_cli._connection import (
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._output import JsonOption, stderr
+from fedjoule_cli._console import stderr
+from fedjoule_cli._output import JsonOption
 from fedjoule_cli._result_view import StrictOption
 from fedjoule_cli._scenario_options import DeadlineOption, DevicesOption, read_scenario
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 from fedjoule import InputError
 from fedjoule._files.faults import printable
 from fedjoule._scenario_display import count
+from fedjoule_cli._console import stdout
 from fedjoule_cli._ledger_options import (
     CarbonOption,
     CurrencyOption,
@@ -18,7 +19,7 @@ from fedjoule_cli._ledger_options import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._output import JsonOption, print_json, print_warning, stdout
+from fedjoule_cli._output import JsonOption, print_json, print_warning
 from fedjoule_cli._quantities import seconds_of
 from fedjoule_cli._tables import with_progress
 

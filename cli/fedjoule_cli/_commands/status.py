@@ -10,7 +10,8 @@ from fedjoule_cli._connection import (
     ask_orchestrator,
     endpoint_of,
 )
-from fedjoule_cli._output import JsonOption, print_json, stdout
+from fedjoule_cli._console import stdout
+from fedjoule_cli._output import JsonOption, print_json
 
 _TIMEOUT_SECONDS = 10.0
 

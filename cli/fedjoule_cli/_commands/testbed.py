@@ -9,7 +9,8 @@ import typer
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule_cli._output import JsonOption, print_json, stderr, stdout
+from fedjoule_cli._console import stderr, stdout
+from fedjoule_cli._output import JsonOption, print_json
 from fedjoule_cli._result_view import StrictOption
 
 command = typer.Typer(rich_markup_mode=None, subcommand_metavar="[partition | heal]")

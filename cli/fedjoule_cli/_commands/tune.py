@@ -10,7 +10,8 @@ from typer import Argument, Exit, Option
 
 from fedjoule import InputError
 from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning, stdout
+from fedjoule_cli._console import stdout
+from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
 from fedjoule_cli._plots import require_drawable
 from fedjoule_cli._scenario_options import (
     DeadlineOption,

@@ -6,11 +6,12 @@ from datetime import UTC, datetime
 
 from fedjoule import FedjouleError, RunResult
 from fedjoule._files.faults import printable
+from fedjoule_cli._console import stderr
 from fedjoule_cli._experiment.design import Cell, Design
 from fedjoule_cli._experiment.rows import Row, row_of
 from fedjoule_cli._experiment.state import State
 from fedjoule_cli._experiment.venues import AppChangedError, Venue
-from fedjoule_cli._output import print_warning, stderr
+from fedjoule_cli._output import print_warning
 from fedjoule_cli._result_view import joules_text
 from fedjoule_cli._tables import with_progress
 

@@ -7,7 +7,7 @@ from fedjoule._files.faults import printable
 from fedjoule._files.scenario_writer import write_scenario
 from fedjoule._scenario_display import count
 from fedjoule._units import format_quantity
-from fedjoule_cli._output import stdout
+from fedjoule_cli._console import stdout
 from fedjoule_cli._result_view import accuracy_text, joules_text
 from fedjoule_cli._tables import figures_table, print_table
 from fedjoule_cli._tuning.search import Choice, Search

@@ -13,8 +13,9 @@ from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files.faults import printable
 from fedjoule._files.scenario_writer import scenario_to_dict
 from fedjoule._scenario_display import count
+from fedjoule_cli._console import stderr
 from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
-from fedjoule_cli._output import print_warning, stderr
+from fedjoule_cli._output import print_warning
 from fedjoule_cli._result_view import accuracy_text
 from fedjoule_cli._tuning.trial import Order, Trial
 from fedjoule_proto._transport import Endpoint
