@@ -10,7 +10,7 @@ from fedjoule._result import RunResult
 from fedjoule_cli._console import stderr
 from fedjoule_cli._live_view import LiveView
 from fedjoule_cli._result_view import print_result
-from fedjoule_orchestrator._memory import keep_freed_memory
+from fedjoule_orchestrator._memory import keep_freed_memory, share_one_heap
 from fedjoule_orchestrator._runner.training import train
 from fedjoule_proto._flower import FlowerApp
 from fedjoule_proto._transport import Endpoint
@@ -31,6 +31,7 @@ def train_in_view(
     flower_log_level: int = logging.ERROR,
 ) -> tuple[RunResult, set[str]]:
     """The result, and the warnings that have been shown."""
+    share_one_heap()
     keep_freed_memory()
     flower_log = logging.getLogger("flwr")
     flower_log.setLevel(flower_log_level)
