@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+# An app may report after every minibatch; the agent needs far less.
+_PROGRESS_STEP = 0.02
+
 _listeners: list[Callable[[float], None]] = []
 
 
@@ -17,8 +20,17 @@ def progress(fraction: float) -> None:
 
 @contextmanager
 def listening_to_progress(listener: Callable[[float], None]) -> Iterator[None]:
-    _listeners.append(listener)
+    """`listener` hears each real step forward, short of the end."""
+    reported = 0.0
+
+    def pass_on(fraction: float) -> None:
+        nonlocal reported
+        if reported + _PROGRESS_STEP <= fraction < 1:
+            reported = fraction
+            listener(fraction)
+
+    _listeners.append(pass_on)
     try:
         yield
     finally:
-        _listeners.remove(listener)
+        _listeners.remove(pass_on)

@@ -26,8 +26,6 @@ from fedjoule_proto._seeding import seed_generators
 from fedjoule_proto._wire import Config, FailureCode
 from fedjoule_proto.v1.common_pb2 import Envelope
 
-# An app may report after every minibatch; the agent needs far less.
-_PROGRESS_STEP = 0.02
 _LARGE_MODEL_BYTES = 256 * 1024
 # Flower's simulation sets these by itself, so an app may never have been given them by hand.
 _PARTITION_KEYS = ("partition-id", "num-partitions")
@@ -44,7 +42,6 @@ class _WorkerProcess:
         self._sending = threading.Lock()
         self._cancelled_job = 0
         self._interruptible_job: int | None = None
-        self._reported_progress = 0.0
 
     def serve(self) -> None:
         signal.signal(signal.SIGUSR1, self._interrupt)
@@ -123,7 +120,6 @@ class _WorkerProcess:
         context = Context(run.run_id, envelope.node_id, dict(node_config), state, job["run_config"])
         # Seeded for each task, so that a repeated exchange gives the same update.
         seed_generators(job["seed"], envelope.node_id, job["sequence"])
-        self._reported_progress = 0.0
         with listening_to_progress(self._report_progress):
             reply = app(_flower.open_instruction(envelope, frame.payload), context)
         if not isinstance(reply, Message):
@@ -135,9 +131,7 @@ class _WorkerProcess:
         return Frame({"kind": "done"}, payload, state_after)
 
     def _report_progress(self, fraction: float) -> None:
-        if self._reported_progress + _PROGRESS_STEP <= fraction < 1:
-            self._reported_progress = fraction
-            self._send(Frame({"kind": "progress", "fraction": fraction}))
+        self._send(Frame({"kind": "progress", "fraction": fraction}))
 
     def _send(self, frame: Frame) -> None:
         with self._sending:

@@ -18,8 +18,6 @@ from fedjoule_proto._wire import FailureCode
 
 SOCKET_KEY = "fedjoule-socket"
 _ANSWER_SECONDS = 30.0
-# An app may report after every minibatch; the agent needs far less.
-_PROGRESS_STEP = 0.02
 
 
 class _NoAgentError(Exception):
@@ -99,7 +97,6 @@ class _AgentCall:
                 f"`fedjoule-agent run --socket {path}` there, for the SuperNode's user"
             ) from None
         self._lines = self._socket.makefile("rb")
-        self._reported_progress = 0.0
         self._is_interruptible = self._may_send = False
         self._last_word = threading.Event()
 
@@ -119,9 +116,7 @@ class _AgentCall:
         return answer
 
     def report_progress(self, fraction: float) -> None:
-        if self._reported_progress + _PROGRESS_STEP <= fraction < 1:
-            self._reported_progress = fraction
-            self.say("progress", fraction=fraction)
+        self.say("progress", fraction=fraction)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
