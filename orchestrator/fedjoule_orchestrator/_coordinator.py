@@ -173,7 +173,7 @@ class Coordinator:
         finally:
             tenancy.is_ending = True
             if logbook.is_open:
-                _record_ending(logbook, *tenancy.ending)
+                _record_ending(self.ledger, logbook, *tenancy.ending)
                 if logbook.row.state == "completed":
                     await asyncio.to_thread(self._journal.discard, logbook.run_id)
             asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)
@@ -229,12 +229,12 @@ class Coordinator:
         return status
 
 
-def _record_ending(logbook: Logbook, state: RunState, error: str) -> None:
+def _record_ending(ledger: Ledger, logbook: Logbook, state: RunState, error: str) -> None:
     _log.info("run %s: %s", logbook.run_id, f"{state}: {error}" if error else state)
     try:
         logbook.commit(state=state, error=error)
     except StorageError:
-        # The first failure has freed the space that was set aside.
+        ledger.give_up_spare()
         logbook.commit(state=state, error=error)
 
 

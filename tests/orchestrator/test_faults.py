@@ -14,7 +14,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from support.cluster import IDS, Cluster, wait_for, write_tiny_scenario
 from support.cuttable_link import CuttableLink
 from support.fake_hardware import FakeBoard, settings_of
@@ -191,3 +192,17 @@ def test_a_full_disk_stops_the_run_with_the_ledger_whole(tmp_path, small_disk):
             assert 2 <= ledger.rounds_completed(stopped.run_id) < 30
         (small_disk / "filler").unlink()
         assert cluster.run("--resume")["rounds_completed"] == 30
+
+
+def test_a_failed_commit_leaves_the_room_for_a_runs_ending(small_disk):
+    with closing(Ledger(small_disk)) as ledger:
+        with pytest.raises(OSError, match="No space"):
+            (small_disk / "filler").write_bytes(bytes(8 * 2**20))
+        ledger.add([EventRow("run", 1, 0.0, "warning", "x" * 100_000)])
+        # The commits between rounds fail quietly, and are tried again.
+        for _ in range(2):
+            with pytest.raises(StorageError):
+                ledger.commit()
+        ledger.give_up_spare()
+        ledger.commit()
+        assert len(list(ledger.rows(EventRow, "run"))) == 1

@@ -70,9 +70,12 @@ class Ledger(LedgerReader):
             if not self._spare.exists() or self._spare.stat().st_size < _SPARE_BYTES:
                 self._spare.write_bytes(bytes(_SPARE_BYTES))
 
-    def storage_error(self, cause: str) -> StorageError:
+    def give_up_spare(self) -> None:
+        """Only for a run's ending: a run that went on would use the room up."""
         with contextlib.suppress(OSError):
             self._spare.unlink()
+
+    def storage_error(self, cause: str) -> StorageError:
         return StorageError(
             f"the orchestrator cannot write to {self.state_dir}: {cause}. The ledger is whole up "
             "to the last round. Free some space, then go on with `fedjoule run --resume`."
