@@ -24,6 +24,9 @@ _CHANNEL_OPTIONS = (
     *KEEPALIVE_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),
+    # Callers try again themselves. When gRPC 1.86 retries a call that met a stopping server, and
+    # the connection is then refused, that call can be left without an answer for ever.
+    ("grpc.enable_retries", 0),
     # A run's result is one message, which grows with its devices and rounds.
     ("grpc.max_receive_message_length", -1),
 )
