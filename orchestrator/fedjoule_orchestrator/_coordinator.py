@@ -58,6 +58,7 @@ class Coordinator:
         self._journal = Journal(settings.state_dir, settings.journal_bytes)
         self._next_policy = settings.policy
         self._tenancy: _Tenancy | None = None
+        self._is_closing = False
         for row in list(ledger.select(RunRow, "state = 'running'")):
             ledger.add([row._replace(state="interrupted")])
             self.registry.run_id = row.run_id
@@ -78,6 +79,9 @@ class Coordinator:
     async def follow_run(self, request: pb.RunRequest) -> AsyncGenerator[pb.RunEvent, None]:
         """Start, resume or rejoin a run, and yield its news. To stop listening interrupts it."""
         await self._make_way(request)
+        # A caller that has just been cut off by the stop comes straight back.
+        if self._is_closing:
+            raise UnreachableError("the orchestrator is stopping.")
         stored = self._stored_run(request)
         if stored and stored.state == "completed":
             # The caller lost the answer to FinishRun, and is about to ask again.
@@ -147,6 +151,7 @@ class Coordinator:
 
     async def close(self) -> None:
         """A run in progress stays "running" in the ledger, so the next start expects it back."""
+        self._is_closing = True
         if tenancy := self._tenancy:
             if not tenancy.is_ending:
                 tenancy.ending = ("running", "")
