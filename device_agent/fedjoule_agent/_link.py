@@ -53,19 +53,24 @@ class Link:
         self._is_closed = True
         self._has_news.set()
         await self._channel.close()
+        # Even a closed channel keeps its socket, or goes on dialling, for as long as a call lives.
+        self._call = None
 
     async def _read(self) -> ToAgent:
         try:
             async with asyncio.timeout(self.lease_seconds):
                 message: ToAgent = await self._call.read()
         except grpc.RpcError as error:
-            raise error_of_call(error, self._endpoint) from None
+            failure = error_of_call(error, self._endpoint)
         except TimeoutError:
             silence = f"the orchestrator has been silent for {self.lease_seconds:g} s"
-            raise UnreachableError(silence) from None
-        if message is grpc.aio.EOF:
-            raise UnreachableError("the orchestrator closed the connection")
-        return message
+            failure = UnreachableError(silence)
+        else:
+            if message is not grpc.aio.EOF:
+                return message
+            failure = UnreachableError("the orchestrator closed the connection")
+        # Out here it has no context, whose traceback would keep the call alive.
+        raise failure
 
     async def _outgoing(self) -> AsyncIterator[FromAgent]:
         while not self._is_closed:

@@ -4,6 +4,7 @@ import signal
 import time
 
 import numpy as np
+import psutil
 import pytest
 
 from fedjoule_orchestrator._ledger.rows import RoundRow
@@ -46,6 +47,10 @@ def test_a_run_outlives_its_orchestrator(cluster, unbroken_weights, stop):
     assert "lost the orchestrator" in run.log
     assert np.array_equal(saved_weights(result)["0"], unbroken_weights)
     assert_each_round_counts_once(cluster, result)
+    # Each attempt to reconnect has its own channel, and none of the failed ones may live on.
+    assert [len(psutil.Process(a.pid).net_connections()) for a in cluster.agents.values()] == [
+        1
+    ] * 3
 
 
 def test_a_killed_run_is_resumed_twice(cluster, unbroken_weights):
@@ -85,7 +90,7 @@ def test_a_damaged_journal_is_named(cluster):
     cluster.wait_for_round(run, 2)
     run.kill()
     run.wait()
-    path = next((cluster.state / "journal").glob("*/1.replies"))
+    path = cluster.state / "journal" / cluster.command("status")["run_id"] / "1.replies"
     path.write_bytes(path.read_bytes()[:-1])
     assert "1.replies is damaged" in cluster.run("--resume", status=1)["message"]
 
