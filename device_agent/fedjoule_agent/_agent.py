@@ -182,7 +182,7 @@ class Agent:
 
     async def _stand_down(self, link: Link) -> None:
         await self._stop_task()
-        if report := await self._energy.report():
+        if report := await self._energy.report(is_last=True):
             link.send(energy=report)
         await self._energy.stop()
         await self._controls.restore()

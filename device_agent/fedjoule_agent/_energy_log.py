@@ -33,11 +33,12 @@ class EnergyLog:
         if self._run_id is not None:
             self._meter.enter(phase)
 
-    async def report(self) -> EnergyReport | None:
+    async def report(self, *, is_last: bool = False) -> EnergyReport | None:
         """All that the meter has seen since the last report."""
         if self._run_id is None:
             return None
-        seen = await asyncio.to_thread(self._meter.take) if self._may_block else self._meter.take()
+        take = self._meter.take_last if is_last else self._meter.take
+        seen = await asyncio.to_thread(take) if self._may_block else take()
         self._reports += 1
         self.unconfirmed.append(energy_to_wire(seen, self._reports, self._run_id, self._round))
         energy = "no reading" if seen.total_joules is None else f"{seen.total_joules:.6g} J"

@@ -21,6 +21,8 @@ _FASTEST_PERIOD_SECONDS = 0.1
 _LONGEST_BRIDGE_SECONDS = 5.0
 # A round waits for its report, so a plug that has gone silent must not hold it up.
 _PATIENCE_SECONDS = 0.3
+# No round waits for the last report, and none follows it to take a late reading.
+_LAST_PATIENCE_SECONDS = 2.0
 
 _by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
 
@@ -42,7 +44,8 @@ class PhaseMeter:
     """Share the energy between two readings among the phases between them, by their time.
 
     So the phases always sum to the meter's total. Time without readings adds no energy, and is
-    never made up for by scaling: it lowers the report's coverage.
+    never made up for by scaling: it lowers the report's coverage. Time whose reading is merely
+    late goes into the next report.
     """
 
     def __init__(
@@ -94,13 +97,25 @@ class PhaseMeter:
 
     def take(self, patience_seconds: float = _PATIENCE_SECONDS) -> EnergyReport:
         """Report everything since the last `take` or `start`, up to a fresh reading."""
+        return self._report(patience_seconds, is_last=False)
+
+    def take_last(self) -> EnergyReport:
+        """As `take`, but leave nothing for a later report."""
+        patience_seconds = _PATIENCE_SECONDS if self._in_gap else _LAST_PATIENCE_SECONDS
+        return self._report(patience_seconds, is_last=True)
+
+    def _report(self, patience_seconds: float, is_last: bool) -> EnergyReport:
         reports: list[EnergyReport] = []
 
         def close_once() -> None:
             with self._tally_lock:
                 if not reports:
-                    reports.append(self._close_tally())
+                    reports.append(self._close_tally(is_last))
 
+        if is_last and self._errand is not None:
+            asked_at = time.monotonic()
+            self._errand.join(patience_seconds)
+            patience_seconds -= time.monotonic() - asked_at
         if self._is_exact:
             self._sample(then=close_once)
         elif self._errand is None or not self._errand.is_alive():
@@ -176,7 +191,6 @@ class PhaseMeter:
         now = self._clock()
         seconds, self._counted_until = now - self._counted_until, now
         if seconds > 0:
-            self._tally.seconds[self._phase] += seconds
             self._unread_seconds[self._phase] += seconds
             self._stretch_seconds += seconds
             longest = self._tally.longest_stretch_seconds
@@ -202,8 +216,13 @@ class PhaseMeter:
                 if self._in_gap and len(unread) > 1:
                     gaps = tally.shared_gap_seconds
                     gaps[phase] = max(gaps[phase], span_seconds)
-        unread.clear()
+        self._book_unread_time()
         self._last, self._last_time, self._in_gap = reading, self._counted_until, False
+
+    def _book_unread_time(self) -> None:
+        for phase, seconds in self._unread_seconds.items():
+            self._tally.seconds[phase] += seconds
+        self._unread_seconds.clear()
 
     def _joules_since_last(self, reading: Reading, span_seconds: float) -> float | None:
         last = self._last
@@ -221,10 +240,17 @@ class PhaseMeter:
     def _known_idle_watts(self) -> float | None:
         return self._meter.idle_watts if self._idle_watts is None else self._idle_watts
 
-    def _close_tally(self) -> EnergyReport:
+    def _expects_reading(self) -> bool:
+        is_recent = self._counted_until - self._last_time <= _LONGEST_BRIDGE_SECONDS
+        return self._last is not None and not self._in_gap and is_recent
+
+    def _close_tally(self, is_last: bool) -> EnergyReport:
+        if is_last or not self._expects_reading():
+            self._tally.missed_seconds += sum(self._unread_seconds.values())
+            self._book_unread_time()
         tally, self._tally = self._tally, _Tally()
-        missed_seconds = tally.missed_seconds + sum(self._unread_seconds.values())
-        self._unread_seconds.clear()
+        for phase in self._unread_seconds:
+            self._tally.longest_stretch_seconds[phase] = tally.longest_stretch_seconds[phase]
         self._stretch_seconds = 0.0
         seconds = sum(tally.seconds.values())
         above_idle = {p: max(j - tally.idle_joules[p], 0.0) for p, j in tally.joules.items()}
@@ -235,10 +261,11 @@ class PhaseMeter:
             seconds=dict(tally.seconds),
             joules=dict(tally.joules),
             above_idle_joules={} if self._known_idle_watts() is None else above_idle,
-            coverage=max(1 - missed_seconds / seconds, 0.0) if tally.joules else 0.0,
+            coverage=max(1 - tally.missed_seconds / seconds, 0.0) if tally.joules else 0.0,
             unresolved=tuple(
                 phase
                 for phase, longest in tally.longest_stretch_seconds.items()
-                if longest < max(resolution_seconds, tally.shared_gap_seconds[phase])
+                if phase in tally.seconds
+                and longest < max(resolution_seconds, tally.shared_gap_seconds[phase])
             ),
         )

@@ -38,6 +38,9 @@ class Rig(Meter):
 
     def __enter__(self):
         self.phases.start()
+        # On a busy machine the first reading outlasts `start`, and must still precede any leap.
+        if self.phases._errand:
+            self.phases._errand.join()
         return self
 
     def __exit__(self, *_):
@@ -128,6 +131,33 @@ def test_a_meter_that_hangs_does_not_hold_up_a_round():
             assert [rig.phases.take().total_joules for _ in range(3)] == [None] * 3
         finally:
             released.set()
+
+
+@pytest.mark.parametrize("counts", [True, False])
+def test_a_late_reading_goes_into_the_next_report_under_its_own_phases(counts):
+    with Rig(counts) as rig:
+        answer, released = rig.read, threading.Event()
+        rig.read = lambda: released.wait() and answer()
+        rig.spend("compute", 2), rig.spend("upload", 0.5)
+        try:
+            early = rig.phases.take(patience_seconds=0)
+            rig.spend("idle", 0.5)
+        finally:
+            released.set()
+        rig.phases._errand.join()
+        late = rig.take()
+    assert (early.seconds, early.total_joules) == ({}, None)
+    assert late.seconds == {"compute": 2, "upload": 0.5, "idle": 0.5}
+    assert late.joules == pytest.approx({"compute": 10, "upload": 2.5, "idle": 2.5})
+    assert (late.coverage, set(late.unresolved)) == (1, {"compute", "upload", "idle"})
+
+
+def test_the_last_report_owns_up_to_time_that_is_still_unread():
+    with Rig() as rig:
+        rig.spend("compute", 2, watts=0)
+        assert rig.take().seconds == {}
+        last = rig.phases.take_last()
+    assert (last.seconds, last.coverage) == ({"compute": 2}, 0)
 
 
 def test_the_model_is_labelled_and_follows_what_the_device_did(open_board):
