@@ -138,7 +138,7 @@ def _default_route_interface(sysfs: Path) -> str | None:
     defaults = [
         (int(route[6]), route[0])
         for route in map(str.split, lines)
-        if len(route) > 7 and route[1] == route[7] == "00000000"
+        if len(route) > 7 and route[1] == route[7] == "00000000" and route[6].isdecimal()
     ]
     name = min(defaults)[1] if defaults else None
     return name if name and (sysfs / "class/net" / name / "device").exists() else None

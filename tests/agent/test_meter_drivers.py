@@ -131,6 +131,28 @@ def test_unknown_rails_must_be_named(board, open_board, caplog):
     assert meter.read().watts == pytest.approx(5)
 
 
+@pytest.mark.parametrize(("label", "source"), [("VDD_CPU_CV", "modelled"), ("supply", "measured")])
+def test_a_lone_rail_is_the_board_unless_it_is_part_of_a_jetson(board, open_board, label, source):
+    board.ina3221(**{label: 1})
+    assert open_board().meter.source == source
+
+
+def test_rails_of_one_name_on_two_chips_are_told_apart(board, open_board, caplog):
+    for number, watts in enumerate([1, 2]):
+        chip = put(board.sys / f"devices/i2c/1-004{number}")
+        (board.ina3221(number, main=watts) / "device").symlink_to(chip)
+    assert open_board().meter.source == "modelled"
+    assert "rails are 1-0040/main, 1-0041/main" in caplog.text
+    meter = open_board('[meter]\ndriver = "ina3221"\nrails = ["1-0040/main", "1-0041/main"]').meter
+    assert meter.read().watts == pytest.approx(3)
+
+
+def test_a_pmic_that_the_user_may_not_read_comes_with_advice(board, open_board, caplog):
+    board.program("vcgencmd", 'echo "Can\'t open device file: /dev/vcio"; exit 255')
+    assert open_board().meter.source == "modelled"
+    assert "/dev/vcio. Run the agent as root" in caplog.text
+
+
 def test_the_pi_5s_rails_are_paired_by_name(board, open_board):
     board.vcgencmd(pmic_read_adc=PMIC)
     meter = open_board('[meter]\ndriver = "pi-pmic"\nscale = 2\noffset = "0.5 W"').meter

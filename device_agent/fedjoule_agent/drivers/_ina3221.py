@@ -13,6 +13,8 @@ _JETSON_TOTALS = (
     ("POM_5V_IN",),  # Nano
     ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"),  # AGX Orin
 )
+# How a Jetson's rails are named. One of these alone, if it is not a total, is a part of the board.
+_JETSON_PREFIXES = ("VDD", "POM_", "VIN_SYS")
 
 
 class _Rail(NamedTuple):
@@ -40,7 +42,8 @@ class Ina3221(Meter):
         if not found:
             raise AbsentError(f"there is no INA3221 sensor under {sysfs}.")
         known = next((total for total in _JETSON_TOTALS if found.keys() >= set(total)), ())
-        self._names = set(rails or known or (found if len(found) == 1 else ()))
+        is_alone = len(found) == 1 and not min(found).startswith(_JETSON_PREFIXES)
+        self._names = set(rails or known or (found if is_alone else ()))
         if not self._names or not self._names <= found.keys():
             raise InputError(
                 f"the INA3221 rails are {', '.join(found)}. Name those that add up to the "
@@ -65,7 +68,7 @@ class Ina3221(Meter):
 
 
 def _find_rails(sysfs: Path) -> dict[str, _Rail]:
-    rails = {}
+    found = []
     for folder in _system.find(sysfs, "class/hwmon/hwmon*"):
         if _system.optional_text(folder / "name") != "ina3221":
             continue
@@ -74,10 +77,16 @@ def _find_rails(sysfs: Path) -> dict[str, _Rail]:
             files = folder / f"in{channel}_input", folder / f"curr{channel}_input"
             label = _system.optional_text(folder / f"in{channel}_label")
             if label or files[1].exists():
-                rails[label or f"in{channel}"] = _Rail(files, 1e-6)
+                found.append((label or f"in{channel}", folder / "device", _Rail(files, 1e-6)))
     # JetPack 4 has a driver of its own, which gives milliwatts.
     for name in _system.find(sysfs, "bus/i2c/drivers/ina3221x/*/iio:device*/rail_name_[0-2]"):
         if label := _system.optional_text(name):
-            rails[label] = _Rail((name.with_name(f"in_power{name.name[-1]}_input"),), 1e-3)
-    rails.pop("NC", None)
-    return rails
+            power = name.with_name(f"in_power{name.name[-1]}_input")
+            found.append((label, name.parents[1], _Rail((power,), 1e-3)))
+    # Chips with no labels share their channels' names. The I2C address tells those apart.
+    labels = [label for label, _, _ in found]
+    return {
+        label if labels.count(label) == 1 else f"{chip.resolve().name}/{label}": rail
+        for label, chip, rail in found
+        if label != "NC"
+    }

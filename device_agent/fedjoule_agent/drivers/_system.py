@@ -11,6 +11,8 @@ PERMISSION_ADVICE = "Run the agent as root, or grant it access as docs/devices.m
 
 _PAGE_BYTES = 4096
 _PROGRAM_TIMEOUT_SECONDS = 3
+# The last two are how vcgencmd tells a user outside the group `video`.
+_REFUSAL = r"permi|authori|open device file|VCHI init"
 
 
 def read_text(path: Path) -> str:
@@ -92,7 +94,7 @@ def run_program(*command: str) -> str:
         raise _explain(f"cannot run {command[0]}", error) from error
     if done.returncode != 0:
         said = " ".join((done.stderr or done.stdout).split())[:200]
-        advice = f" {PERMISSION_ADVICE}" if re.search("permi|authori", said, re.I) else ""
+        advice = f" {PERMISSION_ADVICE}" if re.search(_REFUSAL, said, re.I) else ""
         raise DriverError(f"`{shown}` failed: {said or done.returncode}.{advice}")
     return done.stdout
 
