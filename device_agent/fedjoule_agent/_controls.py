@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from fedjoule_agent._hardware import Hardware
-from fedjoule_agent.drivers import DriverError
 from fedjoule_agent.drivers._emulated import EmulatedHardware
 
 _Result = TypeVar("_Result")
@@ -29,10 +28,7 @@ class Controls:
 
     async def sense(self) -> None:
         """Read the gain and the battery anew."""
-        try:
-            self.gain = await self.call(self.hardware.radio.read_gain)
-        except DriverError:
-            self.gain = None
+        self.gain = await self.call(self.hardware.read_gain)
         self.battery_fraction = await self.call(self.hardware.battery_fraction)
 
     async def restore(self) -> None:

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 from fedjoule import InputError
+from fedjoule_agent._hardware import checked_gain
 from fedjoule_agent._survey import Survey, check_training_user
 from fedjoule_agent.drivers import DriverError, Meter
 from fedjoule_agent.drivers._battery import charge_fraction
@@ -62,13 +63,12 @@ def _cpu(survey: Survey, advice: list[str]) -> dict[str, Any]:
 def _radio(survey: Survey, advice: list[str]) -> dict[str, Any] | None:
     radio, name = survey.drivers.radio, survey.drivers.choices["radio"].name
     try:
-        gain = radio.read_gain()
-    except DriverError:
+        gain = checked_gain(radio)
+    except DriverError as error:
         gain = None
+        advice.append(f"The radio's gain is missing, so the scenario's is used: {error}")
     if name == "fixed" and gain is None:
         return None
-    if gain is None:
-        advice.append("The radio gives no signal reading now, so the scenario's gain is used.")
     if radio.controllable and "max_power_watts" not in survey.specs():
         advice.append(
             "The radio does not show its real transmit power. Set max_power under [radio]."

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import Device
+from fedjoule._discovery import describe_failure
 from fedjoule_agent._config import load_config
 from fedjoule_agent._custody import Custody
 from fedjoule_agent._state import find_sysfs, state_dir
@@ -18,6 +19,7 @@ from fedjoule_agent._survey import Survey, check_training_user, survey_device
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio
 from fedjoule_agent.drivers._base import Control, LimitError
 from fedjoule_agent.drivers._battery import charge_fraction
+from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_agent.drivers._model import ModelMeter
 
 _log = logging.getLogger(__name__)
@@ -58,6 +60,16 @@ class Hardware:
 
     def battery_fraction(self) -> float | None:
         return None
+
+    def read_gain(self) -> float | None:
+        """None, and one warning, if the radio should give a reading and does not."""
+        try:
+            return checked_gain(self.radio)
+        except DriverError as error:
+            if "gain" not in self._warned:
+                self._warned.add("gain")
+                _log.warning("The radio's gain is missing: %s", error)
+            return None
 
     def set_frequency(self, hertz: float) -> float | None:
         """What was really set, or None if the clock cannot be controlled. Raises `LimitError`."""
@@ -217,6 +229,23 @@ def open_hardware(
     for warning in survey.warnings():
         _log.warning("%s", warning)
     return hardware
+
+
+def checked_gain(radio: Radio) -> float | None:
+    """None for a link that is left at the scenario's gain. Raises `DriverError`."""
+    try:
+        gain = radio.read_gain()
+        is_ratio = gain is None or 0 < gain < math.inf
+    except DriverError:
+        raise
+    # Whatever a third party's driver raises, training goes on.
+    except Exception as error:
+        raise DriverError(f"its driver raised {describe_failure(error)}") from error
+    if not is_ratio:
+        raise DriverError(f"its driver gave {gain}, not a plain power ratio.")
+    if gain is None and not isinstance(radio, FixedGain):
+        raise DriverError("it gives no signal reading now.")
+    return gain
 
 
 def _is_within(value: float, low: float, high: float) -> bool:

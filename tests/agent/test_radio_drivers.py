@@ -64,6 +64,37 @@ def test_a_card_that_refuses_gives_a_warning_and_no_value(board, open_board, cap
     assert not (board.state / "restore.json").exists()
 
 
+def test_a_card_that_shows_no_power_keeps_its_record_until_it_is_restored(board, open_board):
+    board.wifi()
+    hardware, record = open_board(WIFI), board.state / "restore.json"
+    board.program("iw", 'if [ -e refusal ] && [ "$3" = set ]; then exit 255; fi')
+    hardware.set_power(0.01)
+    put(board.bin, refusal="")
+    hardware.restore()
+    assert record.exists()
+    (board.bin / "refusal").unlink()
+    hardware.restore()
+    assert not record.exists()
+
+
+@pytest.mark.parametrize(
+    ("read_gain", "cause"),
+    [
+        (lambda: None, "no signal reading"),
+        (lambda: -60, "gave -60, not a plain power ratio"),
+        (lambda: {}["signal"], "raised KeyError"),
+    ],
+)
+def test_a_gain_that_cannot_be_read_is_missing_with_one_warning(
+    board, open_board, caplog, read_gain, cause
+):
+    board.wifi()
+    hardware = open_board(WIFI)
+    hardware.radio.read_gain = read_gain
+    assert [hardware.read_gain(), hardware.read_gain()] == [None, None]
+    assert caplog.text.count(cause) == 1
+
+
 def test_wifi_is_left_alone_when_the_route_is_wired(board, open_board):
     board.wifi()
     put(board.sys / "class/net/eth0", device="")

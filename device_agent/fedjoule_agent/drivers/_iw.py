@@ -58,6 +58,7 @@ class Iw(Radio):
             self.problem = f"setting it needs CAP_NET_ADMIN. {_system.PERMISSION_ADVICE}"
         self._found: dict[str, Any] | None = None
         self._last_request: tuple[int, float] | None = None
+        self._is_changed = False
 
     def read_gain(self) -> float | None:
         for question in (["link"], ["station", "dump"]):
@@ -77,6 +78,7 @@ class Iw(Radio):
             self.remember()
             self._last_request = None
             self._iw("set", "txpower", "fixed", str(100 * dbm))
+            self._is_changed = True
             shown_dbm = self._read_power_dbm()
             self._last_request = dbm, to_watts(dbm if shown_dbm is None else shown_dbm)
         return self._last_request[1]
@@ -88,6 +90,7 @@ class Iw(Radio):
 
     def recover(self, remembered: Any) -> None:
         self._interface, self._found = remembered["interface"], remembered
+        self._is_changed = True
         self.restore()
 
     def restore(self) -> None:
@@ -98,13 +101,13 @@ class Iw(Radio):
         try:
             self._iw("set", "txpower", "auto")
         except DriverError:
-            # A card that refused every setting is as it was found.
-            if self._read_power_dbm() != found_dbm:
+            # A card that refused every setting is as it was found. Not all show their power.
+            if self._read_power_dbm() != found_dbm or (found_dbm is None and self._is_changed):
                 raise
         # `iw` does not show whether a power was automatic. If that gives another, it was not.
         if found_dbm is not None and self._read_power_dbm() != found_dbm:
             self._iw("set", "txpower", "fixed", str(100 * round(found_dbm)))
-        self._found = None
+        self._found, self._is_changed = None, False
 
     def _read_power_dbm(self) -> float | None:
         shown = re.search(r"txpower (-?\d+(?:\.\d+)?) dBm", self._iw("info"))
