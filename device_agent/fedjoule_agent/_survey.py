@@ -81,12 +81,25 @@ class Survey:
             )
         if self.profile_problem:
             found.append(self.profile_problem)
+        elif lack := self._what_profile_lacks():
+            found.append(f"The profile {self.profile_path} {lack}. Run `fedjoule-agent calibrate`.")
         if self.drives_hardware and os.geteuid() == 0 and not self._has_unprivileged_user():
             found.append(
                 "The app will train as root. Set training_user to an unprivileged user in the "
                 "agent's configuration."
             )
         return found
+
+    def _what_profile_lacks(self) -> str | None:
+        """It is still true, but was made before the device could do all that it can now."""
+        if self.profile is None:
+            return None
+        has_choice = not self.fixed_speed and len(self.drivers.cpu.frequencies_hertz) > 1
+        if has_choice and len(self.profile.points) == 1:
+            return "has one frequency, so no plan can slow this CPU"
+        if self.profile.setting.meter is None and self.drivers.meter.source != "modelled":
+            return "was made without a meter, so plans do not use this device's real power"
+        return None
 
     def _has_unprivileged_user(self) -> bool:
         user = self.config.training_user

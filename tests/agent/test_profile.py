@@ -32,8 +32,23 @@ def reported(board, open_board):
     return reported_points
 
 
-def test_a_saved_profile_is_reported(saved, reported):
+def test_a_saved_profile_is_reported(saved, reported, caplog):
     assert reported() == ((6e8, 2.7, 600), (1.5e9, 6.5, 1500))
+    assert "calibrate" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("edit", "lack"),
+    [
+        (lambda data: data["points"].pop(0), "has one frequency"),
+        (lambda data: data["setting"].update(meter=None), "was made without a meter"),
+    ],
+)
+def test_a_profile_from_when_the_device_could_do_less_is_named(saved, reported, caplog, edit, lack):
+    edit(data := json.loads(saved.read_text()))
+    saved.write_text(json.dumps(data))
+    assert reported() is not None
+    assert f"{saved} {lack}" in caplog.text
 
 
 @pytest.mark.parametrize(
