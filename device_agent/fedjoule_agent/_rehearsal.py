@@ -1,7 +1,10 @@
 """Get a real training message from the app's own `ServerApp`, with no orchestrator."""
 
 import asyncio
+import contextlib
 import json
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,6 +33,8 @@ async def first_instruction(
     try:
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "fedjoule_agent._rehearsal_process"),
+            json.dumps(request),
+            # It ends when this pipe closes, as it does if we are killed.
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             start_new_session=True,
@@ -37,17 +42,19 @@ async def first_instruction(
         )
     except OSError as error:
         raise InputError(f"{user} cannot run {sys.executable}: {error.strerror}.") from None
+    assert process.stdin and process.stdout
     try:
         async with asyncio.timeout(_PATIENCE_SECONDS):
-            output, _ = await process.communicate(json.dumps(request).encode())
+            output = await process.stdout.read()
     except TimeoutError:
         raise InputError(f"the ServerApp sent no training in {_PATIENCE_SECONDS} s.") from None
     finally:
-        if process.returncode is None:
-            process.kill()
-            await process.wait()
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.stdin.close()
+        await process.wait()
     header, _, payload = output.partition(b"\n")
-    if process.returncode != 0 or not header:
+    if not header:
         raise InputError(f"the ServerApp's process ended with status {process.returncode}.")
     answer = json.loads(header)
     if "error" in answer:

@@ -4,6 +4,7 @@ import inspect
 import json
 import logging
 import os
+import signal
 import sys
 import threading
 import time
@@ -41,7 +42,18 @@ class _Answer:
             self._stream.write(json.dumps(header).encode() + b"\n" + payload)
             self._stream.flush()
         finally:
-            os._exit(0)
+            _end()
+
+
+def _end() -> NoReturn:
+    """Take along whatever the app has started, which would hold the answer's pipe open."""
+    os.killpg(0, signal.SIGKILL)
+    os._exit(0)
+
+
+def _end_with_parent(pipe: int) -> None:
+    os.read(pipe, 1)
+    _end()
 
 
 class _RehearsalGrid(Grid):
@@ -134,7 +146,9 @@ def _rehearse(request: dict[str, Any], answer: _Answer) -> NoReturn:
 if __name__ == "__main__":
     logging.getLogger("flwr").setLevel(logging.ERROR)
     _answer = _Answer()
+    threading.Thread(target=_end_with_parent, args=[os.dup(0)], daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     try:
-        _rehearse(json.load(sys.stdin), _answer)
+        _rehearse(json.loads(sys.argv.pop()), _answer)
     except InputError as failure:
         _answer.give({"error": str(failure)})

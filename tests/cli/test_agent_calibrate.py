@@ -111,6 +111,17 @@ def test_sigterm_restores_the_cpu_and_keeps_the_old_profile(board, calibrate):
     assert (board.state / "profile.json").read_text() == "old\n"
 
 
+def test_what_a_server_app_starts_ends_with_a_killed_calibration(board, calibrate):
+    # The pipe stays open for as long as the app's process or its child lives.
+    app = "import os, time\nif os.fork():\n    print('forked', flush=True)\ntime.sleep(90)"
+    put(board.root / "app", **{"board_app.py": app})
+    command = [BIN / "fedjoule-agent", *calibrate, *board.flags()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        assert b"forked\n" in process.stderr
+        process.kill()
+        process.communicate(timeout=60)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
