@@ -100,6 +100,15 @@ def test_a_reading_that_says_nothing_leaves_the_power_assumed(training):
     assert "3 W above idle is assumed" in device.warnings[-1]
 
 
+@pytest.mark.parametrize(("covers", "watts"), [("board", 1.1), ("cpu", 0)])
+def test_only_a_meter_that_sees_the_radio_measures_its_circuit_power(covers, watts):
+    device, _ = probed(gain=1e-8, max_power_watts=0.1)
+    rows = [reading("idle", 2.5, covers=covers), reading("upload", 4.0, covers=covers)]
+    device.fit_power(rows, {2})
+    assert device.entry.circuit_power_watts == pytest.approx(watts)
+    assert device.notes["circuit_power"].startswith("measured" if watts else "assumed")
+
+
 @pytest.mark.parametrize("specs", [{"samples": -1}, {"max_frequency_hertz": math.nan}])
 def test_an_impossible_report_is_set_aside(specs):
     device, _ = probed(**specs)
