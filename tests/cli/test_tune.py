@@ -161,6 +161,16 @@ def test_an_app_that_cannot_be_tuned_says_why(folder, config, tables, status, co
     assert complaint in error["message"]
 
 
+def test_trials_that_all_fail_are_reported_and_not_drawn(monkeypatch):
+    def fail(_, order):
+        return Trial(order, 1, {}, "it diverged")
+
+    monkeypatch.setattr("fedjoule_cli._tuning.trainer.AppTrainer.__call__", fail)
+    result = tune("--max-trials", 1, "--plot", "trade-off.svg", status=1)
+    assert (result["best"], result["trials"][0]["failure"]) == (None, "it diverged")
+    assert not Path("trade-off.svg").exists()
+
+
 def test_steps_that_diverge_fail_only_their_trial(folder):
     app = shutil.copytree(TINY_APP, folder / "tiny")
     client = app / "tiny/client_app.py"

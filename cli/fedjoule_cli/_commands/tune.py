@@ -125,6 +125,9 @@ def command(
     # A file that cannot be written must not take the result with it.
     if not as_json:
         print_outcome(outcome)
+    if plot and not any(trial.accuracies for trial in search.trials.values()):
+        print_warning(f"no trial gave an accuracy, so {plot} is not drawn")
+        plot = None
     with plugin_output_aside():
         if write and choice:
             write_tuned_scenario(write, search, choice)

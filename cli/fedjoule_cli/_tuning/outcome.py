@@ -99,6 +99,8 @@ def write_tuned_scenario(path: Path, search: Search, choice: Choice) -> None:
 def _advice(endings: set[str]) -> str:
     if "reached" in endings:
         return "Some trials reached it, but no run of that length did so with every seed."
+    if endings == {"failed"}:
+        return "Every trial failed. Mend the app, or change its settings with --run-config."
     ways = ["Lower --target"]
     ways += ["allow a longer --deadline"] * ("deadline" in endings)
     ways += ["raise --max-rounds"] * ("max-rounds" in endings)
