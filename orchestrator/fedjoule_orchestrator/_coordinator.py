@@ -35,8 +35,8 @@ _SETTLING_SECONDS = 1.0
 class _Tenancy:
     """One caller's hold on the orchestrator, from its request until all is cleaned up."""
 
-    def __init__(self, logbook: Logbook) -> None:
-        self.logbook = logbook
+    def __init__(self, logbook: Logbook, caller_id: str) -> None:
+        self.logbook, self.caller_id = logbook, caller_id
         self.run: Run | None = None
         self.ending: tuple[RunState, str] = ("interrupted", "")
         # Ending the run cancels these calls.
@@ -87,10 +87,16 @@ class Coordinator:
             # The caller lost the answer to FinishRun, and is about to ask again.
             yield _started(stored, stored_settings(stored), stored.rounds, stored.elapsed_seconds)
             return
+        if not (stored or request.scenario_json):
+            raise FedjouleError(
+                f"the orchestrator's ledger has no run {request.run_id}. If it was restarted on "
+                "another --state, restart it on the old one, then go on with "
+                "`fedjoule run --resume`."
+            )
         logbook = Logbook(stored.run_id if stored else request.run_id, self.ledger)
         if self.registry.run_id != logbook.run_id:
             self._release_orphan()
-        self._tenancy = tenancy = _Tenancy(logbook)
+        self._tenancy = tenancy = _Tenancy(logbook, request.caller_id)
         tenancy.task = asyncio.create_task(self._hold(tenancy, request, stored))
         tenancy.task.add_done_callback(lambda _: logbook.news.put_nowait(pb.RunEvent()))
         try:
@@ -106,6 +112,8 @@ class Coordinator:
         """The run in progress, for one call at a time."""
         tenancy, run, call = self._tenancy, self.run, asyncio.current_task()
         if not (tenancy and run and call) or run.logbook.run_id != run_id:
+            if (row := self.ledger.run(run_id)) and row.state == "completed":
+                raise _taken_over(run_id)
             raise UnreachableError(f"run {run_id} is not in progress")
         tenancy.calls.add(call)
         try:
@@ -184,9 +192,14 @@ class Coordinator:
             asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)
 
     async def _make_way(self, request: pb.RunRequest) -> None:
-        while (tenancy := self._tenancy) and not tenancy.task.done():
+        while tenancy := self._tenancy:
             if request.run_id == tenancy.logbook.run_id and not request.resume:
-                tenancy.end()
+                if request.caller_id == tenancy.caller_id:
+                    tenancy.end()
+                elif tenancy.run or not tenancy.is_ending:
+                    raise _taken_over(request.run_id)
+            if tenancy.task.done():
+                return
             if not tenancy.is_ending:
                 raise FedjouleError(
                     f"run {tenancy.logbook.run_id} is in progress, and an orchestrator takes one "
@@ -232,6 +245,10 @@ class Coordinator:
                 if connection.gain is not None:
                     device.gain = connection.gain
         return status
+
+
+def _taken_over(run_id: str) -> FedjouleError:
+    return FedjouleError(f"another `fedjoule run` has resumed run {run_id}, so this one stops.")
 
 
 def _record_ending(ledger: Ledger, logbook: Logbook, state: RunState, error: str) -> None:

@@ -6,16 +6,15 @@ import re
 import time
 from contextlib import AsyncExitStack
 from dataclasses import replace
-from itertools import groupby
 
 from google.protobuf import json_format
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
-from fedjoule_orchestrator._bookkeeping import round_record
+from fedjoule_orchestrator._bookkeeping import past_records
 from fedjoule_orchestrator._journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
-from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._members import Members
@@ -80,6 +79,7 @@ class Launch:
         await steering.rehearse(members.fleet(members.ready_ids))
 
         self._ledger.set_space_aside()
+        request.ClearField("caller_id")
         now = time.time()
         self._logbook.open(
             RunRow(
@@ -118,15 +118,14 @@ class Launch:
         listed = parse_scenario(settings.scenario_json)
         members, worker = await self._prepare(listed, settings, row.policy)
         expected = self._transcript.last_members or scenario.devices.ids
-        await members.gather(expected, wait_seconds, all_needed=False)
+        spare_seconds = settings.wait_seconds - wait_seconds
+        await members.gather(expected, wait_seconds, all_needed=False, spare_seconds=spare_seconds)
         members.joined.update(self._transcript.last_members)
 
         steering = self._steer(scenario, settings, worker)
-        parts = groupby(self._ledger.rows(PartRow, row.run_id), lambda part: part.round)
-        for past, (_, its_parts) in zip(
-            self._ledger.rows(RoundRow, row.run_id), parts, strict=True
-        ):
-            await steering.observe(round_record(past, list(its_parts)))
+        back_at_seconds = max(logbook.elapsed_seconds, row.elapsed_seconds)
+        for record in past_records(self._ledger, row.run_id, back_at_seconds):
+            await steering.observe(record)
         self._ledger.set_space_aside()
         logbook.open(row._replace(state="running", error="", updated_at=time.time()))
         logbook.record("resumed", f"going on after round {logbook.rounds_completed}")

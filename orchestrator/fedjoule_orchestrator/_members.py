@@ -57,6 +57,7 @@ class Members:
         # By device and boot id.
         self._last_reports: dict[tuple[str, str], int] = {}
         self._chunk_limits: dict[str, int] = {}
+        self._is_gathered = False
         self._leaving: set[str] | None = None
         self._changed = asyncio.Event()
 
@@ -84,8 +85,13 @@ class Members:
                     await self._changed.wait()
         return condition()
 
-    async def gather(self, ids: Collection[str], seconds: float, *, all_needed: bool) -> None:
-        """Wait for these devices. Raises if none comes, or if `all_needed` and one does not."""
+    async def gather(
+        self, ids: Collection[str], seconds: float, *, all_needed: bool, spare_seconds: float = 0.0
+    ) -> None:
+        """Wait for these devices. Raises if none comes, or if `all_needed` and one does not.
+
+        While none at all has come, the wait goes on for up to `spare_seconds` more.
+        """
 
         def is_settled() -> bool:
             if all_needed and self._refusals:
@@ -95,6 +101,12 @@ class Members:
         if not await self.wait_until(is_settled, min(seconds, 1.0)):
             self._logbook.tell(f"waiting up to {seconds:g} s for {named(self.awaited(ids))}")
             await self.wait_until(is_settled, max(seconds - 1.0, 0.0))
+        if spare_seconds > 0 and not (self.ready or is_settled()):
+            self._logbook.tell(f"no device has come; waiting up to {spare_seconds:g} s more")
+            if await self.wait_until(lambda: bool(self.ready), spare_seconds):
+                await self.wait_until(is_settled, seconds)
+            else:
+                seconds += spare_seconds
         if self._refusals and (all_needed or not self.ready):
             raise next(iter(self._refusals.values()))
         if missing := self.awaited(ids):
@@ -102,6 +114,7 @@ class Members:
             if all_needed or not self.ready:
                 raise FedjouleError(f"{problem}. {self._advice()}")
             self._logbook.record("short", f"{problem}; going on with the rest")
+        self._is_gathered = True
 
     def awaited(self, ids: Iterable[str]) -> list[str]:
         return [id for id in ids if id not in self.ready and id not in self._refusals]
@@ -142,7 +155,7 @@ class Members:
     def on_disconnected(self, connection: Connection, reason: str) -> None:
         if self._leaving is not None:
             self._leaving.discard(connection.id)
-        elif (member := self.ready.pop(connection.id, None)) and self._logbook.is_open:
+        elif (member := self.ready.pop(connection.id, None)) and self._is_gathered:
             self._chunk_limits[connection.id] = member.chunk_bytes // _SHRINKING
             self._logbook.record("short", f"device {connection.id!r} left: {reason}")
         self._changed.set()
@@ -153,7 +166,7 @@ class Members:
             return
         if refusal := self._refusal(connection, prepared):
             self._refusals[id] = refusal
-            self._logbook.record("short", str(refusal), tell=self._logbook.is_open)
+            self._logbook.record("short", str(refusal), tell=self._is_gathered)
         else:
             if prepared.app.fingerprint != self._request.app.fingerprint:
                 self._logbook.record(
@@ -161,7 +174,7 @@ class Members:
                     f"device {id!r} has the app {tamed(describe_app(prepared.app))}, "
                     f"but the run has {describe_app(self._request.app)}",
                 )
-            if self._logbook.is_open:
+            if self._is_gathered:
                 self._logbook.tell(f"device {id!r} has joined")
             self.ready[id] = self._member(connection)
             self.joined.add(id)

@@ -55,9 +55,7 @@ class Run:
         ids = ready_ids = self.members.ready_ids
         if self.logbook.rounds_completed < self.scenario.rounds:
             ids = await self.steering.select(self.members.fleet(ready_ids))
-        listing = pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
-        self.transcript.note_listing(call, listing)
-        return listing
+        return pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
 
     async def exchange(self, request: Request) -> list[Reply]:
         """A reply or a failure for each message, in order of node id."""

@@ -42,7 +42,6 @@ class Transcript:
         last = ledger.last_exchange(self._run_id)
         self.next_sequence = last.sequence + 1 if last else 1
         self.last_members: list[str] = json.loads(last.members_json) if last else []
-        self._listings: list[tuple[int, list[int], int]] = []
 
     @property
     def can_replay(self) -> bool:
@@ -56,14 +55,9 @@ class Transcript:
             )
         return sequence < self.next_sequence
 
-    def note_listing(self, call: int, listing: ListNodesResponse) -> None:
-        answer = list(listing.node_ids), listing.connected
-        if not self._listings or self._listings[-1][1:] != answer:
-            self._listings.append((call, *answer))
-
     def past_listing(self, sequence: int, call: int) -> ListNodesResponse:
         row = self._row(sequence)
-        # With none on record, the orchestrator restarted between the listing and the exchange.
+        # With none on record, the app did not ask at this point the first time.
         asked = [reply[0] for reply in json.loads(row.replies_json)]
         answers = json.loads(row.listings_json) or [(0, asked, len(asked))]
         _, node_ids, connected = ([a for a in answers if a[0] <= call] or answers[:1])[-1]
@@ -99,17 +93,21 @@ class Transcript:
             index, checksum, request_checksum = await asyncio.to_thread(write)
         except OSError as error:
             raise self._ledger.storage_error(error.strerror or str(error)) from None
+        listings = [
+            (listing.call, list(listing.answer.node_ids), listing.answer.connected)
+            for listing in request.header.listings
+        ]
         row = ExchangeRow(
             run_id=self._run_id,
             sequence=sequence,
             request_checksum=request_checksum,
-            listings_json=json.dumps(self._listings),
+            listings_json=json.dumps(listings),
             replies_json=index,
             replies_checksum=checksum,
             members_json=json.dumps(list(members)),
         )
         self._logbook.commit(row, *rows, elapsed_seconds=self._logbook.elapsed_seconds)
-        self.next_sequence, self._listings = sequence + 1, []
+        self.next_sequence = sequence + 1
         if could_replay and not self.can_replay:
             self._logbook.record(
                 "warning",

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import queue
+import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,8 @@ _Answer = TypeVar("_Answer")
 _FIRST_CONTACT_SECONDS = 10.0
 _LEAST_REJOIN_SECONDS = 30.0
 _RETRY_SECONDS = 0.25
+# Beside the first. Those between only kept a strategy waiting, and could overfill a message.
+_LATEST_LISTINGS = 8
 
 
 class RunSession:
@@ -33,7 +36,11 @@ class RunSession:
         self, endpoint: Endpoint, request: pb.RunRequest, on_event: Callable[[pb.RunEvent], None]
     ) -> None:
         self.started = pb.Started()
-        self._endpoint, self._request, self._on_event = endpoint, request, on_event
+        self._endpoint, self._on_event = endpoint, on_event
+        self._request = pb.RunRequest(caller_id=secrets.token_hex(8))
+        self._request.MergeFrom(request)
+        self._listings: list[pb.Listing] = []
+        self._has_heard = False
         self._channel: Any = None
         self._follower: threading.Thread | None = None
         self._zero_at: float | None = None
@@ -44,8 +51,10 @@ class RunSession:
         except BaseException:
             self._disconnect()
             raise
-        wait_seconds = self._request.wait_seconds
-        self._request = pb.RunRequest(run_id=self.started.run_id, wait_seconds=wait_seconds)
+        first = self._request
+        self._request = pb.RunRequest(
+            run_id=self.run_id, wait_seconds=first.wait_seconds, caller_id=first.caller_id
+        )
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -58,6 +67,9 @@ class RunSession:
     def list_nodes(self, sequence: int, call: int) -> pb.ListNodesResponse:
         request = pb.ListNodesRequest(run_id=self.run_id, sequence=sequence, call=call)
         listing: pb.ListNodesResponse = self.call(lambda stub: stub.ListNodes(request))
+        if not self._listings or self._listings[-1].answer != listing:
+            self._listings.append(pb.Listing(call=call, answer=listing))
+            del self._listings[1:-_LATEST_LISTINGS]
         return listing
 
     def exchange(
@@ -65,6 +77,8 @@ class RunSession:
     ) -> list[Reply]:
         header.run_id = self.run_id
         header.payload_bytes.extend(map(len, payloads))
+        header.listings.extend(self._listings)
+        self._listings.clear()
         if is_training and self._zero_at is None:
             self._zero_at = time.monotonic() - self.started.elapsed_seconds
 
@@ -105,20 +119,27 @@ class RunSession:
                 error = error_of_call(failure, self._endpoint)
             if not isinstance(error, UnreachableError):
                 raise error
-            seconds = max(self._request.wait_seconds, _LEAST_REJOIN_SECONDS)
-            self.warn(f"lost the orchestrator; trying again for up to {seconds:g} s")
             try:
-                self._join(seconds)
-            except UnreachableError as lasting:
+                self._join(self._announce_loss())
+            except FedjouleError as lasting:
+                # The run may be another caller's by now, so it is not ours to fail.
                 self._disconnect()
+                if not isinstance(lasting, UnreachableError):
+                    raise
                 advice = "Once it is back, go on with `fedjoule run --resume`."
                 raise UnreachableError(f"{lasting} {advice}") from None
+
+    def _announce_loss(self) -> float:
+        """Return how long to try again for."""
+        seconds = max(self._request.wait_seconds, _LEAST_REJOIN_SECONDS)
+        self.warn(f"lost the orchestrator; trying again for up to {seconds:g} s")
+        return seconds
 
     def _join(self, patience_seconds: float) -> None:
         give_up_at = time.monotonic() + patience_seconds
         while True:
             self._disconnect()
-            self._channel = self._endpoint.channel()
+            self._channel, self._has_heard = self._endpoint.channel(), False
             if self._zero_at is not None:
                 self._request.elapsed_seconds = time.monotonic() - self._zero_at
             outcome: queue.SimpleQueue[pb.Started | FedjouleError] = queue.SimpleQueue()
@@ -128,7 +149,12 @@ class RunSession:
             if isinstance(first := outcome.get(), pb.Started):
                 self.started = first
                 return
-            if not isinstance(first, UnreachableError) or time.monotonic() > give_up_at:
+            if not isinstance(first, UnreachableError):
+                raise first
+            if self._has_heard:
+                # It was there, and went while it waited for devices.
+                give_up_at = time.monotonic() + self._announce_loss()
+            if time.monotonic() > give_up_at:
                 raise first
             time.sleep(_RETRY_SECONDS)
 
@@ -138,6 +164,7 @@ class RunSession:
         error: FedjouleError = UnreachableError("the orchestrator closed the run.")
         try:
             for event in events:
+                self._has_heard = True
                 self._on_event(event)
                 if event.HasField("started"):
                     outcome.put(event.started)
