@@ -21,8 +21,8 @@ _FASTEST_PERIOD_SECONDS = 0.1
 _LONGEST_BRIDGE_SECONDS = 5.0
 # A round waits for its report, so a plug that has gone silent must not hold it up.
 _PATIENCE_SECONDS = 0.3
-# No round waits for the last report, and none follows it to take a late reading.
-_LAST_PATIENCE_SECONDS = 2.0
+# A run's first and last readings have no others to stand in for them.
+_END_PATIENCE_SECONDS = 2.0
 
 _by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
 
@@ -70,8 +70,9 @@ class PhaseMeter:
         """Take a first reading, and count from it."""
         self.stop()
         with self._tally_lock:
+            patience_seconds = self._end_patience_seconds()
             self._begin()
-        self.take()
+        self._report(patience_seconds, is_last=True)
         if not self._is_exact:
             self._sampler = threading.Thread(target=self._keep_sampling, name="meter", daemon=True)
             self._sampler.start()
@@ -101,8 +102,10 @@ class PhaseMeter:
 
     def take_last(self) -> EnergyReport:
         """As `take`, but leave nothing for a later report."""
-        patience_seconds = _PATIENCE_SECONDS if self._in_gap else _LAST_PATIENCE_SECONDS
-        return self._report(patience_seconds, is_last=True)
+        return self._report(self._end_patience_seconds(), is_last=True)
+
+    def _end_patience_seconds(self) -> float:
+        return _PATIENCE_SECONDS if self._in_gap else _END_PATIENCE_SECONDS
 
     def _report(self, patience_seconds: float, is_last: bool) -> EnergyReport:
         reports: list[EnergyReport] = []

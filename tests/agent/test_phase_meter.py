@@ -152,6 +152,23 @@ def test_a_late_reading_goes_into_the_next_report_under_its_own_phases(counts):
     assert (late.coverage, set(late.unresolved)) == (1, {"compute", "upload", "idle"})
 
 
+def test_a_slow_first_reading_is_waited_for(monkeypatch):
+    monkeypatch.setattr("fedjoule_agent._phase_meter._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("fedjoule_agent._phase_meter._END_PATIENCE_SECONDS", 60)
+    rig = Rig()
+
+    def read_slowly():
+        time.sleep(0.02)
+        rig.now += 1
+        return Reading(joules=5 * rig.now)
+
+    rig.read = read_slowly
+    rig.phases.start()
+    report = rig.take()
+    rig.phases.stop()
+    assert (report.total_joules, report.coverage) == (5, 1)
+
+
 def test_the_last_report_owns_up_to_time_that_is_still_unread():
     with Rig() as rig:
         rig.spend("compute", 2, watts=0)
