@@ -1,6 +1,5 @@
 """The agent's configuration file."""
 
-import math
 import pwd
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -10,31 +9,21 @@ from typing import Any, NamedTuple
 
 from fedjoule import InputError
 from fedjoule._discovery import _did_you_mean
-from fedjoule._units import Kind, parse_quantity
+from fedjoule._files.keys import DEVICE
 
 ROLES = ("cpu", "radio", "meter")
 _VERSION = 1
-
-
-class _Spec(NamedTuple):
-    """A key of [device]: the field of `Device` that it sets, and what it may be."""
-
-    field: str
-    kind: Kind | None
-    may_be_zero: bool = False
-    at_most: float = math.inf
-
-
-_SPECS = {
-    "samples": _Spec("samples", None),
-    "idle_power": _Spec("idle_power_watts", "power", may_be_zero=True),
-    "circuit_power": _Spec("circuit_power_watts", "power", may_be_zero=True),
-    "amplifier_efficiency": _Spec("amplifier_efficiency", None, at_most=1),
-    "max_power": _Spec("max_power_watts", "power"),
-    "link_efficiency": _Spec("link_efficiency", None, at_most=1),
-    "max_rate": _Spec("max_rate_bps", "rate"),
-    "energy_budget": _Spec("energy_budget_joules", "energy"),
-}
+# The keys of [device] that a scenario has too. They are read by its rules.
+_SPECS = (
+    "samples",
+    "idle_power",
+    "circuit_power",
+    "amplifier_efficiency",
+    "max_power",
+    "link_efficiency",
+    "max_rate",
+    "energy_budget",
+)
 
 
 class DriverChoice(NamedTuple):
@@ -96,11 +85,7 @@ def _parse(data: dict[str, Any], path: Path) -> AgentConfig:
         drivers={
             role: _parse_choice(role, table) for role in ROLES if (table := _get(data, role, dict))
         },
-        specs={
-            spec.field: _parse_spec(key, device[key], spec)
-            for key, spec in _SPECS.items()
-            if key in device
-        },
+        specs={DEVICE[key].field: _parse_spec(key, device[key]) for key in _SPECS if key in device},
         trains_on_gpu=None if trains_on is None else trains_on == "gpu",
         fixed_speed=_get(device, "fixed_speed", bool),
     )
@@ -134,16 +119,8 @@ def _parse_choice(role: str, table: dict[str, Any]) -> DriverChoice:
     return DriverChoice(name, options)
 
 
-def _parse_spec(key: str, value: Any, spec: _Spec) -> float:
+def _parse_spec(key: str, value: Any) -> float:
     try:
-        number = value if spec.kind is None else parse_quantity(value, spec.kind)
+        return DEVICE[key].read(value)
     except InputError as error:
         raise InputError(f"[device] {key}: {error}") from None
-    is_number = isinstance(number, int | float) and not isinstance(number, bool)
-    if not (is_number and 0 <= number <= spec.at_most and math.isfinite(number)) or (
-        number == 0 and not spec.may_be_zero
-    ):
-        lowest = "0 or more" if spec.may_be_zero else "above 0"
-        highest = f" and at most {spec.at_most:g}" if math.isfinite(spec.at_most) else ""
-        raise InputError(f"[device] {key} must be a number {lowest}{highest}, not {value!r}.")
-    return float(number)

@@ -3,7 +3,7 @@
 import math
 
 from fedjoule import InputError
-from fedjoule._units import parse_quantity
+from fedjoule._files.keys import DEVICE
 
 
 def to_watts(dbm: float) -> float:
@@ -15,10 +15,11 @@ def to_dbm(watts: float) -> float:
 
 
 def parse_power_watts(value: str | float, key: str) -> float:
-    watts = parse_quantity(value, "power")
-    if not 0 < watts < math.inf:
-        raise InputError(f'{key} must be above zero, such as "20 dBm", not {value!r}.')
-    return watts
+    """By a scenario's rules, under which a bare 20 could be watts or dBm, and is refused."""
+    try:
+        return DEVICE["max_power"].read(value)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def downlink_gain(signal_dbm: float, sender_watts: float) -> float | None:
