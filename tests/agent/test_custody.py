@@ -98,6 +98,19 @@ def test_a_failed_recovery_keeps_its_record(board, kernel, open_board):
     assert settings_of(policy) == FOUND
 
 
+def test_a_cluster_that_is_offline_at_recovery_is_not_forgotten(board, kernel, open_board):
+    big = board.cpufreq(4)
+    little, _ = leave_record(board, open_board)
+    put(big, scaling_governor="userspace")
+    kernel.unreadable["policy4"] = errno.EBUSY
+    with pytest.raises(DriverError, match="the cores of policy4 are offline"):
+        open_board()
+    assert settings_of(little) == FOUND
+    kernel.unreadable.clear()
+    open_board()
+    assert settings_of(big) == FOUND
+
+
 def test_a_record_from_before_a_reboot_is_dropped(board, open_board):
     policy, record = leave_record(board, open_board)
     record.write_text(json.dumps(json.loads(record.read_text()) | {"boot_id": "earlier"}))

@@ -167,6 +167,9 @@ class Cpufreq(Cpu):
     def recover(self, remembered: Mapping[str, Any]) -> None:
         self._found = {name: _Settings(**settings) for name, settings in remembered.items()}
         self.restore()
+        # The kernel keeps an offline policy's settings for when its cores come back.
+        if offline := remembered.keys() - {cluster.folder.name for cluster in self._clusters}:
+            raise DriverError(f"the cores of {', '.join(sorted(offline))} are offline.")
 
     def restore(self) -> None:
         self._requested_khz = None
