@@ -1,8 +1,11 @@
 """Train in the foreground, as `run` and `demo` do."""
 
+import ctypes
 import logging
+import os
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,9 +40,25 @@ def train_in_view(
     flower_log.setLevel(flower_log_level)
     # Flower's own handler writes colour codes into pipes, and through the live table.
     flower_log.handlers = [_FlowerLog()]
-    # What the app prints is a log, and must not mix with the result.
-    with LiveView() as view, redirect_stdout(sys.stderr):
+    with LiveView() as view, _app_output_aside():
         return train(app, request, endpoint, view, model_dir), view.warned
+
+
+@contextmanager
+def _app_output_aside() -> Iterator[None]:
+    """What the app prints is a log, also if a C library or a child process prints it."""
+    stdout = sys.stdout
+    stdout.flush()
+    ours = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(ours, 1)
+        os.close(ours)
 
 
 def print_outcome(result: RunResult, shown: set[str], as_json: bool, strict: bool) -> None:

@@ -47,6 +47,16 @@ def test_result_ledger_metrics_and_status_agree(cluster):
     assert {d["id"]: d["connected"] for d in status["devices"]} == dict.fromkeys(IDS, True)
 
 
+def test_an_app_can_neither_print_into_the_result_nor_move_the_model(cluster, tmp_path):
+    app = shutil.copytree(TINY_APP, tmp_path / "app")
+    with (app / "tiny/server_app.py").open("a") as source:
+        source.write("import ctypes, os\nctypes.CDLL(None).puts(b'from C')\n")
+        source.write(f"os.system('echo from a child')\nos.chdir({str(tmp_path)!r})\n")
+    run = cluster.start_run(app=app, scenario=write_tiny_scenario(tmp_path / "s.toml", rounds=1))
+    assert run.result()["model_path"].startswith(str(cluster.folder / "fedjoule-runs"))
+    assert "from C" in run.log and "from a child" in run.log
+
+
 def test_health_service_answers(cluster):
     with grpc.insecure_channel(cluster.address) as channel:
         answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())

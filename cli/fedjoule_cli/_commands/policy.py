@@ -40,7 +40,7 @@ def set_policy(
     \b
     Examples:
       fedjoule policy set pipelined-tdma --dry-run --insecure
-      fedjoule policy set joint-noma --orchestrator lab:9400
+      fedjoule policy set joint-noma --orchestrator lab:9400 --certs certs
     """
     from fedjoule_proto._wire import optional
     from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest

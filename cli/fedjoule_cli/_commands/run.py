@@ -71,8 +71,8 @@ def command(
     \b
     Examples:
       fedjoule run app --scenario scenario.toml --insecure
-      fedjoule run app --scenario scenario.toml --policy joint-noma --orchestrator lab:9400 --json
-      fedjoule run app --resume --orchestrator lab:9400
+      fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
+      fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
     from fedjoule_cli._quantities import seconds_of
     from fedjoule_cli._service import stop_like_ctrl_c
@@ -105,6 +105,6 @@ def command(
     try:
         result, shown = train_in_view(flower_app, request, endpoint, out, flower_log_level=level)
     except KeyboardInterrupt:
-        stderr.print("Interrupted. `fedjoule run --resume` goes on from the last round.")
+        stderr.print("Interrupted. If the run had started, `fedjoule run --resume` goes on.")
         raise
     print_outcome(result, shown, as_json, strict)

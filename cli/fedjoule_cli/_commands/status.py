@@ -27,7 +27,7 @@ def command(
     \b
     Examples:
       fedjoule status --insecure
-      fedjoule status --orchestrator lab:9400 --json
+      fedjoule status --orchestrator lab:9400 --certs certs --json
     """
     from fedjoule_proto._app import describe_app
     from fedjoule_proto._wire import optional

@@ -74,6 +74,8 @@ def train(
     model_dir: Path | None = DEFAULT_MODEL_DIR,
 ) -> RunResult:
     """The model goes to `model_dir`/<run id>/model.npz. `on_event` is called from any thread."""
+    # The app may change the working directory.
+    model_dir = model_dir and model_dir.absolute()
     # An app may build its model when it is imported, before the run's seed is known.
     seed_generators(0)
     server_app = app.load_server_app()
