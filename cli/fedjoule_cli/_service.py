@@ -6,7 +6,11 @@ import signal
 from collections.abc import Coroutine
 from functools import cache
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+# Each of these would otherwise end an agent at once, with its hardware still changed.
+_STOP_SIGNALS = (
+    *(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT),
+    *(signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGXCPU),
+)
 
 
 def run_until_signalled(service: Coroutine[None, None, None]) -> None:

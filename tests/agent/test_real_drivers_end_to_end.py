@@ -120,7 +120,7 @@ def test_hardware_comes_back_after_a_lapsed_lease_sigkill_and_sigterm(bench):
 
     with FakeOrchestrator() as fake:
         agent.stop()
-        for ending in (signal.SIGKILL, signal.SIGTERM):
+        for ending in (signal.SIGUSR1, signal.SIGKILL, signal.SIGTERM):
             before = log.read_text()
             agent = bench.agent(address=fake.address)
             fake.accept()
@@ -130,7 +130,7 @@ def test_hardware_comes_back_after_a_lapsed_lease_sigkill_and_sigterm(bench):
             assert seen_by_app(bench.board)[-1]["khz"] == 1_000_000
             agent.send_signal(ending)
             agent.wait(30)
-            assert (bench.settings() == FOUND) is (ending == signal.SIGTERM)
+            assert (bench.settings() == FOUND) is (ending != signal.SIGKILL)
     assert "Restored the cpu" in agent.log
 
 
