@@ -24,13 +24,24 @@ _SLOWDOWN_RANGE = (1e-6, 1e6)
 
 
 def round_row(
-    run_id: str, played: TrainingRound, start_seconds: float, start_at: float
+    run_id: str,
+    played: TrainingRound,
+    members: Members,
+    *,
+    start_seconds: float,
+    start_at: float,
+    gap_seconds: float,
 ) -> RoundRow:
-    """The round began at `start_seconds` on the run's clock, `start_at` on the monotonic one."""
+    """The round began at `start_seconds` on the run's clock, `start_at` on the monotonic one,
+    and `gap_seconds` after the one before it ended."""
     round_plan, plan = played.round_plan, played.round_plan.plan
     duration_seconds = played.ended_at - start_at
-    idle_watts = float(plan.scenario.devices.idle_power_watts.sum())
-    overhead_joules = idle_watts * max(duration_seconds - plan.round_seconds, 0.0)
+    devices = plan.scenario.devices
+    # Flat out, the devices would wait just as long. Evaluations are added as they are reported.
+    evaluating = np.array([members.take_evaluation_seconds(id) for id in devices.ids])
+    waiting = np.maximum(gap_seconds - evaluating, 0.0)
+    waiting += max(duration_seconds - plan.round_seconds, 0.0)
+    overhead_joules = float((devices.idle_power_watts * waiting).sum())
     return RoundRow(
         run_id=run_id,
         round=round_plan.round,

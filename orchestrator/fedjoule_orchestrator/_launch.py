@@ -171,6 +171,7 @@ class Launch:
             members=members,
             steering=steering,
             transcript=self._transcript,
+            last_end_seconds=self._logbook.row.elapsed_seconds,
         )
 
 

@@ -54,6 +54,7 @@ class Members:
         self._request, self._registry, self._logbook = request, registry, logbook
         self._refusals: dict[str, FedjouleError] = {}
         self._unbooked_joules: dict[str, float] = {}
+        self._evaluation_seconds: dict[str, float] = {}
         # By device and boot id.
         self._last_reports: dict[tuple[str, str], int] = {}
         self._chunk_limits: dict[str, int] = {}
@@ -141,6 +142,9 @@ class Members:
     def take_spent_joules(self, id: str) -> float | None:
         return self._unbooked_joules.pop(id, None)
 
+    def take_evaluation_seconds(self, id: str) -> float:
+        return self._evaluation_seconds.pop(id, 0.0)
+
     def on_connected(self, connection: Connection) -> None:
         if connection.id in self._listed and self._leaving is None:
             self._refusals.pop(connection.id, None)
@@ -192,6 +196,9 @@ class Members:
                 if row.joules is not None:
                     before = self._unbooked_joules.get(row.device, 0.0)
                     self._unbooked_joules[row.device] = before + row.joules
+                if row.phase == "evaluate":
+                    before = self._evaluation_seconds.get(row.device, 0.0)
+                    self._evaluation_seconds[row.device] = before + row.seconds
 
     def on_run_ended(self, connection: Connection, run_id: str) -> None:
         if self._leaving is not None and run_id == self._request.run_id:

@@ -44,6 +44,8 @@ class Run:
     members: Members
     steering: Steering
     transcript: Transcript
+    # When the latest round ended, on the run's clock.
+    last_end_seconds: float
     last_participants: Sequence[str] = ()
     _playing: Exchange | None = None
 
@@ -110,11 +112,19 @@ class Run:
                 break
             self._judge_failed_round(played, needed, attempts_left)
 
-        row = round_row(logbook.run_id, played, start_seconds, start_at)
+        row = round_row(
+            logbook.run_id,
+            played,
+            self.members,
+            start_seconds=start_seconds,
+            start_at=start_at,
+            gap_seconds=start_seconds - self.last_end_seconds,
+        )
         parts = part_rows(logbook.run_id, played, self.members)
         replies = self._replies(played, request)
         await self.transcript.commit(request, replies, self.members.ready_ids, row, *parts)
         logbook.rounds_completed = row.round
+        self.last_end_seconds = row.start_seconds + row.duration_seconds
         logbook.news.put_nowait(pb.RunEvent(round=round_summary(row, parts, played)))
         self._note_speeds(parts)
         await self.steering.observe(round_record(row, parts))

@@ -3,13 +3,17 @@
 import shutil
 import signal
 from itertools import pairwise
+from types import SimpleNamespace
 
 import grpc
 import numpy as np
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
+import fedjoule
+from fedjoule._control.controller import Controller
+from fedjoule_orchestrator._bookkeeping import round_row
+from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
 
 
@@ -36,6 +40,9 @@ def test_result_ledger_metrics_and_status_agree(cluster):
     assert by_round == pytest.approx(result["energy_joules"])
     with cluster.ledger() as ledger:
         rows = list(ledger.rows(EnergyRow, result["run_id"]))
+        flat_out = sum(row.flat_out_joules for row in ledger.rows(RoundRow, result["run_id"]))
+    evaluations = sum(row.joules for row in rows if row.phase == "evaluate")
+    assert result["flat_out_joules"] == pytest.approx(flat_out + evaluations)
     assert sum(row.joules for row in rows) == pytest.approx(result["energy_joules"])
     assert {row.phase for row in rows if row.joules} == {"compute", "upload", "evaluate"}
     energy = cluster.metric("fedjoule_device_energy_joules_total") - energy_before
@@ -45,6 +52,19 @@ def test_result_ledger_metrics_and_status_agree(cluster):
     status = cluster.command("status")
     assert (status["rounds_completed"], status["run_state"]) == (3, "completed")
     assert {d["id"]: d["connected"] for d in status["devices"]} == dict.fromkeys(IDS, True)
+
+
+def test_flat_out_the_devices_would_wait_between_rounds_too(tmp_path):
+    path = write_tiny_scenario(tmp_path / "s.toml", defaults={"idle_power": 2.0})
+    scenario = fedjoule.load_scenario(path)
+    round_plan = Controller(scenario, fedjoule.plan).plan_round(scenario.devices, 0.0)
+    played = SimpleNamespace(round_plan=round_plan, started_at=0.0, zero_at=0.0, ended_at=0.1)
+    members = SimpleNamespace(take_evaluation_seconds={"near": 1.0, "middle": 4.0, "far": 0.0}.get)
+    none, some = (
+        round_row("run", played, members, start_seconds=9.0, start_at=0.0, gap_seconds=seconds)
+        for seconds in (0.0, 5.0)
+    )
+    assert some.flat_out_joules - none.flat_out_joules == pytest.approx(2.0 * (4 + 1 + 5))
 
 
 def test_an_app_can_neither_print_into_the_result_nor_move_the_model(cluster, tmp_path):

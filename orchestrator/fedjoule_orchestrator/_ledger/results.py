@@ -22,7 +22,8 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         if row.accuracy is not None
     }
     events = list(ledger.rows(EventRow, run.run_id))
-    totals = Totals(run.run_id).extended(ledger).devices(device_ids(run))
+    sums = Totals(run.run_id).extended(ledger)
+    totals = sums.devices(device_ids(run))
     devices = [total.result for total in totals]
     delivered = _delivered(ledger, run.run_id)
     readings = [device.energy_joules for device in devices if device.energy_joules is not None]
@@ -49,7 +50,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
             for row in rounds
         ],
         devices=devices,
-        flat_out_joules=None if gaps else sum(row.flat_out_joules for row in rounds) or None,
+        flat_out_joules=None if gaps else sums.flat_out_joules or None,
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + gaps,
         notes=[NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],

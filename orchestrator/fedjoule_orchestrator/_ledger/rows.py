@@ -40,7 +40,7 @@ class RoundRow(NamedTuple):
     planned_seconds: float
     reserve_seconds: float
     slack_seconds: float
-    # Modelled: this round at top frequency and full power.
+    # Modelled: this round at top frequency and full power, and the idle wait before it.
     flat_out_joules: float
 
 

@@ -55,9 +55,9 @@ class Totals:
     run_id: str
     through_round: int = -1
     energy_rows: int = 0
-    flat_out_joules: float = 0.0
     round_joules: dict[int, float] = field(default_factory=dict)
     round_parts: dict[int, Parts] = field(default_factory=dict)
+    _flat_out_rounds_joules: float = 0.0
     _device_parts: dict[str, Parts] = field(default_factory=dict)
     _readings: dict[_Meter, _Readings] = field(default_factory=dict)
 
@@ -85,7 +85,7 @@ class Totals:
             self,
             through_round=through_round,
             energy_rows=self.energy_rows + sum(row[2] for row in by_round),
-            flat_out_joules=self.flat_out_joules + flat_out.fetchone()[0],
+            _flat_out_rounds_joules=self._flat_out_rounds_joules + flat_out.fetchone()[0],
             round_joules=self.round_joules | {r: j for r, j, _ in by_round if j is not None},
             round_parts=self.round_parts
             | {row[0]: Parts._make(row[1:]) for row in ledger.query(_parts_by("round"), *span)},
@@ -98,6 +98,12 @@ class Totals:
         span = (self.run_id, -1, self.through_round)
         rows = ledger.query(f"SELECT count(*) FROM energy WHERE {_RANGE}", *span).fetchone()[0]
         return bool(rows == self.energy_rows)
+
+    @property
+    def flat_out_joules(self) -> float:
+        """No policy changes an evaluation, so that counts as it was reported."""
+        evaluations = (sums for meter, sums in self._readings.items() if meter.phase == "evaluate")
+        return self._flat_out_rounds_joules + sum(sums.joules or 0.0 for sums in evaluations)
 
     @property
     def sources(self) -> list[str]:

@@ -85,6 +85,8 @@ class Tally:
             if row.joules is not None:
                 self.device_joules[row.device, row.phase, row.source] += row.joules
                 self.joules[row.phase, row.source] += row.joules
+                if row.phase == "evaluate":
+                    self.flat_out_joules += row.joules
         has_reading = any(row.joules is not None for row in rows)
         # The moment between two tasks may be too short for a sound meter to give a reading.
         if any(row.phase == "compute" for row in rows):

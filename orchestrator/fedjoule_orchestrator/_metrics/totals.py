@@ -19,7 +19,7 @@ def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
     )
     out.counter(
         "fleet_flat_out_energy_joules_total",
-        "Modelled energy of the completed rounds at top frequency and full power.",
+        "Modelled energy of the completed rounds at top speed, with evaluations as reported.",
         tally.flat_out_joules,
     )
     out.gauge(
