@@ -59,6 +59,30 @@ def test_fast_agrees_with_conic_on_fleets_that_differ_widely(policy):
     assert_conic_agrees([wide_scenario(seed, 1 + seed % 8) for seed in range(48)], policy)
 
 
+def test_conic_sees_a_device_that_must_send_far_harder_once_another_is_at_its_cap():
+    scenario = paper_scenario().replace(
+        objective="total",
+        deadline="3x",
+        gain=[1e-9, 1e-4, 1e-4],
+        update_size=[1e5, 3e7, 1e6],
+        max_power=0.1,
+        idle_power=3,
+    )
+    for solver in TOLERANCE:
+        assert_agrees(scenario, "joint-noma", solver)
+
+
+def test_conic_does_not_certify_an_answer_that_a_nearby_plan_beats(monkeypatch):
+    build = conic.build
+
+    def stuck(model, constraints, use_series):
+        return build(model, [model.training_seconds <= 5], use_series)
+
+    monkeypatch.setattr(conic, "build", stuck)
+    with pytest.raises(PolicyError, match="away from its own bound"):
+        fedjoule.plan(paper_scenario(), "joint-noma", solver="conic")
+
+
 def test_fast_agrees_with_conic_on_large_tdma_fleets():
     assert_conic_agrees([any_scenario(seed, 200) for seed in range(12)], "joint-tdma")
 

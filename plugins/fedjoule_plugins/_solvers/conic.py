@@ -96,7 +96,11 @@ class ConicProblem:
             if math.isnan(answer.bound_joules):
                 continue
             plan = self._repaired_plan(keep_surplus=bool(constraints))
-            gap = abs(1 - answer.bound_joules * plan.scenario.rounds / plan.objective_joules)
+            joules = [plan.objective_joules]
+            if plan.access == "noma" and not constraints:
+                # An answer that is only almost solved can have a bound above the optimum.
+                joules.append(self._round.least_joules_near(float(plan.upload_seconds[0])))
+            gap = max(abs(1 - answer.bound_joules * plan.scenario.rounds / j) for j in joules)
             if gap <= _ACCEPTED_GAP:
                 return self._round.certify(plan, answer.bound_joules, self._price_watts())
             failure = f"ended {gap:.1e} of the energy away from its own bound"
@@ -158,9 +162,14 @@ class ConicProblem:
             # A slot's minimum already keeps its power within the cap.
             self._links = Links(time, rate, snr, cp.multiply(snr, energy))
         else:
+            group_snr = data.groups @ snr
+            # Once one device reaches its cap, another may need a million times its guessed power.
+            # Clarabel overlooks a move that long, so the scale is the most that could pay off.
+            affordable_snr = self._unit_joules / (data.watts_per_snr * guess.upload_seconds)
+            snr = np.minimum(data.max_snr, affordable_snr)
             self._constraints.append(cp.multiply(snr / data.max_snr, energy) <= time)
             received = sparse.csr_array(data.groups * snr) @ energy
-            self._links = Links(time[:1], data.groups @ rate, data.groups @ snr, received)
+            self._links = Links(time[:1], data.groups @ rate, group_snr, received)
         return cp.multiply(snr / data.snr_per_watt * guess.upload_seconds, energy)
 
     def _repaired_plan(self, keep_surplus: bool) -> Plan:

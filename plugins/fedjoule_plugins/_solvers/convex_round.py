@@ -119,6 +119,24 @@ class ConvexRound:
             upload_seconds=np.broadcast_to(timing.upload_seconds, len(power_watts)),
         )
 
+    def least_joules_near(self, upload_seconds: float) -> float:
+        """The least objective among NOMA plans with this upload time, or one a step away.
+
+        The objective is convex in that time, so one of the steps finds half of any gain in reach.
+        """
+        ample_seconds = ComputeCost(self.scenario).seconds_at(self.idle_watts)
+        steps = 0.5 ** np.arange(1, 21)
+        shortest_seconds = self.shortest.upload_seconds[0]
+        trials = (upload_seconds * (1 + np.concatenate([[0], steps, -steps]))).clip(
+            shortest_seconds, shortest_seconds + self.slack_seconds * (not self.fixed_power)
+        )
+        return min(
+            self.plan(
+                Timing(min(ample_seconds, self.scenario.period_seconds - each), np.array([each]))
+            ).objective_joules
+            for each in np.unique(trials).tolist()
+        )
+
     def certify(self, plan: Plan, round_bound_joules: float, price_watts: float | None) -> Plan:
         bound_joules = min(self.scenario.rounds * round_bound_joules, plan.objective_joules)
         return replace(plan, lower_bound_joules=bound_joules, time_price_watts=price_watts)
