@@ -66,3 +66,18 @@ def test_a_large_fleets_shortest_upload_is_that_of_a_plain_sort(seed):
     seconds = (devices.update_bits[order].cumsum() / capacity_bps).max()
     plan = fedjoule.plan(scenario, "min-delay-noma")
     assert plan.upload_seconds[0] == pytest.approx(seconds, rel=1e-10)
+
+
+@pytest.mark.parametrize("seconds", [9, 100, 200])
+def test_time_has_a_price_where_only_the_upload_can_use_it(seconds):
+    """Training dwarfs the uploads, so the search is content just short of the round's end."""
+    points = [(1e9, 2, 5000), (2e9, 5, 8000)]
+    scenario = paper_scenario().replace(
+        rounds=1, gain=1e-9, max_power=1e-3, idle_power=1, operating_points=points
+    )
+    sooner, plan, later = (
+        fedjoule.plan(scenario.replace(deadline=share * seconds), "joint-noma")
+        for share in (0.99, 1, 1.01)
+    )
+    saved_watts = (sooner.objective_joules - later.objective_joules) / (0.02 * seconds)
+    assert plan.time_price_watts == pytest.approx(saved_watts, rel=1e-2)

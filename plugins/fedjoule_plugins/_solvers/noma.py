@@ -108,7 +108,9 @@ class _Split:
         """What one more second saves, given to whichever of training and upload gains more."""
         seconds = self.training_seconds(upload_seconds)
         if (upload_seconds + seconds) * (1 + 1e-12) < self._span.period_seconds:
-            return 0.0
+            # The search may stop a hair short of the end, so price an upload that reaches it.
+            upload, _ = self._uplink.cost_and_snr(self._span.period_seconds - seconds)
+            return max(upload.saving_watts - self._circuit_watts - self._idle_watts, 0.0)
         watts = self._compute.price_after(seconds * (1 + _PAST_KINK))
         if self._compute.price_before(seconds * (1 - _PAST_KINK)) <= watts * (1 + 10 * _PAST_KINK):
             # Training could give up time at this price, so the upload cannot be worth more.
