@@ -1,5 +1,6 @@
 """Errors that a user can act on. Commands print them without a traceback."""
 
+import math
 from typing import Any, ClassVar
 
 
@@ -31,7 +32,9 @@ class InfeasibleError(FedjouleError):
 
     def __init__(self, message: str, min_duration_seconds: float | None = None) -> None:
         super().__init__(message)
-        self.min_duration_seconds = min_duration_seconds
+        # A policy may give a NumPy number, or infinity for "never". JSON takes neither.
+        seconds = math.nan if min_duration_seconds is None else float(min_duration_seconds)
+        self.min_duration_seconds = seconds if math.isfinite(seconds) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.min_duration_seconds)

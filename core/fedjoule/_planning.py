@@ -87,10 +87,13 @@ def _figure(value: object, name: str) -> float | None:
 
 def _require_sound(result: Plan) -> None:
     if violations := verify(result, limit=_VIOLATIONS_SHOWN + 1):
-        if violations[0].constraint == "deadline" and result.access != "fdma":
+        is_well_formed = not math.isnan(violations[0].excess)
+        is_late = is_well_formed and result.duration_seconds > result.scenario.deadline_seconds
+        if is_late and result.access != "fdma":
             # A policy need not know its shortest run. It is not at fault where no plan could do;
             # under FDMA other bands might.
-            require_feasible(result.scenario, flat_out(result).duration_seconds)
+            fastest = flat_out(Plan.build(result.scenario, result.access))
+            require_feasible(result.scenario, fastest.duration_seconds)
         lines = [violation.message for violation in violations[:_VIOLATIONS_SHOWN]]
         if len(violations) > _VIOLATIONS_SHOWN:
             lines.append("and more; fedjoule.verify(plan) lists them")

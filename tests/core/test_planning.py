@@ -1,6 +1,7 @@
 """`fedjoule.plan` as the gate between any policy and the devices."""
 
 import dataclasses
+import json
 import pickle
 import re
 
@@ -121,17 +122,35 @@ def test_an_impossible_deadline_names_the_shortest_run_and_its_limit(policy, cha
 
 
 @pytest.mark.parametrize(("access", "shortest"), [("tdma", 149.5674), ("noma", 124.0284)])
-def test_a_deadline_that_no_plan_could_meet_is_not_the_fault_of_a_simple_policy(access, shortest):
-    class HalfSpeed(Policy):
+@pytest.mark.parametrize(
+    "decisions",
+    [
+        lambda s: {"frequency_hertz": 1e9},
+        lambda s: {"upload_seconds": 0.8 if s.period_seconds < 6 else None},
+        lambda s: {"bandwidth_hertz": 1e6 if s.period_seconds < 6 else 2e6},
+    ],
+    ids=["late", "late and too loud", "late on half the band"],
+)
+def test_a_deadline_that_no_plan_could_meet_is_not_the_fault_of_a_simple_policy(
+    access, shortest, decisions
+):
+    class Simple(Policy):
         def plan(self, scenario):
-            return Plan.build(scenario, access, frequency_hertz=1e9)
+            return Plan.build(scenario, access, **decisions(scenario))
 
     for run in (fedjoule.plan, fedjoule.simulate):
         with pytest.raises(InfeasibleError, match="deadline of 100 s") as caught:
-            run(paper_scenario(100), HalfSpeed)
+            run(paper_scenario(100), Simple)
         assert caught.value.min_duration_seconds == pytest.approx(shortest, abs=1e-4)
 
 
 def test_the_infeasible_error_survives_a_trip_to_another_process():
     error = pickle.loads(pickle.dumps(InfeasibleError("too soon", 12.5)))
     assert (str(error), error.min_duration_seconds) == ("too soon", 12.5)
+
+
+@pytest.mark.parametrize(
+    ("given", "written"), [(np.float32(500), "500.0"), (np.int64(5), "5.0"), (np.inf, "null")]
+)
+def test_the_shortest_run_of_a_refusal_fits_in_json(given, written):
+    assert json.dumps(InfeasibleError("too soon", given).min_duration_seconds) == written
