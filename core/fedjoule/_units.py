@@ -157,7 +157,10 @@ def read_quantity(
     """The value in SI units, and whether it had a unit: its own, or else the `assumed` one."""
     if isinstance(value, str):
         return _read_text(value, kind, assumed, mark)
-    if isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+    # NumPy passes a timedelta off as an integer, whatever its unit.
+    if isinstance(value, bool | np.timedelta64) or not isinstance(
+        value, float | int | numbers.Real
+    ):
         raise InputError(f"expected a number or text, not {describe_type(value)}")
     try:
         return float(value), False

@@ -21,7 +21,7 @@ class Selection:
     def __init__(self, scenario: Scenario, seed: int, selector: Selector | None = None) -> None:
         self._name = scenario.selector if selector is None else type(selector).__name__
         self._selector = self._load(scenario) if selector is None else selector
-        self._seed = seed
+        self._seed = int(seed)
 
     def choose(self, scenario: Scenario, round: int) -> list[str]:
         """The chosen ids, in the order of the scenario's devices."""

@@ -131,7 +131,7 @@ def test_a_policy_that_knows_nothing_of_deadlines_still_finishes_a_late_run():
 
 def test_a_seed_fixes_the_run():
     one, again, other = (
-        fedjoule.simulate(paper_scenario(271), seed=s, **WEATHER) for s in (1, 1, 2)
+        fedjoule.simulate(paper_scenario(271), seed=s, **WEATHER) for s in (1, np.int64(1), 2)
     )
     assert one == again
     assert one.energy_joules != other.energy_joules

@@ -146,3 +146,9 @@ def test_a_scenario_shows_itself_with_ids_as_text():
     html = scenario._repr_html_()
     assert "<td>&lt;b&gt;0</td><td>1000</td><td>-90 dB</td>" in html
     assert "<b>" not in html and "and 2 more" in html
+
+
+@pytest.mark.parametrize("unit", ["m", "ns"])
+def test_a_timedelta_is_not_taken_for_a_count_of_seconds(unit):
+    with pytest.raises(fedjoule.InputError, match="not a timedelta64"):
+        random_scenario(0, 2).replace(deadline=np.timedelta64(200, unit))
