@@ -59,6 +59,11 @@ def test_fedcs_meets_a_deadline_that_the_whole_fleet_cannot():
     assert [device.id for device in result.rounds[0].devices] == ["near", "middle"]
 
 
+def test_fedcs_drops_no_device_for_a_rounding_error():
+    result = fedjoule.simulate(paper_scenario().replace(deadline="1x"), selector="fedcs")
+    assert {len(entry.devices) for entry in result.rounds} == {3}
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_fedcs_admits_the_most_that_fit_where_only_links_differ(seed):
     scenario = alike(7, gain=10 ** np.random.default_rng(seed).uniform(-11, -8, 7), deadline="0.5x")

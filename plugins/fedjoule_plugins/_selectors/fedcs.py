@@ -6,6 +6,8 @@ import numpy as np
 from fedjoule import Scenario, Selector
 from fedjoule_plugins._selectors._options import checked_count
 
+_ROUNDING = 1e-9
+
 
 class FedCs(Selector):
     """As many devices as fit the round, each time the one that lengthens it least.
@@ -24,7 +26,7 @@ class FedCs(Selector):
         for _ in range(min(self._count or len(upload), len(upload))):
             round_seconds = np.maximum(compute, training_seconds) + upload + sending_seconds
             row = int(round_seconds.argmin())
-            if chosen and round_seconds[row] > scenario.period_seconds:
+            if chosen and round_seconds[row] > scenario.period_seconds * (1 + _ROUNDING):
                 break
             chosen.append(scenario.devices.ids[row])
             training_seconds = max(training_seconds, compute[row])
