@@ -112,8 +112,10 @@ class Members:
             raise next(iter(self._refusals.values()))
         if missing := self.awaited(ids):
             problem = f"{named(missing)} did not connect within {seconds:g} s"
+            if all(id in self._registry.connected for id in missing):
+                problem = f"{named(missing)} did not load the app within {seconds:g} s"
             if all_needed or not self.ready:
-                raise FedjouleError(f"{problem}. {self._advice()}")
+                raise FedjouleError(f"{problem}. {self._advice(missing)}")
             self._logbook.record("short", f"{problem}; going on with the rest")
         self._is_gathered = True
 
@@ -232,7 +234,9 @@ class Members:
         chunk_bytes = min(chunk_bytes, self._chunk_limits.get(device.id, most))
         return Member(connection, device, max(chunk_bytes, least))
 
-    def _advice(self) -> str:
+    def _advice(self, missing: Sequence[str]) -> str:
+        if all(id in self._registry.connected for id in missing):
+            return "Look at the agents' logs, or give a longer --wait."
         advice = (
             "Start `fedjoule-agent run --id ID` on each, or give --wait or --start-with-present."
         )

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from google.protobuf.message import Message
 
 from fedjoule._control.orders import Assignment, ComputeStep
+from fedjoule._errors import InputError
 from fedjoule._fleet import COLUMNS, Device, OperatingPoint
 from fedjoule._metering import EnergyReport
 from fedjoule_proto.v1 import agent_pb2 as pb
@@ -49,6 +50,9 @@ def optional(message: Message, field: str) -> Any:
 
 
 def config_to_wire(config: Mapping[str, Any]) -> dict[str, ConfigValue]:
+    for key, value in config.items():
+        if isinstance(value, int) and not -(2**63) <= value < 2**63:
+            raise InputError(f"the run config's {key} is {value}, which does not fit in 64 bits.")
     fields = {bool: "boolean", int: "integer", float: "real", str: "text"}
     return {key: ConfigValue(**{fields[type(value)]: value}) for key, value in config.items()}
 

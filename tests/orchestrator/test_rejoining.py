@@ -131,6 +131,15 @@ def test_a_device_that_leaves_just_before_the_start_makes_the_run_short(gatherin
     assert events == [("short", "device 'far' left: it died")]
 
 
+def test_a_device_that_is_still_loading_the_app_is_not_said_to_be_absent(gathering):
+    async def play():
+        await gathering.registry.admit(Register(device_id="far", boot_id="boot"), 0.0)
+        await gathering.members.gather(["far"], 0, all_needed=True)
+
+    with pytest.raises(fedjoule.FedjouleError, match="'far' did not load the app"):
+        asyncio.run(play())
+
+
 def test_a_rejoin_waits_on_while_no_device_is_back(gathering):
     async def play():
         waiting = gathering.members.gather(IDS, 0, all_needed=False, spare_seconds=60)

@@ -164,6 +164,7 @@ def test_a_worker_that_crashes_is_started_again(cluster):
         ([], {"server-fault": "one-round"}, 2, ["ran 1 rounds", "scenario has 3"]),
         ([], {"min-nodes": 4}, 2, ["needs 4 devices", "scenario has 3"]),
         ([], {"no-such-key": 1}, 2, ["pyproject.toml", "no-such-key"]),
+        ([], {"weights": 2**63}, 2, ["weights", "64 bits"]),
         ([], {"local-epochs": 7}, 2, ["local_steps = 1"]),
         (["--policy", "joint-tmda"], None, 2, ["joint-tdma", "min-delay-noma"]),
         (["--policy", "policy.py:Mine"], None, 2, ["unknown policy"]),
