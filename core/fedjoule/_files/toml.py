@@ -57,6 +57,8 @@ def _report_and_mend(text: str, error: str, faults: Faults) -> str:
         message = f"{bare[1]} needs its value in quotes. Write {mended}"
     elif "overwrite" in cause and _ONE_LINE_VALUE.fullmatch(line):
         mended, message = "", f"duplicate key in {shown(line.strip())}. Keep one of them"
+    elif "".join(line.partition("#")[0].split()) == "[devices]":
+        raise faults.fatal(place, "head each device [[devices]], with two brackets on each side")
     elif "overwrite" in cause or "twice" in cause:
         raise faults.fatal(place, f"duplicate key in {shown(line.strip())}. Keep one of them")
     else:

@@ -154,3 +154,10 @@ def test_the_command_gives_notices_on_standard_error(tmp_path):
     done = run_command("fedjoule", "plan", SCENARIO, "--devices", path, "--json")
     assert "column 'owner': this extra column is ignored" in " ".join(done.stderr.split())
     assert '"only"' in done.stdout and "owner" not in done.stdout
+
+
+def test_devices_in_single_brackets_are_not_called_duplicates(tmp_path):
+    path = tmp_path / "scenario.toml"
+    path.write_text('[devices]\nid = "a"\n[devices]\nid = "b"\n')
+    with pytest.raises(fedjoule.InputError, match=r"line 3: head each device \[\[devices]]"):
+        fedjoule.load_scenario(path)
