@@ -1,8 +1,10 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
 import json
+import os
 import sys
-from contextlib import AbstractContextManager, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from typing import Annotated, Any
 
 import typer
@@ -29,6 +31,23 @@ def _print_aside(text: str, colour: str) -> None:
     stderr.print(text, style=colour, soft_wrap=True)
 
 
-def plugin_output_aside() -> AbstractContextManager[object]:
-    """What a policy prints must not end up in our table or our JSON."""
-    return redirect_stdout(sys.stderr)
+@contextmanager
+def plugin_output_aside() -> Iterator[None]:
+    """What a policy or an app prints must not end up in our table or our JSON.
+
+    A native solver or a child process writes to the descriptor, so that is turned aside too.
+    """
+    import ctypes
+
+    sys.stdout.flush()
+    result_descriptor = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        # C holds back what it prints to a pipe.
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(result_descriptor, 1)
+        os.close(result_descriptor)

@@ -1,17 +1,13 @@
 """Train in the foreground, as `run` and `demo` do."""
 
-import ctypes
 import logging
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
 from fedjoule._result import RunResult
 from fedjoule_cli._console import stderr
 from fedjoule_cli._live_view import LiveView
+from fedjoule_cli._output import plugin_output_aside
 from fedjoule_cli._result_view import print_result
 from fedjoule_orchestrator._memory import keep_freed_memory, share_one_heap
 from fedjoule_orchestrator._runner.training import train
@@ -40,25 +36,8 @@ def train_in_view(
     flower_log.setLevel(flower_log_level)
     # Flower's own handler writes colour codes into pipes, and through the live table.
     flower_log.handlers = [_FlowerLog()]
-    with LiveView() as view, _app_output_aside():
+    with LiveView() as view, plugin_output_aside():
         return train(app, request, endpoint, view, model_dir), view.warned
-
-
-@contextmanager
-def _app_output_aside() -> Iterator[None]:
-    """What the app prints is a log, also if a C library or a child process prints it."""
-    stdout = sys.stdout
-    stdout.flush()
-    ours = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        stdout.flush()
-        ctypes.CDLL(None).fflush(None)
-        os.dup2(ours, 1)
-        os.close(ours)
 
 
 def print_outcome(result: RunResult, shown: set[str], as_json: bool, strict: bool) -> None:

@@ -144,8 +144,9 @@ def test_a_failing_policy_gives_no_plan(tmp_path, line, words):
 
 
 def test_what_a_local_policy_prints_stays_out_of_the_json(tmp_path):
-    policy = write_policy(tmp_path, ["print('thinking')", "return Plan.build(scenario)"])
-    plan = call_json("plan", PAPER_SCENARIO, "--policy", policy)
+    printing = ["import ctypes", "print('thinking')", "ctypes.CDLL(None).puts(b'a native solver')"]
+    policy = write_policy(tmp_path, [*printing, "return Plan.build(scenario)"])
+    plan = run_json("fedjoule", "plan", PAPER_SCENARIO, "--policy", policy)
     assert plan["energy_joules"] == pytest.approx(0.786635, abs=1e-6)
 
 

@@ -3,8 +3,6 @@
 import logging
 import math
 import os
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +16,7 @@ from fedjoule_cli._connection import (
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._output import JsonOption
+from fedjoule_cli._output import JsonOption, plugin_output_aside
 
 
 def command(
@@ -85,8 +83,7 @@ def command(
     channel, channel_notes = read_channel(bandwidth, noise)
     stop_like_ctrl_c()
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    # What the app prints is a log, and must not mix with the result.
-    with ProbeProgress(probe_rounds) as progress, redirect_stdout(sys.stderr):
+    with ProbeProgress(probe_rounds) as progress, plugin_output_aside():
         devices = list(map(ProbedDevice, gather_devices(endpoint, count, wait_seconds)))
         progress.begin([device.id for device in devices])
         trial = run_trial(
