@@ -43,7 +43,9 @@ def test_nothing_is_overwritten(tmp_path, name):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("options", [("--devices", 0), ("--devices", 4001), ("--rounds", 0)])
+@pytest.mark.parametrize(
+    "options", [("--devices", 0), ("--devices", 4001), ("--rounds", 0), ("--rounds", 1_000_001)]
+)
 def test_a_bad_count_writes_nothing(tmp_path, options):
     assert f"not {options[1]}" in call("init", tmp_path / "lab", *options, status=2).stderr
     assert not (tmp_path / "lab").exists()

@@ -6,6 +6,7 @@ from pathlib import Path
 from string import Template
 
 from fedjoule import InputError
+from fedjoule._files.limits import MAX_ROUNDS
 from fedjoule_cli._starter.app.digits.data import (
     MAX_DEVICE_SAMPLES,
     TRAINING_SAMPLES,
@@ -43,8 +44,8 @@ def _scenario_text(devices: int, rounds: int) -> str:
     """Any count of devices has the same round, flat out, as three have."""
     if not 1 <= devices <= TRAINING_SAMPLES:
         raise InputError(f"The digits serve 1 to {TRAINING_SAMPLES} devices, not {devices}.")
-    if rounds < 1:
-        raise InputError(f"A run needs at least 1 round, not {rounds}.")
+    if not 1 <= rounds <= MAX_ROUNDS:
+        raise InputError(f"A run has 1 to {MAX_ROUNDS:,} rounds, not {rounds}.")
     samples = samples_per_device(devices)
     # Fewer samples go to a slower CPU, which spends the same energy on each.
     cpu_scale = samples / MAX_DEVICE_SAMPLES
