@@ -221,7 +221,8 @@ def _construction_error(
             offer = f"its options are: {', '.join(known)}" if known else "it takes none"
             hint = _did_you_mean(unknown[0], known)
             return InputError(f"policy {name!r} has no option {unknown[0]!r}{hint}; {offer}")
-        return InputError(f"policy {name!r}: {mismatch}; set it under [policies.{name}]")
+        advice = f"set it under [policies.{name}] in a scenario, or give it a default"
+        return InputError(f"policy {name!r}: {mismatch}; {advice}")
     if options and isinstance(error, ValueError | TypeError):
         return InputError(f"bad option for policy {name!r}: {error}")
     return PolicyError(f"policy {name!r} failed to start: {describe_failure(error)}")
