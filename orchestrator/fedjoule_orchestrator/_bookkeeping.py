@@ -1,8 +1,7 @@
 """Turn a finished round into the ledger's rows, and those rows into what others need."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from fedjoule import RoundRecord
 from fedjoule._control.haste import flat_out
 from fedjoule._result import combined_source
 from fedjoule_orchestrator._delivery import Delivery
-from fedjoule_orchestrator._ledger.reader import LedgerReader
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
 from fedjoule_orchestrator._members import Members
 from fedjoule_orchestrator._reports import plausible, tamed
 from fedjoule_orchestrator._round import TrainingRound
@@ -142,30 +140,6 @@ def round_record(row: RoundRow, parts: Sequence[PartRow]) -> RoundRecord:
         energy_joules=column("spent_joules"),
         **{name: column(name) for name in same_names},
     )
-
-
-def past_records(
-    ledger: LedgerReader, run_id: str, back_at_seconds: float
-) -> Iterator[RoundRecord]:
-    """A run's rounds so far, for a controller that takes it up again at `back_at_seconds`.
-
-    Rounds before an outage are moved up to its end. The controller would otherwise take it for a
-    gap between rounds, and hold time back for more like it.
-    """
-    rounds = list(ledger.rows(RoundRow, run_id))
-    events = ledger.rows(EventRow, run_id)
-    comebacks = {event.round: event.at_seconds for event in events if event.kind == "resumed"}
-    comebacks[len(rounds) + 1] = back_at_seconds
-    outages_seconds = [
-        max(comebacks.get(row.round + 1, 0.0) - row.start_seconds - row.duration_seconds, 0.0)
-        for row in rounds
-    ]
-    shift_seconds = sum(outages_seconds)
-    parts = groupby(ledger.rows(PartRow, run_id), lambda part: part.round)
-    for row, outage_seconds, (_, its_parts) in zip(rounds, outages_seconds, parts, strict=True):
-        moved = row._replace(start_seconds=row.start_seconds + shift_seconds)
-        yield round_record(moved, list(its_parts))
-        shift_seconds -= outage_seconds
 
 
 def round_summary(row: RoundRow, parts: Sequence[PartRow], played: TrainingRound) -> RoundSummary:

@@ -6,15 +6,16 @@ import re
 import time
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from itertools import groupby
 
 from google.protobuf import json_format
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
-from fedjoule_orchestrator._bookkeeping import past_records
+from fedjoule_orchestrator._bookkeeping import round_record
 from fedjoule_orchestrator._journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
-from fedjoule_orchestrator._ledger.rows import RunRow
+from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._members import Members
@@ -123,9 +124,16 @@ class Launch:
         members.joined.update(self._transcript.last_members)
 
         steering = self._steer(scenario, settings, worker)
-        back_at_seconds = max(logbook.elapsed_seconds, row.elapsed_seconds)
-        for record in past_records(self._ledger, row.run_id, back_at_seconds):
-            await steering.observe(record)
+        events = self._ledger.rows(EventRow, row.run_id)
+        after_outages = {event.round for event in events if event.kind == "resumed"}
+        parts = groupby(self._ledger.rows(PartRow, row.run_id), lambda part: part.round)
+        for past, (_, its_parts) in zip(
+            self._ledger.rows(RoundRow, row.run_id), parts, strict=True
+        ):
+            if past.round in after_outages:
+                steering.note_outage()
+            await steering.observe(round_record(past, list(its_parts)))
+        steering.note_outage()
         self._ledger.set_space_aside()
         logbook.open(row._replace(state="running", error="", updated_at=time.time()))
         logbook.record("resumed", f"going on after round {logbook.rounds_completed}")

@@ -111,6 +111,7 @@ class Run:
             if len(played.answered) >= needed:
                 break
             self._judge_failed_round(played, needed, attempts_left)
+            self.steering.note_outage()
 
         row = round_row(
             logbook.run_id,
@@ -217,6 +218,7 @@ class Run:
 
         if is_met():
             return
+        self.steering.note_outage()
         absent = named(sorted(id for id in ids if id not in self.members.ready))
         self.logbook.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
         if not await self.members.wait_until(is_met, seconds):

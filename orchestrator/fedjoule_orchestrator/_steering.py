@@ -112,6 +112,9 @@ class Steering:
             else:
                 await self._ask_selector(lambda: self._controller.observe(record))
 
+    def note_outage(self) -> None:
+        self._controller.note_outage()
+
     async def swap(self, name: str, devices: Fleet, *, dry_run: bool) -> PolicyChange:
         """Raises, and changes nothing, if the new policy fails or cannot meet what is left."""
         candidate = PolicyWorker(name)

@@ -9,8 +9,8 @@ import pytest
 
 import fedjoule
 from fedjoule._control.controller import Controller
-from fedjoule_orchestrator._bookkeeping import past_records
-from fedjoule_orchestrator._ledger.rows import EventRow
+from fedjoule_orchestrator._bookkeeping import round_record
+from fedjoule_orchestrator._ledger.rows import EventRow, PartRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._members import Members
@@ -153,22 +153,19 @@ def test_a_rejoin_waits_on_while_no_device_is_back(gathering):
     assert gathering.members.ready_ids == ["near"]
 
 
-def test_outages_cost_their_own_time_and_no_more(tmp_path):
+def test_outages_cost_their_own_time_and_no_more():
     def next_round_seconds(outage_seconds):
         """After outages before rounds 3 and 6, with as much more time as they took."""
-        run = MadeUpRun(f"run-{outage_seconds}", rounds=100)
-        run_id, deadline = run.row.run_id, run.scenario.deadline_seconds + 2 * outage_seconds
-        with closing(Ledger(tmp_path)) as ledger:
-            for round in range(1, 6):
-                if round == 3:
-                    back_at = run.row.elapsed_seconds + outage_seconds
-                    run.row = run.row._replace(elapsed_seconds=back_at)
-                    ledger.add([EventRow(run_id, round, back_at, "resumed", "")])
-                ledger.commit(*run.round(round))
-            back_at = run.row.elapsed_seconds + outage_seconds
-            controller = Controller(run.scenario.replace(deadline=deadline), fedjoule.plan)
-            for record in past_records(ledger, run_id, back_at):
-                controller.observe(record)
-        return controller.plan_round(run.scenario.devices, back_at).plan.round_seconds
+        run = MadeUpRun("run", rounds=100)
+        deadline = run.scenario.deadline_seconds + 2 * outage_seconds
+        controller = Controller(run.scenario.replace(deadline=deadline), fedjoule.plan)
+        for round in range(1, 6):
+            _, row, *rest = run.round(round)
+            controller.observe(round_record(row, [r for r in rest if isinstance(r, PartRow)]))
+            if round in (2, 5):
+                run.row = run.row._replace(elapsed_seconds=run.row.elapsed_seconds + outage_seconds)
+                controller.note_outage()
+        round_plan = controller.plan_round(run.scenario.devices, run.row.elapsed_seconds)
+        return round_plan.plan.round_seconds
 
     assert next_round_seconds(60) == pytest.approx(next_round_seconds(0), rel=0.03)

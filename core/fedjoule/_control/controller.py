@@ -125,6 +125,10 @@ class Controller:
         self._chosen = []
         self._selection.observe(record)
 
+    def note_outage(self) -> None:
+        """The time since the last round was lost to a fault, and is not expected again."""
+        self._timing.forget_gap()
+
     @property
     def _round(self) -> int:
         return self._history[-1].round + 1 if self._history else 1

@@ -88,6 +88,9 @@ class RoundTiming:
             if self._gaps:
                 self._gaps.popleft()
 
+    def forget_gap(self) -> None:
+        self._last_end_seconds = None
+
     def allowance(self, rounds_left: int, elapsed_seconds: float) -> Allowance:
         """Each round to go is followed by a gap, the last one too: it is still to be evaluated."""
         gaps = [*self._gaps, *self._gap_until(elapsed_seconds)]
