@@ -1,5 +1,6 @@
 """The last screen of `demo`, `run` and `simulate`."""
 
+from collections import Counter
 from typing import Annotated
 
 import typer
@@ -40,7 +41,7 @@ def _summary(result: RunResult) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
     table.add_column(overflow="fold")
-    table.add_row("Run", f"{result.run_id}, {result.rounds_completed} rounds of {result.policy}")
+    table.add_row("Run", f"{result.run_id}, {_rounds_text(result)}")
     if result.accuracy is not None:
         table.add_row("Accuracy", accuracy_text(result.accuracy))
     verdict = "met" if result.met_deadline else "missed"
@@ -61,6 +62,14 @@ def _summary(result: RunResult) -> Table:
     for note in result.notes:
         table.add_row("Note", note)
     return table
+
+
+def _rounds_text(result: RunResult) -> str:
+    counts = Counter(round.policy for round in result.rounds)
+    if len(counts) < 2:
+        return f"{result.rounds_completed} rounds of {result.policy}"
+    shares = ", ".join(f"{count} of {policy}" for policy, count in counts.items())
+    return f"{result.rounds_completed} rounds: {shares}"
 
 
 def accuracy_text(accuracy: float | None) -> str:

@@ -102,5 +102,6 @@ def test_the_tutorial_runs_up_to_real_devices(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "The policy is joint-noma from round" in done.stdout
-    assert "12 rounds of joint-noma" in done.stdout
+    shares = re.search(r"12 rounds: (\d+) of joint-tdma, (\d+) of joint-noma", done.stdout)
+    assert shares and int(shares[1]) + int(shares[2]) == 12, done.stdout
     assert (tmp_path / "lab/report.html").stat().st_size > 10_000
