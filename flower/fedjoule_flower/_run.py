@@ -41,9 +41,7 @@ def run_steered(app: ServerApp, grid: Grid, context: Context, options: Mapping[s
         return
     except FedjouleError as error:
         # The journal holds no models, so there is nothing to resume from.
-        problem = FedjouleError(
-            str(error).replace("go on with `fedjoule run --resume`", "run anew")
-        )
+        problem = training.without_resuming(error, "run anew")
     # Flower logs a traceback for whatever is raised. From here that is short.
     raise problem
 

@@ -10,7 +10,7 @@ import pytest
 import fedjoule
 from fedjoule_orchestrator._ledger.rows import PartRow
 from support.board_app import IDLE_WATTS, seen_by_app, true_watts, write_board_app
-from support.cluster import TINY_APP, Cluster
+from support.cluster import TINY_APP, Cluster, wait_for
 from support.fake_hardware import FakeBoard, settings_of
 from support.programs import run_command
 
@@ -162,6 +162,11 @@ def test_an_app_with_its_own_keys_that_samples_few_devices_and_a_file_that_exist
         error = cluster.command(
             "probe", app, "--out", tmp_path / "other.toml", "--count", 4, "--wait", "0 s", status=1
         )
+        long = ["--probe-rounds", 100, "--wait", "2 s", "--force", "--json"]
+        cut_off = cluster.spawn("probe", "fedjoule", "probe", app, *reach, *long)
+        wait_for(lambda: cluster.orchestrator.log.count("is in progress") == 2, what="the probe")
+        cluster.agents["far"].kill()
+        assert "then probe again" in cut_off.result(status=1)["message"]
     assert f"Wrote {path}: 3 rounds within" in done.stdout
     assert "never sampled" in done.stderr
     assert "only devices 'far', 'middle', 'near' connected" in error["message"]

@@ -13,7 +13,12 @@ from fedjoule import FedjouleError, RunResult, Scenario
 from fedjoule_orchestrator._members import named
 from fedjoule_orchestrator._observations import Observations
 from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.training import RunOptions, new_run_request, train
+from fedjoule_orchestrator._runner.training import (
+    RunOptions,
+    new_run_request,
+    train,
+    without_resuming,
+)
 from fedjoule_orchestrator._updates import example_count
 from fedjoule_proto._flower import FlowerApp
 from fedjoule_proto._strategy_hooks import call_server_app
@@ -86,7 +91,10 @@ def run_trial(
         quorum=1.0,
     )
     watched = _WatchedApp(app, _REST_SECONDS if measures_idle else 0.0)
-    result = train(watched, new_run_request(app, guess, options), endpoint, on_event, None)
+    try:
+        result = train(watched, new_run_request(app, guess, options), endpoint, on_event, None)
+    except FedjouleError as error:
+        raise without_resuming(error, "probe again") from None
     rows = _ask(endpoint, "ReadRun", pb.ReadRunRequest(run_id=result.run_id))
     counts = {id: watched.examples.get(stable_id(id)) for id in guess.devices.ids}
     examples = {id: count for id, count in counts.items() if count and count >= 1}

@@ -1,5 +1,6 @@
 """Run the user's `ServerApp` to the end of a run, and save its model."""
 
+import copy
 import json
 import os
 import platform
@@ -92,6 +93,13 @@ def train(
             raise
         result = session.finish()
     return replace(result, model_path=path, warnings=result.warnings + witness.warnings())
+
+
+def without_resuming(error: FedjouleError, instead: str) -> FedjouleError:
+    """The same error, for a run that `fedjoule run --resume` cannot carry to its end."""
+    reworded = copy.copy(error)
+    reworded.args = (str(error).replace("go on with `fedjoule run --resume`", instead),)
+    return reworded
 
 
 def _job_config(app: _flower.FlowerApp, scenario: Scenario, given: Mapping[str, Any]) -> Config:
