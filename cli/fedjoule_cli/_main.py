@@ -77,6 +77,9 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
         _fail(InputError(error.format_message() + hint), arguments)
     except FedjouleError as error:
         _fail(error, arguments)
+    except UnicodeEncodeError as error:
+        # An argument's stray bytes get as far as a message or the ledger, which take only text.
+        _fail(InputError(f"{error.object[:200]!r} is not valid UTF-8 text."), arguments)
     except (KeyboardInterrupt, click.Abort):
         sys.exit(_INTERRUPTED)
     except BrokenPipeError:

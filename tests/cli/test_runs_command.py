@@ -145,3 +145,8 @@ def test_bad_options_are_named_and_remove_nothing(state, monkeypatch, options, m
     monkeypatch.chdir(state)
     assert message in call("runs", state, *options, status=2).stderr
     assert len(remains(state)) == 4
+
+
+def test_an_argument_that_is_not_text_is_named(state):
+    error = call_json("runs", state, "caf\udce9", status=2)
+    assert error["message"] == "'caf\\udce9' is not valid UTF-8 text."
