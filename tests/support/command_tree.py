@@ -37,5 +37,7 @@ def check_command_line(words):
         assert words[1].startswith("-") or "--help" in words, f"no such command: {words}"
         return
     context = click.Context(commands[name], help_option_names=["-h", "--help"])
-    _, extra, _ = commands[name].make_parser(context).parse_args(words[len(name.split()) :])
+    given, extra, _ = commands[name].make_parser(context).parse_args(words[len(name.split()) :])
     assert not extra, f"{words}: {extra} is left over"
+    required = [p.name for p in commands[name].params if isinstance(p, click.Option) and p.required]
+    assert "--help" in words or given.keys() >= set(required), f"{words}: needs all of {required}"

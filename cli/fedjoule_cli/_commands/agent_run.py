@@ -54,8 +54,8 @@ def command(
     \b
     Examples:
       fedjoule-agent run --id near --app app --emulate scenario.toml --insecure
-      fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --config agent.toml
-      fedjoule-agent run --id pi-1 --socket /run/fedjoule/agent.sock --orchestrator lab:9400
+      fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --certs certs --config pi.toml
+      fedjoule-agent run --id pi-1 --socket agent.sock --orchestrator lab:9400 --certs certs
     """
     from fedjoule._files.ids import clean_ids
     from fedjoule_agent._agent import Agent
