@@ -3,12 +3,13 @@
 import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._coordinator import Coordinator
+from fedjoule_orchestrator._journal import Reply
 from fedjoule_orchestrator._observations import device_reports, ledger_rows
 from fedjoule_orchestrator._transcript import Request
 from fedjoule_proto._streams import BULK_CHUNK_BYTES, Reassembly, chunk_messages
@@ -17,6 +18,8 @@ from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
 _log = logging.getLogger(__name__)
+
+_SHARED_MESSAGE_BYTES = 64 * 1024
 
 
 class OperatorService(OperatorServiceServicer):
@@ -38,18 +41,8 @@ class OperatorService(OperatorServiceServicer):
             async with self._coordinator.calling(request.header.run_id) as run:
                 replies = await run.exchange(request)
             elapsed_seconds = run.logbook.elapsed_seconds if run.logbook.is_ticking else None
-        for node_id, body in replies:
-            header = pb.ReplyHeader(node_id=node_id, elapsed_seconds=elapsed_seconds)
-            rest = b""
-            if not isinstance(body, bytes):
-                header.failure.CopyFrom(body)
-            elif len(body) <= BULK_CHUNK_BYTES:
-                header.payload_bytes, header.first_chunk.data = len(body), body
-            else:
-                header.payload_bytes, rest = len(body), body
-            await context.write(pb.ExchangeResponse(header=header))
-            for part in chunk_messages(pb.ExchangeResponse, rest, BULK_CHUNK_BYTES):
-                await context.write(part)
+        for part in _response_parts(replies, elapsed_seconds):
+            await context.write(part)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):
@@ -121,3 +114,27 @@ async def _read_request(parts: AsyncIterator[pb.ExchangeRequest], most_bytes: in
     except ValueError as error:
         raise InputError(str(error)) from None
     return Request(header, payloads)
+
+
+def _response_parts(
+    replies: Sequence[Reply], elapsed_seconds: float | None
+) -> Iterator[pb.ExchangeResponse]:
+    """gRPC's cost is mostly per message, so small replies share one."""
+    part, part_bytes = pb.ExchangeResponse(), 0
+    for node_id, body in replies:
+        header = part.headers.add(node_id=node_id, elapsed_seconds=elapsed_seconds)
+        rest = b""
+        if not isinstance(body, bytes):
+            header.failure.CopyFrom(body)
+            part_bytes += body.ByteSize()
+        elif len(body) <= BULK_CHUNK_BYTES:
+            header.payload_bytes, header.first_chunk.data = len(body), body
+            part_bytes += len(body)
+        else:
+            header.payload_bytes, rest = len(body), body
+        if rest or part_bytes >= _SHARED_MESSAGE_BYTES:
+            yield part
+            yield from chunk_messages(pb.ExchangeResponse, rest, BULK_CHUNK_BYTES)
+            part, part_bytes = pb.ExchangeResponse(), 0
+    if part.headers:
+        yield part

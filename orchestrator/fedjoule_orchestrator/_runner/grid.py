@@ -38,6 +38,8 @@ class OrchestratedGrid(Grid):
         self._calls = 0
         self._first_call_at = 0.0
         self._listing = pb.ListNodesResponse()
+        # Whether the app's next call gets the listing that `require_nodes` has found large enough.
+        self._is_listing_promised = False
         self._pushes = 0
         self._uncollected_bytes = 0
         self._unsent: dict[str, Message] = {}
@@ -65,7 +67,9 @@ class OrchestratedGrid(Grid):
     def get_node_ids(self) -> Iterable[int]:
         # Flower's older workflows also poll from a thread. A replay could not repeat its calls.
         if threading.current_thread() is self._app_thread:
-            self._guarded(self._list_nodes)
+            if not self._is_listing_promised:
+                self._guarded(self._list_nodes)
+            self._is_listing_promised = False
             if self._calls > _CALLS_OF_A_WAIT:
                 self._guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
         return list(self._listing.node_ids)
@@ -74,10 +78,13 @@ class OrchestratedGrid(Grid):
         """Wait for as many nodes as a strategy needs, which by itself would wait for ever."""
 
         def wait() -> None:
-            while self._list_nodes() < needed:
+            # A strategy has usually just asked, and is about to ask once more.
+            has_enough = self._calls > 0 and len(self._listing.node_ids) >= needed
+            while not has_enough and self._list_nodes() < needed:
                 self._refuse_if_hopeless(needed)
                 self._check_patience(f"the strategy needs {needed} devices")
                 time.sleep(_POLL_SECONDS)
+            self._is_listing_promised = True
 
         self._guarded(wait)
 
@@ -171,7 +178,7 @@ class OrchestratedGrid(Grid):
             header.messages.add(envelope=envelope, payload_index=index)
         is_training = any(is_training_type(m.metadata.message_type) for m in messages)
         replies = self._session.exchange(header, payloads, is_training=is_training)
-        self._sequence, self._calls = self._sequence + 1, 0
+        self._sequence, self._calls, self._is_listing_promised = self._sequence + 1, 0, False
         self.rounds += is_training
         self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
         envelopes = {message.envelope.node_id: message.envelope for message in header.messages}

@@ -174,8 +174,7 @@ class RunSession:
             outcome.put(error)
 
     def _replies(self, parts: Iterator[pb.ExchangeResponse]) -> Iterator[Reply]:
-        for part in parts:
-            header = part.header
+        for header in (header for part in parts for header in part.headers):
             # The orchestrator's clock is the run's. It stands still during a replay.
             has_clock = header.HasField("elapsed_seconds")
             self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None

@@ -197,12 +197,12 @@ class Outgoing(_message.Message):
     def __init__(self, envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_index: _Optional[int] = ...) -> None: ...
 
 class ExchangeResponse(_message.Message):
-    __slots__ = ("header", "chunk")
-    HEADER_FIELD_NUMBER: _ClassVar[int]
+    __slots__ = ("headers", "chunk")
+    HEADERS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
-    header: ReplyHeader
+    headers: _containers.RepeatedCompositeFieldContainer[ReplyHeader]
     chunk: _common_pb2.Chunk
-    def __init__(self, header: _Optional[_Union[ReplyHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
+    def __init__(self, headers: _Optional[_Iterable[_Union[ReplyHeader, _Mapping]]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ReplyHeader(_message.Message):
     __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds", "first_chunk")
