@@ -162,7 +162,7 @@ def test_an_app_with_its_own_keys_that_samples_few_devices_and_a_file_that_exist
         error = cluster.command(
             "probe", app, "--out", tmp_path / "other.toml", "--count", 4, "--wait", "0 s", status=1
         )
-        long = ["--probe-rounds", 100, "--wait", "2 s", "--force", "--json"]
+        long = ["--probe-rounds", 100, "--wait", "4 s", "--force", "--json"]
         cut_off = cluster.spawn("probe", "fedjoule", "probe", app, *reach, *long)
         wait_for(lambda: cluster.orchestrator.log.count("is in progress") == 2, what="the probe")
         cluster.agents["far"].kill()
