@@ -6,7 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
@@ -38,8 +38,8 @@ class OrchestratedGrid(Grid):
         self._calls = 0
         self._first_call_at = 0.0
         self._listing = pb.ListNodesResponse()
-        # Whether the app's next call gets the listing that `require_nodes` has found large enough.
-        self._is_listing_promised = False
+        # The latest listing serves one sampling: the app's count, `require_nodes`, and the draw.
+        self._listing_serves: Literal["check", "draw"] | None = None
         self._pushes = 0
         self._uncollected_bytes = 0
         self._unsent: dict[str, Message] = {}
@@ -67,9 +67,11 @@ class OrchestratedGrid(Grid):
     def get_node_ids(self) -> Iterable[int]:
         # Flower's older workflows also poll from a thread. A replay could not repeat its calls.
         if threading.current_thread() is self._app_thread:
-            if not self._is_listing_promised:
+            if self._listing_serves == "draw":
+                self._listing_serves = None
+            else:
                 self._guarded(self._list_nodes)
-            self._is_listing_promised = False
+                self._listing_serves = "check"
             if self._calls > _CALLS_OF_A_WAIT:
                 self._guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
         return list(self._listing.node_ids)
@@ -78,13 +80,12 @@ class OrchestratedGrid(Grid):
         """Wait for as many nodes as a strategy needs, which by itself would wait for ever."""
 
         def wait() -> None:
-            # A strategy has usually just asked, and is about to ask once more.
-            has_enough = self._calls > 0 and len(self._listing.node_ids) >= needed
+            has_enough = self._listing_serves == "check" and len(self._listing.node_ids) >= needed
             while not has_enough and self._list_nodes() < needed:
                 self._refuse_if_hopeless(needed)
                 self._check_patience(f"the strategy needs {needed} devices")
                 time.sleep(_POLL_SECONDS)
-            self._is_listing_promised = True
+            self._listing_serves = "draw"
 
         self._guarded(wait)
 
@@ -178,7 +179,7 @@ class OrchestratedGrid(Grid):
             header.messages.add(envelope=envelope, payload_index=index)
         is_training = any(is_training_type(m.metadata.message_type) for m in messages)
         replies = self._session.exchange(header, payloads, is_training=is_training)
-        self._sequence, self._calls, self._is_listing_promised = self._sequence + 1, 0, False
+        self._sequence, self._calls, self._listing_serves = self._sequence + 1, 0, None
         self.rounds += is_training
         self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
         envelopes = {message.envelope.node_id: message.envelope for message in header.messages}
