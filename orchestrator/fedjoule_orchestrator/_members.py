@@ -111,11 +111,10 @@ class Members:
         if self._refusals and (all_needed or not self.ready):
             raise next(iter(self._refusals.values()))
         if missing := self.awaited(ids):
-            problem = f"{named(missing)} did not connect within {seconds:g} s"
-            if all(id in self._registry.connected for id in missing):
-                problem = f"{named(missing)} did not load the app within {seconds:g} s"
+            step, advice = self._explain_absence(missing)
+            problem = f"{named(missing)} did not {step} within {seconds:g} s"
             if all_needed or not self.ready:
-                raise FedjouleError(f"{problem}. {self._advice(missing)}")
+                raise FedjouleError(f"{problem}. {advice}")
             self._logbook.record("short", f"{problem}; going on with the rest")
         self._is_gathered = True
 
@@ -234,15 +233,16 @@ class Members:
         chunk_bytes = min(chunk_bytes, self._chunk_limits.get(device.id, most))
         return Member(connection, device, max(chunk_bytes, least))
 
-    def _advice(self, missing: Sequence[str]) -> str:
+    def _explain_absence(self, missing: Sequence[str]) -> tuple[str, str]:
+        """What these devices have yet to do, and what the user can do about it."""
         if all(id in self._registry.connected for id in missing):
-            return "Look at the agents' logs, or give a longer --wait."
+            return "load the app", "Look at the agents' logs, or give a longer --wait."
         advice = (
             "Start `fedjoule-agent run --id ID` on each, or give --wait or --start-with-present."
         )
         if others := [id for id in self._registry.connected if id not in self._listed]:
             advice += f" Connected, but not in the scenario: {named(others)}."
-        return advice
+        return "connect", advice
 
 
 def named(ids: Sequence[str]) -> str:
