@@ -92,6 +92,18 @@ def test_seed_decides_the_weights_and_only_sampled_devices_are_planned(cluster):
         assert len(list(ledger.rows(PartRow, first["run_id"]))) == 3 * 2
 
 
+@pytest.mark.parametrize("access", ["tdma", "noma"])
+@pytest.mark.parametrize("design", ["joint", "comm-only", "comp-only", "min-delay"])
+def test_each_policy_of_the_paper_steers_real_training(cluster, design, access):
+    policy = f"{design}-{access}"
+    result = cluster.run("--policy", policy)
+    assert [(r["policy"], len(r["devices"])) for r in result["rounds"]] == [(policy, 3)] * 3
+    with cluster.ledger() as ledger:
+        assert {row.access for row in ledger.rows(RoundRow, result["run_id"])} == {access}
+        parts = list(ledger.rows(PartRow, result["run_id"]))
+    assert all(part.frequency_hertz and part.power_watts and part.spent_joules for part in parts)
+
+
 def test_tdma_grants_never_overlap_and_noma_uploads_are_granted_together(cluster):
     def granted_slots(policy):
         with_policy = cluster.run("--policy", policy)
