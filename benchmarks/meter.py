@@ -15,9 +15,9 @@ import psutil
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from scorecard import Scorecard
-from support.board_app import seen_by_app, write_board_app
 from support.cluster import Cluster, wait_for, write_tiny_scenario
-from support.fake_hardware import FakeBoard, fake_plug, put
+from support.fakes.board_app import seen_by_app, write_board_app
+from support.fakes.hardware import FakeBoard, fake_plug, put
 
 PMIC = "\n".join(f"R{n}_A current({n})=0.1A\nR{n}_V volt({n + 12})=3.3V" for n in range(12))
 # Each meter's name, and how often it is read.

@@ -22,8 +22,8 @@ from planner_timing import cpu_seconds, planning_seconds
 from scorecard import Scorecard
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.general_solvers import fdma_joules, pipelined_joules
-from support.wide_scenarios import any_scenario, at_multiple, best_order_joules
+from support.planning.general_solvers import fdma_joules, pipelined_joules
+from support.planning.wide_scenarios import any_scenario, at_multiple, best_order_joules
 
 PIPELINED, FDMA = "pipelined-tdma", "joint-fdma"
 

@@ -71,7 +71,7 @@ def make_scenario(count: int, kind: Kind, seed: int = 0) -> Scenario:
 
 
 def clarabel_seconds(scenario: Scenario) -> float:
-    from fedjoule_plugins._solvers import conic
+    from fedjoule_plugins._solvers.reference import conic
 
     def attempt() -> None:
         resource.setrlimit(resource.RLIMIT_CPU, (CLARABEL_LIMIT_SECONDS,) * 2)

@@ -15,7 +15,7 @@ from scorecard import Scorecard
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.staged_orchestrator import Stage, staged
+from support.fakes.staged_orchestrator import Stage, staged
 
 SCRAPES = 100
 # What "does not grow" allows for noise.

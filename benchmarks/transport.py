@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fedjoule_orchestrator._ledger.rows import PartRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
 from scorecard import Scorecard
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -76,7 +76,7 @@ def lateness_seconds(folder: Path) -> np.ndarray:
         config = {"devices": MANY, "weights": 250}
         result = cluster.start(IDS).run("--wait", "300 s", config=config)
         with cluster.ledger() as ledger:
-            parts = list(ledger.rows(PartRow, result["run_id"]))
+            parts = list(ledger.rows(DeviceRoundRow, result["run_id"]))
     return np.array([part.lateness_seconds for part in parts], dtype=float)
 
 

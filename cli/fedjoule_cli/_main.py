@@ -13,7 +13,7 @@ import typer
 import typer.core
 
 from fedjoule import FedjouleError, InfeasibleError, InputError
-from fedjoule_cli._output import print_error, print_json
+from fedjoule_cli._terminal.output import print_error, print_json
 
 # Each command's module under `_commands`, whose `command` is a function or a Typer group.
 _COMMANDS = {

@@ -7,20 +7,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fedjoule._comparison import compare, sweep
     from fedjoule._errors import FedjouleError, InfeasibleError, InputError, PolicyError
+    from fedjoule._extensions.policy import Policy
+    from fedjoule._extensions.selector import Selector
     from fedjoule._files.scenario import load_scenario
-    from fedjoule._fleet import Device, Fleet, OperatingPoint
-    from fedjoule._history import RoundRecord
-    from fedjoule._plan import Plan
-    from fedjoule._planning import plan
-    from fedjoule._policy import Policy
+    from fedjoule._model.fleet import Device, Fleet, OperatingPoint
+    from fedjoule._model.history import RoundRecord
+    from fedjoule._model.result import RunResult
+    from fedjoule._model.scenario import Channel, Scenario
+    from fedjoule._planning.comparison import compare, sweep
+    from fedjoule._planning.planner import plan
+    from fedjoule._plans.plan import Plan
+    from fedjoule._plans.verify import Violation, verify
     from fedjoule._progress import progress
-    from fedjoule._result import RunResult
-    from fedjoule._scenario import Channel, Scenario
-    from fedjoule._selector import Selector
     from fedjoule._simulation.run import simulate
-    from fedjoule._verify import Violation, verify
 
 __all__ = [
     "Channel",
@@ -49,20 +49,20 @@ __all__ = [
 
 # Each is imported on first use, so that an app on a small device does not hold the planner.
 _NAMES_BY_MODULE = {
-    "_comparison": ("compare", "sweep"),
+    "_planning.comparison": ("compare", "sweep"),
     "_errors": ("FedjouleError", "InfeasibleError", "InputError", "PolicyError"),
     "_files.scenario": ("load_scenario",),
-    "_fleet": ("Device", "Fleet", "OperatingPoint"),
-    "_history": ("RoundRecord",),
-    "_plan": ("Plan",),
-    "_planning": ("plan",),
-    "_policy": ("Policy",),
+    "_model.fleet": ("Device", "Fleet", "OperatingPoint"),
+    "_model.history": ("RoundRecord",),
+    "_plans.plan": ("Plan",),
+    "_planning.planner": ("plan",),
+    "_extensions.policy": ("Policy",),
     "_progress": ("progress",),
-    "_result": ("RunResult",),
-    "_scenario": ("Channel", "Scenario"),
-    "_selector": ("Selector",),
+    "_model.result": ("RunResult",),
+    "_model.scenario": ("Channel", "Scenario"),
+    "_extensions.selector": ("Selector",),
     "_simulation.run": ("simulate",),
-    "_verify": ("Violation", "verify"),
+    "_plans.verify": ("Violation", "verify"),
 }
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedjoule import InputError
-from fedjoule._discovery import _did_you_mean
-from fedjoule._files.keys import DEVICE
+from fedjoule._extensions import did_you_mean
+from fedjoule._inputs import DEVICE
 
 ROLES = ("cpu", "radio", "meter")
 _VERSION = 1
@@ -62,7 +62,7 @@ def refuse_unknown_keys(given: Iterable[str], known: Iterable[str], place: str) 
     for key in given:
         if key not in known:
             raise InputError(
-                f"{place} has no key {key!r}{_did_you_mean(key, known)}. "
+                f"{place} has no key {key!r}{did_you_mean(key, known)}. "
                 f"Its keys are: {', '.join(known)}."
             )
 

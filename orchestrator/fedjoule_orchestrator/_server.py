@@ -11,17 +11,17 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from fedjoule import FedjouleError
-from fedjoule._discovery import POLICY_GROUP, load_plugin
-from fedjoule_orchestrator._agent_service import AgentService
-from fedjoule_orchestrator._coordinator import Coordinator, check_policy
-from fedjoule_orchestrator._gate import Gate
-from fedjoule_orchestrator._http import serving_http
+from fedjoule._extensions import POLICY_GROUP, load_plugin
+from fedjoule_orchestrator._api.agent_service import AgentService
+from fedjoule_orchestrator._api.http import serving_http
+from fedjoule_orchestrator._api.operator_service import OperatorService
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._memory import collect_less_often, keep_freed_memory, share_one_heap
-from fedjoule_orchestrator._operator_service import OperatorService
+from fedjoule_orchestrator._runs.coordinator import Coordinator, check_policy
+from fedjoule_orchestrator._security.access_control import AccessControl
+from fedjoule_orchestrator._security.trust import Trust
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
-from fedjoule_orchestrator._trust import Trust
-from fedjoule_proto._transport import KEEPALIVE_OPTIONS, MAX_MESSAGE_BYTES, Address
+from fedjoule_proto._channels import KEEPALIVE_OPTIONS, MAX_MESSAGE_BYTES, Address
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 
@@ -50,7 +50,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
     share_one_heap()
     keep_freed_memory()
     trust = Trust(settings.certs_dir) if settings.certs_dir else None
-    gates = [Gate(trust)] if trust else []
+    gates = [AccessControl(trust)] if trust else []
     _allow_files(settings.max_devices + _SPARE_FILES)
     # The fallback is imported now, so that it is ready when a round needs it.
     load_plugin(POLICY_GROUP, DEFAULT_POLICY)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from fedjoule_proto._transport import Address
+from fedjoule_proto._channels import Address
 
 DEFAULT_POLICY = "joint-tdma"
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.

@@ -6,7 +6,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fedjoule_plugins._solvers.conic import ConicProblem
+    from fedjoule_plugins._solvers.reference.conic import ConicProblem
 
 __all__ = ["ConicProblem"]
 
@@ -14,7 +14,7 @@ __all__ = ["ConicProblem"]
 def __getattr__(name: str) -> object:
     # CVXPY takes a second to import, and every policy imports this package.
     if name == "ConicProblem":
-        from fedjoule_plugins._solvers.conic import ConicProblem
+        from fedjoule_plugins._solvers.reference.conic import ConicProblem
 
         return ConicProblem
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

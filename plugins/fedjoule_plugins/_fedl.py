@@ -8,7 +8,7 @@ scenario's number of local steps.
 import math
 
 from fedjoule import InputError, Plan, Policy, Scenario
-from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._model import shortest_tdma_run_seconds
 from fedjoule._units import parse_quantity
 from fedjoule_plugins._solvers.tdma import solve_min_delay, solve_priced
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedjoule import Plan, Policy, Scenario
-from fedjoule._cpu_model import highest_frequency_hertz, speed_at
+from fedjoule._model import highest_frequency_hertz, speed_at
 
 
 class Governor(Policy):

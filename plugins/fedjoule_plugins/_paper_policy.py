@@ -4,8 +4,7 @@ from importlib import import_module
 from typing import ClassVar, cast
 
 from fedjoule import InputError, Plan, Policy, Scenario
-from fedjoule._noma import shortest_upload_seconds
-from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._model import shortest_tdma_run_seconds, shortest_upload_seconds
 from fedjoule._types import Access
 
 _SOLVERS = ("fast", "conic", "ellipsoid")
@@ -35,7 +34,7 @@ class PaperPolicy(Policy):
             module = import_module(f"fedjoule_plugins._solvers.{self.access}")
             plan = getattr(module, _FAST_METHODS[self.fixed_cpu, self.fixed_power])(scenario)
         else:
-            plan = import_module(f"fedjoule_plugins._solvers.{self.solver}").solve(
+            plan = import_module(f"fedjoule_plugins._solvers.reference.{self.solver}").solve(
                 scenario, self.access, fixed_cpu=self.fixed_cpu, fixed_power=self.fixed_power
             )
         return cast(Plan, plan)

@@ -6,21 +6,24 @@ from flwr.app import Error, Message, RecordDict
 from flwr.serverapp import Grid
 
 from fedjoule import InputError, Scenario
-from fedjoule_flower._courier import Courier
-from fedjoule_flower._flower import keeping_identity
+from fedjoule_compat._flower import keeping_identity, seal
+from fedjoule_flower._node_directory import NodeDirectory
 from fedjoule_flower._outline import outline
-from fedjoule_flower._roster import Roster
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_proto._flower import seal
+from fedjoule_flower._superlink_relay import SuperLinkRelay
 from fedjoule_proto._wire import FailureCode
+from fedjoule_runner._training import OrchestratedGrid, RunSession
 
 
 class SuperLinkGrid(OrchestratedGrid):
     """The app sees the SuperLink's ids for nodes, and replies in the orchestrator's order."""
 
     def __init__(
-        self, inner: Grid, session: RunSession, scenario: Scenario, roster: Roster, courier: Courier
+        self,
+        inner: Grid,
+        session: RunSession,
+        scenario: Scenario,
+        roster: NodeDirectory,
+        courier: SuperLinkRelay,
     ) -> None:
         with keeping_identity():
             super().__init__(session, scenario)

@@ -11,9 +11,9 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 
 from fedjoule._progress import listening_to_progress
-from fedjoule_agent._mod_protocol import decode_line, encode_line
+from fedjoule_agent._trainers import decode_line, encode_line
+from fedjoule_compat._flower import seed_generators
 from fedjoule_flower import _ticket
-from fedjoule_proto._seeding import seed_generators
 from fedjoule_proto._wire import FailureCode
 
 SOCKET_KEY = "fedjoule-socket"
@@ -64,7 +64,7 @@ def _work(
             reply = call_next(message, ours)
     except Exception as error:
         # Imported late: this module is loaded anew for every message.
-        from fedjoule_proto._flower import describe_exception
+        from fedjoule_compat._flower import describe_exception
 
         agent.say("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
         raise

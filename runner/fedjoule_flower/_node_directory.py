@@ -8,8 +8,8 @@ from flwr.serverapp import Grid
 
 from fedjoule import FedjouleError
 from fedjoule_flower import _ticket
-from fedjoule_orchestrator._members import named
-from fedjoule_orchestrator._reports import tamed
+from fedjoule_orchestrator._devices import sanitize_text
+from fedjoule_orchestrator._runs import named
 from fedjoule_proto._wire import FailureCode, stable_id
 
 POLL_SECONDS = 0.1
@@ -20,7 +20,7 @@ _GREETING_PERIOD_SECONDS = 10.0
 _LONGEST_GREETING_SECONDS = 180.0
 
 
-class Roster:
+class NodeDirectory:
     def __init__(self, grid: Grid, ids: Collection[str], warn: Callable[[str], None]) -> None:
         # The SuperLink's id of a node, by the orchestrator's. Replaced whole, as threads share it.
         self.nodes: dict[int, int] = {}
@@ -95,7 +95,7 @@ class Roster:
             self._publish()
 
     def _complain(self, node: int, problem: str) -> None:
-        text = f"SuperNode {node} cannot take part: {tamed(problem)}"
+        text = f"SuperNode {node} cannot take part: {sanitize_text(problem)}"
         if self._problems.get(node) != text:
             self._problems[node] = text
             self._warn(text)

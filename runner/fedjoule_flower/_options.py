@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedjoule import InputError, Scenario, load_scenario
-from fedjoule_cli._connection import endpoint_of
-from fedjoule_cli._quantities import seconds_of
-from fedjoule_orchestrator._runner.training import RunOptions
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_cli._options import endpoint_of, seconds_of
+from fedjoule_proto._channels import Address, Endpoint
+from fedjoule_runner._training import RunOptions
 
 _PREFIX = "fedjoule."
 _PATH, _TIME = ("a path", (str, PathLike)), ('a time such as "60 s"', (str, int, float))

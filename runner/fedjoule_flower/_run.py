@@ -11,25 +11,25 @@ from flwr.serverapp import Grid, ServerApp
 
 from fedjoule import FedjouleError, RunResult, Scenario
 from fedjoule._units import format_quantity
-from fedjoule_agent._mod_protocol import SUPERLINK_FINGERPRINT
-from fedjoule_cli._console import stderr
-from fedjoule_cli._live_view import LiveView
-from fedjoule_cli._output import print_warning
-from fedjoule_cli._training import print_outcome
-from fedjoule_flower._courier import Courier
-from fedjoule_flower._flower import installed_app_dir
+from fedjoule_agent._trainers import SUPERLINK_FINGERPRINT
+from fedjoule_cli._processes import print_outcome
+from fedjoule_cli._terminal import print_warning, stderr
+from fedjoule_cli._views import LiveView
+from fedjoule_compat._flower import (
+    FlowerApp,
+    call_server_app,
+    describe_exception,
+    installed_app_dir,
+    seed_generators,
+    watching_strategies,
+)
 from fedjoule_flower._grid import SuperLinkGrid
+from fedjoule_flower._node_directory import NodeDirectory
 from fedjoule_flower._options import read_options
-from fedjoule_flower._roster import Roster
-from fedjoule_orchestrator._runner import training
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_orchestrator._runner.witness import RunWitness
-from fedjoule_proto._flower import FlowerApp, describe_exception
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._strategy_hooks import call_server_app, watching_strategies
+from fedjoule_flower._superlink_relay import SuperLinkRelay
 from fedjoule_proto._wire import config_from_wire
 from fedjoule_proto.v1.operator_pb2 import RunEvent
+from fedjoule_runner._training import OrchestratedGrid, RunObserver, RunSession, training
 
 
 def run_steered(app: ServerApp, grid: Grid, context: Context, options: Mapping[str, Any]) -> None:
@@ -56,13 +56,13 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
     request.app.fingerprint = SUPERLINK_FINGERPRINT
     request.versions.update({"flower-run": str(grid.run.run_id), "flower-app": grid.run.fab_hash})
 
-    roster = Roster(grid, dict.fromkeys(scenario.devices.ids), print_warning)
+    roster = NodeDirectory(grid, dict.fromkeys(scenario.devices.ids), print_warning)
     roster.gather(options.wait_seconds, all_needed=not options.start_with_present)
     request.superlink_seconds = roster.round_trip_seconds
     round_trip = format_quantity(roster.round_trip_seconds, "time")
     stderr.print(f"a message through the SuperLink takes {round_trip}, there and back")
 
-    with LiveView() as view, Courier(grid, roster, endpoint, request.run_id) as courier:
+    with LiveView() as view, SuperLinkRelay(grid, roster, endpoint, request.run_id) as courier:
 
         def on_event(event: RunEvent) -> None:
             courier.dispatch(event.dispatch) if event.HasField("dispatch") else view(event)
@@ -81,8 +81,8 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
 
 def _play(
     app: ServerApp, grid: SuperLinkGrid, context: Context, session: RunSession, scenario: Scenario
-) -> RunWitness:
-    settings, witness = session.started.settings, RunWitness(session, grid, scenario)
+) -> RunObserver:
+    settings, witness = session.started.settings, RunObserver(session, grid, scenario)
     context.run_config.update(config_from_wire(settings.run_config))
     seed_generators(settings.seed)
     try:
@@ -99,7 +99,7 @@ def _play(
     return witness
 
 
-def _save(result: RunResult, witness: RunWitness, folder: Path) -> RunResult:
+def _save(result: RunResult, witness: RunObserver, folder: Path) -> RunResult:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if witness.model:

@@ -10,11 +10,11 @@ import grpc
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
+from fedjoule_compat._flower import encode_content
+from fedjoule_flower._node_directory import POLL_SECONDS, NodeDirectory
 from fedjoule_flower._outline import outline
-from fedjoule_flower._roster import POLL_SECONDS, Roster
 from fedjoule_flower._ticket import with_ticket
-from fedjoule_proto._flower import encode_content
-from fedjoule_proto._transport import MAX_MESSAGE_BYTES, Endpoint
+from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Endpoint
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -27,13 +27,13 @@ _LONGEST_REASON = 1000
 _REPORT_BYTES = MAX_MESSAGE_BYTES // 4
 
 
-class Courier:
+class SuperLinkRelay:
     """A thread that polls far more often than Flower's own `send_and_receive`, with its 3 s.
 
     Nodes go by the orchestrator's ids here.
     """
 
-    def __init__(self, grid: Grid, roster: Roster, endpoint: Endpoint, run_id: str) -> None:
+    def __init__(self, grid: Grid, roster: NodeDirectory, endpoint: Endpoint, run_id: str) -> None:
         self._grid, self._roster, self._endpoint, self._run_id = grid, roster, endpoint, run_id
         self._dispatches: queue.SimpleQueue[pb.Dispatch | None] = queue.SimpleQueue()
         self._messages: Mapping[int, Message] = {}

@@ -3,10 +3,10 @@ import re
 import pytest
 
 from fedjoule import InputError
-from support.fake_hardware import put
+from support.fakes.hardware import put
 from support.programs import REPOSITORY, run_command, run_json
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 
 @pytest.mark.parametrize(

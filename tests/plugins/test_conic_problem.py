@@ -9,7 +9,7 @@ import pytest
 import fedjoule
 from fedjoule import InfeasibleError, InputError
 from fedjoule_plugins import ConicProblem
-from support.scenarios import paper_scenario, random_scenario
+from support.planning.scenarios import paper_scenario, random_scenario
 
 ACCESS = ("tdma", "noma")
 

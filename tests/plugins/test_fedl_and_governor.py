@@ -7,7 +7,7 @@ import pytest
 
 import fedjoule
 from fedjoule import InfeasibleError, InputError
-from support.scenarios import paper_scenario, random_scenario, with_deadline
+from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 EXAMPLE = Path(__file__).parents[2] / "examples/paper/scenario.toml"
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linprog
 
 import fedjoule
-from support.noma import all_groups, at_multiple, delivered_bps, group_loads, wide_scenario
-from support.scenarios import paper_scenario, random_scenario
+from support.planning.noma import all_groups, at_multiple, delivered_bps, group_loads, wide_scenario
+from support.planning.scenarios import paper_scenario, random_scenario
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fedjoule
-from support.noma import scenario_of, wide_scenario
-from support.scenarios import paper_scenario, random_scenario, with_deadline
+from support.planning.noma import scenario_of, wide_scenario
+from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 pytestmark = pytest.mark.filterwarnings("error")
 

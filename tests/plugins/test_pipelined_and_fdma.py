@@ -8,9 +8,14 @@ import pytest
 import fedjoule
 from fedjoule import InfeasibleError
 from fedjoule.testing import assert_conforms
-from support.general_solvers import fdma_joules, pipelined_joules
-from support.scenarios import paper_scenario, with_deadline
-from support.wide_scenarios import CORNER_FLEETS, any_scenario, at_multiple, best_order_joules
+from support.planning.general_solvers import fdma_joules, pipelined_joules
+from support.planning.scenarios import paper_scenario, with_deadline
+from support.planning.wide_scenarios import (
+    CORNER_FLEETS,
+    any_scenario,
+    at_multiple,
+    best_order_joules,
+)
 
 PIPELINED, FDMA = POLICIES = ("pipelined-tdma", "joint-fdma")
 

@@ -7,9 +7,9 @@ import pytest
 
 import fedjoule
 from fedjoule import InfeasibleError, PolicyError
-from fedjoule_plugins._solvers import conic, ellipsoid
-from support.scenarios import paper_scenario, random_scenario, with_deadline
-from support.wide_scenarios import (
+from fedjoule_plugins._solvers.reference import conic, ellipsoid
+from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
+from support.planning.wide_scenarios import (
     CORNER_FLEETS,
     OBJECTIVES,
     any_scenario,
@@ -208,6 +208,6 @@ def test_an_ellipsoid_search_that_is_cut_short_says_so(monkeypatch):
 def test_only_the_conic_solver_imports_cvxpy():
     code = (
         "import sys, fedjoule_plugins._fdma, fedjoule_plugins._pipelined, "
-        "fedjoule_plugins._solvers.ellipsoid; sys.exit('cvxpy' in sys.modules)"
+        "fedjoule_plugins._solvers.reference.ellipsoid; sys.exit('cvxpy' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import fedjoule
+from support.planning.rounds import blank_record, controller_for
+from support.planning.scenarios import paper_scenario, random_scenario
 from support.programs import REPOSITORY
-from support.rounds import blank_record, controller_for
-from support.scenarios import paper_scenario, random_scenario
 
 
 def selecting(scenario, name, **options):

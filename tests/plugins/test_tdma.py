@@ -8,7 +8,7 @@ from scipy.special import lambertw
 import fedjoule
 from fedjoule import Plan
 from fedjoule_plugins._solvers.shannon import TABLE_RANGE, best_nats, exact_pace, tabled_pace
-from support.scenarios import random_scenario
+from support.planning.scenarios import random_scenario
 
 
 def test_the_best_rate_is_lamberts_function():

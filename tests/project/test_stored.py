@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import fedjoule
-from fedjoule_agent._profile import describe_hardware
+from fedjoule_agent._hardware.profile import describe_hardware
 from support.cluster import Cluster, saved_weights
-from support.fake_hardware import put, settings_of
+from support.fakes.hardware import put, settings_of
 from support.programs import run_command, run_json
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 WHOLE_JOULES, CUT_JOULES = 2.757516296388758, 1.416885477039699
 

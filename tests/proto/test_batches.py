@@ -3,7 +3,7 @@ from collections import deque
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule_proto._streams import CHUNK_BYTES, take_batch, unbatched
+from fedjoule_proto._wire.streams import CHUNK_BYTES, take_batch, unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent
 
 

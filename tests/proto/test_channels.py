@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import grpc
 
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_proto._channels.channels import Address, Endpoint
 
 CALLERS = 4
 

@@ -6,8 +6,8 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule_orchestrator._updates import summarise
-from fedjoule_proto._flower import decode_content, encode_content
+from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_orchestrator._rounds.updates import summarise
 
 
 def content_with(*sizes):

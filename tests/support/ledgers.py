@@ -8,9 +8,15 @@ from contextlib import closing
 import numpy as np
 
 import fedjoule
-from fedjoule._control.haste import flat_out
 from fedjoule._files.scenario import scenario_to_dict
-from fedjoule_orchestrator._ledger.rows import EnergyRow, EvaluationRow, PartRow, RoundRow, RunRow
+from fedjoule._plans.fastest import flat_out
+from fedjoule_orchestrator._ledger.rows import (
+    DeviceRoundRow,
+    EnergyRow,
+    EvaluationRow,
+    RoundRow,
+    RunRow,
+)
 from fedjoule_orchestrator._ledger.writer import Ledger
 
 AWKWARD_IDS = ("=1+1", '<img src=x onerror="alert(1)">', "a'b\"c&amp;</script>%{x}")
@@ -103,7 +109,7 @@ class MadeUpRun:
             fields |= {name: float(value) * self._wobble(0.01) for name, value in planned.items()}
             fields["gain"] = float(self.scenario.devices.gain[at])
         known = {"run_id": self.row.run_id, "round": round, "device": id, **fields}
-        return PartRow(**dict.fromkeys(PartRow._fields) | known)
+        return DeviceRoundRow(**dict.fromkeys(DeviceRoundRow._fields) | known)
 
     def _readings(self, part, source):
         phases = {

@@ -17,7 +17,7 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.common.config import get_fused_config_from_dir, get_project_dir
 from flwr.serverapp import Grid
 
-from fedjoule_proto._flower import SUPERLINK_NODE_ID, FlowerApp, join_run, seal
+from fedjoule_compat._flower.messages import SUPERLINK_NODE_ID, FlowerApp, join_run, seal
 
 
 class LocalSuperLink(Grid):

@@ -10,11 +10,11 @@ from typer import Option
 
 from fedjoule import InputError
 from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
-from fedjoule_cli._console import stderr, stdout
-from fedjoule_cli._output import JsonOption, print_json, print_warning
+from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
 
 if TYPE_CHECKING:
-    from fedjoule_agent._profile import Profile
+    from fedjoule_agent._hardware import Profile
 
 
 def command(
@@ -58,11 +58,15 @@ def command(
     """
     from rich.progress import Progress
 
-    from fedjoule_agent._calibration import Calibration, CalibrationJob
-    from fedjoule_agent._calibration_subject import emulated_subject, real_subject
-    from fedjoule_agent._profile import profile_to_json, save_profile
+    from fedjoule_agent._calibration import (
+        Calibration,
+        CalibrationJob,
+        emulated_subject,
+        real_subject,
+    )
+    from fedjoule_agent._hardware import profile_to_json, save_profile
     from fedjoule_agent._state import check_writable
-    from fedjoule_cli._service import run_until_signalled
+    from fedjoule_cli._processes.service import run_until_signalled
 
     if not 0.01 <= seconds < math.inf:
         raise InputError(f"--seconds must be at least 0.01, not {seconds:g}.")

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from fedjoule_cli._console import stdout
-from fedjoule_cli._output import JsonOption, print_json
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json
 
 SysfsOption = Annotated[
     Path | None, typer.Option(metavar="ROOT", help="A folder that stands for /sys, or holds sys/.")
@@ -36,10 +36,9 @@ def command(
       fedjoule-agent doctor --config /etc/fedjoule/agent.toml --json
     """
     from fedjoule_agent._config import load_config
-    from fedjoule_agent._doctor import diagnose
+    from fedjoule_agent._hardware import diagnose, survey_device
     from fedjoule_agent._state import find_sysfs
-    from fedjoule_agent._survey import survey_device
-    from fedjoule_proto._app import identify_app
+    from fedjoule_proto._wire import identify_app
 
     if app is not None:
         identify_app(app)

@@ -7,14 +7,14 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import (
+from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._logs import LogFormat, LogFormatOption, start_logging
+from fedjoule_cli._terminal.logs import LogFormat, LogFormatOption, start_logging
 
 
 def command(
@@ -57,15 +57,13 @@ def command(
       fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --certs certs --config pi.toml
       fedjoule-agent run --id pi-1 --socket agent.sock --orchestrator lab:9400 --certs certs
     """
-    from fedjoule._files.ids import clean_ids
-    from fedjoule_agent._agent import Agent
+    from fedjoule._inputs import clean_ids
     from fedjoule_agent._hardware import Hardware, open_hardware
-    from fedjoule_agent._mod_trainer import ModTrainer
-    from fedjoule_agent._trainer import Trainer
-    from fedjoule_agent._worker import Worker
+    from fedjoule_agent._runtime import Agent
+    from fedjoule_agent._trainers import ModTrainer, Trainer, Worker
     from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
-    from fedjoule_cli._service import run_until_signalled, stop_like_ctrl_c
-    from fedjoule_proto._app import identify_app
+    from fedjoule_cli._processes.service import run_until_signalled, stop_like_ctrl_c
+    from fedjoule_proto._wire import identify_app
 
     start_logging(log_format)
     device_id = clean_ids([device_id])[0]

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 from typer import Option, Typer
 
 from fedjoule import InputError
-from fedjoule_cli._console import stdout
-from fedjoule_cli._output import JsonOption, print_json
-from fedjoule_proto._credentials import AUTHORITY_FILE, FIRST_OPERATOR, Holder
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json
+from fedjoule_proto._channels import AUTHORITY_FILE, FIRST_OPERATOR, Holder
 
 _DAY_SECONDS = 86400
 _DEFAULT_DAYS = 365.0
@@ -56,7 +56,7 @@ def init(
       fedjoule certs init --host lab.local --host 192.168.1.10
       fedjoule certs init --host lab.local --scenario scenario.toml
     """
-    from fedjoule_orchestrator._authority import create_authority, opened_authority
+    from fedjoule_orchestrator._security import create_authority, opened_authority
 
     holders = _holders(devices, [FIRST_OPERATOR, *(operators or ())], scenario)
     create_authority(certs, hosts or (), _seconds(days))
@@ -83,8 +83,7 @@ def issue(
       fedjoule certs issue --operator laptop --days 90
       fedjoule certs issue --scenario scenario.toml     # those that never had one
     """
-    from fedjoule_orchestrator._authority import opened_authority
-    from fedjoule_orchestrator._issued import issued_certificates
+    from fedjoule_orchestrator._security import issued_certificates, opened_authority
 
     named, listed = _holders(devices, operators), _holders(None, None, scenario)
     if not named and not listed:
@@ -117,7 +116,7 @@ def renew(
       fedjoule certs renew --all
       fedjoule certs renew --orchestrator --host 10.0.0.5     # adds a host
     """
-    from fedjoule_orchestrator._authority import ORCHESTRATOR, opened_authority
+    from fedjoule_orchestrator._security import ORCHESTRATOR, opened_authority
 
     holders = _holders(devices, operators) + [ORCHESTRATOR] * orchestrator
     if hosts and not (orchestrator or everyone):
@@ -144,7 +143,7 @@ def revoke(
     Examples:
       fedjoule certs revoke --device pi-2
     """
-    from fedjoule_orchestrator._authority import opened_authority
+    from fedjoule_orchestrator._security import opened_authority
 
     if not (holders := _holders(devices, operators)):
         raise InputError("say whose: give --device or --operator.")
@@ -169,7 +168,7 @@ def _holders(
     devices: list[str] | None, operators: list[str] | None, scenario: Path | None = None
 ) -> list[Holder]:
     from fedjoule import load_scenario
-    from fedjoule._files.ids import clean_ids, id_complaint
+    from fedjoule._inputs import clean_ids, id_complaint
 
     listed = load_scenario(scenario).devices.ids if scenario else ()
     holders = [Holder("device", name) for name in clean_ids([*(devices or ()), *listed])]
@@ -212,12 +211,12 @@ def _report(root: Path, only: Collection[Holder] | None, as_json: bool, advice: 
 
 
 def _rows(root: Path) -> list[dict[str, Any]]:
-    from fedjoule_orchestrator._issued import (
+    from fedjoule_orchestrator._security import (
         issued_certificates,
         newest_by_holder,
         read_revocations,
     )
-    from fedjoule_proto._certificates import read_certificate
+    from fedjoule_proto._channels import read_certificate
 
     revoked = read_revocations(root)
     known = newest_by_holder([read_certificate(root / AUTHORITY_FILE), *issued_certificates(root)])

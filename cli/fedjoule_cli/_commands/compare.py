@@ -6,15 +6,15 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._console import stderr
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json
-from fedjoule_cli._scenario_options import (
+from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
     read_scenario,
     warn_of_unused_selector,
 )
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 
 
 def command(
@@ -44,8 +44,8 @@ def command(
       fedjoule compare scenario.toml --deadline 2x --plot energy.png
       fedjoule compare scenario.toml --policy joint-tdma --policy my_policy.py:MyPolicy --json
     """
-    from fedjoule_cli._comparison_view import draw_comparison, print_comparison, require_a_plan
     from fedjoule_cli._plots import require_drawable
+    from fedjoule_cli._views.comparison import draw_comparison, print_comparison, require_a_plan
 
     if plot:
         require_drawable(plot)

@@ -9,9 +9,9 @@ from typing import Annotated
 
 from typer import Option
 
-from fedjoule_cli._console import stderr
-from fedjoule_cli._output import JsonOption
-from fedjoule_cli._result_view import StrictOption
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import JsonOption
+from fedjoule_cli._views.result import StrictOption
 
 # Each device is two processes, of about 130 MB together.
 _MOST_DEVICES = 50
@@ -45,9 +45,9 @@ def command(
     # Spinning BLAS threads would take the cores from the emulated devices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import fedjoule
-    from fedjoule._discovery import POLICY_GROUP, load_plugin
-    from fedjoule_cli._local_fleet import LocalFleet
-    from fedjoule_cli._service import stop_like_ctrl_c
+    from fedjoule._extensions import POLICY_GROUP, load_plugin
+    from fedjoule_cli._processes.local_fleet import LocalFleet
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._starter import write_starter
     from fedjoule_cli._starter.app.digits.data import digits_file
 
@@ -68,9 +68,9 @@ def command(
             f"metrics:      http://{fleet.metrics}/metrics"
         )
 
-        from fedjoule_cli._training import print_outcome, train_in_view
-        from fedjoule_orchestrator._runner.training import RunOptions, new_run_request
-        from fedjoule_proto._flower import FlowerApp
+        from fedjoule_cli._processes.training import print_outcome, train_in_view
+        from fedjoule_compat._flower import FlowerApp
+        from fedjoule_runner._training import RunOptions, new_run_request
 
         app = FlowerApp(project / "app")
         options = RunOptions(

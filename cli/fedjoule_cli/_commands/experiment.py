@@ -9,13 +9,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
-from fedjoule_cli._console import stderr
-from fedjoule_cli._output import JsonOption
-from fedjoule_cli._scenario_options import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._options.connection import (
+    DEFAULT_ADDRESS,
+    CertsOption,
+    InsecureOption,
+    endpoint_of,
+)
+from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import JsonOption
 
 if TYPE_CHECKING:
-    from fedjoule_cli._experiment.design import Design, Setting
+    from fedjoule_cli._studies.experiment.design import Design, Setting
 
 _DEFAULT_SEEDS = 5
 _COOL_DOWN = {"connected devices": "30 s"}
@@ -103,16 +108,16 @@ def command(
       fedjoule experiment app --scenario scenario.toml --emulate --policy joint-noma --policy fedl
       fedjoule experiment app --scenario scenario.toml --orchestrator lab:9400 --certs certs
     """
-    from fedjoule._files.trace import load_trace
-    from fedjoule._simulation.world import conditions
-    from fedjoule_cli._experiment import outcome, venues
-    from fedjoule_cli._experiment.conduct import conduct
-    from fedjoule_cli._experiment.design import Design, World
-    from fedjoule_cli._experiment.state import STATE_NAME, State
-    from fedjoule_cli._experiment.summary import Summary
+    from fedjoule._files import load_trace
+    from fedjoule._simulation import conditions
+    from fedjoule_cli._options.quantities import seconds_of
     from fedjoule_cli._plots import require_drawable
-    from fedjoule_cli._quantities import seconds_of
-    from fedjoule_cli._service import stop_like_ctrl_c
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
+    from fedjoule_cli._studies.experiment import outcome, venues
+    from fedjoule_cli._studies.experiment.conduct import conduct
+    from fedjoule_cli._studies.experiment.design import Design, World
+    from fedjoule_cli._studies.experiment.state import STATE_NAME, State
+    from fedjoule_cli._studies.experiment.summary import Summary
 
     setting = _setting(simulate, emulate, app)
     _refuse_strays(
@@ -214,9 +219,9 @@ def _refuse_strays(setting: str, *options: tuple[str, object, str]) -> None:
 
 def _with_app(design: "Design", folder: Path, run_config: list[str]) -> "Design":
     """Checks the app's configuration, without importing its code."""
-    from fedjoule_orchestrator._runner.training import RunOptions, new_run_request
-    from fedjoule_proto._app import describe_app
-    from fedjoule_proto._flower import FlowerApp, parse_config
+    from fedjoule_compat._flower import FlowerApp, parse_config
+    from fedjoule_proto._wire import describe_app
+    from fedjoule_runner._training import RunOptions, new_run_request
 
     app, given = FlowerApp(folder), parse_config(run_config, "--run-config")
     new_run_request(app, design.scenario, RunOptions(run_config=given))

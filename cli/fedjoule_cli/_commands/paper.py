@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fedjoule import InputError
-from fedjoule_cli._console import stderr
+from fedjoule_cli._terminal.console import stderr
 
 
 class FigureFormat(StrEnum):
@@ -44,8 +44,8 @@ def command(
       fedjoule paper --out figures
       fedjoule paper --out figures --format pdf --cnn
     """
-    from fedjoule_cli._paper.accuracy import Training
-    from fedjoule_cli._paper.figures import write_figures
+    from fedjoule_cli._studies.paper.accuracy import Training
+    from fedjoule_cli._studies.paper.figures import write_figures
 
     if not 0 < learning_rate < math.inf:
         raise InputError(f"--learning-rate is {learning_rate:g}. Give a number above zero.")

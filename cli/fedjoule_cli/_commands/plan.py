@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._output import JsonOption, plugin_output_aside
-from fedjoule_cli._scenario_options import (
+from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
     read_scenario,
     warn_of_unused_selector,
 )
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
 
 
 def command(
@@ -45,9 +45,9 @@ def command(
       fedjoule plan scenario.toml --devices fleet.csv --json
       fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
     """
-    from fedjoule_cli._plan_view import print_plan, print_plan_json
     from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._plots.timeline import draw_timeline
+    from fedjoule_cli._views.plan import print_plan, print_plan_json
 
     if timeline:
         require_drawable(timeline)

@@ -1,7 +1,7 @@
 """`fedjoule policies`."""
 
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
-from fedjoule_cli._tables import figures_table, print_table
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule_cli._terminal.tables import figures_table, print_table
 
 
 def command(as_json: JsonOption = False) -> None:
@@ -14,7 +14,7 @@ def command(as_json: JsonOption = False) -> None:
       fedjoule policies
       fedjoule policies --json
     """
-    from fedjoule._discovery import describe_policies
+    from fedjoule._extensions import describe_policies
 
     with plugin_output_aside():
         policies = describe_policies()

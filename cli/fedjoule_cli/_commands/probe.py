@@ -9,14 +9,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import (
+from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._output import JsonOption, plugin_output_aside
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
 
 
 def command(
@@ -64,15 +64,20 @@ def command(
       fedjoule probe app --insecure
       fedjoule probe app --count 8 --run-config num-server-rounds=50 --slack 2 --certs certs
     """
-    from fedjoule._files.scenario_writer import write_scenario
-    from fedjoule_cli._probe_view import ProbeProgress, heading, print_findings
-    from fedjoule_cli._quantities import seconds_of
-    from fedjoule_cli._service import stop_like_ctrl_c
-    from fedjoule_orchestrator._probe.device import ProbedDevice
-    from fedjoule_orchestrator._probe.findings import conclude, scenario_of
-    from fedjoule_orchestrator._probe.job import read_channel, read_job
-    from fedjoule_orchestrator._probe.trial import gather_devices, run_trial
-    from fedjoule_proto._flower import FlowerApp, parse_config
+    from fedjoule._files import write_scenario
+    from fedjoule_cli._options.quantities import seconds_of
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
+    from fedjoule_cli._views.probe import ProbeProgress, heading, print_findings
+    from fedjoule_compat._flower import FlowerApp, parse_config
+    from fedjoule_runner._probe import (
+        ProbedDevice,
+        conclude,
+        gather_devices,
+        read_channel,
+        read_job,
+        run_trial,
+        scenario_of,
+    )
 
     if not (math.isfinite(slack) and 1 <= slack <= 1000):
         raise InputError(f"--slack is a multiple from 1 to 1000, not {slack:g}.")

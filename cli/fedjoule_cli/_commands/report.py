@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule._files.faults import printable
-from fedjoule_cli._console import stderr, stdout
-from fedjoule_cli._ledger_options import (
+from fedjoule._inputs import printable
+from fedjoule_cli._options.ledger import (
     CarbonOption,
     CurrencyOption,
     PriceOption,
@@ -20,14 +19,13 @@ from fedjoule_cli._ledger_options import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
-from fedjoule_cli._tables import with_progress
+from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule_cli._terminal.tables import with_progress
 
 if TYPE_CHECKING:
-    from fedjoule_orchestrator._ledger.reader import LedgerReader
-    from fedjoule_orchestrator._ledger.rows import RunRow
-    from fedjoule_orchestrator._ledger.summary import Tariff
-    from fedjoule_orchestrator._page.report import ReportedRun
+    from fedjoule_orchestrator._ledger import LedgerReader, RunRow, Tariff
+    from fedjoule_orchestrator._page import ReportedRun
 
 _SUFFIXES = (".html", ".htm", ".json", ".csv")
 _DEFAULT_RUNS = 5
@@ -70,9 +68,9 @@ def command(
       fedjoule report state --run baseline --run tuned --price 0.30 --currency EUR --carbon 380
       fedjoule report state --last 1 --csv tables --out report.json
     """
-    from fedjoule._files.spreadsheet import write_csv
-    from fedjoule_orchestrator._ledger.reader import read_ledger
-    from fedjoule_orchestrator._page.exports import TABLES, report_data, table_rows
+    from fedjoule._files import write_csv
+    from fedjoule_orchestrator._ledger import read_ledger
+    from fedjoule_orchestrator._page import TABLES, report_data, table_rows
 
     tariff = tariff_of(price, currency, carbon)
     paths = out or ([] if csv or as_json else [Path("report.html")])
@@ -113,10 +111,9 @@ def command(
 
 
 def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) -> "ReportedRun":
-    from fedjoule._discovery import policy_names
-    from fedjoule_orchestrator._ledger.totals import Totals
-    from fedjoule_orchestrator._page.alternatives import alternatives
-    from fedjoule_orchestrator._page.report import ReportedRun
+    from fedjoule._extensions import policy_names
+    from fedjoule_orchestrator._ledger import Totals
+    from fedjoule_orchestrator._page import ReportedRun, alternatives
 
     totals = Totals(row.run_id).extended(ledger)
     # Only an installed policy is taken on the ledger's word: a ledger may come from anywhere.
@@ -128,10 +125,8 @@ def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) ->
 
 
 def _write(path: Path, ledger: "LedgerReader", runs: list["ReportedRun"], tariff: "Tariff") -> None:
-    from fedjoule._files.spreadsheet import write_csv
-    from fedjoule._files.text import replacing
-    from fedjoule_orchestrator._page.exports import report_data, table_rows
-    from fedjoule_orchestrator._page.report import write_html
+    from fedjoule._files import replacing, write_csv
+    from fedjoule_orchestrator._page import report_data, table_rows, write_html
 
     match path.suffix.lower():
         case ".csv":

@@ -7,17 +7,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import (
+from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
     OrchestratorOption,
     endpoint_of,
 )
-from fedjoule_cli._console import stderr
-from fedjoule_cli._output import JsonOption
-from fedjoule_cli._result_view import StrictOption
-from fedjoule_cli._scenario_options import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import JsonOption
+from fedjoule_cli._views.result import StrictOption
 
 
 def command(
@@ -74,11 +74,11 @@ def command(
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
-    from fedjoule_cli._quantities import seconds_of
-    from fedjoule_cli._service import stop_like_ctrl_c
-    from fedjoule_cli._training import print_outcome, train_in_view
-    from fedjoule_orchestrator._runner.training import RunOptions, new_run_request, resume_request
-    from fedjoule_proto._flower import FlowerApp, parse_config
+    from fedjoule_cli._options.quantities import seconds_of
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
+    from fedjoule_cli._processes.training import print_outcome, train_in_view
+    from fedjoule_compat._flower import FlowerApp, parse_config
+    from fedjoule_runner._training import RunOptions, new_run_request, resume_request
 
     endpoint = endpoint_of(orchestrator, certs, insecure)
     flower_app, wait_seconds = FlowerApp(app), seconds_of(wait, "--wait")

@@ -8,10 +8,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule._files.faults import printable
-from fedjoule._scenario_display import count
-from fedjoule_cli._console import stdout
-from fedjoule_cli._ledger_options import (
+from fedjoule._inputs import printable
+from fedjoule._model import count
+from fedjoule_cli._options.ledger import (
     CarbonOption,
     CurrencyOption,
     PriceOption,
@@ -19,9 +18,10 @@ from fedjoule_cli._ledger_options import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._output import JsonOption, print_json, print_warning
-from fedjoule_cli._quantities import seconds_of
-from fedjoule_cli._tables import with_progress
+from fedjoule_cli._options.quantities import seconds_of
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
+from fedjoule_cli._terminal.tables import with_progress
 
 _VERSION = 1
 
@@ -59,13 +59,10 @@ def command(
       fedjoule runs state nightly --scenario nightly.toml
       fedjoule runs state --prune --older-than "30 d" --keep 10 --dry-run
     """
-    from fedjoule._files.scenario_writer import write_scenario
-    from fedjoule_cli._runs_view import print_run, print_runs
-    from fedjoule_orchestrator._ledger.reader import read_ledger
-    from fedjoule_orchestrator._ledger.results import device_ids
-    from fedjoule_orchestrator._ledger.summary import run_summary
-    from fedjoule_orchestrator._ledger.totals import Totals
-    from fedjoule_orchestrator._page.alternatives import stored_scenario
+    from fedjoule._files import write_scenario
+    from fedjoule_cli._views.runs import print_run, print_runs
+    from fedjoule_orchestrator._ledger import Totals, device_ids, read_ledger, run_summary
+    from fedjoule_orchestrator._page import stored_scenario
 
     state_dir, tariff = state_dir_of(state_dir), tariff_of(price, currency, carbon)
     if scenario and run is None:
@@ -101,8 +98,7 @@ def command(
 def _prune(
     state_dir: Path, keep: int | None, older_than: str | None, dry_run: bool, as_json: bool
 ) -> None:
-    from fedjoule_orchestrator._ledger import pruning
-    from fedjoule_orchestrator._ledger.reader import read_ledger
+    from fedjoule_orchestrator._ledger import pruning, read_ledger
 
     if keep is None and older_than is None:
         raise InputError("--prune needs --keep N, --older-than T, or both.")

@@ -10,6 +10,6 @@ def command() -> None:
     Examples:
       fedjoule schema > scenario.schema.json
     """
-    from fedjoule._files.schema import scenario_schema
+    from fedjoule._files import scenario_schema
 
     print(json.dumps(scenario_schema(), indent=2))

@@ -8,9 +8,14 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, check_security
-from fedjoule_cli._logs import LogFormat, LogFormatOption, start_logging
-from fedjoule_cli._output import print_json
+from fedjoule_cli._options.connection import (
+    DEFAULT_ADDRESS,
+    CertsOption,
+    InsecureOption,
+    check_security,
+)
+from fedjoule_cli._terminal.logs import LogFormat, LogFormatOption, start_logging
+from fedjoule_cli._terminal.output import print_json
 
 _LEAST_LEASE_SECONDS = 0.2
 
@@ -58,11 +63,11 @@ def command(
     """
     import asyncio
 
-    from fedjoule_cli._quantities import bytes_of, seconds_of
-    from fedjoule_cli._service import run_until_signalled
+    from fedjoule_cli._options.quantities import bytes_of, seconds_of
+    from fedjoule_cli._processes.service import run_until_signalled
     from fedjoule_orchestrator._server import serving
     from fedjoule_orchestrator._settings import Settings
-    from fedjoule_proto._transport import Address
+    from fedjoule_proto._channels import Address
 
     start_logging(log_format)
     settings = Settings(

@@ -8,16 +8,16 @@ from typing import Annotated, cast
 from typer import Option
 
 import fedjoule
-from fedjoule_cli._output import JsonOption, plugin_output_aside
-from fedjoule_cli._quantities import seconds_of
-from fedjoule_cli._result_view import StrictOption, print_result
-from fedjoule_cli._scenario_options import (
+from fedjoule_cli._options.quantities import seconds_of
+from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
     ScenarioArgument,
     read_scenario,
 )
-from fedjoule_cli._tables import with_progress
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
+from fedjoule_cli._terminal.tables import with_progress
+from fedjoule_cli._views.result import StrictOption, print_result
 
 
 def command(

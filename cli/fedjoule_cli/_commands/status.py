@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fedjoule_cli._connection import (
+from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
@@ -10,8 +10,8 @@ from fedjoule_cli._connection import (
     ask_orchestrator,
     endpoint_of,
 )
-from fedjoule_cli._console import stdout
-from fedjoule_cli._output import JsonOption, print_json
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json
 
 _TIMEOUT_SECONDS = 10.0
 
@@ -29,8 +29,7 @@ def command(
       fedjoule status --insecure
       fedjoule status --orchestrator lab:9400 --certs certs --json
     """
-    from fedjoule_proto._app import describe_app
-    from fedjoule_proto._wire import optional
+    from fedjoule_proto._wire import describe_app, optional
     from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
     endpoint = endpoint_of(orchestrator, certs, insecure)

@@ -9,9 +9,9 @@ import typer
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule_cli._console import stderr, stdout
-from fedjoule_cli._output import JsonOption, print_json
-from fedjoule_cli._result_view import StrictOption
+from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule_cli._terminal.output import JsonOption, print_json
+from fedjoule_cli._views.result import StrictOption
 
 command = typer.Typer(rich_markup_mode=None, subcommand_metavar="[partition | heal]")
 
@@ -82,8 +82,8 @@ def start(
     # Spinning BLAS threads would take the cores from the emulated devices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import fedjoule
-    from fedjoule._discovery import POLICY_GROUP, load_plugin
-    from fedjoule_cli._service import stop_like_ctrl_c
+    from fedjoule._extensions import POLICY_GROUP, load_plugin
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._testbed.control import scratch_folder, taking_orders
     from fedjoule_cli._testbed.namespace import require_support
     from fedjoule_cli._testbed.network import HUB_ADDRESS, Network
@@ -106,10 +106,10 @@ def start(
         network.hub.enter()
         stack.enter_context(taking_orders(scratch, network))
 
-        from fedjoule_cli._local_fleet import LocalFleet
-        from fedjoule_cli._training import print_outcome, train_in_view
-        from fedjoule_orchestrator._runner.training import RunOptions, new_run_request
-        from fedjoule_proto._flower import FlowerApp, parse_config
+        from fedjoule_cli._processes.local_fleet import LocalFleet
+        from fedjoule_cli._processes.training import print_outcome, train_in_view
+        from fedjoule_compat._flower import FlowerApp, parse_config
+        from fedjoule_runner._training import RunOptions, new_run_request
 
         load_plugin(POLICY_GROUP, policy)
         flower_app = FlowerApp(app)

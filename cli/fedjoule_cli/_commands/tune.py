@@ -9,16 +9,21 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from fedjoule import InputError
-from fedjoule_cli._connection import DEFAULT_ADDRESS, CertsOption, InsecureOption, endpoint_of
-from fedjoule_cli._console import stdout
-from fedjoule_cli._output import JsonOption, plugin_output_aside, print_json, print_warning
-from fedjoule_cli._plots import require_drawable
-from fedjoule_cli._scenario_options import (
+from fedjoule_cli._options.connection import (
+    DEFAULT_ADDRESS,
+    CertsOption,
+    InsecureOption,
+    endpoint_of,
+)
+from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
     read_scenario,
     warn_of_unused_selector,
 )
+from fedjoule_cli._plots import require_drawable
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
 
 # About what the demo's app takes. With none, many short rounds would look cheaper than they are.
 DEFAULT_OVERHEAD = "50 ms"
@@ -83,19 +88,19 @@ def command(
     """
     # As on an emulated device, so that its run repeats a trial's arithmetic.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from fedjoule_cli._quantities import seconds_of
-    from fedjoule_cli._service import stop_like_ctrl_c
-    from fedjoule_cli._tuning.costs import Costs
-    from fedjoule_cli._tuning.outcome import (
+    from fedjoule_cli._options.quantities import seconds_of
+    from fedjoule_cli._processes.service import stop_like_ctrl_c
+    from fedjoule_cli._studies.tuning.costs import Costs
+    from fedjoule_cli._studies.tuning.outcome import (
         describe_outcome,
         doubts,
         print_outcome,
         write_tuned_scenario,
     )
-    from fedjoule_cli._tuning.plot import draw_trade_off
-    from fedjoule_cli._tuning.search import Goal, Search
-    from fedjoule_cli._tuning.trainer import AppTrainer
-    from fedjoule_proto._flower import FlowerApp, parse_config
+    from fedjoule_cli._studies.tuning.plot import draw_trade_off
+    from fedjoule_cli._studies.tuning.search import Goal, Search
+    from fedjoule_cli._studies.tuning.trainer import AppTrainer
+    from fedjoule_compat._flower import FlowerApp, parse_config
 
     job = read_scenario(scenario, devices, deadline)
     config = parse_config(run_config or (), "--run-config")

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._output import print_warning
+from fedjoule_cli._terminal.output import print_warning
 
 if TYPE_CHECKING:
-    from fedjoule_proto._transport import Address, Endpoint
+    from fedjoule_proto._channels import Address, Endpoint
 
 _Answer = TypeVar("_Answer")
 
@@ -31,14 +31,15 @@ def endpoint_of(
     orchestrator: str, certs: Path | None, insecure: bool, device_id: str | None = None
 ) -> "Endpoint":
     """Given the authority's own folder, this takes the device's or the first operator's from it."""
-    from fedjoule_proto._credentials import (
+    from fedjoule_proto._channels import (
         FIRST_OPERATOR,
         KEY_FILE,
         REVOKED_FILE,
+        Address,
+        Endpoint,
         Holder,
         read_credentials,
     )
-    from fedjoule_proto._transport import Address, Endpoint
 
     address = Address.parse(orchestrator, "--orchestrator")
     check_security(address, certs, insecure)
@@ -78,7 +79,7 @@ def ask_orchestrator(endpoint: "Endpoint", call: Callable[[Any], _Answer]) -> _A
     """Make one call with an `OperatorServiceStub`."""
     import grpc
 
-    from fedjoule_proto._transport import error_of_call
+    from fedjoule_proto._channels import error_of_call
     from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
     try:

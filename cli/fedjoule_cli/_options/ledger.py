@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule._files.faults import printable
-from fedjoule_cli._result_view import joules_text
+from fedjoule._inputs import printable
+from fedjoule_cli._views.result import joules_text
 
 if TYPE_CHECKING:
-    from fedjoule_orchestrator._ledger.summary import Tariff
+    from fedjoule_orchestrator._ledger import Tariff
 
 StateArgument = Annotated[
     Path,
@@ -28,14 +28,14 @@ _LONGEST_CURRENCY = 12
 
 
 def state_dir_of(folder: Path) -> Path:
-    from fedjoule_orchestrator._ledger.schema import FILE_NAME
+    from fedjoule_orchestrator._ledger import FILE_NAME
 
     is_demo = not (folder / FILE_NAME).exists() and (folder / "state" / FILE_NAME).exists()
     return folder / "state" if is_demo else folder
 
 
 def tariff_of(price: float | None, currency: str | None, carbon: float | None) -> "Tariff":
-    from fedjoule_orchestrator._ledger.summary import Tariff
+    from fedjoule_orchestrator._ledger import Tariff
 
     for option, rate in (("--price", price), ("--carbon", carbon)):
         if rate is not None and not 0 <= rate < _HIGHEST_RATE:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_cli._connection import ask_orchestrator
-from fedjoule_cli._fresh_process import reported_error
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_cli._options.connection import ask_orchestrator
+from fedjoule_cli._processes.fresh_process import reported_error
+from fedjoule_proto._channels import Address, Endpoint
 from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
 _STOP_SECONDS = 10.0
@@ -107,7 +107,14 @@ class LocalFleet:
         stdout: int | None = None,
         prefix: Sequence[str] = (),
     ) -> "subprocess.Popen[bytes]":
-        command = [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), program]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "fedjoule_cli._processes.child",
+            str(os.getpid()),
+            program,
+        ]
         with (self._logs / f"{name}.log").open("ab") as log:
             process = subprocess.Popen(
                 [*prefix, *command, *arguments, "--insecure"],

@@ -4,16 +4,16 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from fedjoule._result import RunResult
-from fedjoule_cli._console import stderr
-from fedjoule_cli._live_view import LiveView
-from fedjoule_cli._output import plugin_output_aside
-from fedjoule_cli._result_view import print_result
+from fedjoule._model import RunResult
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import plugin_output_aside
+from fedjoule_cli._views.live import LiveView
+from fedjoule_cli._views.result import print_result
+from fedjoule_compat._flower import FlowerApp
 from fedjoule_orchestrator._memory import keep_freed_memory, share_one_heap
-from fedjoule_orchestrator._runner.training import train
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._transport import Endpoint
+from fedjoule_proto._channels import Endpoint
 from fedjoule_proto.v1.operator_pb2 import RunRequest
+from fedjoule_runner._training import train
 
 
 class _FlowerLog(logging.Handler):

@@ -6,7 +6,7 @@ from pathlib import Path
 from string import Template
 
 from fedjoule import InputError
-from fedjoule._files.limits import MAX_ROUNDS
+from fedjoule._inputs import MAX_ROUNDS
 from fedjoule_cli._starter.app.digits.data import (
     MAX_DEVICE_SAMPLES,
     TRAINING_SAMPLES,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedjoule import InputError, Scenario
-from fedjoule._radio_model import link_rate_bps
+from fedjoule._model import link_rate_bps
 from fedjoule._units import Kind, format_quantity, parse_quantity
 
 _LEAST_RATE_BPS = 8e3

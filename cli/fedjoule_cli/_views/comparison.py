@@ -7,13 +7,12 @@ import numpy as np
 
 import fedjoule
 from fedjoule import Scenario
-from fedjoule._comparison import Record
-from fedjoule._scenario import shortest_tdma_run_seconds
-from fedjoule._scenario_display import count
+from fedjoule._model import count, shortest_tdma_run_seconds
+from fedjoule._planning import Record
 from fedjoule._units import format_quantity
-from fedjoule_cli._console import stdout
 from fedjoule_cli._plots.curves import Axis, draw_curves
-from fedjoule_cli._tables import figures_table, print_table, with_progress
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.tables import figures_table, print_table, with_progress
 
 _DEADLINES_PLOTTED = 24
 

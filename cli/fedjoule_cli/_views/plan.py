@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from rich.table import Table
 
 from fedjoule import Plan
-from fedjoule._plan_views import MOST_DEVICES_DECODED, device_entries, plan_totals
-from fedjoule._scenario_display import count
+from fedjoule._model import count
+from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, plan_totals
 from fedjoule._units import Kind, format_quantity
-from fedjoule_cli._console import stdout
-from fedjoule_cli._tables import figures_table, print_table
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.tables import figures_table, print_table
 
 _MOST_ROWS = 20
 _MOST_ORDERS = 6

@@ -12,13 +12,13 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
 from fedjoule._units import format_quantity
-from fedjoule_cli._console import stderr, stdout
-from fedjoule_cli._output import print_json, print_warning
-from fedjoule_orchestrator._members import named
-from fedjoule_orchestrator._probe.findings import Findings
-from fedjoule_proto._app import describe_app
+from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule_cli._terminal.output import print_json, print_warning
+from fedjoule_orchestrator._runs import named
+from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 from fedjoule_proto.v1.operator_pb2 import RunEvent
+from fedjoule_runner._probe import Findings
 
 _VERSION = 1
 _MOST_DEVICES_SHOWN = 20

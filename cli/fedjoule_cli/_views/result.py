@@ -7,10 +7,10 @@ import typer
 from rich import box
 from rich.table import Table
 
-from fedjoule._result import DeviceResult, RunResult
+from fedjoule._model import DeviceResult, RunResult
 from fedjoule._units import format_quantity
-from fedjoule_cli._console import stdout
-from fedjoule_cli._output import print_json, print_warning
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import print_json, print_warning
 
 StrictOption = Annotated[
     bool, typer.Option("--strict", help="Exit with 1 if the run ends late or short of devices.")

@@ -7,13 +7,13 @@ from typing import Any
 from rich.table import Table
 
 from fedjoule import Scenario
-from fedjoule._files.faults import printable
-from fedjoule._scenario_display import summarise
-from fedjoule_cli._console import stdout
-from fedjoule_cli._ledger_options import charge_texts, energy_text, outcome_text
-from fedjoule_cli._result_view import accuracy_text, joules_text
-from fedjoule_cli._tables import figures_table, print_table
-from fedjoule_orchestrator._ledger.summary import Tariff
+from fedjoule._inputs import printable
+from fedjoule._model import summarise
+from fedjoule_cli._options.ledger import charge_texts, energy_text, outcome_text
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.tables import figures_table, print_table
+from fedjoule_cli._views.result import accuracy_text, joules_text
+from fedjoule_orchestrator._ledger import Tariff
 
 # A narrower terminal gets fewer columns. `fedjoule runs STATE_DIR RUN` has the rest.
 _WIDE_COLUMNS = 170

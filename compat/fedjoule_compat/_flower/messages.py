@@ -20,9 +20,15 @@ from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
 from fedjoule import InputError
-from fedjoule_proto._app import identify_app
-from fedjoule_proto._payload import Data, arrays_of, join_payload, split_payload
-from fedjoule_proto._wire import Config, stable_id
+from fedjoule_proto._wire import (
+    Config,
+    Data,
+    arrays_of,
+    identify_app,
+    join_payload,
+    split_payload,
+    stable_id,
+)
 from fedjoule_proto.v1.common_pb2 import Envelope, Failure
 
 __all__ = ["SUPERLINK_NODE_ID", "Run"]

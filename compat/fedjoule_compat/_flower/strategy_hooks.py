@@ -21,7 +21,7 @@ from flwr.serverapp.strategy import Strategy, strategy_utils
 from fedjoule import InputError
 
 
-class Witness(Protocol):
+class StrategyObserver(Protocol):
     def on_start(self, rounds: int | None, *, adds_noise: bool) -> None:
         """A strategy is about to run this many rounds, perhaps with differential privacy."""
 
@@ -71,7 +71,7 @@ def _refuse_own_loop(server: type[Server]) -> None:
 
 
 @contextmanager
-def watching_strategies(witness: Witness) -> Iterator[None]:
+def watching_strategies(witness: StrategyObserver) -> Iterator[None]:
     """Tell `witness` what strategies do, those of Flower's older API too. Load the app first."""
     hooks = _Hooks(witness)
     with ExitStack() as patches:
@@ -91,7 +91,7 @@ def watching_strategies(witness: Witness) -> Iterator[None]:
 class _Hooks:
     """Each hook is given the function that it stands in for, and then that one's arguments."""
 
-    def __init__(self, witness: Witness) -> None:
+    def __init__(self, witness: StrategyObserver) -> None:
         self._witness = witness
         self._under_way: set[str] = set()
 

@@ -1,4 +1,4 @@
-"""Private parts of Flower that only a SuperLink needs. `fedjoule_proto._flower` has the rest."""
+"""Private parts of Flower that only a SuperLink needs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -19,11 +19,10 @@ from flwr.clientapp import ClientApp
 
 from fedjoule import InputError
 from fedjoule._progress import listening_to_progress
-from fedjoule_agent._frames import Frame, read_frame
-from fedjoule_proto import _flower
-from fedjoule_proto._app import forget_modules
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._wire import Config, FailureCode
+from fedjoule_agent._trainers import Frame, read_frame
+from fedjoule_compat._flower import messages as _flower
+from fedjoule_compat._flower.seeding import seed_generators
+from fedjoule_proto._wire import Config, FailureCode, forget_modules
 from fedjoule_proto.v1.common_pb2 import Envelope
 
 _LARGE_MODEL_BYTES = 256 * 1024

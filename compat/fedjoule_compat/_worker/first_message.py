@@ -18,8 +18,8 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from fedjoule import InputError
-from fedjoule_agent._rehearsal import RUN_ID
-from fedjoule_proto import _flower
+from fedjoule_agent._trainers import RUN_ID
+from fedjoule_compat._flower import messages as _flower
 from fedjoule_proto._wire import Config, is_training_type, stable_id
 
 # A strategy that asks for the nodes again after this long is waiting for more of them.

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._control.estimates import DeviceEstimates
-from fedjoule._control.haste import Planner, flat_out, plan_or_hurry
 from fedjoule._control.round_plan import RoundPlan, assign
 from fedjoule._control.selection import Selection
 from fedjoule._control.timing import RoundTiming
 from fedjoule._errors import InfeasibleError
-from fedjoule._fleet import Fleet
-from fedjoule._history import RoundRecord
-from fedjoule._plan import Plan
-from fedjoule._scenario import Scenario
-from fedjoule._selector import Selector
+from fedjoule._extensions.selector import Selector
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.scenario import Scenario
+from fedjoule._plans.fastest import Planner, flat_out, plan_or_fastest
+from fedjoule._plans.plan import Plan
 
 __all__ = ["Controller", "RoundPlan"]
 
@@ -154,10 +154,10 @@ class Controller:
 
     def _replan(self, scenario: Scenario, devices: Fleet) -> Plan:
         if self._history:
-            return plan_or_hurry(self.planner, scenario)
+            return plan_or_fastest(self.planner, scenario)
         whole = replace(self._scenario, devices=devices)
         try:
-            plan = plan_or_hurry(self.planner, scenario)
+            plan = plan_or_fastest(self.planner, scenario)
         except InfeasibleError:
             return self.planner(whole)
         if plan.duration_seconds > whole.deadline_seconds * (1 + _ROUNDING):
@@ -171,7 +171,7 @@ class Controller:
             if planner == self.planner and list(plan.scenario.devices.ids) == list(devices.ids):
                 return plan
         whole = replace(self._scenario, devices=devices)
-        plan = plan_or_hurry(self.planner, whole) if self._history else self.planner(whole)
+        plan = plan_or_fastest(self.planner, whole) if self._history else self.planner(whole)
         self._kept = self.planner, plan
         return plan
 

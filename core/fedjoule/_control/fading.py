@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedjoule._fleet import Fleet
-from fedjoule._radio_model import link_rate_bps
-from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.radio import link_rate_bps
+from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 from fedjoule._types import Floats
 
 # The share of a departure from the usual gain that is left a round later, unless readings show

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedjoule._control.orders import Grant, UploadRequest
 from fedjoule._control.round_plan import RoundPlan
-from fedjoule._noma import shortest_upload_seconds
+from fedjoule._model.noma import shortest_upload_seconds
 
 # The least time for a grant to reach its device. One that can be foreseen goes out earlier.
 NOTICE_SECONDS = 0.012

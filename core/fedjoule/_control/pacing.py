@@ -10,9 +10,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep, UploadRequest
-from fedjoule._cpu_model import lower_hull
-from fedjoule._fleet import Device, Fleet, OperatingPoint
-from fedjoule._radio_model import LN2
+from fedjoule._model.cpu import lower_hull
+from fedjoule._model.fleet import Device, Fleet, OperatingPoint
+from fedjoule._model.radio import LN2
 
 _SAME = 1e-9
 # The plan's forecast counts for as much as this share of the work, seen at first hand.

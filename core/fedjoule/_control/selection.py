@@ -6,11 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from fedjoule._discovery import PLUGIN_FAILURES, describe_failure, load_plugin
 from fedjoule._errors import FedjouleError, InputError
-from fedjoule._history import RoundRecord
-from fedjoule._scenario import Scenario
-from fedjoule._selector import Selector
+from fedjoule._extensions.discovery import PLUGIN_FAILURES, describe_failure, load_plugin
+from fedjoule._extensions.selector import Selector
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.scenario import Scenario
 
 SELECTOR_GROUP = "fedjoule.selectors"
 

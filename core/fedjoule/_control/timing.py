@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._history import RoundRecord
-from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 
 _WINDOW_ROUNDS = 32
 # Until rounds have been seen, their spread is taken to be this share of a round. Near the shortest

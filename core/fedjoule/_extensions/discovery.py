@@ -10,9 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fedjoule._errors import FedjouleError, InputError, PolicyError
-from fedjoule._policy import Policy
-from fedjoule._policy_file import is_file_reference, pick_class, run_file, split_reference
-from fedjoule._scenario import Scenario
+from fedjoule._extensions.policy import Policy
+from fedjoule._extensions.policy_file import (
+    is_file_reference,
+    pick_class,
+    run_file,
+    split_reference,
+)
+from fedjoule._model.scenario import Scenario
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -40,7 +45,7 @@ def load_plugin(group: str, name: str) -> type:
     if not (entries := _registry().get(group, {}).get(name)):
         known = plugin_names(group)
         raise InputError(
-            f"unknown {kind} {name!r}{_did_you_mean(name, known)}. Choose from: {', '.join(known)}"
+            f"unknown {kind} {name!r}{did_you_mean(name, known)}. Choose from: {', '.join(known)}"
         )
     failure = PolicyError if group == POLICY_GROUP else FedjouleError
     if len(entries) > 1:
@@ -166,7 +171,7 @@ def _kind(group: str) -> str:
     return "policy" if group == POLICY_GROUP else group.rpartition(".")[2].removesuffix("s")
 
 
-def _did_you_mean(word: str, known: Iterable[str]) -> str:
+def did_you_mean(word: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(word.lower(), list(known), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""
 
@@ -219,7 +224,7 @@ def _construction_error(
         known = list(signature.parameters)
         if unknown := [key for key in options if key not in known]:
             offer = f"its options are: {', '.join(known)}" if known else "it takes none"
-            hint = _did_you_mean(unknown[0], known)
+            hint = did_you_mean(unknown[0], known)
             return InputError(f"policy {name!r} has no option {unknown[0]!r}{hint}; {offer}")
         advice = f"set it under [policies.{name}] in a scenario, or give it a default"
         return InputError(f"policy {name!r}: {mismatch}; {advice}")

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from fedjoule._plan import Plan
-from fedjoule._scenario import Scenario
+from fedjoule._model.scenario import Scenario
+from fedjoule._plans.plan import Plan
 from fedjoule._types import Access
 
 

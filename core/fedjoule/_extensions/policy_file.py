@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from fedjoule._errors import InputError
-from fedjoule._policy import Policy
+from fedjoule._extensions.policy import Policy
 
 
 def is_file_reference(reference: str) -> bool:

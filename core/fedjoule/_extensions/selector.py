@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fedjoule._history import RoundRecord
-from fedjoule._scenario import Scenario
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.scenario import Scenario
 
 
 class Selector(ABC):

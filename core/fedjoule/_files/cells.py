@@ -13,10 +13,10 @@ from operator import add
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._files.keys import FAULTY, Key
-from fedjoule._numerals import DecimalMark
+from fedjoule._inputs.keys import FAULTY, Key
 from fedjoule._types import Floats
-from fedjoule._units import Unit, find_unit
+from fedjoule._units.numerals import DecimalMark
+from fedjoule._units.quantities import Unit, find_unit
 
 _NUMERAL_CHARACTERS = "0123456789.+-eE"
 _DROP_NUMERALS = str.maketrans("", "", _NUMERAL_CHARACTERS + "\n")

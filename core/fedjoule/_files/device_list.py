@@ -6,13 +6,13 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from fedjoule._files.device_table import DeviceTable
-from fedjoule._files.faults import Faults, shown
-from fedjoule._files.ids import check_ids, clean_ids
-from fedjoule._files.keys import DEVICE, POINTS
-from fedjoule._files.limits import MAX_DEVICES
 from fedjoule._files.table import Block, Table
 from fedjoule._files.text import PathLike
+from fedjoule._inputs.device_table import DeviceTable
+from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.ids import check_ids, clean_ids
+from fedjoule._inputs.keys import DEVICE, POINTS
+from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._types import Floats
 
 _SUMMARY_IDS = ("total", "totals", "grand total", "subtotal", "sum", "average", "avg", "mean")

@@ -8,11 +8,11 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from fedjoule._errors import InputError
-from fedjoule._files.faults import Faults, closest, shown
-from fedjoule._files.keys import Key
-from fedjoule._files.limits import MAX_COLUMNS
-from fedjoule._numerals import plain_text
-from fedjoule._units import UNITS, Unit, find_unit
+from fedjoule._inputs.faults import Faults, closest, shown
+from fedjoule._inputs.keys import Key
+from fedjoule._inputs.limits import MAX_COLUMNS
+from fedjoule._units.numerals import plain_text
+from fedjoule._units.quantities import UNITS, Unit, find_unit
 
 _DELIMITERS = ",;\t|"
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]][ *:]*")

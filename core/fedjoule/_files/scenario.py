@@ -8,18 +8,18 @@ import numpy as np
 
 from fedjoule._errors import InputError
 from fedjoule._files.device_list import read_device_list
-from fedjoule._files.device_table import DeviceTable
-from fedjoule._files.devices import build_fleet
-from fedjoule._files.faults import Faults, shown, unknown_key_message
-from fedjoule._files.ids import check_ids, read_id
-from fedjoule._files.keys import DEVICE, JOB_WIDE, POINTS, VERSION
-from fedjoule._files.limits import MAX_DEVICES
 from fedjoule._files.scenario_writer import scenario_to_dict, write_scenario
-from fedjoule._files.settings import OPTION_TABLES, SECTION_OF, Settings
 from fedjoule._files.text import PathLike
 from fedjoule._files.toml import read_toml
-from fedjoule._scenario import Scenario
-from fedjoule._units import describe_type
+from fedjoule._inputs.device_table import DeviceTable
+from fedjoule._inputs.devices import build_fleet
+from fedjoule._inputs.faults import Faults, shown, unknown_key_message
+from fedjoule._inputs.ids import check_ids, read_id
+from fedjoule._inputs.keys import DEVICE, JOB_WIDE, POINTS, VERSION
+from fedjoule._inputs.limits import MAX_DEVICES
+from fedjoule._inputs.settings import OPTION_TABLES, SECTION_OF, Settings
+from fedjoule._model.scenario import Scenario
+from fedjoule._units.quantities import describe_type
 
 __all__ = ["load_scenario", "scenario_from_dict", "scenario_to_dict", "write_scenario"]
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule._files.device_table import DeviceTable, tabulate_fleet
-from fedjoule._files.faults import printable
-from fedjoule._files.keys import CHANNEL, DEVICE, JOB_WIDE, POINT, POINTS, TRAINING, VERSION, Key
 from fedjoule._files.text import PathLike, replacing
-from fedjoule._scenario import Scenario
-from fedjoule._units import UNITS, Unit, format_quantity
+from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
+from fedjoule._inputs.faults import printable
+from fedjoule._inputs.keys import CHANNEL, DEVICE, JOB_WIDE, POINT, POINTS, TRAINING, VERSION, Key
+from fedjoule._model.scenario import Scenario
+from fedjoule._units.quantities import UNITS, Unit, format_quantity
 
 _WRITTEN_DIGITS = 12
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, get_args
 
-from fedjoule._files.keys import (
+from fedjoule._inputs.keys import (
     CHANNEL,
     CUBIC,
     DEVICE,
@@ -17,11 +17,11 @@ from fedjoule._files.keys import (
     VERSION,
     Key,
 )
-from fedjoule._files.limits import MAX_DEVICES, MAX_ID_CHARACTERS, MAX_OPERATING_POINTS
-from fedjoule._files.settings import PATH_LOSS
-from fedjoule._scenario import AppKeys
+from fedjoule._inputs.limits import MAX_DEVICES, MAX_ID_CHARACTERS, MAX_OPERATING_POINTS
+from fedjoule._inputs.settings import PATH_LOSS
+from fedjoule._model.scenario import AppKeys
 from fedjoule._types import Objective
-from fedjoule._units import TRAPS, UNITS, Kind
+from fedjoule._units.quantities import TRAPS, UNITS, Kind
 
 _NUMERAL = r"[-+−–]?\s?[.,]?[0-9][0-9.,'_\s]*([eE][-+−]?[0-9]+)?"
 _NAME = {"type": "string", "pattern": r"\S"}

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 
 from fedjoule._files.text import PathLike, replacing
-from fedjoule._numerals import plain_text
+from fedjoule._units.numerals import plain_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

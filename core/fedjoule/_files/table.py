@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._files.cells import MarkEvidence, depends_on_mark, read_cells
-from fedjoule._files.faults import Faults, shown
 from fedjoule._files.header import REFUSED_UNIT, find_header
-from fedjoule._files.keys import FAULTY, POINTS, Key
-from fedjoule._files.limits import MAX_TABLE_BYTES, MAX_TITLE_LINES
 from fedjoule._files.text import PathLike, read_encoded
-from fedjoule._numerals import DecimalMark
+from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.keys import FAULTY, POINTS, Key
+from fedjoule._inputs.limits import MAX_TABLE_BYTES, MAX_TITLE_LINES
 from fedjoule._types import Floats, Indices
+from fedjoule._units.numerals import DecimalMark
 
 # Small enough to stay in the CPU's cache.
 _BLOCK_ROWS = 4096

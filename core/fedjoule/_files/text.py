@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TextIO, TypeAlias
 
 from fedjoule._errors import InputError
-from fedjoule._files.faults import Faults
+from fedjoule._inputs.faults import Faults
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

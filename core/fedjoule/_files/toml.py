@@ -4,9 +4,9 @@ import re
 import tomllib
 from typing import Any
 
-from fedjoule._files.faults import Faults, shown
-from fedjoule._files.limits import MAX_NESTING, MAX_SCENARIO_BYTES
 from fedjoule._files.text import PathLike, read_encoded
+from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.limits import MAX_NESTING, MAX_SCENARIO_BYTES
 
 _POSITION = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
 # tomllib takes quadratic time over a long dotted key.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._files.faults import Faults, closest, shown
-from fedjoule._files.ids import clean_ids
-from fedjoule._files.keys import TRACE
-from fedjoule._files.limits import MAX_TRACE_ROWS
 from fedjoule._files.table import Block, Table
 from fedjoule._files.text import PathLike
-from fedjoule._scenario import Scenario
+from fedjoule._inputs.faults import Faults, closest, shown
+from fedjoule._inputs.ids import clean_ids
+from fedjoule._inputs.keys import TRACE
+from fedjoule._inputs.limits import MAX_TRACE_ROWS
+from fedjoule._model.scenario import Scenario
 from fedjoule._types import Floats, Indices
 
 _MAX_IDS_TO_SUGGEST_FROM = 1_000

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule._files.device_table import DeviceTable, tabulate_fleet
-from fedjoule._files.devices import build_fleet
-from fedjoule._files.faults import Faults, unknown_key_message
-from fedjoule._files.ids import check_ids, read_id
-from fedjoule._files.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
-from fedjoule._files.limits import MAX_DEVICES
-from fedjoule._files.quick_change import quickly_changed
-from fedjoule._files.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
-from fedjoule._fleet import Fleet
-from fedjoule._scenario import Channel, Scenario
+from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
+from fedjoule._inputs.devices import build_fleet
+from fedjoule._inputs.faults import Faults, unknown_key_message
+from fedjoule._inputs.ids import check_ids, read_id
+from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
+from fedjoule._inputs.limits import MAX_DEVICES
+from fedjoule._inputs.quick_change import quickly_changed
+from fedjoule._inputs.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.scenario import Channel, Scenario
 from fedjoule._types import Floats
 
 _DEVICE_KEYS = ("id", *DEVICE, POINTS)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fedjoule._files.faults import Faults
-from fedjoule._files.keys import DEVICE, FAULTY, POINTS
-from fedjoule._files.points import Points, read_points
-from fedjoule._fleet import Fleet
-from fedjoule._numerals import DecimalMark
-from fedjoule._scenario import Channel
+from fedjoule._inputs.faults import Faults
+from fedjoule._inputs.keys import DEVICE, FAULTY, POINTS
+from fedjoule._inputs.points import Points, read_points
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.scenario import Channel
 from fedjoule._types import Floats
+from fedjoule._units.numerals import DecimalMark
 
 
 @dataclass

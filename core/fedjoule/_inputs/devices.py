@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from fedjoule._files.device_table import DeviceTable, gain_at
-from fedjoule._files.faults import Faults
-from fedjoule._files.ids import id_complaint
-from fedjoule._files.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
-from fedjoule._files.limits import MAX_FLEET_POINTS
-from fedjoule._files.points import below_idle_message, table_complaints
-from fedjoule._fleet import Device, Fleet
-from fedjoule._scenario import Channel
+from fedjoule._inputs.device_table import DeviceTable, gain_at
+from fedjoule._inputs.faults import Faults
+from fedjoule._inputs.ids import id_complaint
+from fedjoule._inputs.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
+from fedjoule._inputs.limits import MAX_FLEET_POINTS
+from fedjoule._inputs.points import below_idle_message, table_complaints
+from fedjoule._model.fleet import Device, Fleet
+from fedjoule._model.scenario import Channel
 from fedjoule._types import Bools, Floats
-from fedjoule._units import format_quantity
+from fedjoule._units.quantities import format_quantity
 
 
 def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedjoule._errors import InputError
 from fedjoule._types import Bools
-from fedjoule._units import describe_type
+from fedjoule._units.quantities import describe_type
 
 MAX_LISTED = 100
 _MAX_LISTED_OF_A_KIND = 25

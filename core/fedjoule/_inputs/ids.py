@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fedjoule._files.faults import Faults, shown
-from fedjoule._files.limits import MAX_ID_CHARACTERS
-from fedjoule._units import describe_type
+from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.limits import MAX_ID_CHARACTERS
+from fedjoule._units.quantities import describe_type
 
 _UNPRINTABLE = ("Cc", "Cs", "Zl", "Zp")
 _DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")

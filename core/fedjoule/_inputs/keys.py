@@ -6,11 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._files.faults import Faults, shown
-from fedjoule._files.limits import MAX_ROUNDS
-from fedjoule._numerals import DecimalMark
+from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.limits import MAX_ROUNDS
 from fedjoule._types import Bools, Floats
-from fedjoule._units import Kind, Unit, format_quantity, missing_unit_message, read_quantity
+from fedjoule._units.numerals import DecimalMark
+from fedjoule._units.quantities import (
+    Kind,
+    Unit,
+    format_quantity,
+    missing_unit_message,
+    read_quantity,
+)
 
 VERSION = 1
 # In a column NaN means "not given". This means "given, and already reported as a fault".

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._files.faults import Faults, shown, unknown_key_message
-from fedjoule._files.keys import POINT
-from fedjoule._files.limits import MAX_OPERATING_POINTS
-from fedjoule._fleet import OperatingPoint
-from fedjoule._numerals import DecimalMark
-from fedjoule._units import format_quantity
+from fedjoule._inputs.faults import Faults, shown, unknown_key_message
+from fedjoule._inputs.keys import POINT
+from fedjoule._inputs.limits import MAX_OPERATING_POINTS
+from fedjoule._model.fleet import OperatingPoint
+from fedjoule._units.numerals import DecimalMark
+from fedjoule._units.quantities import format_quantity
 
 Points: TypeAlias = tuple[OperatingPoint, ...]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._files.device_table import gain_at
-from fedjoule._files.keys import CUBIC_ONLY, DEVICE, FAULTY, Key
-from fedjoule._fleet import Fleet
-from fedjoule._scenario import Channel
+from fedjoule._inputs.device_table import gain_at
+from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, Key
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.scenario import Channel
 from fedjoule._types import Floats
 
 

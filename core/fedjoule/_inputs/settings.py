@@ -7,13 +7,13 @@ from typing import Any, get_args
 
 import numpy as np
 
-from fedjoule._files.faults import Faults, closest, shown
-from fedjoule._files.keys import APP, CHANNEL, FAULTY, MULTIPLE, TRAINING
-from fedjoule._files.limits import MAX_NESTING
-from fedjoule._fleet import Fleet
-from fedjoule._scenario import AppKeys, Channel, Scenario, resolve_deadline
+from fedjoule._inputs.faults import Faults, closest, shown
+from fedjoule._inputs.keys import APP, CHANNEL, FAULTY, MULTIPLE, TRAINING
+from fedjoule._inputs.limits import MAX_NESTING
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.scenario import AppKeys, Channel, Scenario, resolve_deadline
 from fedjoule._types import Objective
-from fedjoule._units import describe_type
+from fedjoule._units.quantities import describe_type
 
 SECTION_OF = {
     **dict.fromkeys((*TRAINING, "objective"), "training"),

@@ -2,10 +2,10 @@
 
 from decimal import ROUND_CEILING, Context
 
-from fedjoule._cpu_model import fastest_frequency_hertz
 from fedjoule._errors import InfeasibleError
-from fedjoule._scenario import Scenario
-from fedjoule._units import format_quantity
+from fedjoule._model.cpu import fastest_frequency_hertz
+from fedjoule._model.scenario import Scenario
+from fedjoule._units.quantities import format_quantity
 
 # A deadline copied from a reported minimum may have been rounded on the way.
 _ROUNDING = 1e-9

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._columns import blocks, remembered, rising_order
-from fedjoule._noma_decoding import share_orders
-from fedjoule._radio_model import LN2
-from fedjoule._scenario import Scenario
+from fedjoule._model.columns import blocks, remembered, rising_order
+from fedjoule._model.noma_decoding import share_orders
+from fedjoule._model.radio import LN2
+from fedjoule._model.scenario import Scenario
 from fedjoule._types import Floats, Indices
 
 _MERGED_FROM = 20_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-from fedjoule._cpu_model import top_speed
 from fedjoule._errors import InputError
-from fedjoule._fleet import Fleet, read_only
-from fedjoule._history import RoundRecord
-from fedjoule._radio_model import link_rate_bps
+from fedjoule._model.cpu import top_speed
+from fedjoule._model.fleet import Fleet, read_only
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.radio import link_rate_bps
 from fedjoule._types import Floats, Objective
 
 
@@ -62,7 +62,7 @@ class Scenario:
         all devices, or a sequence with one for each. Without `id`, the devices are named
         device-0, device-1 and so on.
         """
-        from fedjoule._files.arrays import scenario_from_keys
+        from fedjoule._inputs.arrays import scenario_from_keys
 
         return scenario_from_keys(keys)
 
@@ -72,7 +72,7 @@ class Scenario:
         Values are as in `from_arrays`. A deadline such as "1.5x" follows the change, and so do
         gains that came from distances.
         """
-        from fedjoule._files.arrays import replace_keys
+        from fedjoule._inputs.arrays import replace_keys
 
         return replace_keys(self, keys)
 
@@ -81,12 +81,12 @@ class Scenario:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __repr__(self) -> str:
-        from fedjoule._scenario_display import summarise
+        from fedjoule._model.scenario_display import summarise
 
         return f"<Scenario: {summarise(self)}>"
 
     def _repr_html_(self) -> str:
-        from fedjoule._scenario_display import scenario_html
+        from fedjoule._model.scenario_display import scenario_html
 
         return scenario_html(self)
 

@@ -2,9 +2,9 @@
 
 from html import escape
 
-from fedjoule._cpu_model import fastest_frequency_hertz
-from fedjoule._scenario import Scenario
-from fedjoule._units import format_quantity
+from fedjoule._model.cpu import fastest_frequency_hertz
+from fedjoule._model.scenario import Scenario
+from fedjoule._units.quantities import format_quantity
 
 _SHOWN_DEVICES = 10
 _HEADINGS = ("id", "samples", "gain", "max power", "fastest clock", "CPU model", "update")

@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from fedjoule._discovery import PolicyReference, load_policy, policy_name, policy_names
 from fedjoule._errors import FedjouleError, InfeasibleError, InputError
-from fedjoule._planning import plan
-from fedjoule._scenario import Scenario, require_scenario
+from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name, policy_names
+from fedjoule._model.scenario import Scenario, require_scenario
+from fedjoule._planning.planner import plan
 
 Record: TypeAlias = dict[str, Any]
 Policies: TypeAlias = (

@@ -4,20 +4,20 @@ import math
 from numbers import Real
 from typing import Any
 
-from fedjoule._control.haste import flat_out
-from fedjoule._discovery import (
+from fedjoule._errors import InfeasibleError, InputError, PolicyError
+from fedjoule._extensions.discovery import (
     PLUGIN_FAILURES,
     PolicyReference,
     describe_failure,
     load_policy,
     policy_name,
 )
-from fedjoule._errors import InfeasibleError, InputError, PolicyError
-from fedjoule._feasibility import require_feasible
-from fedjoule._plan import DECISIONS, Plan
-from fedjoule._plan_builder import frozen_floats
-from fedjoule._scenario import Scenario, require_scenario
-from fedjoule._verify import verify
+from fedjoule._model.feasibility import require_feasible
+from fedjoule._model.scenario import Scenario, require_scenario
+from fedjoule._plans.builder import frozen_floats
+from fedjoule._plans.fastest import flat_out
+from fedjoule._plans.plan import DECISIONS, Plan
+from fedjoule._plans.verify import verify
 
 _VIOLATIONS_SHOWN = 5
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedjoule._cpu_model import (
+from fedjoule._errors import PolicyError
+from fedjoule._model.cpu import (
     Schedule,
     cheapest_schedule,
     fastest_frequency_hertz,
@@ -15,10 +16,9 @@ from fedjoule._cpu_model import (
     steady_schedule,
     top_speed,
 )
-from fedjoule._errors import PolicyError
-from fedjoule._noma import nats_per_hertz, shortest_upload_seconds
-from fedjoule._radio_model import link_rate_bps, power_for_rate_watts
-from fedjoule._scenario import Scenario
+from fedjoule._model.noma import nats_per_hertz, shortest_upload_seconds
+from fedjoule._model.radio import link_rate_bps, power_for_rate_watts
+from fedjoule._model.scenario import Scenario
 from fedjoule._types import Access, Floats, Indices
 
 

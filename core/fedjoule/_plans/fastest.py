@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fedjoule._cpu_model import fastest_frequency_hertz, steady_schedule
 from fedjoule._errors import InfeasibleError, PolicyError
-from fedjoule._noma import shortest_upload_seconds
-from fedjoule._plan import Plan
-from fedjoule._radio_model import link_rate_bps
-from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._model.cpu import fastest_frequency_hertz, steady_schedule
+from fedjoule._model.noma import shortest_upload_seconds
+from fedjoule._model.radio import link_rate_bps
+from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._plans.plan import Plan
 
 Planner: TypeAlias = Callable[[Scenario], Plan]
 
@@ -21,7 +21,7 @@ _OFFERS = (_JUST_ABOVE, 1.25, 2.0, 4.0, 16.0, 256.0)
 _BISECTIONS = 8
 
 
-def plan_or_hurry(planner: Planner, scenario: Scenario) -> Plan:
+def plan_or_fastest(planner: Planner, scenario: Scenario) -> Plan:
     """The policy's plan for the deadline if it has one, or else its fastest."""
     too_short = scenario.deadline_seconds
     outcome = _attempt(planner, scenario, too_short)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-import fedjoule._plan_builder as builder
-from fedjoule._cpu_model import power_at
+import fedjoule._plans.builder as builder
 from fedjoule._errors import PolicyError
-from fedjoule._noma import decoding_shares
-from fedjoule._plan_views import plan_to_dict, plan_to_html, plan_to_text
-from fedjoule._radio_model import sending_watts
-from fedjoule._scenario import Scenario
+from fedjoule._model.cpu import power_at
+from fedjoule._model.noma import decoding_shares
+from fedjoule._model.radio import sending_watts
+from fedjoule._model.scenario import Scenario
+from fedjoule._plans.views import plan_to_dict, plan_to_html, plan_to_text
 from fedjoule._types import ACCESS_SCHEMES, Access, Floats
 
 # Each may be worked out from those before it.

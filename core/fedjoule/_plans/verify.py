@@ -6,11 +6,11 @@ from itertools import chain, islice
 
 import numpy as np
 
-from fedjoule._cpu_model import speed_at
 from fedjoule._errors import InputError
-from fedjoule._noma import worst_group
-from fedjoule._plan import DECISIONS, Plan
-from fedjoule._radio_model import link_rate_bps
+from fedjoule._model.cpu import speed_at
+from fedjoule._model.noma import worst_group
+from fedjoule._model.radio import link_rate_bps
+from fedjoule._plans.plan import DECISIONS, Plan
 from fedjoule._types import ACCESS_SCHEMES, Bools, Floats
 
 # Relative. It lets a numerical solver's last digits pass, and nothing that a device could notice.

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from fedjoule._units import format_quantity
+from fedjoule._units.quantities import format_quantity
 
 if TYPE_CHECKING:
-    from fedjoule._plan import Plan
+    from fedjoule._plans.plan import Plan
 
 FORMAT_VERSION = 1
 # Decoding takes up to K orders of K devices.

@@ -9,18 +9,18 @@ from functools import partial
 import numpy as np
 
 from fedjoule._control.controller import Controller
-from fedjoule._control.haste import flat_out
 from fedjoule._control.round_plan import RoundPlan
-from fedjoule._discovery import PolicyReference, load_policy, policy_name
 from fedjoule._errors import InputError
+from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name
+from fedjoule._extensions.selector import Selector
 from fedjoule._files.trace import Trace, load_trace
-from fedjoule._fleet import Fleet
-from fedjoule._history import RoundRecord
-from fedjoule._plan import Plan
-from fedjoule._planning import plan
-from fedjoule._result import DeviceEnergy, DeviceResult, RoundResult, RunResult
-from fedjoule._scenario import Scenario, require_scenario
-from fedjoule._selector import Selector
+from fedjoule._model.fleet import Fleet
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.result import DeviceEnergy, DeviceResult, RoundResult, RunResult
+from fedjoule._model.scenario import Scenario, require_scenario
+from fedjoule._planning.planner import plan
+from fedjoule._plans.fastest import flat_out
+from fedjoule._plans.plan import Plan
 from fedjoule._simulation.one_round import PlayedRound, play_round
 from fedjoule._simulation.world import Conditions, conditions, require_between
 from fedjoule._types import Indices

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedjoule._errors import InputError
 from fedjoule._files.trace import Trace
-from fedjoule._scenario import Scenario
+from fedjoule._model.scenario import Scenario
 from fedjoule._types import Floats
 
 _MOST_FADING_DB = 30

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._numerals import DecimalMark, plain_text, split_numeral
+from fedjoule._units.numerals import DecimalMark, plain_text, split_numeral
 
 Kind: TypeAlias = Literal[
     "frequency", "power", "time", "size", "rate", "energy", "gain", "distance", "flops",

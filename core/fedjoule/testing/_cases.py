@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule._fleet import Device, Fleet, OperatingPoint
-from fedjoule._history import RoundRecord
-from fedjoule._scenario import Channel, Scenario, shortest_tdma_run_seconds
+from fedjoule._model.fleet import Device, Fleet, OperatingPoint
+from fedjoule._model.history import RoundRecord
+from fedjoule._model.scenario import Channel, Scenario, shortest_tdma_run_seconds
 
 # Room for a policy that is far from optimal, such as one with equal slots.
 _DEADLINE_MULTIPLE = 6

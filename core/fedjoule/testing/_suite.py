@@ -9,18 +9,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fedjoule._discovery import (
+from fedjoule._errors import FedjouleError, InfeasibleError, InputError
+from fedjoule._extensions.discovery import (
     PLUGIN_FAILURES,
     PolicyReference,
     describe_failure,
     load_policy,
     policy_name,
 )
-from fedjoule._errors import FedjouleError, InfeasibleError, InputError
-from fedjoule._plan import DECISIONS, Plan
-from fedjoule._planning import plan
-from fedjoule._policy import Policy
-from fedjoule._scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._extensions.policy import Policy
+from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
+from fedjoule._planning.planner import plan
+from fedjoule._plans.plan import DECISIONS, Plan
 from fedjoule._simulation.run import simulate
 from fedjoule.testing._cases import (
     OPTIONAL,

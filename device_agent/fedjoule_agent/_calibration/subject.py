@@ -7,13 +7,13 @@ from urllib.parse import quote
 
 from fedjoule import InputError, load_scenario
 from fedjoule_agent._config import load_config
-from fedjoule_agent._hardware import Hardware, open_hardware
-from fedjoule_agent._profile import Setting, describe_hardware, present_setting
+from fedjoule_agent._hardware.hardware import Hardware, open_hardware
+from fedjoule_agent._hardware.profile import Setting, describe_hardware, present_setting
 from fedjoule_agent._state import REAL_SYSFS, state_dir
-from fedjoule_agent._trainer import Trainer
-from fedjoule_agent._worker import Worker
+from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_agent._trainers.worker import Worker
 from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
-from fedjoule_proto._app import identify_app
+from fedjoule_proto._wire import identify_app
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from fedjoule import FedjouleError, InputError
-from fedjoule._scenario import AppKeys
-from fedjoule_agent._hardware import Hardware
-from fedjoule_agent._phase_meter import PhaseMeter
-from fedjoule_agent._profile import Point, Profile, Setting
-from fedjoule_agent._rehearsal import RUN_ID, Instruction, first_instruction
-from fedjoule_agent._trainer import Trainer
+from fedjoule._model import AppKeys
+from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._hardware.profile import Point, Profile, Setting
+from fedjoule_agent._metering.phase_meter import PhaseMeter
+from fedjoule_agent._trainers.rehearsal import RUN_ID, Instruction, first_instruction
+from fedjoule_agent._trainers.trainer import Trainer
 from fedjoule_agent.drivers import _system
 from fedjoule_agent.drivers._emulated import EmulatedHardware
 from fedjoule_agent.drivers._gpu import a_child_holds_gpu
@@ -113,7 +113,7 @@ class Calibration:
         await self._trainer.prepare(Prepare(run_id=RUN_ID, run_config=config_to_wire(run_config)))
 
     def _count_samples(self, reply: bytes) -> float:
-        from fedjoule_proto._flower import decode_content
+        from fedjoule_compat._flower import decode_content
 
         if self._job.samples is not None:
             return self._job.samples

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule._discovery import _did_you_mean, describe_failure, load_plugin, plugin_names
+from fedjoule._extensions import describe_failure, did_you_mean, load_plugin, plugin_names
 from fedjoule_agent._config import ROLES, AgentConfig, DriverChoice, refuse_unknown_keys
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio, _system
 from fedjoule_agent.drivers._base import AbsentError
@@ -151,7 +151,7 @@ def _driver_class(role: str, name: str) -> type:
     if name not in (installed := plugin_names(group)):
         known = [*_BUILT_IN[role], *installed]
         raise InputError(
-            f"there is no such driver{_did_you_mean(name, known)}. Choose from: {', '.join(known)}."
+            f"there is no such driver{did_you_mean(name, known)}. Choose from: {', '.join(known)}."
         )
     plugin, interface = load_plugin(group, name), _INTERFACES[role]
     if not issubclass(plugin, interface):

@@ -10,7 +10,7 @@ from typing import Any
 
 from fedjoule import FedjouleError
 from fedjoule_agent._config import DriverChoice
-from fedjoule_agent._detection import build_driver
+from fedjoule_agent._hardware.detection import build_driver
 from fedjoule_agent._state import write_json
 from fedjoule_agent.drivers import DriverError, _system
 
@@ -20,7 +20,7 @@ RECORD_NAME = "restore.json"
 _RECORD_VERSION = 1
 
 
-class Custody:
+class DeviceLock:
     """The lock on a device, and the record from which its settings are restored after SIGKILL."""
 
     def __init__(self, sysfs: Path, state_dir: Path) -> None:

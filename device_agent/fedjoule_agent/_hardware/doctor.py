@@ -5,8 +5,8 @@ import time
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._hardware import checked_gain
-from fedjoule_agent._survey import Survey, check_training_user
+from fedjoule_agent._hardware.hardware import checked_gain
+from fedjoule_agent._hardware.survey import Survey, check_training_user
 from fedjoule_agent.drivers import DriverError, Meter
 from fedjoule_agent.drivers._battery import charge_fraction
 from fedjoule_agent.drivers._gpu import has_gpu

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import Device
-from fedjoule._discovery import describe_failure
+from fedjoule._extensions import describe_failure
 from fedjoule_agent._config import load_config
-from fedjoule_agent._custody import Custody
+from fedjoule_agent._hardware.device_lock import DeviceLock
+from fedjoule_agent._hardware.survey import Survey, check_training_user, survey_device
 from fedjoule_agent._state import find_sysfs, state_dir
-from fedjoule_agent._survey import Survey, check_training_user, survey_device
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio
 from fedjoule_agent.drivers._base import Control, LimitError
 from fedjoule_agent.drivers._battery import charge_fraction
@@ -156,7 +156,7 @@ class Hardware:
 class RealHardware(Hardware):
     """This machine's own, locked against other agents until it is closed."""
 
-    def __init__(self, survey: Survey, custody: Custody | None) -> None:
+    def __init__(self, survey: Survey, custody: DeviceLock | None) -> None:
         drivers = survey.drivers
         super().__init__(drivers.cpu, drivers.radio, drivers.meter)
         self.survey = survey
@@ -214,7 +214,7 @@ def open_hardware(
     # Agents that set nothing and measure nothing cannot get in each other's way.
     is_measured = survey.drivers.meter.source != "modelled"
     if survey.drives_hardware or is_measured or survey.restore_record is not None:
-        custody = Custody(sysfs, state_dir(config, sysfs))
+        custody = DeviceLock(sysfs, state_dir(config, sysfs))
     try:
         if custody is not None and custody.recover():
             # The drivers have taken the killed agent's settings for the device's own.

@@ -10,9 +10,14 @@ from typing import Any
 
 from fedjoule import InputError
 from fedjoule_agent._config import AgentConfig
-from fedjoule_agent._custody import RECORD_NAME
-from fedjoule_agent._detection import Drivers, pick_drivers
-from fedjoule_agent._profile import Profile, describe_hardware, load_profile, present_setting
+from fedjoule_agent._hardware.detection import Drivers, pick_drivers
+from fedjoule_agent._hardware.device_lock import RECORD_NAME
+from fedjoule_agent._hardware.profile import (
+    Profile,
+    describe_hardware,
+    load_profile,
+    present_setting,
+)
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers._battery import find_batteries
 from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu

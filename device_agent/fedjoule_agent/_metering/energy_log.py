@@ -5,8 +5,8 @@ import logging
 from collections import deque
 
 from fedjoule._types import Phase
-from fedjoule_agent._hardware import Hardware
-from fedjoule_agent._phase_meter import PhaseMeter
+from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._metering.phase_meter import PhaseMeter
 from fedjoule_proto._wire import energy_to_wire
 from fedjoule_proto.v1.agent_pb2 import EnergyReport
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from fedjoule._metering import EnergyReport
+from fedjoule._model import EnergyReport
 from fedjoule._types import Phase
 from fedjoule_agent.drivers import DriverError, Meter, Reading
 from fedjoule_agent.drivers._base import LostCountError

@@ -10,13 +10,13 @@ from collections.abc import Coroutine
 from importlib.metadata import version
 
 from fedjoule import InputError
-from fedjoule_agent._controls import Controls
-from fedjoule_agent._energy_log import EnergyLog
-from fedjoule_agent._hardware import Hardware
-from fedjoule_agent._link import Link
-from fedjoule_agent._task import TaskExecution
-from fedjoule_agent._trainer import Trainer
-from fedjoule_proto._transport import Endpoint, UnreachableError
+from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._runtime.controls import Controls
+from fedjoule_agent._runtime.link import Link
+from fedjoule_agent._runtime.task import TaskExecution
+from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_proto._channels import Endpoint, UnreachableError
 from fedjoule_proto._wire import specs_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 

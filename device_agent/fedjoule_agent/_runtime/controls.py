@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from fedjoule_agent._hardware import Hardware
+from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._emulated import EmulatedHardware
 
 _Result = TypeVar("_Result")

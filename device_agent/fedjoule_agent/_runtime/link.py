@@ -8,8 +8,8 @@ from typing import Any
 
 import grpc
 
-from fedjoule_proto._streams import take_batch, unbatched
-from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._wire import take_batch, unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent, ToAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
 

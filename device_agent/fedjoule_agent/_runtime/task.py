@@ -4,18 +4,22 @@ import asyncio
 import math
 import time
 
-from fedjoule._control.orders import Assignment, UploadRequest
-from fedjoule._control.pacing import request_upload
-from fedjoule._radio_model import power_for_rate_watts
-from fedjoule_agent._controls import Controls
-from fedjoule_agent._energy_log import EnergyLog
-from fedjoule_agent._link import Link
-from fedjoule_agent._mod_trainer import ModTrainer
-from fedjoule_agent._trainer import TaskError, Trainer
-from fedjoule_agent._training import SHORTEST_WAIT_SECONDS, PacedTraining
+from fedjoule._control import Assignment, UploadRequest, request_upload
+from fedjoule._model import power_for_rate_watts
+from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._runtime.controls import Controls
+from fedjoule_agent._runtime.link import Link
+from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS, PacedTraining
+from fedjoule_agent._trainers.mod_trainer import ModTrainer
+from fedjoule_agent._trainers.trainer import TaskError, Trainer
 from fedjoule_agent.drivers import DriverError
-from fedjoule_proto._streams import CHUNK_BYTES, Reassembly, chunk_messages
-from fedjoule_proto._wire import FailureCode, assignment_from_wire
+from fedjoule_proto._wire import (
+    CHUNK_BYTES,
+    FailureCode,
+    Reassembly,
+    assignment_from_wire,
+    chunk_messages,
+)
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk, Failure
 

@@ -4,10 +4,9 @@ import asyncio
 import time
 from collections import deque
 
-from fedjoule._control.orders import Assignment
-from fedjoule._control.pacing import Pacer
-from fedjoule_agent._controls import Controls
-from fedjoule_agent._trainer import Trainer
+from fedjoule._control import Assignment, Pacer
+from fedjoule_agent._runtime.controls import Controls
+from fedjoule_agent._trainers.trainer import Trainer
 from fedjoule_proto.v1.agent_pb2 import Outcome, Task
 
 # Sleeping for less than this is no more exact than not sleeping.

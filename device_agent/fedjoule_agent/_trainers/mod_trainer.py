@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._mod_protocol import SUPERLINK_FINGERPRINT, decode_line, encode_line
-from fedjoule_agent._trainer import TaskError, Trainer
+from fedjoule_agent._trainers.mod_protocol import SUPERLINK_FINGERPRINT, decode_line, encode_line
+from fedjoule_agent._trainers.trainer import TaskError, Trainer
 from fedjoule_proto._wire import Config, FailureCode, config_from_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity

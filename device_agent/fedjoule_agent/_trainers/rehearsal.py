@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fedjoule import InputError
-from fedjoule_agent._worker import _spawn_options
+from fedjoule_agent._trainers.worker import _spawn_options
 from fedjoule_proto._wire import Config
 from fedjoule_proto.v1.common_pb2 import Envelope
 
@@ -32,7 +32,7 @@ async def first_instruction(
     request = {"app": str(app_dir.resolve()), "run_config": run_config, "node_config": node_config}
     try:
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "fedjoule_agent._rehearsal_process"),
+            *(sys.executable, "-P", "-m", "fedjoule_compat._worker.first_message"),
             json.dumps(request),
             # It ends when this pipe closes, as it does if we are killed.
             stdin=asyncio.subprocess.PIPE,

@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._frames import Frame, receive_frame, send_frame
-from fedjoule_agent._trainer import TaskError, Trainer
-from fedjoule_proto._app import identify_app
-from fedjoule_proto._wire import Config, FailureCode, config_from_wire
+from fedjoule_agent._trainers.frames import Frame, receive_frame, send_frame
+from fedjoule_agent._trainers.trainer import TaskError, Trainer
+from fedjoule_proto._wire import Config, FailureCode, config_from_wire, identify_app
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 
 # How long a cancelled app has to unwind before its process is killed.
@@ -164,7 +163,7 @@ class _Child:
     @classmethod
     async def spawn(cls, options: dict[str, Any]) -> "_Child":
         ours, theirs = socket.socketpair()
-        command = [sys.executable, "-P", "-m", "fedjoule_agent._worker_process"]
+        command = [sys.executable, "-P", "-m", "fedjoule_compat._worker.client_app"]
         with theirs:
             try:
                 process = await asyncio.create_subprocess_exec(

@@ -3,7 +3,7 @@
 import math
 
 from fedjoule import InputError
-from fedjoule._files.keys import DEVICE
+from fedjoule._inputs import DEVICE
 
 
 def to_watts(dbm: float) -> float:

@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from fedjoule import Device, Fleet, InputError, Scenario, load_scenario
-from fedjoule._cpu_model import power_at, speed_at
-from fedjoule._files.trace import load_trace
-from fedjoule._radio_model import link_rate_bps, sending_watts
+from fedjoule._files import load_trace
+from fedjoule._model import link_rate_bps, power_at, sending_watts, speed_at
 from fedjoule._types import Floats
-from fedjoule_agent._hardware import Hardware
+from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
 from fedjoule_proto._wire import Config, specs_of
 

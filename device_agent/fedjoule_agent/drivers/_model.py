@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fedjoule import Device
-from fedjoule._radio_model import sending_watts
+from fedjoule._model import sending_watts
 from fedjoule_agent.drivers._base import Meter, Reading
 
 

@@ -9,18 +9,17 @@ from typing import Any
 import grpc
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_orchestrator._connection import Connection
-from fedjoule_orchestrator._gate import caller
-from fedjoule_orchestrator._rates import (
+from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._security.access_control import caller
+from fedjoule_orchestrator._security.rate_limits import (
     MESSAGES_PER_SECOND,
     MOST_DEVICE_MESSAGE_BYTES,
     Allowance,
     cost_of,
 )
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_proto._credentials import CertificateError
-from fedjoule_proto._streams import unbatched
-from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_proto._channels import CertificateError, UnreachableError, abort_call
+from fedjoule_proto._wire import unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
 

@@ -19,10 +19,10 @@ from google.protobuf.json_format import MessageToDict
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator import _page
-from fedjoule_orchestrator._coordinator import Coordinator
 from fedjoule_orchestrator._metrics import Metrics
 from fedjoule_orchestrator._metrics.exposition import CONTENT_TYPE
-from fedjoule_proto._transport import Address
+from fedjoule_orchestrator._runs.coordinator import Coordinator
+from fedjoule_proto._channels import Address
 
 _log = logging.getLogger(__name__)
 

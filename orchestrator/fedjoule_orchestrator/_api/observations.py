@@ -7,12 +7,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.reader import read_ledger
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow
-from fedjoule_orchestrator._registry import Registry
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
 from fedjoule_proto.v1.operator_pb2 import DeviceReport, LedgerRows
 
-_KINDS: dict[str, Any] = {"rounds": RoundRow, "parts": PartRow, "energy": EnergyRow}
+_KINDS: dict[str, Any] = {"rounds": RoundRow, "parts": DeviceRoundRow, "energy": EnergyRow}
 _ROWS_IN_A_MESSAGE = 200
 
 
@@ -43,7 +43,7 @@ class Observations:
     """A run's rows, in the order of their rounds."""
 
     rounds: list[RoundRow] = field(default_factory=list)
-    parts: list[PartRow] = field(default_factory=list)
+    parts: list[DeviceRoundRow] = field(default_factory=list)
     energy: list[EnergyRow] = field(default_factory=list)
 
     @classmethod

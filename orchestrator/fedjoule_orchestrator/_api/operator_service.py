@@ -8,12 +8,12 @@ from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_orchestrator._coordinator import Coordinator
-from fedjoule_orchestrator._journal import Reply
-from fedjoule_orchestrator._observations import device_reports, ledger_rows
-from fedjoule_orchestrator._transcript import Request
-from fedjoule_proto._streams import BULK_CHUNK_BYTES, Reassembly, chunk_messages
-from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_orchestrator._api.observations import device_reports, ledger_rows
+from fedjoule_orchestrator._ledger.journal import Reply
+from fedjoule_orchestrator._runs.coordinator import Coordinator
+from fedjoule_orchestrator._runs.exchange_log import Request
+from fedjoule_proto._channels import UnreachableError, abort_call
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
@@ -40,14 +40,14 @@ class OperatorService(OperatorServiceServicer):
             request = await _read_request(parts, self._coordinator.settings.max_update_bytes)
             async with self._coordinator.calling(request.header.run_id) as run:
                 replies = await run.exchange(request)
-            elapsed_seconds = run.logbook.elapsed_seconds if run.logbook.is_ticking else None
+            elapsed_seconds = run.recorder.elapsed_seconds if run.recorder.is_ticking else None
         for part in _response_parts(replies, elapsed_seconds):
             await context.write(part)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):
             # Out of turn, since the exchange that waits for these holds the turn.
-            if (run := self._coordinator.run) and run.logbook.run_id == request.run_id:
+            if (run := self._coordinator.run) and run.recorder.run_id == request.run_id:
                 run.note_arrivals(request.arrivals)
             return pb.Recorded()
 

@@ -6,8 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, Protocol
 
-from fedjoule_proto._streams import chunk_messages, take_batch
-from fedjoule_proto._wire import stable_id
+from fedjoule_proto._wire import chunk_messages, stable_id, take_batch
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 # Long enough to hold a message that met no queue, and short enough that clocks drift little.

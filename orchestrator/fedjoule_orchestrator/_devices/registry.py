@@ -9,13 +9,13 @@ from importlib.metadata import version
 from typing import Literal, Protocol, TypeAlias
 
 from fedjoule import InputError
-from fedjoule._files.ids import id_complaint
-from fedjoule_orchestrator._connection import Connection
+from fedjoule._inputs import id_complaint
+from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._devices.reports import energy_rows, is_possible_gain, plausible
 from fedjoule_orchestrator._ledger.rows import EnergyRow, RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from fedjoule_orchestrator._reports import energy_rows, is_possible_gain, plausible
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._transport import UnreachableError
+from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 

@@ -3,9 +3,9 @@
 import math
 from typing import get_args
 
-from fedjoule._files.keys import DEVICE
+from fedjoule._inputs import DEVICE
 from fedjoule._types import PHASES, EnergySource, MeterScope
-from fedjoule_orchestrator._connection import Connection
+from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1 import agent_pb2 as pb
@@ -23,7 +23,7 @@ def plausible(value: float | None, low: float = 0.0, high: float = 1e18) -> floa
     return value if value is not None and low <= value <= high else None
 
 
-def tamed(text: str) -> str:
+def sanitize_text(text: str) -> str:
     """A device's text, fit for a log line or a terminal."""
     return "".join(char if char.isprintable() else " " for char in text[:_LONGEST_TEXT])
 

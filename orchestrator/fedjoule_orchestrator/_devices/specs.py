@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fedjoule import Device, OperatingPoint
-from fedjoule._files.devices import check_device
+from fedjoule._inputs import check_device
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
 

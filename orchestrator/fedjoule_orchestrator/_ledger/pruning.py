@@ -10,8 +10,8 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from fedjoule import FedjouleError
-from fedjoule_orchestrator._journal import FOLDER_NAME
 from fedjoule_orchestrator._ledger import schema
+from fedjoule_orchestrator._ledger.journal import FOLDER_NAME
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
 

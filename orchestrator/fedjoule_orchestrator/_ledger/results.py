@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 
-from fedjoule._result import DeviceEnergy, RoundResult, RunResult, combined_source
+from fedjoule._model import DeviceEnergy, RoundResult, RunResult, combined_source
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals

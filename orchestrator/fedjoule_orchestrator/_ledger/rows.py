@@ -44,7 +44,7 @@ class RoundRow(NamedTuple):
     flat_out_joules: float
 
 
-class PartRow(NamedTuple):
+class DeviceRoundRow(NamedTuple):
     """One device's part in one round. Times are on the round's clock."""
 
     run_id: str
@@ -136,12 +136,14 @@ class ExchangeRow(NamedTuple):
     members_json: str
 
 
-Row: TypeAlias = RunRow | RoundRow | PartRow | EnergyRow | EvaluationRow | EventRow | ExchangeRow
+Row: TypeAlias = (
+    RunRow | RoundRow | DeviceRoundRow | EnergyRow | EvaluationRow | EventRow | ExchangeRow
+)
 
 TABLES: dict[type, str] = {
     RunRow: "runs",
     RoundRow: "rounds",
-    PartRow: "parts",
+    DeviceRoundRow: "parts",
     EnergyRow: "energy",
     EvaluationRow: "evaluations",
     EventRow: "events",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from fedjoule._result import combined_source
+from fedjoule._model import combined_source
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, RoundRow, RunRow

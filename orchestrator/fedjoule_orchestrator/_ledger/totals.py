@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-from fedjoule._result import DeviceResult, combined_source
+from fedjoule._model import DeviceResult, combined_source
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from prometheus_client import ProcessCollector, generate_latest
 
-from fedjoule_orchestrator._coordinator import Coordinator
 from fedjoule_orchestrator._metrics.devices import write_devices
 from fedjoule_orchestrator._metrics.exposition import Exposition
 from fedjoule_orchestrator._metrics.live import Live, read_live
 from fedjoule_orchestrator._metrics.stored import Stored
 from fedjoule_orchestrator._metrics.tally import Tally
 from fedjoule_orchestrator._metrics.totals import write_fleet, write_policy, write_rounds, write_run
+from fedjoule_orchestrator._runs.coordinator import Coordinator
 
 
 class Snapshot(NamedTuple):

@@ -7,7 +7,7 @@ from fedjoule_orchestrator._metrics.exposition import Exposition, Labels
 from fedjoule_orchestrator._metrics.live import Live
 from fedjoule_orchestrator._metrics.tally import PLANNED_PHASES, SOURCES, Tally
 
-# Each gauge's name, its field in a device's latest `PartRow`, and its meaning.
+# Each gauge's name, its field in a device's latest `DeviceRoundRow`, and its meaning.
 _PART_GAUGES = (
     ("planned_frequency_hertz", "planned_frequency_hertz", "Mean CPU frequency assigned"),
     ("frequency_hertz", "frequency_hertz", "Mean CPU frequency reported"),

@@ -3,8 +3,8 @@
 import time
 from typing import NamedTuple, get_args
 
-from fedjoule_orchestrator._coordinator import Coordinator
-from fedjoule_orchestrator._registry import Dropped
+from fedjoule_orchestrator._devices.registry import Dropped
+from fedjoule_orchestrator._runs.coordinator import Coordinator
 
 
 class Link(NamedTuple):
@@ -44,9 +44,9 @@ def read_live(coordinator: Coordinator) -> Live:
         gone.update(id for id in run.scenario.devices.ids if id not in connected)
         progress = Progress(
             rounds=run.scenario.rounds,
-            rounds_completed=run.logbook.rounds_completed,
+            rounds_completed=run.recorder.rounds_completed,
             deadline_seconds=run.scenario.deadline_seconds,
-            elapsed_seconds=run.logbook.elapsed_seconds,
+            elapsed_seconds=run.recorder.elapsed_seconds,
             slack_seconds=run.steering.slack_seconds,
         )
     dropped = {kind: registry.dropped[kind] for kind in get_args(Dropped)}

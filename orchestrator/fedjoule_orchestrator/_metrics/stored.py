@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fedjoule import InputError
-from fedjoule_orchestrator._certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._metrics.exposition import Exposition, by
 from fedjoule_orchestrator._metrics.tally import OUTCOMES
+from fedjoule_orchestrator._security.certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._settings import Settings
 
 _log = logging.getLogger(__name__)

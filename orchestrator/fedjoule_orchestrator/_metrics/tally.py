@@ -8,10 +8,10 @@ from typing import get_args
 
 from fedjoule._types import PHASES, EnergySource
 from fedjoule_orchestrator._ledger.rows import (
+    DeviceRoundRow,
     EnergyRow,
     EvaluationRow,
     EventRow,
-    PartRow,
     RoundRow,
     Row,
     RunRow,
@@ -44,7 +44,7 @@ class Tally:
         self.planning_seconds = Histogram((0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 60))
         self.lateness_seconds = Histogram((0.001, 0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.5, 2.5))
         # The latest of each.
-        self.parts: dict[str, PartRow] = {}
+        self.parts: dict[str, DeviceRoundRow] = {}
         self.coverage: dict[str, float] = {}
         self.round: RoundRow | None = None
         self.accuracy: float | None = None
@@ -59,7 +59,7 @@ class Tally:
             self._add_report(list(report))
         for row in rows:
             match row:
-                case PartRow():
+                case DeviceRoundRow():
                     self._add_part(row)
                 case RoundRow():
                     self._add_round(row)
@@ -94,7 +94,7 @@ class Tally:
         if (first.run_id, "running") != (self._run_id, self._run_state):
             self.revision += 1
 
-    def _add_part(self, part: PartRow) -> None:
+    def _add_part(self, part: DeviceRoundRow) -> None:
         planned = part.planned_compute_joules, part.planned_upload_joules, part.planned_idle_joules
         for phase, joules in zip(PLANNED_PHASES, planned, strict=True):
             self.device_planned_joules[part.device, phase] += joules

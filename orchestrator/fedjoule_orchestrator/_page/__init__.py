@@ -3,3 +3,7 @@
 from fedjoule_orchestrator._page.routes import respond
 
 __all__ = ["respond"]
+
+from fedjoule_orchestrator._page.alternatives import alternatives, stored_scenario
+from fedjoule_orchestrator._page.exports import TABLES, report_data, table_rows
+from fedjoule_orchestrator._page.report import ReportedRun, write_html

@@ -7,8 +7,8 @@ from functools import lru_cache
 from typing import Any
 
 import fedjoule
-from fedjoule._discovery import policy_names
-from fedjoule._files.scenario import scenario_from_dict
+from fedjoule._extensions import policy_names
+from fedjoule._files import scenario_from_dict
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.summary import Tariff
 from fedjoule_orchestrator._ledger.totals import Totals

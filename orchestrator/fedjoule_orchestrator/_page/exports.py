@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, Literal, TypeAlias, get_args
 
-from fedjoule._result import combined_source
+from fedjoule._model import combined_source
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import device_ids
-from fedjoule_orchestrator._ledger.rows import EvaluationRow, EventRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow, EventRow, RoundRow
 from fedjoule_orchestrator._ledger.summary import Tariff, run_summary
 from fedjoule_orchestrator._page.report import REPORT_VERSION, ReportedRun
 
@@ -91,7 +91,7 @@ def _parts(ledger: LedgerReader, run: ReportedRun) -> Iterator[Record]:
     phases = ", ".join(f"sum(CASE phase WHEN '{phase}' THEN joules END)" for phase in PHASES)
     sql = f"""SELECT sum(joules), min(source), max(source), min(coverage), {phases} FROM energy
               WHERE run_id = ? AND round = ? AND device = ?"""
-    for part in ledger.rows(PartRow, run.row.run_id):
+    for part in ledger.rows(DeviceRoundRow, run.row.run_id):
         readings = ledger.query(sql, part.run_id, part.round, part.device).fetchone()
         joules, first_source, last_source, coverage, *by_phase = readings
         record = _fields(part)
@@ -105,7 +105,7 @@ def _parts(ledger: LedgerReader, run: ReportedRun) -> Iterator[Record]:
         }
 
 
-def _fields(row: RoundRow | PartRow | EventRow) -> Record:
+def _fields(row: RoundRow | DeviceRoundRow | EventRow) -> Record:
     return dict(zip(row._fields[1:], row[1:], strict=True))
 
 

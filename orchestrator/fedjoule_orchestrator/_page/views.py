@@ -9,7 +9,7 @@ from typing import Any
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
 from fedjoule_orchestrator._settings import SECRET_SEED
@@ -74,7 +74,7 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
     if (row := next(ledger.select(RoundRow, one, run_id, round), None)) is None:
         return None
     in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
-    parts = list(ledger.select(PartRow, in_order, run_id, round))
+    parts = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
     # Failures are what a reader looks for, so they are the last to be left out.
     failed = [at for at, part in enumerate(parts) if part.failure is not None]
     whole = [at for at, part in enumerate(parts) if part.failure is None]
@@ -107,7 +107,7 @@ def _devices(
     parts = [total.parts if total else None for total in totals]
     latest = {
         part.device: part
-        for part in ledger.select(PartRow, "run_id = ? AND round = ?", run.run_id, round)
+        for part in ledger.select(DeviceRoundRow, "run_id = ? AND round = ?", run.run_id, round)
     }
     return {
         "id": ids,

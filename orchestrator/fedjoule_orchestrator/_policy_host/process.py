@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 import fedjoule
-from fedjoule._discovery import POLICY_GROUP, load_plugin, load_policy
+from fedjoule._extensions import POLICY_GROUP, load_plugin, load_policy
 
 
 def _listen(parent: Connection, requests: "queue.SimpleQueue[Any]") -> None:

@@ -87,7 +87,7 @@ class PolicyWorker:
     def _spawn(self) -> None:
         self._pipe, theirs = Pipe()
         self._is_loaded = False
-        module = "fedjoule_orchestrator._policy_process"
+        module = "fedjoule_orchestrator._policy_host.process"
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", module, str(theirs.fileno())],

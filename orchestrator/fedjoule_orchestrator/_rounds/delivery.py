@@ -4,11 +4,10 @@ import secrets
 import weakref
 from typing import Protocol
 
-from fedjoule_orchestrator._members import Member
-from fedjoule_orchestrator._reports import tamed
-from fedjoule_orchestrator._updates import Summary
-from fedjoule_proto._streams import Reassembly
-from fedjoule_proto._wire import FailureCode
+from fedjoule_orchestrator._devices.reports import sanitize_text
+from fedjoule_orchestrator._rounds.updates import Summary
+from fedjoule_orchestrator._runs.members import Member
+from fedjoule_proto._wire import FailureCode, Reassembly
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
@@ -138,7 +137,9 @@ class Delivery:
     def _conclude(self, outcome: pb.Outcome) -> None:
         self.outcome = outcome
         if outcome.HasField("failure"):
-            self._end(Failure(code=outcome.failure.code, reason=tamed(outcome.failure.reason)))
+            self._end(
+                Failure(code=outcome.failure.code, reason=sanitize_text(outcome.failure.reason))
+            )
         elif self._upload is None or not self._upload.is_complete:
             raise ValueError("it is incomplete")
         else:

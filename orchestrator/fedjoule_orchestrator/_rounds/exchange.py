@@ -5,10 +5,10 @@ import contextlib
 import math
 import time
 
-from fedjoule_orchestrator._delivery import Delivery
-from fedjoule_orchestrator._members import Member
-from fedjoule_orchestrator._relayed_delivery import RelayedDelivery
-from fedjoule_orchestrator._updates import Summary, misfits, summarise
+from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.relayed_delivery import RelayedDelivery
+from fedjoule_orchestrator._rounds.updates import Summary, misfits, summarise
+from fedjoule_orchestrator._runs.members import Member
 from fedjoule_proto.v1.agent_pb2 import Task
 
 # Apps load their data on first use, and an evaluation has no plan to be late against.

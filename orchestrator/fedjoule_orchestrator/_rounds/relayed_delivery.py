@@ -1,7 +1,7 @@
 """A task whose message and reply travel through a Flower SuperLink."""
 
-from fedjoule_orchestrator._delivery import Delivery
-from fedjoule_orchestrator._reports import tamed
+from fedjoule_orchestrator._devices.reports import sanitize_text
+from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1.agent_pb2 import Outcome
 from fedjoule_proto.v1.operator_pb2 import Arrival
@@ -19,9 +19,9 @@ class RelayedDelivery(Delivery):
         if self.is_over or arrival.task_id != self.task.task_id:
             return
         if arrival.HasField("failure"):
-            self.cancel(tamed(arrival.failure.reason), arrival.failure.code)
+            self.cancel(sanitize_text(arrival.failure.reason), arrival.failure.code)
         elif arrival.HasField("fault"):
-            self.drop(tamed(arrival.fault))
+            self.drop(sanitize_text(arrival.fault))
         else:
             self.reply, self._has_arrived = arrival.outline, True
             self._end_if_whole()

@@ -4,13 +4,11 @@ import asyncio
 import math
 import time
 
-from fedjoule._control.controller import RoundPlan
-from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
-from fedjoule._control.orders import UploadRequest
-from fedjoule_orchestrator._delivery import Delivery
-from fedjoule_orchestrator._exchange import UNPLANNED_PATIENCE_SECONDS, Exchange
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._reports import is_possible_gain
+from fedjoule._control import NOTICE_SECONDS, RoundPlan, UploadRequest, grant_scheduler
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._devices.reports import is_possible_gain
+from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.exchange import UNPLANNED_PATIENCE_SECONDS, Exchange
 
 _LEAST_PATIENCE_SECONDS = 5.0
 _PATIENCE_IN_ROUNDS = 2.0

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fedjoule import RoundRecord
-from fedjoule._control.haste import flat_out
-from fedjoule._result import combined_source
-from fedjoule_orchestrator._delivery import Delivery
-from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
-from fedjoule_orchestrator._members import Members
-from fedjoule_orchestrator._reports import plausible, tamed
-from fedjoule_orchestrator._round import TrainingRound
+from fedjoule._model import combined_source
+from fedjoule._plans import flat_out
+from fedjoule_orchestrator._devices.reports import plausible, sanitize_text
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
+from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.round import TrainingRound
+from fedjoule_orchestrator._runs.members import Members
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import DeviceSummary, RoundSummary
 
@@ -56,7 +56,7 @@ def round_row(
     )
 
 
-def part_rows(run_id: str, played: TrainingRound, members: Members) -> list[PartRow]:
+def device_round_rows(run_id: str, played: TrainingRound, members: Members) -> list[DeviceRoundRow]:
     plan = played.round_plan.plan
     idle_watts = plan.scenario.devices.idle_power_watts
     compute_seconds = plan.compute_seconds.sum(axis=1)
@@ -78,7 +78,7 @@ def part_rows(run_id: str, played: TrainingRound, members: Members) -> list[Part
         "planned_idle_joules": (idle_watts * rest_seconds).tolist(),
     }
     return [
-        PartRow(
+        DeviceRoundRow(
             run_id=run_id,
             round=played.round_plan.round,
             device=id,
@@ -118,7 +118,7 @@ def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
     }
 
 
-def round_record(row: RoundRow, parts: Sequence[PartRow]) -> RoundRecord:
+def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
     """What the controller learns from. It is made from rows, so a replay learns just the same."""
 
     def column(name: str) -> Any:
@@ -142,7 +142,9 @@ def round_record(row: RoundRow, parts: Sequence[PartRow]) -> RoundRecord:
     )
 
 
-def round_summary(row: RoundRow, parts: Sequence[PartRow], played: TrainingRound) -> RoundSummary:
+def round_summary(
+    row: RoundRow, parts: Sequence[DeviceRoundRow], played: TrainingRound
+) -> RoundSummary:
     readings = [part.spent_joules for part in parts if part.spent_joules is not None]
     agents = (delivery.member.connection.registration for delivery in played.deliveries.values())
     return RoundSummary(
@@ -154,7 +156,7 @@ def round_summary(row: RoundRow, parts: Sequence[PartRow], played: TrainingRound
         devices_delivered=sum(part.failure is None for part in parts),
         planned_joules=sum(part.planned_joules for part in parts),
         energy_joules=sum(readings) if readings else None,
-        energy_source=tamed(combined_source(agent.energy_source for agent in agents) or ""),
+        energy_source=sanitize_text(combined_source(agent.energy_source for agent in agents) or ""),
         devices=[
             DeviceSummary(
                 id=part.device,

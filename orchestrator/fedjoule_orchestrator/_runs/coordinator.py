@@ -7,20 +7,20 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AsyncExitStack
 
 from fedjoule import FedjouleError, InputError
-from fedjoule._result import RunResult
-from fedjoule_orchestrator._journal import Journal
-from fedjoule_orchestrator._launch import Launch, stored_settings
+from fedjoule._model import RunResult
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import RunRow, RunState
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from fedjoule_orchestrator._logbook import Logbook
 from fedjoule_orchestrator._memory import return_freed_memory
-from fedjoule_orchestrator._policy_worker import PolicyWorker
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._run import Run
+from fedjoule_orchestrator._policy_host.worker import PolicyWorker
+from fedjoule_orchestrator._runs.launch import Launch, stored_settings
+from fedjoule_orchestrator._runs.recorder import RunRecorder
+from fedjoule_orchestrator._runs.run import Run
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._transport import UnreachableError
+from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.agent_pb2 import EndRun
 
@@ -35,8 +35,8 @@ _SETTLING_SECONDS = 1.0
 class _Tenancy:
     """One caller's hold on the orchestrator, from its request until all is cleaned up."""
 
-    def __init__(self, logbook: Logbook, caller_id: str) -> None:
-        self.logbook, self.caller_id = logbook, caller_id
+    def __init__(self, recorder: RunRecorder, caller_id: str) -> None:
+        self.recorder, self.caller_id = recorder, caller_id
         self.run: Run | None = None
         self.ending: tuple[RunState, str] = ("interrupted", "")
         # Ending the run cancels these calls.
@@ -93,14 +93,14 @@ class Coordinator:
                 "another --state, restart it on the old one, then go on with "
                 "`fedjoule run --resume`."
             )
-        logbook = Logbook(stored.run_id if stored else request.run_id, self.ledger)
-        if self.registry.run_id != logbook.run_id:
+        recorder = RunRecorder(stored.run_id if stored else request.run_id, self.ledger)
+        if self.registry.run_id != recorder.run_id:
             self._release_orphan()
-        self._tenancy = tenancy = _Tenancy(logbook, request.caller_id)
+        self._tenancy = tenancy = _Tenancy(recorder, request.caller_id)
         tenancy.task = asyncio.create_task(self._hold(tenancy, request, stored))
-        tenancy.task.add_done_callback(lambda _: logbook.news.put_nowait(pb.RunEvent()))
+        tenancy.task.add_done_callback(lambda _: recorder.news.put_nowait(pb.RunEvent()))
         try:
-            while (event := await logbook.news.get()).WhichOneof("body"):
+            while (event := await recorder.news.get()).WhichOneof("body"):
                 yield event
             if not tenancy.task.cancelled():
                 tenancy.task.result()
@@ -111,7 +111,7 @@ class Coordinator:
     async def calling(self, run_id: str) -> AsyncIterator[Run]:
         """The run in progress, for one call at a time."""
         tenancy, run, call = self._tenancy, self.run, asyncio.current_task()
-        if not (tenancy and run and call) or run.logbook.run_id != run_id:
+        if not (tenancy and run and call) or run.recorder.run_id != run_id:
             if (row := self.ledger.run(run_id)) and row.state == "completed":
                 raise _taken_over(run_id)
             raise UnreachableError(f"run {run_id} is not in progress")
@@ -124,8 +124,8 @@ class Coordinator:
 
     async def finish_run(self, run_id: str, error: str) -> RunResult:
         tenancy, run = self._tenancy, self.run
-        if tenancy and run and run.logbook.run_id == run_id:
-            done, wanted = run.logbook.rounds_completed, run.scenario.rounds
+        if tenancy and run and run.recorder.run_id == run_id:
+            done, wanted = run.recorder.rounds_completed, run.scenario.rounds
             too_few = f"the app ran {done} rounds, but the scenario has {wanted}"
             failure = error or (too_few if done < wanted else "")
             tenancy.ending = ("failed", failure) if failure else ("completed", "")
@@ -143,10 +143,10 @@ class Coordinator:
     async def set_policy(self, name: str, *, dry_run: bool) -> pb.PolicyChange:
         if (tenancy := self._tenancy) and not (tenancy.run or tenancy.is_ending):
             raise FedjouleError(
-                f"run {tenancy.logbook.run_id} is still starting, so its policy stays. "
+                f"run {tenancy.recorder.run_id} is still starting, so its policy stays. "
                 "Try again once its devices have joined."
             )
-        if (run := self.run) and run.logbook.rounds_completed < run.scenario.rounds:
+        if (run := self.run) and run.recorder.rounds_completed < run.scenario.rounds:
             ids = [id for id in run.last_participants if id in run.members.ready]
             devices = run.members.fleet(ids or run.members.ready_ids or run.scenario.devices.ids)
             change = await run.steering.swap(name, devices, dry_run=dry_run)
@@ -167,11 +167,11 @@ class Coordinator:
             await asyncio.wait([tenancy.task])
 
     async def _hold(self, tenancy: _Tenancy, request: pb.RunRequest, stored: RunRow | None) -> None:
-        logbook = tenancy.logbook
+        recorder = tenancy.recorder
         try:
             async with AsyncExitStack() as cleanup:
                 launch = Launch(
-                    self.settings, self.ledger, self._journal, self.registry, logbook, cleanup
+                    self.settings, self.ledger, self._journal, self.registry, recorder, cleanup
                 )
                 request.policy = request.policy or self._next_policy
                 run = await (
@@ -179,21 +179,23 @@ class Coordinator:
                 )
                 cleanup.callback(lambda: [call.cancel() for call in tenancy.calls])
                 tenancy.run = run
-                _log.info("run %s is in progress, with %s", logbook.run_id, run.steering.policy)
-                done, elapsed_seconds = logbook.rounds_completed, logbook.elapsed_seconds
-                logbook.news.put_nowait(_started(logbook.row, run.settings, done, elapsed_seconds))
+                _log.info("run %s is in progress, with %s", recorder.run_id, run.steering.policy)
+                done, elapsed_seconds = recorder.rounds_completed, recorder.elapsed_seconds
+                recorder.news.put_nowait(
+                    _started(recorder.row, run.settings, done, elapsed_seconds)
+                )
                 await asyncio.Future()
         finally:
             tenancy.is_ending = True
-            if logbook.is_open:
-                _record_ending(self.ledger, logbook, *tenancy.ending)
-                if logbook.row.state == "completed":
-                    await asyncio.to_thread(self._journal.discard, logbook.run_id)
+            if recorder.is_open:
+                _record_ending(self.ledger, recorder, *tenancy.ending)
+                if recorder.row.state == "completed":
+                    await asyncio.to_thread(self._journal.discard, recorder.run_id)
             asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)
 
     async def _make_way(self, request: pb.RunRequest) -> None:
         while tenancy := self._tenancy:
-            if request.run_id == tenancy.logbook.run_id and not request.resume:
+            if request.run_id == tenancy.recorder.run_id and not request.resume:
                 if request.caller_id == tenancy.caller_id:
                     tenancy.end()
                 elif tenancy.run or not tenancy.is_ending:
@@ -202,7 +204,7 @@ class Coordinator:
                 return
             if not tenancy.is_ending:
                 raise FedjouleError(
-                    f"run {tenancy.logbook.run_id} is in progress, and an orchestrator takes one "
+                    f"run {tenancy.recorder.run_id} is in progress, and an orchestrator takes one "
                     "run at a time. Wait for it to end, or stop it."
                 )
             await asyncio.wait([tenancy.task])
@@ -230,11 +232,11 @@ class Coordinator:
     def status(self) -> pb.Status:
         status = pb.Status(policy=self.policy)
         run = self.run
-        if row := run.logbook.row if run else self.ledger.latest_run():
+        if row := run.recorder.row if run else self.ledger.latest_run():
             status.run_id, status.run_state = row.run_id, row.state
             status.rounds, status.deadline_seconds = row.rounds, row.deadline_seconds
             status.rounds_completed = self.ledger.rounds_completed(row.run_id)
-            status.elapsed_seconds = run.logbook.elapsed_seconds if run else row.elapsed_seconds
+            status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
         connected = self.registry.connected
         listed = run.scenario.devices.ids if run else ()
         for id in sorted({*connected, *self.registry.departed, *listed}):
@@ -251,13 +253,13 @@ def _taken_over(run_id: str) -> FedjouleError:
     return FedjouleError(f"another `fedjoule run` has resumed run {run_id}, so this one stops.")
 
 
-def _record_ending(ledger: Ledger, logbook: Logbook, state: RunState, error: str) -> None:
-    _log.info("run %s: %s", logbook.run_id, f"{state}: {error}" if error else state)
+def _record_ending(ledger: Ledger, recorder: RunRecorder, state: RunState, error: str) -> None:
+    _log.info("run %s: %s", recorder.run_id, f"{state}: {error}" if error else state)
     try:
-        logbook.commit(state=state, error=error)
+        recorder.commit(state=state, error=error)
     except StorageError:
         ledger.give_up_spare()
-        logbook.commit(state=state, error=error)
+        recorder.commit(state=state, error=error)
 
 
 async def check_policy(name: str) -> None:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fedjoule import FedjouleError
-from fedjoule_orchestrator._journal import Journal, Reply
+from fedjoule_orchestrator._ledger.journal import Journal, Reply
 from fedjoule_orchestrator._ledger.rows import ExchangeRow, Row
 from fedjoule_orchestrator._ledger.writer import Ledger
-from fedjoule_orchestrator._logbook import Logbook
+from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
 
@@ -35,10 +35,10 @@ class Request:
         return checksum
 
 
-class Transcript:
-    def __init__(self, ledger: Ledger, journal: Journal, logbook: Logbook) -> None:
-        self._ledger, self._journal, self._logbook = ledger, journal, logbook
-        self._run_id = logbook.run_id
+class ExchangeLog:
+    def __init__(self, ledger: Ledger, journal: Journal, recorder: RunRecorder) -> None:
+        self._ledger, self._journal, self._recorder = ledger, journal, recorder
+        self._run_id = recorder.run_id
         last = ledger.last_exchange(self._run_id)
         self.next_sequence = last.sequence + 1 if last else 1
         self.last_members: list[str] = json.loads(last.members_json) if last else []
@@ -73,7 +73,7 @@ class Transcript:
                 "other devices than before. It must draw only from seeded random generators."
             )
         if request.checksum != row.request_checksum:
-            self._logbook.record(
+            self._recorder.record(
                 "warning",
                 "on resuming, the ServerApp sent other messages than before, so it does not "
                 "repeat itself exactly; the weights may differ from an unbroken run's",
@@ -106,10 +106,10 @@ class Transcript:
             replies_checksum=checksum,
             members_json=json.dumps(list(members)),
         )
-        self._logbook.commit(row, *rows, elapsed_seconds=self._logbook.elapsed_seconds)
+        self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1
         if could_replay and not self.can_replay:
-            self._logbook.record(
+            self._recorder.record(
                 "warning",
                 "the replies kept for --resume have passed the orchestrator's --journal-size, "
                 "so this run can no longer be resumed",

@@ -11,21 +11,21 @@ from itertools import groupby
 from google.protobuf import json_format
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
-from fedjoule_orchestrator._bookkeeping import round_record
-from fedjoule_orchestrator._journal import Journal
+from fedjoule._files import scenario_from_dict, scenario_to_dict
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger
-from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._members import Members
-from fedjoule_orchestrator._policy_worker import PolicyWorker
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._run import Run
+from fedjoule_orchestrator._policy_host.worker import PolicyWorker
+from fedjoule_orchestrator._rounds.rows import round_record
+from fedjoule_orchestrator._runs.exchange_log import ExchangeLog
+from fedjoule_orchestrator._runs.members import Members
+from fedjoule_orchestrator._runs.planner import RoundPlanner
+from fedjoule_orchestrator._runs.recorder import RunRecorder
+from fedjoule_orchestrator._runs.run import Run
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_orchestrator._steering import Steering
-from fedjoule_orchestrator._transcript import Transcript
-from fedjoule_proto._app import describe_app
+from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1.operator_pb2 import RunRequest
 
 # A run's id names a folder.
@@ -56,12 +56,12 @@ class Launch:
         ledger: Ledger,
         journal: Journal,
         registry: Registry,
-        logbook: Logbook,
+        recorder: RunRecorder,
         cleanup: AsyncExitStack,
     ) -> None:
         self._settings, self._ledger, self._registry = settings, ledger, registry
-        self._logbook, self._cleanup = logbook, cleanup
-        self._transcript = Transcript(ledger, journal, logbook)
+        self._recorder, self._cleanup = recorder, cleanup
+        self._transcript = ExchangeLog(ledger, journal, recorder)
 
     async def new_run(self, request: RunRequest) -> Run:
         _check(request)
@@ -82,7 +82,7 @@ class Launch:
         self._ledger.set_space_aside()
         request.ClearField("caller_id")
         now = time.time()
-        self._logbook.open(
+        self._recorder.open(
             RunRow(
                 run_id=request.run_id,
                 name=request.name,
@@ -104,16 +104,16 @@ class Launch:
 
     async def stored_run(self, row: RunRow, request: RunRequest) -> Run:
         """Resume, or with `request.resume` unset, rejoin a caller that never went away."""
-        settings, logbook = stored_settings(row), self._logbook
-        logbook.rounds_completed = self._ledger.rounds_completed(row.run_id)
+        settings, recorder = stored_settings(row), self._recorder
+        recorder.rounds_completed = self._ledger.rounds_completed(row.run_id)
         wait_seconds = settings.wait_seconds
         if request.resume:
             if not self._cleanup.enter_context(claim_run(self._settings.state_dir, row.run_id)):
                 raise FedjouleError(f"run {row.run_id} cannot be resumed: it is being pruned.")
             self._check_resumable(row, settings, request)
             wait_seconds = settings.wait_seconds = request.wait_seconds
-        elif request.elapsed_seconds or logbook.rounds_completed:
-            logbook.start_clock(max(request.elapsed_seconds, row.elapsed_seconds))
+        elif request.elapsed_seconds or recorder.rounds_completed:
+            recorder.start_clock(max(request.elapsed_seconds, row.elapsed_seconds))
             wait_seconds = _REJOIN_WAIT_SECONDS
         scenario = parse_scenario(row.scenario_json)
         listed = parse_scenario(settings.scenario_json)
@@ -126,7 +126,7 @@ class Launch:
         steering = self._steer(scenario, settings, worker)
         events = self._ledger.rows(EventRow, row.run_id)
         after_outages = {event.round for event in events if event.kind == "resumed"}
-        parts = groupby(self._ledger.rows(PartRow, row.run_id), lambda part: part.round)
+        parts = groupby(self._ledger.rows(DeviceRoundRow, row.run_id), lambda part: part.round)
         for past, (_, its_parts) in zip(
             self._ledger.rows(RoundRow, row.run_id), parts, strict=True
         ):
@@ -135,8 +135,8 @@ class Launch:
             await steering.observe(round_record(past, list(its_parts)))
         steering.note_outage()
         self._ledger.set_space_aside()
-        logbook.open(row._replace(state="running", error="", updated_at=time.time()))
-        logbook.record("resumed", f"going on after round {logbook.rounds_completed}")
+        recorder.open(row._replace(state="running", error="", updated_at=time.time()))
+        recorder.record("resumed", f"going on after round {recorder.rounds_completed}")
         return self._assemble(scenario, settings, members, steering)
 
     async def _prepare(
@@ -144,14 +144,16 @@ class Launch:
     ) -> tuple[Members, PolicyWorker]:
         worker = PolicyWorker(policy)
         self._cleanup.callback(worker.close)
-        members = Members(listed, settings, self._registry, self._logbook)
+        members = Members(listed, settings, self._registry, self._recorder)
         members.open()
         self._cleanup.push_async_callback(members.close)
         await asyncio.to_thread(worker.load)
         return members, worker
 
-    def _steer(self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker) -> Steering:
-        steering = Steering(scenario, settings, worker, self._logbook)
+    def _steer(
+        self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker
+    ) -> RoundPlanner:
+        steering = RoundPlanner(scenario, settings, worker, self._recorder)
         self._cleanup.callback(steering.close)
         return steering
 
@@ -168,18 +170,18 @@ class Launch:
             )
 
     def _assemble(
-        self, scenario: Scenario, settings: RunRequest, members: Members, steering: Steering
+        self, scenario: Scenario, settings: RunRequest, members: Members, steering: RoundPlanner
     ) -> Run:
         return Run(
             scenario=scenario,
             settings=settings,
             max_update_bytes=self._settings.max_update_bytes,
             registry=self._registry,
-            logbook=self._logbook,
+            recorder=self._recorder,
             members=members,
             steering=steering,
             transcript=self._transcript,
-            last_end_seconds=self._logbook.row.elapsed_seconds,
+            last_end_seconds=self._recorder.row.elapsed_seconds,
         )
 
 

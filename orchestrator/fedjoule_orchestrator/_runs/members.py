@@ -6,15 +6,14 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from fedjoule import Device, FedjouleError, Fleet, InputError, Scenario
-from fedjoule._radio_model import link_rate_bps
-from fedjoule_orchestrator._connection import Connection
+from fedjoule._model import link_rate_bps
+from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._devices.reports import sanitize_text
+from fedjoule_orchestrator._devices.specs import reported_device
 from fedjoule_orchestrator._ledger.rows import EnergyRow
-from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._reports import tamed
-from fedjoule_orchestrator._specs import reported_device
-from fedjoule_proto._app import describe_app
-from fedjoule_proto._wire import stable_id
+from fedjoule_orchestrator._runs.recorder import RunRecorder
+from fedjoule_proto._wire import describe_app, stable_id
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.operator_pb2 import RunRequest
 
@@ -42,7 +41,7 @@ class Members:
     """Only the scenario's devices take part. Each may come and go at any time."""
 
     def __init__(
-        self, scenario: Scenario, request: RunRequest, registry: Registry, logbook: Logbook
+        self, scenario: Scenario, request: RunRequest, registry: Registry, recorder: RunRecorder
     ) -> None:
         self.rounds = scenario.rounds
         self.ready: dict[str, Member] = {}
@@ -51,7 +50,7 @@ class Members:
         self.ids_by_node = {stable_id(id): id for id in scenario.devices.ids}
         self._listed = {device.id: device for device in scenario.devices}
         self._channel = scenario.channel
-        self._request, self._registry, self._logbook = request, registry, logbook
+        self._request, self._registry, self._recorder = request, registry, recorder
         self._refusals: dict[str, FedjouleError] = {}
         self._unbooked_joules: dict[str, float] = {}
         self._evaluation_seconds: dict[str, float] = {}
@@ -100,10 +99,10 @@ class Members:
             return len(self.ready) + len(self._refusals) >= len(ids) and not self.awaited(ids)
 
         if not await self.wait_until(is_settled, min(seconds, 1.0)):
-            self._logbook.tell(f"waiting up to {seconds:g} s for {named(self.awaited(ids))}")
+            self._recorder.tell(f"waiting up to {seconds:g} s for {named(self.awaited(ids))}")
             await self.wait_until(is_settled, max(seconds - 1.0, 0.0))
         if spare_seconds > 0 and not (self.ready or is_settled()):
-            self._logbook.tell(f"no device has come; waiting up to {spare_seconds:g} s more")
+            self._recorder.tell(f"no device has come; waiting up to {spare_seconds:g} s more")
             if await self.wait_until(lambda: bool(self.ready), spare_seconds):
                 await self.wait_until(is_settled, seconds)
             else:
@@ -115,7 +114,7 @@ class Members:
             problem = f"{named(missing)} did not {step} within {seconds:g} s"
             if all_needed or not self.ready:
                 raise FedjouleError(f"{problem}. {advice}")
-            self._logbook.record("short", f"{problem}; going on with the rest")
+            self._recorder.record("short", f"{problem}; going on with the rest")
         self._is_gathered = True
 
     def awaited(self, ids: Iterable[str]) -> list[str]:
@@ -162,7 +161,7 @@ class Members:
             self._leaving.discard(connection.id)
         elif (member := self.ready.pop(connection.id, None)) and self._is_gathered:
             self._chunk_limits[connection.id] = member.chunk_bytes // _SHRINKING
-            self._logbook.record("short", f"device {connection.id!r} left: {reason}")
+            self._recorder.record("short", f"device {connection.id!r} left: {reason}")
         self._changed.set()
 
     def on_prepared(self, connection: Connection, prepared: pb.Prepared) -> None:
@@ -171,16 +170,16 @@ class Members:
             return
         if refusal := self._refusal(connection, prepared):
             self._refusals[id] = refusal
-            self._logbook.record("short", str(refusal), tell=self._is_gathered)
+            self._recorder.record("short", str(refusal), tell=self._is_gathered)
         else:
             if prepared.app.fingerprint != self._request.app.fingerprint:
-                self._logbook.record(
+                self._recorder.record(
                     "warning",
-                    f"device {id!r} has the app {tamed(describe_app(prepared.app))}, "
+                    f"device {id!r} has the app {sanitize_text(describe_app(prepared.app))}, "
                     f"but the run has {describe_app(self._request.app)}",
                 )
             if self._is_gathered:
-                self._logbook.tell(f"device {id!r} has joined")
+                self._recorder.tell(f"device {id!r} has joined")
             self.ready[id] = self._member(connection)
             self.joined.add(id)
         self._changed.set()
@@ -188,7 +187,7 @@ class Members:
     def on_energy(self, rows: list[EnergyRow]) -> None:
         if not rows or rows[0].device not in self._listed:
             return
-        self._logbook.hold(rows)
+        self._recorder.hold(rows)
         # An agent that has reconnected sends again whatever it has not heard confirmed.
         agent = rows[0].device, rows[0].boot_id
         if rows[0].number > self._last_reports.get(agent, 0):
@@ -207,9 +206,9 @@ class Members:
             self._changed.set()
 
     def _refusal(self, connection: Connection, prepared: pb.Prepared) -> FedjouleError | None:
-        source = tamed(connection.registration.energy_source)
+        source = sanitize_text(connection.registration.energy_source)
         if prepared.error:
-            return InputError(f"device {connection.id!r}: {tamed(prepared.error)}")
+            return InputError(f"device {connection.id!r}: {sanitize_text(prepared.error)}")
         if self._request.require_measured and source != "measured":
             return InputError(
                 f"--require-measured: the energy of device {connection.id!r} is {source}. "
@@ -224,7 +223,7 @@ class Members:
         except ValueError as error:
             self._registry.drop(device.id, "specs", str(error))
             text = f"the specs that device {device.id!r} reports are not used: {error}"
-            self._logbook.record("warning", text)
+            self._recorder.record("warning", text)
         band, noise = self._channel.bandwidth_hertz, self._channel.noise_watts
         rate_bps = float(link_rate_bps(device, device.max_power_watts, band, noise))
         least, most = _CHUNK_BYTES_RANGE

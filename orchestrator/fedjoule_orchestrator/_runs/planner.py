@@ -10,10 +10,10 @@ from typing import TypeVar
 
 import fedjoule
 from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
-from fedjoule._control.controller import Controller, RoundPlan
-from fedjoule._control.haste import plan_or_hurry
-from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._policy_worker import PolicyLostError, PolicyWorker
+from fedjoule._control import Controller, RoundPlan
+from fedjoule._plans import plan_or_fastest
+from fedjoule_orchestrator._policy_host.worker import PolicyLostError, PolicyWorker
+from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._settings import DEFAULT_POLICY
 from fedjoule_proto.v1.operator_pb2 import PolicyChange, RunRequest
 
@@ -28,13 +28,13 @@ def plan_with_fallback_policy(scenario: Scenario) -> fedjoule.Plan:
     return fedjoule.plan(replace(scenario, policy_options={}), DEFAULT_POLICY)
 
 
-class Steering:
+class RoundPlanner:
     """Policies block and the controller is not thread-safe, so calls take turns in a thread."""
 
     def __init__(
-        self, scenario: Scenario, request: RunRequest, worker: PolicyWorker, logbook: Logbook
+        self, scenario: Scenario, request: RunRequest, worker: PolicyWorker, recorder: RunRecorder
     ) -> None:
-        self._scenario, self._worker, self._logbook = scenario, worker, logbook
+        self._scenario, self._worker, self._recorder = scenario, worker, recorder
         self._controller = Controller(
             scenario,
             worker,
@@ -57,14 +57,14 @@ class Steering:
         """As of the latest plan, and never more than is left, should a round hang."""
         if self._planned_slack_seconds is None:
             return None
-        left_seconds = self._scenario.deadline_seconds - self._logbook.elapsed_seconds
+        left_seconds = self._scenario.deadline_seconds - self._recorder.elapsed_seconds
         return min(self._planned_slack_seconds, left_seconds)
 
     async def select(self, available: Fleet) -> list[str]:
         if self._scenario.selector == "all":
             return list(available.ids)
         async with self._turn:
-            elapsed_seconds = self._logbook.elapsed_seconds
+            elapsed_seconds = self._recorder.elapsed_seconds
             return await self._ask_selector(
                 lambda: self._controller.select(available, elapsed_seconds)
             )
@@ -76,15 +76,15 @@ class Steering:
         # The strategy may sample fewer devices than these, so the first round judges the deadline.
         with contextlib.suppress(InfeasibleError):
             whole = replace(self._scenario, devices=devices)
-            await asyncio.to_thread(plan_or_hurry, self._worker, whole)
+            await asyncio.to_thread(plan_or_fastest, self._worker, whole)
 
     async def plan_round(self, devices: Fleet) -> RoundPlan:
         def plan() -> RoundPlan:
             # The clock is read anew for the fallback, since a policy that hung has used time up.
-            return self._controller.plan_round(devices, self._logbook.elapsed_seconds)
+            return self._controller.plan_round(devices, self._recorder.elapsed_seconds)
 
         async with self._turn:
-            self._planned_rounds = self._logbook.rounds_completed + 1
+            self._planned_rounds = self._recorder.rounds_completed + 1
             self._controller.planner = self._worker
             try:
                 round_plan = await asyncio.to_thread(plan)
@@ -98,7 +98,7 @@ class Steering:
         self._planned_slack_seconds = round_plan.slack_seconds
         if round_plan.deadline_lost and not self._deadline_lost:
             self._deadline_lost = True
-            self._logbook.record(
+            self._recorder.record(
                 "warning",
                 f"before round {round_plan.round} the deadline looked out of reach, by "
                 f"{-round_plan.slack_seconds:.3g} s; going on flat out",
@@ -127,7 +127,7 @@ class Steering:
                 change = PolicyChange(old_policy=self.policy, new_policy=name)
                 # The last round may have begun meanwhile, or the run may have ended.
                 if rounds := self._rounds_to_plan:
-                    change.run_id, change.rounds_left = self._logbook.run_id, rounds
+                    change.run_id, change.rounds_left = self._recorder.run_id, rounds
                     change.first_round = self._scenario.rounds - rounds + 1
                     for field, plan in plans.items():
                         setattr(change, field, plan.energy_joules * rounds / left.rounds)
@@ -143,7 +143,7 @@ class Steering:
 
     @property
     def _rounds_to_plan(self) -> int:
-        begun = max(self._planned_rounds, self._logbook.rounds_completed)
+        begun = max(self._planned_rounds, self._recorder.rounds_completed)
         return 0 if self._is_closed else self._scenario.rounds - begun
 
     async def _ask_selector(self, call: Callable[[], _Answer]) -> _Answer:
@@ -169,7 +169,7 @@ class Steering:
         """Both policies' plans, by the field of `PolicyChange` that takes their energy."""
         refusal = f"{candidate.name} is refused, and {self.policy} stays"
         try:
-            plan = await asyncio.to_thread(plan_or_hurry, candidate, left)
+            plan = await asyncio.to_thread(plan_or_fastest, candidate, left)
         except InfeasibleError as error:
             raise InfeasibleError(f"{refusal}: {error}", error.min_duration_seconds) from None
         except (PolicyError, PolicyLostError) as error:
@@ -182,24 +182,24 @@ class Steering:
             )
         plans = {"new_joules": plan}
         with contextlib.suppress(FedjouleError):
-            plans["old_joules"] = await asyncio.to_thread(plan_or_hurry, self._worker, left)
+            plans["old_joules"] = await asyncio.to_thread(plan_or_fastest, self._worker, left)
         return plans
 
     def _remaining(self, devices: Fleet) -> Scenario:
         """As of the last commit, since the round in progress is among those to go."""
-        return self._controller.remaining_scenario(devices, self._logbook.row.elapsed_seconds)
+        return self._controller.remaining_scenario(devices, self._recorder.row.elapsed_seconds)
 
     def _adopt(self, worker: PolicyWorker, first_round: int) -> PolicyWorker:
         """Return the worker that it replaces."""
         text = f"the policy is {worker.name} from round {first_round}, in place of {self.policy}"
-        self._logbook.commit(policy=worker.name)
-        self._logbook.record("policy", text)
+        self._recorder.commit(policy=worker.name)
+        self._recorder.record("policy", text)
         old, self._worker, self._failures = self._worker, worker, 0
         return old
 
     def _note_fallback(self, error: FedjouleError) -> None:
         text = f"round {self._planned_rounds} falls back to {DEFAULT_POLICY}: {error}"
-        self._logbook.record("fallback", text)
+        self._recorder.record("fallback", text)
         self._failures += 1
         if self._failures == _FAILURES_IN_A_ROW and self.policy != DEFAULT_POLICY:
             self._adopt(PolicyWorker(DEFAULT_POLICY), self._planned_rounds + 1).close()

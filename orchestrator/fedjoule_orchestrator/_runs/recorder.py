@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 _MOST_EVENTS_OF_A_KIND = 200
 
 
-class Logbook:
+class RunRecorder:
     def __init__(self, run_id: str, ledger: Ledger) -> None:
         self.run_id = run_id
         self.rounds_completed = 0

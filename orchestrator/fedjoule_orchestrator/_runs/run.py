@@ -7,18 +7,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule_orchestrator._bookkeeping import part_rows, round_record, round_row, round_summary
-from fedjoule_orchestrator._exchange import Exchange
-from fedjoule_orchestrator._journal import Reply
-from fedjoule_orchestrator._ledger.rows import EvaluationRow, PartRow
-from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._members import Members, named
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._ledger.journal import Reply
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow
 from fedjoule_orchestrator._memory import collect_now_and_then
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._relayed_delivery import RelayedDelivery
-from fedjoule_orchestrator._round import TrainingRound
-from fedjoule_orchestrator._steering import Steering
-from fedjoule_orchestrator._transcript import Request, Transcript
+from fedjoule_orchestrator._rounds.exchange import Exchange
+from fedjoule_orchestrator._rounds.relayed_delivery import RelayedDelivery
+from fedjoule_orchestrator._rounds.round import TrainingRound
+from fedjoule_orchestrator._rounds.rows import (
+    device_round_rows,
+    round_record,
+    round_row,
+    round_summary,
+)
+from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
+from fedjoule_orchestrator._runs.members import Members, named
+from fedjoule_orchestrator._runs.planner import RoundPlanner
+from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import FailureCode, assignment_to_wire, optional, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.agent_pb2 import Task
@@ -40,10 +45,10 @@ class Run:
     settings: pb.RunRequest
     max_update_bytes: int
     registry: Registry
-    logbook: Logbook
+    recorder: RunRecorder
     members: Members
-    steering: Steering
-    transcript: Transcript
+    steering: RoundPlanner
+    transcript: ExchangeLog
     # When the latest round ended, on the run's clock.
     last_end_seconds: float
     last_participants: Sequence[str] = ()
@@ -55,7 +60,7 @@ class Run:
             return self.transcript.past_listing(sequence, call)
         await self._await_quorum(sorted(self.members.joined))
         ids = ready_ids = self.members.ready_ids
-        if self.logbook.rounds_completed < self.scenario.rounds:
+        if self.recorder.rounds_completed < self.scenario.rounds:
             ids = await self.steering.select(self.members.fleet(ready_ids))
         return pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
 
@@ -65,15 +70,15 @@ class Run:
             return await self.transcript.past_replies(request)
         addressed = self._addressed(request)
         collect_now_and_then(request.header.sequence)
-        if request.is_training or self.logbook.rounds_completed:
-            self.logbook.start_clock()
+        if request.is_training or self.recorder.rounds_completed:
+            self.recorder.start_clock()
         if request.is_training:
             return await self._train(request, addressed)
         exchange = Exchange(
             self._quorum(len(addressed)), optional(self.settings, "patience_seconds")
         )
         for id in addressed.keys() & self.members.ready:
-            task = self._task(request, addressed[id], self.logbook.rounds_completed)
+            task = self._task(request, addressed[id], self.recorder.rounds_completed)
             exchange.add(self.members.ready[id], *task)
         await self._play(exchange, request)
         replies = self._replies(exchange, request)
@@ -83,8 +88,8 @@ class Run:
     def record_evaluation(self, evaluation: pb.Evaluation) -> None:
         figures = (optional(evaluation, name) for name in ("accuracy", "loss"))
         accuracy, loss = (f if f is not None and math.isfinite(f) else None for f in figures)
-        row = EvaluationRow(self.logbook.run_id, evaluation.round, accuracy, loss)
-        self.logbook.commit(row, elapsed_seconds=self.logbook.elapsed_seconds)
+        row = EvaluationRow(self.recorder.run_id, evaluation.round, accuracy, loss)
+        self.recorder.commit(row, elapsed_seconds=self.recorder.elapsed_seconds)
 
     def note_arrivals(self, arrivals: Sequence[pb.Arrival]) -> None:
         """Replies have come through the SuperLink. Those of past exchanges are ignored."""
@@ -95,8 +100,8 @@ class Run:
                 delivery.arrive(arrival)
 
     async def _train(self, request: Request, addressed: dict[str, pb.Outgoing]) -> list[Reply]:
-        logbook = self.logbook
-        if logbook.rounds_completed >= self.scenario.rounds:
+        recorder = self.recorder
+        if recorder.rounds_completed >= self.scenario.rounds:
             raise InputError(
                 f"the app starts round {self.scenario.rounds + 1}, but the scenario has "
                 f"{self.scenario.rounds}. Have it read {self.scenario.app.rounds_key!r}."
@@ -105,7 +110,7 @@ class Run:
         self.members.excuse_all_but(addressed)
         for attempts_left in reversed(range(_ATTEMPTS_AT_A_ROUND)):
             await self._await_quorum(list(addressed))
-            start_seconds, start_at = logbook.elapsed_seconds, time.monotonic()
+            start_seconds, start_at = recorder.elapsed_seconds, time.monotonic()
             played = await self._plan(request, addressed, needed)
             await self._play(played, request)
             if len(played.answered) >= needed:
@@ -114,19 +119,19 @@ class Run:
             self.steering.note_outage()
 
         row = round_row(
-            logbook.run_id,
+            recorder.run_id,
             played,
             self.members,
             start_seconds=start_seconds,
             start_at=start_at,
             gap_seconds=start_seconds - self.last_end_seconds,
         )
-        parts = part_rows(logbook.run_id, played, self.members)
+        parts = device_round_rows(recorder.run_id, played, self.members)
         replies = self._replies(played, request)
         await self.transcript.commit(request, replies, self.members.ready_ids, row, *parts)
-        logbook.rounds_completed = row.round
+        recorder.rounds_completed = row.round
         self.last_end_seconds = row.start_seconds + row.duration_seconds
-        logbook.news.put_nowait(pb.RunEvent(round=round_summary(row, parts, played)))
+        recorder.news.put_nowait(pb.RunEvent(round=round_summary(row, parts, played)))
         self._note_speeds(parts)
         await self.steering.observe(round_record(row, parts))
         return replies
@@ -150,7 +155,7 @@ class Run:
         """A task, its payload, and the most bytes that its reply may have."""
         payload = request.payloads[message.payload_index]
         task = Task(
-            run_id=self.logbook.run_id,
+            run_id=self.recorder.run_id,
             sequence=request.header.sequence,
             round=round,
             envelope=message.envelope,
@@ -164,17 +169,17 @@ class Run:
 
     async def _play(self, exchange: Exchange, request: Request) -> None:
         overdue = None
-        if self.logbook.is_ticking:
-            left_seconds = self.scenario.deadline_seconds - self.logbook.elapsed_seconds
+        if self.recorder.is_ticking:
+            left_seconds = self.scenario.deadline_seconds - self.recorder.elapsed_seconds
             if left_seconds > 0:
                 loop = asyncio.get_running_loop()
                 overdue = loop.call_later(
-                    left_seconds, self.logbook.tell, "the deadline has passed"
+                    left_seconds, self.recorder.tell, "the deadline has passed"
                 )
         if self.settings.HasField("superlink_seconds") and exchange.deliveries:
             exchange.transport_lag_seconds = _LAG_IN_ROUND_TRIPS * self.settings.superlink_seconds
             tasks = {stable_id(id): d.task.task_id for id, d in exchange.deliveries.items()}
-            self.logbook.news.put_nowait(pb.RunEvent(dispatch=pb.Dispatch(task_ids=tasks)))
+            self.recorder.news.put_nowait(pb.RunEvent(dispatch=pb.Dispatch(task_ids=tasks)))
         try:
             self._playing = exchange
             await exchange.run(optional(request.header, "timeout_seconds"))
@@ -190,7 +195,7 @@ class Run:
                 self.registry.drop(delivery.id, "update", delivery.failure.reason)
             if delivery.failure.code != FailureCode.DEVICE_GONE:
                 text = f"device {delivery.id!r} gave no {what}: {delivery.failure.reason}"
-                self.logbook.record("short" if request.is_training else "warning", text)
+                self.recorder.record("short" if request.is_training else "warning", text)
 
     def _judge_failed_round(self, played: TrainingRound, needed: int, attempts_left: int) -> None:
         failures = [(d.id, d.failure) for d in played.deliveries.values() if d.failure is not None]
@@ -203,9 +208,9 @@ class Run:
             problem += f"; on device {id!r}, {failure.reason}"
         if not attempts_left or len(played.deliveries) - len(lasting) < needed:
             raise FedjouleError(problem)
-        self.logbook.record("warning", f"{problem}; trying the round again")
+        self.recorder.record("warning", f"{problem}; trying the round again")
 
-    def _note_speeds(self, parts: Sequence[PartRow]) -> None:
+    def _note_speeds(self, parts: Sequence[DeviceRoundRow]) -> None:
         for part in parts:
             if part.failure is None and (member := self.members.ready.get(part.device)):
                 member.last_compute_seconds, member.is_straggling = part.compute_seconds, False
@@ -220,7 +225,7 @@ class Run:
             return
         self.steering.note_outage()
         absent = named(sorted(id for id in ids if id not in self.members.ready))
-        self.logbook.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
+        self.recorder.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
         if not await self.members.wait_until(is_met, seconds):
             raise FedjouleError(
                 f"a round needs {needed} of its {len(ids)} devices, and {absent} did not come back "

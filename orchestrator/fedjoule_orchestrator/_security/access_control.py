@@ -11,11 +11,17 @@ from typing import Any, NamedTuple
 import grpc
 
 from fedjoule import FedjouleError
-from fedjoule_orchestrator._rates import Allowance
-from fedjoule_orchestrator._trust import Trust
-from fedjoule_proto._certificates import Certificate, date_of, parse_certificate
-from fedjoule_proto._credentials import CertificateError, Holder
-from fedjoule_proto._transport import UnreachableError, abort_call
+from fedjoule_orchestrator._security.rate_limits import Allowance
+from fedjoule_orchestrator._security.trust import Trust
+from fedjoule_proto._channels import (
+    Certificate,
+    CertificateError,
+    Holder,
+    UnreachableError,
+    abort_call,
+    date_of,
+    parse_certificate,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +59,7 @@ class _Account:
         self.open: dict[asyncio.Timeout, Certificate] = {}
 
 
-class Gate(grpc.aio.ServerInterceptor):  # type: ignore[misc]
+class AccessControl(grpc.aio.ServerInterceptor):  # type: ignore[misc]
     """TLS has checked the signature. Handlers must be coroutines that write to their context."""
 
     def __init__(self, trust: Trust) -> None:

@@ -17,17 +17,23 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from fedjoule import InputError
-from fedjoule_orchestrator._certificate_fields import host_entry, name_of, outline
-from fedjoule_orchestrator._issued import issued_certificates, newest_by_holder, read_revocations
-from fedjoule_proto._certificates import Certificate, parse_certificate, read_certificate
-from fedjoule_proto._credentials import (
+from fedjoule_orchestrator._security.certificate_fields import host_entry, name_of, outline
+from fedjoule_orchestrator._security.issued import (
+    issued_certificates,
+    newest_by_holder,
+    read_revocations,
+)
+from fedjoule_proto._channels import (
     AUTHORITY_FILE,
     AUTHORITY_KEY_FILE,
     CERTIFICATE_FILE,
     ISSUED_FOLDER,
     KEY_FILE,
     REVOKED_FILE,
+    Certificate,
     Holder,
+    parse_certificate,
+    read_certificate,
     read_pem,
 )
 

@@ -1,10 +1,13 @@
 """When each certificate expires, for metrics."""
 
 from fedjoule import InputError
-from fedjoule_orchestrator._issued import issued_certificates, newest_by_holder, read_revocations
+from fedjoule_orchestrator._security.issued import (
+    issued_certificates,
+    newest_by_holder,
+    read_revocations,
+)
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._certificates import read_certificate
-from fedjoule_proto._credentials import AUTHORITY_FILE, CERTIFICATE_FILE
+from fedjoule_proto._channels import AUTHORITY_FILE, CERTIFICATE_FILE, read_certificate
 
 
 def certificate_expiries(settings: Settings) -> list[tuple[str, str, float]]:

@@ -11,8 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
 from fedjoule import InputError
-from fedjoule_proto._certificates import uri_of
-from fedjoule_proto._credentials import Holder
+from fedjoule_proto._channels import Holder, uri_of
 
 # A device whose clock is a little behind must still accept a new certificate.
 _BACKDATING_SECONDS = 86400

@@ -7,12 +7,13 @@ from pathlib import Path
 from cryptography import x509
 
 from fedjoule import InputError
-from fedjoule_proto._certificates import Certificate, read_certificate
-from fedjoule_proto._credentials import (
+from fedjoule_proto._channels import (
     AUTHORITY_FILE,
     ISSUED_FOLDER,
     REVOKED_FILE,
+    Certificate,
     Holder,
+    read_certificate,
     read_pem,
 )
 

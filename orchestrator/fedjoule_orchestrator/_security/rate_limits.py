@@ -2,7 +2,7 @@
 
 import time
 
-from fedjoule_proto._streams import CHUNK_BYTES
+from fedjoule_proto._wire import CHUNK_BYTES
 from fedjoule_proto.v1.agent_pb2 import FromAgent
 
 # A round takes about ten messages, and a paced upload forty a second.

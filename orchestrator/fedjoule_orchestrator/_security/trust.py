@@ -8,13 +8,14 @@ from typing import Any
 import grpc
 
 from fedjoule import InputError
-from fedjoule_orchestrator._issued import read_revocations
-from fedjoule_proto._certificates import date_of, read_certificate
-from fedjoule_proto._credentials import (
+from fedjoule_orchestrator._security.issued import read_revocations
+from fedjoule_proto._channels import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
     KEY_FILE,
     REVOKED_FILE,
+    date_of,
+    read_certificate,
     read_credentials,
 )
 

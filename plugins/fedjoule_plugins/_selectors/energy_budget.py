@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from fedjoule import RoundRecord, Scenario, Selector
-from fedjoule._cpu_model import fastest_frequency_hertz, power_at
-from fedjoule._radio_model import sending_watts
+from fedjoule._model import fastest_frequency_hertz, power_at, sending_watts
 from fedjoule_plugins._selectors._options import checked_count
 
 

@@ -10,7 +10,7 @@ from bisect import bisect_left
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._cpu_model import lower_hull
+from fedjoule._model import lower_hull
 from fedjoule._types import Floats
 
 

@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._cpu_model import lower_hull
-from fedjoule._noma import nats_per_hertz
+from fedjoule._model import lower_hull, nats_per_hertz
 from fedjoule._types import Floats
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fedjoule import Plan, PolicyError, Scenario
-from fedjoule._feasibility import require_feasible
-from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._model import require_feasible, shortest_tdma_run_seconds
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.fdma_devices import Bidders, Split
 

@@ -5,8 +5,7 @@ cheapest powers at each trial.
 """
 
 from fedjoule import Plan, Scenario
-from fedjoule._feasibility import require_feasible
-from fedjoule._noma import shortest_upload_seconds
+from fedjoule._model import require_feasible, shortest_upload_seconds
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts

@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._columns import blocks, dot, rising_order
-from fedjoule._noma import nats_per_hertz, received_snr
-from fedjoule._scenario import Scenario
+from fedjoule._model import Scenario, blocks, dot, nats_per_hertz, received_snr, rising_order
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.noma_groups import Candidates, find_entries
 

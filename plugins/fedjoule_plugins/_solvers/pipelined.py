@@ -11,8 +11,7 @@ from itertools import combinations, permutations
 import numpy as np
 
 from fedjoule import Plan, Scenario
-from fedjoule._feasibility import require_feasible
-from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._model import require_feasible, shortest_tdma_run_seconds
 from fedjoule._types import Floats, Indices
 from fedjoule_plugins._solvers import tdma
 from fedjoule_plugins._solvers.pipelined_chain import Chain, Pipelines, shortest_round_seconds

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._columns import blocks, dot
-from fedjoule._noma import nats_per_hertz
+from fedjoule._model import blocks, dot, nats_per_hertz
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, tabled_pace
 

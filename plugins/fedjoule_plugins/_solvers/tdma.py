@@ -12,10 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Plan, PolicyError, Scenario
-from fedjoule._columns import dot
-from fedjoule._feasibility import require_feasible
-from fedjoule._radio_model import sending_watts
-from fedjoule._scenario import shortest_tdma_run_seconds
+from fedjoule._model import dot, require_feasible, sending_watts, shortest_tdma_run_seconds
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.slot_cost import SlotCost, Slots

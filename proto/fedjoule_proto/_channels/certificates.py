@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
 from fedjoule import InputError
-from fedjoule_proto._credentials import Holder, Role, read_pem
+from fedjoule_proto._channels.credentials import Holder, Role, read_pem
 
 # A common name holds only 64 characters, so the holder is named by a URI.
 _URI_PREFIX = "fedjoule://v1/"

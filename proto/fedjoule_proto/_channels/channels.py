@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 import grpc
 
 from fedjoule import FedjouleError, InfeasibleError, InputError, PolicyError
-from fedjoule_proto._credentials import CertificateError, read_credentials
-from fedjoule_proto._diagnosis import diagnose
+from fedjoule_proto._channels.credentials import CertificateError, read_credentials
+from fedjoule_proto._channels.diagnosis import diagnose
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from fedjoule_proto._credentials import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
+from fedjoule_proto._channels.credentials import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 
 _PROBE_SECONDS = 2.0
 # OpenSSL's X509_V_ERR codes.
@@ -46,7 +46,7 @@ def _probe_for_tls(host: str, port: int) -> Diagnosis | None:
 
 
 def _check_own(certs: Path) -> Diagnosis | None:
-    from fedjoule_proto._certificates import date_of, read_certificate
+    from fedjoule_proto._channels.certificates import date_of, read_certificate
 
     path = certs / CERTIFICATE_FILE
     own, authority = read_certificate(path), read_certificate(certs / AUTHORITY_FILE)

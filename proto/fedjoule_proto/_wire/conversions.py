@@ -8,10 +8,9 @@ from typing import Any, TypeAlias
 
 from google.protobuf.message import Message
 
-from fedjoule._control.orders import Assignment, ComputeStep
+from fedjoule._control import Assignment, ComputeStep
 from fedjoule._errors import InputError
-from fedjoule._fleet import COLUMNS, Device, OperatingPoint
-from fedjoule._metering import EnergyReport
+from fedjoule._model import COLUMNS, Device, EnergyReport, OperatingPoint
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import ConfigValue
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from statistics import median
 
 from fedjoule import Scenario
-from fedjoule._scenario import shortest_tdma_run_seconds
-from fedjoule_orchestrator._observations import Observations
+from fedjoule._model import shortest_tdma_run_seconds
+from fedjoule_orchestrator._api import Observations
 
 # The controller holds up to about this much back from a short run, in case the host stalls.
 _STALL_SECONDS = 1.0

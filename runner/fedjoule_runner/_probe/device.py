@@ -11,13 +11,17 @@ from statistics import median
 from typing import Any
 
 from fedjoule import Device, Fleet, OperatingPoint
-from fedjoule._cpu_model import highest_frequency_hertz, top_speed
-from fedjoule._files.keys import DEVICE, POINTS
-from fedjoule._radio_model import link_rate_bps, sending_watts
-from fedjoule._scenario import Channel
+from fedjoule._inputs import DEVICE, POINTS
+from fedjoule._model import (
+    Channel,
+    highest_frequency_hertz,
+    link_rate_bps,
+    sending_watts,
+    top_speed,
+)
 from fedjoule._units import format_quantity
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from fedjoule_orchestrator._specs import CUBIC_FIELDS, reported_device
+from fedjoule_orchestrator._devices import CUBIC_FIELDS, reported_device
+from fedjoule_orchestrator._ledger import DeviceRoundRow, EnergyRow
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
 from fedjoule_proto.v1.operator_pb2 import DeviceReport
@@ -135,7 +139,7 @@ class ProbedDevice:
             cause = "the meter did not resolve training" if self.has_meter else "there is no meter"
             self.warnings.append(f"{cause}, so {_TRAINING_WATTS:g} W above idle is assumed")
 
-    def fit_link(self, parts: Sequence[PartRow], channel: Channel) -> None:
+    def fit_link(self, parts: Sequence[DeviceRoundRow], channel: Channel) -> None:
         sizes, rates, shares = [], [], []
         ideal = replace(self._device, link_efficiency=1.0, max_rate_bps=math.inf)
         band = channel.bandwidth_hertz, channel.noise_watts

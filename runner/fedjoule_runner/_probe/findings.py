@@ -7,16 +7,16 @@ from statistics import median
 from typing import TypeVar
 
 from fedjoule import Fleet, Scenario
-from fedjoule._scenario import Channel
+from fedjoule._model import Channel
 from fedjoule._units import format_quantity
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from fedjoule_orchestrator._members import named
-from fedjoule_orchestrator._probe.deadline import Timing, measure_timing
-from fedjoule_orchestrator._probe.device import ProbedDevice
-from fedjoule_orchestrator._probe.job import Job
-from fedjoule_orchestrator._probe.trial import Trial
+from fedjoule_orchestrator._ledger import DeviceRoundRow, EnergyRow
+from fedjoule_orchestrator._runs import named
+from fedjoule_runner._probe.deadline import Timing, measure_timing
+from fedjoule_runner._probe.device import ProbedDevice
+from fedjoule_runner._probe.job import Job
+from fedjoule_runner._probe.trial import Trial
 
-_Row = TypeVar("_Row", PartRow, EnergyRow)
+_Row = TypeVar("_Row", DeviceRoundRow, EnergyRow)
 
 # The probe's policy takes no notice of a deadline, but a scenario must have one.
 _NO_DEADLINE_SECONDS = 7 * 86400.0
@@ -80,7 +80,7 @@ def conclude(
     return Findings(scenario, notes, timing, training_seconds, _warnings(devices))
 
 
-def _training_seconds(parts: Sequence[PartRow]) -> float:
+def _training_seconds(parts: Sequence[DeviceRoundRow]) -> float:
     """An agent gives no slowdown for a round in which the app was used for the first time."""
     warm = [part for part in parts if part.slowdown is not None]
     return median(part.compute_seconds or part.planned_compute_seconds for part in warm or parts)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule._files.keys import CHANNEL, TRAINING
-from fedjoule._scenario import AppKeys, Channel
+from fedjoule._inputs import CHANNEL, TRAINING
+from fedjoule._model import AppKeys, Channel
 from fedjoule._units import parse_quantity
-from fedjoule_proto._flower import FlowerApp
+from fedjoule_compat._flower import FlowerApp
 
 # The usual names, likeliest first, without their hyphens or underscores.
 _ROUNDS_NAMES = ("numserverrounds", "numrounds", "serverrounds", "rounds")

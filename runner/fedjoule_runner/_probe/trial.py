@@ -10,22 +10,21 @@ from flwr.app import Context, Message
 from flwr.serverapp import Grid, ServerApp
 
 from fedjoule import FedjouleError, RunResult, Scenario
-from fedjoule_orchestrator._members import named
-from fedjoule_orchestrator._observations import Observations
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.training import (
+from fedjoule_compat._flower import FlowerApp, call_server_app
+from fedjoule_orchestrator._api import Observations
+from fedjoule_orchestrator._rounds import example_count
+from fedjoule_orchestrator._runs import named
+from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._wire import stable_id
+from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
+from fedjoule_runner._training.grid import OrchestratedGrid
+from fedjoule_runner._training.training import (
     RunOptions,
     new_run_request,
     train,
     without_resuming,
 )
-from fedjoule_orchestrator._updates import example_count
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._strategy_hooks import call_server_app
-from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import stable_id
-from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
 _POLL_SECONDS = 0.25
 _CALL_SECONDS = 60.0

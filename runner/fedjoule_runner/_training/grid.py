@@ -12,10 +12,10 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_proto import _flower
+from fedjoule_compat._flower import messages as _flower
 from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_runner._training.session import RunSession
 
 _Result = TypeVar("_Result")
 

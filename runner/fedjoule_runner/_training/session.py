@@ -12,10 +12,10 @@ from typing import Any, Self, TypeVar
 import grpc
 
 from fedjoule import FedjouleError
-from fedjoule._result import RunResult
-from fedjoule_orchestrator._journal import Reply
-from fedjoule_proto._streams import BULK_CHUNK_BYTES, Reassembly, chunk_messages
-from fedjoule_proto._transport import Endpoint, UnreachableError, error_of_call
+from fedjoule._model import RunResult
+from fedjoule_orchestrator._ledger import Reply
+from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 

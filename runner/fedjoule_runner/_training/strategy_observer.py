@@ -8,15 +8,15 @@ from typing import Any
 from flwr.app import ArrayRecord
 
 from fedjoule import InputError, Scenario
-from fedjoule._scenario import AppKeys
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.session import RunSession
+from fedjoule._model import AppKeys
 from fedjoule_orchestrator._settings import SECRET_SEED
+from fedjoule_runner._training.grid import OrchestratedGrid
+from fedjoule_runner._training.session import RunSession
 
 _ROUNDS_NAMED = 5
 
 
-class RunWitness:
+class RunObserver:
     def __init__(self, session: RunSession, grid: OrchestratedGrid, scenario: Scenario) -> None:
         self.model: ArrayRecord | None = None
         self._session, self._grid, self._scenario = session, grid, scenario

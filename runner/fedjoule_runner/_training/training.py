@@ -17,17 +17,16 @@ from flwr.app import ArrayRecord, Context, RecordDict
 from flwr.serverapp import ServerApp
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
-from fedjoule._result import RunResult
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_orchestrator._runner.witness import RunWitness
-from fedjoule_proto import _flower
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._strategy_hooks import call_server_app, watching_strategies
-from fedjoule_proto._transport import Endpoint
+from fedjoule._files import scenario_from_dict, scenario_to_dict
+from fedjoule._model import RunResult
+from fedjoule_compat._flower import call_server_app, seed_generators, watching_strategies
+from fedjoule_compat._flower import messages as _flower
+from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import Config, config_from_wire, config_to_wire
 from fedjoule_proto.v1.operator_pb2 import RunEvent, RunRequest
+from fedjoule_runner._training.grid import OrchestratedGrid
+from fedjoule_runner._training.session import RunSession
+from fedjoule_runner._training.strategy_observer import RunObserver
 
 DEFAULT_MODEL_DIR = Path("fedjoule-runs")
 _MODEL_NAME = "model.npz"
@@ -124,11 +123,11 @@ def _job_config(app: _flower.FlowerApp, scenario: Scenario, given: Mapping[str, 
     return config
 
 
-def _play(server_app: ServerApp, session: RunSession) -> RunWitness:
+def _play(server_app: ServerApp, session: RunSession) -> RunObserver:
     settings = session.started.settings
     scenario = scenario_from_dict(json.loads(settings.scenario_json), "the run's scenario")
     grid = OrchestratedGrid(session, scenario)
-    witness = RunWitness(session, grid, scenario)
+    witness = RunObserver(session, grid, scenario)
     config = config_from_wire(settings.run_config)
     context = Context(grid.run.run_id, _flower.SUPERLINK_NODE_ID, {}, RecordDict(), config)
     seed_generators(settings.seed)

@@ -5,9 +5,9 @@ import random
 import pytest
 
 from fedjoule_agent.drivers import DriverError
-from support.fake_hardware import put, settings_of
+from support.fakes.hardware import put, settings_of
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 
 def clock_khz(policy):

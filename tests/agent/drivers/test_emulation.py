@@ -2,7 +2,7 @@
 
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import PartRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
 from support.cluster import Cluster, write_tiny_scenario
 
 POINTS = [
@@ -24,7 +24,7 @@ def test_a_device_that_differs_from_its_specs_differs_from_the_plan(tmp_path):
         cluster.agent("slow", "--emulate-actual", slow)
         result = cluster.run("--open-loop")
         with cluster.ledger() as ledger:
-            parts = {part.device: part for part in ledger.rows(PartRow, result["run_id"])}
+            parts = {part.device: part for part in ledger.rows(DeviceRoundRow, result["run_id"])}
 
     ratios = {
         device["id"]: device["phase_joules"]["compute"]
@@ -43,7 +43,7 @@ def test_a_measured_device_carries_out_a_mix_of_two_frequencies(tmp_path):
     with Cluster(tmp_path, scenario) as cluster:
         result = cluster.start(["board"]).run("--open-loop")
         with cluster.ledger() as ledger:
-            part = list(ledger.rows(PartRow, result["run_id"]))[-1]
+            part = list(ledger.rows(DeviceRoundRow, result["run_id"]))[-1]
     assert 1.1e9 < part.planned_frequency_hertz < 1.4e9
     assert part.frequency_hertz == pytest.approx(part.planned_frequency_hertz, rel=0.05)
     assert result["energy_joules"] == pytest.approx(result["planned_joules"], rel=0.1)

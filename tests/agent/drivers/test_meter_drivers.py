@@ -5,9 +5,9 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from fedjoule_agent.drivers import DriverError
-from support.fake_hardware import fake_plug, put
+from support.fakes.hardware import fake_plug, put
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 PMIC = """\
    3V3_SYS_A current(1)=0.10000000A

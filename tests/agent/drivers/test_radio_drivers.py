@@ -3,9 +3,9 @@ import json
 import pytest
 
 from fedjoule_agent.drivers import DriverError
-from support.fake_hardware import put
+from support.fakes.hardware import put
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 WIFI = '[radio]\ndriver = "iw"\nset_power = true\n'
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from support.board_app import IDLE_WATTS, seen_by_app, write_board_app
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
 from support.cluster import Cluster, wait_for, write_tiny_scenario
-from support.fake_hardware import FakeBoard, put, settings_of
-from support.fake_orchestrator import FakeOrchestrator
+from support.fakes.board_app import IDLE_WATTS, seen_by_app, write_board_app
+from support.fakes.hardware import FakeBoard, put, settings_of
+from support.fakes.orchestrator import FakeOrchestrator
 from support.programs import require_root, unavailable
 
 FOUND = ("ondemand", "600000", "1500000"), 20
@@ -75,7 +75,7 @@ def test_assignments_are_written_metered_and_undone(bench):
     assert bench.settings() == FOUND
     assert not (bench.board.state / "restore.json").exists()
 
-    parts, seen = bench.rows(PartRow, result), seen_by_app(bench.board)
+    parts, seen = bench.rows(DeviceRoundRow, result), seen_by_app(bench.board)
     assert [part.planned_frequency_hertz for part in parts] == pytest.approx([6e8] * 4)
     assert [part.frequency_hertz for part in parts] == pytest.approx([6e8] * 4)
     assert [(call["governor"], call["khz"]) for call in seen] == [("userspace", 600_000)] * 4

@@ -9,16 +9,16 @@ import sys
 import pytest
 
 from fedjoule_agent.drivers import DriverError
-from support.fake_hardware import put, settings_of
+from support.fakes.hardware import put, settings_of
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 WIFI = '[radio]\ndriver = "iw"\nset_power = true'
 FOUND = ("ondemand", "600000", "1500000")
 CHANGE = """
 import os, sys
 from pathlib import Path
-from fedjoule_agent._hardware import open_hardware
+from fedjoule_agent._hardware.hardware import open_hardware
 config, sysfs = map(Path, sys.argv[1:])
 hardware = open_hardware(config, sysfs, sysfs)
 hardware.set_frequency(6e8), hardware.set_power(0.002)

@@ -3,11 +3,17 @@ import random
 
 import pytest
 
-from fedjoule_agent._profile import Point, Profile, describe_hardware, present_setting, save_profile
-from support.board_app import write_board_app
-from support.fake_hardware import put
+from fedjoule_agent._hardware.profile import (
+    Point,
+    Profile,
+    describe_hardware,
+    present_setting,
+    save_profile,
+)
+from support.fakes.board_app import write_board_app
+from support.fakes.hardware import put
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 
 @pytest.fixture

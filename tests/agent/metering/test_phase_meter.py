@@ -6,10 +6,10 @@ import time
 import pytest
 
 from fedjoule import Device
-from fedjoule_agent._phase_meter import PhaseMeter
+from fedjoule_agent._metering.phase_meter import PhaseMeter
 from fedjoule_agent.drivers import DriverError, Meter, Reading
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 PHASES = ("download", "compute", "upload", "evaluate", "idle")
 
@@ -153,8 +153,8 @@ def test_a_late_reading_goes_into_the_next_report_under_its_own_phases(counts):
 
 
 def test_a_slow_first_reading_is_waited_for(monkeypatch):
-    monkeypatch.setattr("fedjoule_agent._phase_meter._PATIENCE_SECONDS", 0)
-    monkeypatch.setattr("fedjoule_agent._phase_meter._END_PATIENCE_SECONDS", 60)
+    monkeypatch.setattr("fedjoule_agent._metering.phase_meter._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("fedjoule_agent._metering.phase_meter._END_PATIENCE_SECONDS", 60)
     rig = Rig()
 
     def read_slowly():

@@ -2,7 +2,7 @@ import asyncio
 import contextlib
 from unittest.mock import AsyncMock, Mock
 
-from fedjoule_agent._task import TaskExecution
+from fedjoule_agent._runtime.task import TaskExecution
 from fedjoule_proto.v1.agent_pb2 import Task
 
 

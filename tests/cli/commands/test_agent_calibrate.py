@@ -3,18 +3,18 @@ import subprocess
 
 import pytest
 
-from support.board_app import (
+from support.cluster import wait_for
+from support.fakes.board_app import (
     IDLE_WATTS,
     seen_by_app,
     true_samples_per_second,
     true_watts,
     write_board_app,
 )
-from support.cluster import wait_for
-from support.fake_hardware import put, settings_of
+from support.fakes.hardware import put, settings_of
 from support.programs import BIN, run_command, run_json
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 SCENARIO = """
 training = {rounds = 1, local_steps = 1, deadline = "2x", update_size = "1 kbit"}

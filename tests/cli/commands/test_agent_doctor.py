@@ -1,9 +1,9 @@
 import pytest
 
-from support.fake_hardware import put
+from support.fakes.hardware import put
 from support.programs import run_command, run_json
 
-pytest_plugins = ["support.board_fixtures"]
+pytest_plugins = ["support.fakes.board_fixtures"]
 
 
 def snapshot(folder):

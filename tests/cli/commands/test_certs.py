@@ -11,10 +11,10 @@ from typer.testing import CliRunner
 
 from fedjoule import InputError
 from fedjoule_cli._commands.certs import command
-from fedjoule_cli._connection import endpoint_of
-from fedjoule_orchestrator._certificate_expiry import certificate_expiries
+from fedjoule_cli._options.connection import endpoint_of
+from fedjoule_orchestrator._security.certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._transport import Address
+from fedjoule_proto._channels.channels import Address
 from support.cluster import write_tiny_scenario
 
 DAY = 86400

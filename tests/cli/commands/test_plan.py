@@ -8,7 +8,7 @@ from contextlib import redirect_stdout
 import pytest
 
 import fedjoule
-from fedjoule_cli._plan_view import print_plan_json
+from fedjoule_cli._views.plan import print_plan_json
 from support.commands import PAPER_SCENARIO, call, call_json, svg_texts, write_policy
 from support.programs import BIN, run_command, run_json
 

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from support.audit import audit, job_to_toml, random_job, shortest_run_seconds
 from support.commands import call_json
+from support.planning.audit import audit, job_to_toml, random_job, shortest_run_seconds
 
 POLICIES = [row["name"] for row in call_json("policies") if row["package"] == "fedjoule"]
 

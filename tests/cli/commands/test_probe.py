@@ -8,10 +8,10 @@ import tomllib
 import pytest
 
 import fedjoule
-from fedjoule_orchestrator._ledger.rows import PartRow
-from support.board_app import IDLE_WATTS, seen_by_app, true_watts, write_board_app
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
 from support.cluster import TINY_APP, Cluster, wait_for
-from support.fake_hardware import FakeBoard, settings_of
+from support.fakes.board_app import IDLE_WATTS, seen_by_app, true_watts, write_board_app
+from support.fakes.hardware import FakeBoard, settings_of
 from support.programs import run_command
 
 BOARDS = """
@@ -55,7 +55,7 @@ def run_as_probed(cluster, path, **options):
     result = cluster.run(scenario=path, **options)
     assert result["met_deadline"] and not result["short_of_devices"]
     with cluster.ledger() as ledger:
-        return result, list(ledger.rows(PartRow, result["run_id"]))
+        return result, list(ledger.rows(DeviceRoundRow, result["run_id"]))
 
 
 @pytest.mark.paced

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from fedjoule_orchestrator._ledger.reader import read_ledger
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow
 from support.cluster import (
     TINY_APP,
     Cluster,
@@ -95,7 +95,7 @@ def test_the_controller_learns_a_shaped_links_top_rate_and_meets_the_deadline(be
         channel=WIDE_CHANNEL,
     )
     result = run.result()
-    far = [part for part in bed.rows(PartRow, result) if part.device == "far"]
+    far = [part for part in bed.rows(DeviceRoundRow, result) if part.device == "far"]
     assert far[0].granted_rate_bps > 2 * top_bps
     reached = sorted(part.update_bits / part.upload_seconds for part in far)
     assert reached[len(reached) // 2] == pytest.approx(top_bps, rel=0.15)
@@ -213,7 +213,7 @@ def test_bad_options_are_named(bed, options, complaint):
 def test_without_root_it_says_so():
     # The user is changed after the imports, which another user may not be allowed to read.
     script = (
-        "import os, fedjoule_cli._testbed.control, fedjoule_cli._service, fedjoule._discovery\n"
+        "import os, fedjoule_cli._testbed.control, fedjoule_cli._processes.service, fedjoule._extensions.discovery\n"
         "from fedjoule_cli._commands.testbed import command\n"
         "from fedjoule_cli._main import main\n"
         "os.geteuid() or os.seteuid(65534)\n"

@@ -30,7 +30,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """They take most of a small experiment's time."""
-    monkeypatch.setattr("fedjoule_cli._experiment.outcome.draw_summary", lambda *_: None)
+    monkeypatch.setattr("fedjoule_cli._studies.experiment.outcome.draw_summary", lambda *_: None)
 
 
 def experiment(*options, out="out", status=0, run=call_json):

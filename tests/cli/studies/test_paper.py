@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 import pytest
 
-from fedjoule_cli._paper import accuracy
+from fedjoule_cli._studies.paper import accuracy
 from support.commands import call, svg_texts
 from support.programs import unavailable
 

@@ -9,7 +9,7 @@ import pytest
 
 import fedjoule
 from fedjoule_cli._starter import write_starter
-from fedjoule_cli._tuning.trial import Order, Trial
+from fedjoule_cli._studies.tuning.trial import Order, Trial
 from support.cluster import TINY_APP, write_tiny_scenario
 from support.commands import call, call_json, svg_texts
 
@@ -38,7 +38,7 @@ def learning(monkeypatch):
                     break
             return Trial(order, len(curve), curve)
 
-        monkeypatch.setattr("fedjoule_cli._tuning.trainer.AppTrainer.__call__", train)
+        monkeypatch.setattr("fedjoule_cli._studies.tuning.trainer.AppTrainer.__call__", train)
 
     return use
 
@@ -165,7 +165,7 @@ def test_trials_that_all_fail_are_reported_and_not_drawn(monkeypatch):
     def fail(_, order):
         return Trial(order, 1, {}, "it diverged")
 
-    monkeypatch.setattr("fedjoule_cli._tuning.trainer.AppTrainer.__call__", fail)
+    monkeypatch.setattr("fedjoule_cli._studies.tuning.trainer.AppTrainer.__call__", fail)
     result = tune("--max-trials", 1, "--plot", "trade-off.svg", status=1)
     assert (result["best"], result["trials"][0]["failure"]) == (None, "it diverged")
     assert not Path("trade-off.svg").exists()

@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 
 import fedjoule
-from support.rounds import as_planned, blank_record, controller_for, first_round, still_trace
-from support.scenarios import paper_scenario
+from support.planning.rounds import (
+    as_planned,
+    blank_record,
+    controller_for,
+    first_round,
+    still_trace,
+)
+from support.planning.scenarios import paper_scenario
 
 SCENARIO = paper_scenario(271)
 DEVICES = SCENARIO.devices

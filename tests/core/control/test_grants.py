@@ -6,9 +6,9 @@ import pytest
 
 from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
 from fedjoule._control.pacing import request_upload
-from fedjoule._noma import shortest_upload_seconds
-from support.rounds import first_round
-from support.scenarios import paper_scenario, random_scenario
+from fedjoule._model.noma import shortest_upload_seconds
+from support.planning.rounds import first_round
+from support.planning.scenarios import paper_scenario, random_scenario
 
 
 def request_of(assignment, gain_factor=1.0):

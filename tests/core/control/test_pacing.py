@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from fedjoule._control.pacing import Pace, Pacer, request_upload
-from support.rounds import first_round
-from support.scenarios import paper_scenario, random_scenario
+from support.planning.rounds import first_round
+from support.planning.scenarios import paper_scenario, random_scenario
 
 
 def assigned(policy="joint-tdma", deadline_seconds=431, row=1, **options):

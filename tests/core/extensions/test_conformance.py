@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fedjoule import InfeasibleError, InputError, Plan, Policy
-from fedjoule._discovery import policy_names
+from fedjoule._extensions.discovery import policy_names
 from fedjoule.testing import assert_conforms, check_policy
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import fedjoule
 from fedjoule import InputError, Plan, Policy, PolicyError
-from support.scenarios import paper_scenario
+from support.planning.scenarios import paper_scenario
 
 FLAT_OUT = '''
 from fedjoule import Plan, Policy
@@ -40,8 +40,8 @@ PACKAGES = {
 
 SURVEY = """
 import json, fedjoule
-from fedjoule._discovery import describe_policies
-from support.scenarios import paper_scenario
+from fedjoule._extensions.discovery import describe_policies
+from support.planning.scenarios import paper_scenario
 
 rows = {row["name"]: row for row in describe_policies()}
 for name, row in rows.items():
@@ -126,7 +126,7 @@ def test_two_plugins_with_one_name_are_both_reported(survey):
 def test_the_exact_planners_load_neither_scipy_nor_cvxpy():
     source = """
         import sys, fedjoule
-        from support.scenarios import paper_scenario
+        from support.planning.scenarios import paper_scenario
         for policy in "joint-tdma", "joint-noma":
             fedjoule.plan(paper_scenario(), policy).to_dict()
         print(sorted({"scipy", "cvxpy", "flwr"} & set(sys.modules)))

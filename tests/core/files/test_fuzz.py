@@ -12,12 +12,12 @@ import pytest
 
 import fedjoule
 from fedjoule._files.cells import read_cells
-from fedjoule._files.keys import DEVICE, FAULTY, TRACE
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
 from fedjoule._files.trace import load_trace
-from fedjoule._units import UNITS
+from fedjoule._inputs.keys import DEVICE, FAULTY, TRACE
+from fedjoule._units.quantities import UNITS
 from support import files
-from support.scenarios import random_scenario
+from support.planning.scenarios import random_scenario
 
 CASES = 400 * int(os.environ.get("FEDJOULE_FUZZ", "1"))
 PAPER = fedjoule.load_scenario(files.SCENARIO)

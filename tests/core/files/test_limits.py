@@ -3,8 +3,8 @@ import os
 import pytest
 
 import fedjoule
-from fedjoule._files import limits
 from fedjoule._files.trace import load_trace
+from fedjoule._inputs import limits
 from support.files import SCENARIO, edited, fleet_from, refusal, saved, scenario_with
 
 

@@ -7,9 +7,9 @@ import jsonschema
 import pytest
 
 import fedjoule
-from fedjoule._files import keys, limits
 from fedjoule._files.schema import scenario_schema
-from fedjoule._units import UNITS, find_unit, parse_quantity
+from fedjoule._inputs import keys, limits
+from fedjoule._units.quantities import UNITS, find_unit, parse_quantity
 from support.files import refusal, saved, scenario_with
 from support.programs import REPOSITORY
 

@@ -5,8 +5,8 @@ import pytest
 import fedjoule
 from fedjoule._files.scenario import scenario_to_dict
 from support.files import DEVICES, SCENARIO, edited, refusal, saved
+from support.planning.scenarios import paper_scenario
 from support.programs import run_command, run_json
-from support.scenarios import paper_scenario
 
 TEXT = edited(SCENARIO, ('"near"', '"café"'))
 BOARD = """id = "far"

@@ -4,12 +4,12 @@ import jsonschema
 import pytest
 
 import fedjoule
-from fedjoule._files.keys import CHANNEL, DEVICE, TRAINING
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
-from fedjoule._units import TRAPS, UNITS, parse_quantity
+from fedjoule._inputs.keys import CHANNEL, DEVICE, TRAINING
+from fedjoule._units.quantities import TRAPS, UNITS, parse_quantity
 from support.files import sample_document
+from support.planning.scenarios import random_scenario
 from support.programs import REPOSITORY, run_command
-from support.scenarios import random_scenario
 
 PUBLISHED = (REPOSITORY / "docs" / "scenario.schema.json").read_text("utf-8")
 VALIDATOR = jsonschema.Draft7Validator(json.loads(PUBLISHED))

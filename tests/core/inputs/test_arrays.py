@@ -8,7 +8,7 @@ import fedjoule
 from fedjoule import Scenario
 from fedjoule._files.scenario import scenario_to_dict
 from support.files import SCENARIO, refusal, sample_document
-from support.scenarios import random_scenario
+from support.planning.scenarios import random_scenario
 
 PAPER = fedjoule.load_scenario(SCENARIO)
 KEYS = {

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fedjoule._columns import rising_order
+from fedjoule._model.columns import rising_order
 
 
 @pytest.mark.parametrize("count", [1, 4095, 4096, 70_000])

@@ -10,7 +10,7 @@ import pytest
 
 import fedjoule
 from fedjoule import InfeasibleError, InputError, Plan, Policy, PolicyError
-from support.scenarios import paper_scenario
+from support.planning.scenarios import paper_scenario
 
 
 class Custom(Policy):

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import fedjoule
 from fedjoule import Plan, PolicyError, Scenario, verify
-from support.scenarios import paper_scenario, random_scenario
+from support.planning.scenarios import paper_scenario, random_scenario
 
 PAPER = paper_scenario(1000)
 

@@ -7,8 +7,8 @@ import pytest
 
 import fedjoule
 from fedjoule import Plan, verify
-from support.noma import group_loads, wide_scenario
-from support.scenarios import paper_scenario, random_scenario, with_deadline
+from support.planning.noma import group_loads, wide_scenario
+from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 PAPER = paper_scenario(1000)
 TRAINING_SECONDS = 25 * 1000 * 6e6 / 16 / 2e9

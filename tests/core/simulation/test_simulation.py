@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import fedjoule
-from fedjoule._discovery import describe_policies
-from support.rounds import still_trace
-from support.scenarios import paper_scenario, random_scenario
-from support.wide_scenarios import any_scenario
+from fedjoule._extensions.discovery import describe_policies
+from support.planning.rounds import still_trace
+from support.planning.scenarios import paper_scenario, random_scenario
+from support.planning.wide_scenarios import any_scenario
 
 POLICIES = [row["name"] for row in describe_policies() if row["package"] == "fedjoule"]
 WEATHER = {"fading_db": 3, "jitter": 0.1}

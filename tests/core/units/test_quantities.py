@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule._units import WRITTEN_UNITS, format_quantity, parse_quantity
+from fedjoule._units.quantities import WRITTEN_UNITS, format_quantity, parse_quantity
 from support.files import refusal, scenario_with
 
 SPELLINGS = [

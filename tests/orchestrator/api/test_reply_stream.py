@@ -4,13 +4,13 @@ import random
 
 import pytest
 
-from fedjoule_orchestrator._journal import Reply
-from fedjoule_orchestrator._operator_service import _response_parts
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_proto._streams import BULK_CHUNK_BYTES
-from fedjoule_proto._transport import MAX_MESSAGE_BYTES, Address, Endpoint
+from fedjoule_orchestrator._api.operator_service import _response_parts
+from fedjoule_orchestrator._ledger.journal import Reply
+from fedjoule_proto._channels.channels import MAX_MESSAGE_BYTES, Address, Endpoint
+from fedjoule_proto._wire.streams import BULK_CHUNK_BYTES
 from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2 import RunRequest
+from fedjoule_runner._training.session import RunSession
 
 SIZES = (0, 1, 100, 40_000, BULK_CHUNK_BYTES, BULK_CHUNK_BYTES + 1, 3 * BULK_CHUNK_BYTES)
 

@@ -7,14 +7,14 @@ import time
 import pytest
 
 from fedjoule._types import PHASES
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from fedjoule_orchestrator._rates import cost_of
-from fedjoule_proto._streams import CHUNK_BYTES
-from fedjoule_proto._transport import Address, Endpoint, UnreachableError
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
+from fedjoule_orchestrator._security.rate_limits import cost_of
+from fedjoule_proto._channels.channels import Address, Endpoint, UnreachableError
+from fedjoule_proto._wire.streams import CHUNK_BYTES
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk
 from support.cluster import Cluster, wait_for, write_tiny_scenario
-from support.scripted_device import ScriptedDevice
+from support.fakes.scripted_device import ScriptedDevice
 
 MOST_DEVICES = 3
 MESSAGES_PER_SECOND = 2000
@@ -37,7 +37,7 @@ def run(cluster, other, rounds):
     result = cluster.run(scenario=scenario, config={"num-server-rounds": rounds})
     assert result["rounds_completed"] == rounds
     with cluster.ledger() as ledger:
-        parts = sorted(ledger.rows(PartRow, result["run_id"]), key=lambda part: part.round)
+        parts = sorted(ledger.rows(DeviceRoundRow, result["run_id"]), key=lambda part: part.round)
     assert [part.failure for part in parts if part.device == "sound"] == [None] * rounds
     return result["run_id"], [part.failure for part in parts if part.device == other]
 
@@ -101,7 +101,7 @@ def test_a_report_that_is_sent_again_counts_once(cluster):
         run_id, _ = run(cluster, "repeating", 1)
     with cluster.ledger() as ledger:
         assert [row.joules for row in ledger.rows(EnergyRow, run_id)] == [0.5]
-        assert {part.spent_joules for part in ledger.rows(PartRow, run_id)} == {None, 0.5}
+        assert {part.spent_joules for part in ledger.rows(DeviceRoundRow, run_id)} == {None, 0.5}
 
 
 def test_wild_outcomes_clocks_and_rounds_do_not_reach_the_others(cluster):

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from fedjoule import Device, OperatingPoint
-from fedjoule_orchestrator._specs import reported_device
-from fedjoule_proto._wire import specs_to_wire
+from fedjoule_orchestrator._devices.specs import reported_device
+from fedjoule_proto._wire.conversions import specs_to_wire
 
 RADIO = {"id": "a", "samples": 100, "update_bits": 1e6, "gain": 1e-9, "max_power_watts": 0.1}
 LAW = {"flops_per_sample": 1e6, "flops_per_cycle": 2, "max_frequency_hertz": 2e9}

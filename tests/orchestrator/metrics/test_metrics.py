@@ -11,8 +11,8 @@ import urllib.error
 import pytest
 
 from fedjoule_orchestrator import _page
+from support.fakes.staged_orchestrator import staged
 from support.programs import REPOSITORY, require_program
-from support.staged_orchestrator import staged
 
 HOSTILE_IDS = ['a",phase="x"} 9', "back\\slash\\n", "=1+1", "<b>{{ . }}</b> # é", "ends\\"]
 

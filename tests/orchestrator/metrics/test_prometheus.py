@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from support import wayward_policies
 from support.cluster import Cluster, write_tiny_scenario
-from support.fake_hardware import FakeBoard, put
+from support.fakes import wayward_policies
+from support.fakes.hardware import FakeBoard, put
 from support.programs import REPOSITORY, require_program, run_command
 from support.prometheus import DEPLOYED, scraping
 

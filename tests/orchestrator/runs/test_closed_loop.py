@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
 from support.cluster import IDS, Cluster, saved_weights, write_tiny_scenario
-from support.cuttable_link import CuttableLink
+from support.fakes.cuttable_link import CuttableLink
 
 pytestmark = pytest.mark.paced
 
@@ -44,7 +44,7 @@ def cluster(tmp_path_factory):
 
 def parts_of(cluster, result):
     with cluster.ledger() as ledger:
-        return list(ledger.rows(PartRow, result["run_id"]))
+        return list(ledger.rows(DeviceRoundRow, result["run_id"]))
 
 
 def held_seconds(part):

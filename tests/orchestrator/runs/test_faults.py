@@ -14,11 +14,11 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, EventRow, RoundRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from support.cluster import IDS, Cluster, wait_for, write_tiny_scenario
-from support.cuttable_link import CuttableLink
-from support.fake_hardware import FakeBoard, settings_of
+from support.fakes.cuttable_link import CuttableLink
+from support.fakes.hardware import FakeBoard, settings_of
 from support.programs import require_program, require_root, unavailable
 
 SCHEDULES = int(os.environ.get("FEDJOULE_FAULT_SCHEDULES", 3))
@@ -123,7 +123,7 @@ def test_a_run_completes_or_says_why_and_loses_nothing(lab, seed, record_propert
     with cluster.ledger() as ledger:
         run = ledger.find_run(f"seed-{seed}")
         rounds = [row.round for row in ledger.rows(RoundRow, run.run_id)]
-        parts = list(ledger.rows(PartRow, run.run_id))
+        parts = list(ledger.rows(DeviceRoundRow, run.run_id))
     record_property("state", run.state)
     if status == 0:
         assert (run.state, len(rounds)) == ("completed", ROUNDS)

@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 import fedjoule
-from fedjoule_orchestrator import _policy_worker
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow, RoundRow
-from support import wayward_policies
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow
+from fedjoule_orchestrator._policy_host import worker as _policy_worker
 from support.cluster import TINY_APP, Cluster, wait_for, write_tiny_scenario
+from support.fakes import wayward_policies
 from support.programs import run_command
 
 IDS = ("near", "far")
@@ -107,7 +107,9 @@ def test_a_swap_shows_its_saving_and_holds_from_the_next_round(cluster):
     (event,) = (each for each in rows(cluster, EventRow, result) if each.kind == "policy")
     assert event.text == "the policy is steady from round 3, in place of min-delay-tdma"
     # The preview knew what the held round's plan knew, and spoke of the three rounds after it.
-    held = sum(part.planned_joules for part in rows(cluster, PartRow, result) if part.round == 2)
+    held = sum(
+        part.planned_joules for part in rows(cluster, DeviceRoundRow, result) if part.round == 2
+    )
     assert preview["old_joules"] == pytest.approx(3 * held, rel=0.05)
     assert preview["new_joules"] < preview["old_joules"] / 2
 
@@ -127,7 +129,7 @@ def test_each_kind_of_failure_in_mid_run_costs_one_round_of_fallback(cluster):
     assert [each.round for each in fallbacks] == list(causes)
     assert all(causes[each.round] in each.text for each in fallbacks)
     assert {each.text for each in fallbacks} <= set(result["warnings"])
-    assert max(part.planned_power_watts for part in rows(cluster, PartRow, result)) <= 0.1001
+    assert max(part.planned_power_watts for part in rows(cluster, DeviceRoundRow, result)) <= 0.1001
 
     # The fallback shares out only what the hang has left, or else goes flat out.
     hung = rows(cluster, RoundRow, result)[6]

@@ -9,22 +9,22 @@ import pytest
 
 import fedjoule
 from fedjoule._control.controller import Controller
-from fedjoule_orchestrator._bookkeeping import round_record
-from fedjoule_orchestrator._ledger.rows import EventRow, PartRow
+from fedjoule_compat._flower.messages import FlowerApp
+from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
-from fedjoule_orchestrator._logbook import Logbook
-from fedjoule_orchestrator._members import Members
-from fedjoule_orchestrator._registry import Registry
-from fedjoule_orchestrator._runner import session
-from fedjoule_orchestrator._runner.training import RunOptions, new_run_request, resume_request
+from fedjoule_orchestrator._rounds.rows import round_record
+from fedjoule_orchestrator._runs.members import Members
+from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_proto._channels.channels import Address, Endpoint
 from fedjoule_proto.v1.agent_pb2 import Prepared, Register
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, RunRequest
+from fedjoule_runner._training import session
+from fedjoule_runner._training.training import RunOptions, new_run_request, resume_request
 from support.cluster import IDS, TINY_APP, Cluster, wait_for, write_tiny_scenario
+from support.fakes.scripted_device import ScriptedDevice
 from support.ledgers import MadeUpRun
-from support.scripted_device import ScriptedDevice
 
 
 class Scene:
@@ -107,8 +107,8 @@ def gathering(tmp_path):
     anywhere = Address("127.0.0.1", 0)
     with closing(Ledger(tmp_path)) as ledger:
         registry = Registry(Settings(state_dir=tmp_path, listen=anywhere, metrics=anywhere), ledger)
-        logbook = Logbook("run", ledger)
-        members = Members(scenario, RunRequest(run_id="run"), registry, logbook)
+        recorder = RunRecorder("run", ledger)
+        members = Members(scenario, RunRequest(run_id="run"), registry, recorder)
         members.open()
 
         async def join(id):
@@ -126,7 +126,7 @@ def test_a_device_that_leaves_just_before_the_start_makes_the_run_short(gatherin
         gathering.registry.remove(gathering.registry.connected["far"], "it died")
 
     asyncio.run(play())
-    gathering.logbook.open(MadeUpRun("run").row)
+    gathering.recorder.open(MadeUpRun("run").row)
     events = [(event.kind, event.text) for event in gathering.ledger.rows(EventRow, "run")]
     assert events == [("short", "device 'far' left: it died")]
 
@@ -144,7 +144,7 @@ def test_a_rejoin_waits_on_while_no_device_is_back(gathering):
     async def play():
         waiting = gathering.members.gather(IDS, 0, all_needed=False, spare_seconds=60)
         waiting = asyncio.create_task(waiting)
-        while "no device has come" not in (await gathering.logbook.news.get()).notice.text:
+        while "no device has come" not in (await gathering.recorder.news.get()).notice.text:
             pass
         await gathering.join("near")
         await waiting
@@ -161,7 +161,9 @@ def test_outages_cost_their_own_time_and_no_more():
         controller = Controller(run.scenario.replace(deadline=deadline), fedjoule.plan)
         for round in range(1, 6):
             _, row, *rest = run.round(round)
-            controller.observe(round_record(row, [r for r in rest if isinstance(r, PartRow)]))
+            controller.observe(
+                round_record(row, [r for r in rest if isinstance(r, DeviceRoundRow)])
+            )
             if round in (2, 5):
                 run.row = run.row._replace(elapsed_seconds=run.row.elapsed_seconds + outage_seconds)
                 controller.note_outage()

@@ -12,8 +12,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 import fedjoule
 from fedjoule._control.controller import Controller
-from fedjoule_orchestrator._bookkeeping import round_row
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
+from fedjoule_orchestrator._rounds.rows import round_row
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
 
 
@@ -89,7 +89,7 @@ def test_seed_decides_the_weights_and_only_sampled_devices_are_planned(cluster):
     assert np.array_equal(saved_weights(first)["0"], saved_weights(again)["0"])
     assert not np.array_equal(saved_weights(first)["0"], saved_weights(other)["0"])
     with cluster.ledger() as ledger:
-        assert len(list(ledger.rows(PartRow, first["run_id"]))) == 3 * 2
+        assert len(list(ledger.rows(DeviceRoundRow, first["run_id"]))) == 3 * 2
 
 
 @pytest.mark.parametrize("access", ["tdma", "noma"])
@@ -100,7 +100,7 @@ def test_each_policy_of_the_paper_steers_real_training(cluster, design, access):
     assert [(r["policy"], len(r["devices"])) for r in result["rounds"]] == [(policy, 3)] * 3
     with cluster.ledger() as ledger:
         assert {row.access for row in ledger.rows(RoundRow, result["run_id"])} == {access}
-        parts = list(ledger.rows(PartRow, result["run_id"]))
+        parts = list(ledger.rows(DeviceRoundRow, result["run_id"]))
     assert all(part.frequency_hertz and part.power_watts and part.spent_joules for part in parts)
 
 
@@ -108,7 +108,7 @@ def test_tdma_grants_never_overlap_and_noma_uploads_are_granted_together(cluster
     def granted_slots(policy):
         with_policy = cluster.run("--policy", policy)
         with cluster.ledger() as ledger:
-            parts = [p for p in ledger.rows(PartRow, with_policy["run_id"]) if p.round == 3]
+            parts = [p for p in ledger.rows(DeviceRoundRow, with_policy["run_id"]) if p.round == 3]
         starts = [part.upload_start_seconds - part.lateness_seconds for part in parts]
         lengths = [part.update_bits / part.granted_rate_bps for part in parts]
         return sorted(zip(starts, np.add(starts, lengths), strict=True)), with_policy

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 import fedjoule
-from fedjoule_orchestrator import _steering
+from fedjoule_orchestrator._runs import planner as _steering
 from fedjoule_plugins._selectors.oort import Oort
 from fedjoule_proto.v1.operator_pb2 import RunRequest
 from support.commands import PAPER_SCENARIO
@@ -16,7 +16,9 @@ def test_a_selector_that_hangs_is_named(monkeypatch):
     monkeypatch.setattr(Oort, "select", lambda *_: released.wait(30))
     monkeypatch.setattr(_steering, "_SELECTOR_SECONDS", 0.1)
     scenario = fedjoule.load_scenario(PAPER_SCENARIO).replace(selection="oort")
-    steering = _steering.Steering(scenario, RunRequest(), None, SimpleNamespace(elapsed_seconds=0))
+    steering = _steering.RoundPlanner(
+        scenario, RunRequest(), None, SimpleNamespace(elapsed_seconds=0)
+    )
     with pytest.raises(fedjoule.FedjouleError, match="selector 'oort' took over"):
         asyncio.run(steering.select(scenario.devices))
     released.set()

@@ -12,15 +12,19 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from fedjoule import FedjouleError
-from fedjoule_cli._connection import ask_orchestrator, endpoint_of
-from fedjoule_orchestrator._authority import ORCHESTRATOR, create_authority, opened_authority
-from fedjoule_proto._credentials import CertificateError, Holder
-from fedjoule_proto._transport import UnreachableError, error_of_call
+from fedjoule_cli._options.connection import ask_orchestrator, endpoint_of
+from fedjoule_orchestrator._security.authority import (
+    ORCHESTRATOR,
+    create_authority,
+    opened_authority,
+)
+from fedjoule_proto._channels.channels import UnreachableError, error_of_call
+from fedjoule_proto._channels.credentials import CertificateError, Holder
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 from support.cluster import Cluster, wait_for, write_tiny_scenario
+from support.fakes.scripted_device import ScriptedDevice
 from support.programs import run_command
-from support.scripted_device import ScriptedDevice
 
 DAY = 86400
 PAST = -3600
@@ -209,7 +213,7 @@ def test_the_orchestrator_is_renewed_without_a_restart(tmp_path, monkeypatch):
     certs = tmp_path / "certs"
     # Its certificate is for another name than the one that it is dialled by.
     with monkeypatch.context() as patch:
-        patch.setattr("fedjoule_orchestrator._authority._LOOPBACK_HOSTS", ())
+        patch.setattr("fedjoule_orchestrator._security.authority._LOOPBACK_HOSTS", ())
         create_authority(certs, ["localhost"], DAY)
     issue(certs, "operator", "admin")
     with Cluster(tmp_path) as cluster:

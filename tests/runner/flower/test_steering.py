@@ -11,9 +11,9 @@ import pytest
 from flwr.app import Error, Message
 
 from fedjoule import FedjouleError
-from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
-from support.fake_hardware import FakeBoard, put, settings_of
+from support.fakes.hardware import FakeBoard, put, settings_of
 from support.local_superlink import LocalSuperLink
 from support.programs import run_command
 from support.stock_flower import steered_copy
@@ -146,7 +146,7 @@ def test_a_slow_superlink_is_planned_with_and_the_deadline_is_met(lab):
     result = lab.run(link=link, app=app)
     assert result["duration_seconds"] <= result["deadline_seconds"]
     assert 0.3 < lab.rows(RoundRow, result)[0].planned_seconds < 1.6 - 0.7
-    slowdowns = [part.slowdown for part in lab.rows(PartRow, result)[1:]]
+    slowdowns = [part.slowdown for part in lab.rows(DeviceRoundRow, result)[1:]]
     assert slowdowns == pytest.approx([1, 1], abs=0.25)
 
 
@@ -157,7 +157,7 @@ def test_an_app_on_flowers_older_api_is_steered(lab, tmp_path):
     assert delivered(result) == [sorted(IDS)] * 2
     assert result["accuracy"] == 0.75
     assert saved_weights(result)["0"].tolist() == pytest.approx([2, 2])
-    assert {part.loss for part in lab.rows(PartRow, result)} == {0.5}
+    assert {part.loss for part in lab.rows(DeviceRoundRow, result)} == {0.5}
 
 
 def test_a_missing_agent_or_mod_is_named(lab, tmp_path):
@@ -260,6 +260,8 @@ def test_real_drivers_are_set_over_tls_through_a_restart_of_the_orchestrator(tmp
         result = lab.run(link=link, open_loop=True)
         assert (settings_of(clock), board.txpower_dbm) == as_found
     assert (result["rounds_completed"], result["energy_source"]) == (2, "measured")
-    assert [part.frequency_hertz for part in lab.rows(PartRow, result)] == pytest.approx([6e8] * 2)
+    assert [part.frequency_hertz for part in lab.rows(DeviceRoundRow, result)] == pytest.approx(
+        [6e8] * 2
+    )
     # Round 2 was sent twice. Flower's own work gets the CPU back, and the radio stays as granted.
     assert [(cpu, dbm < as_found[1]) for cpu, dbm in at_uploads] == [(as_found[0], True)] * 3

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import PartRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
 from support.programs import REPOSITORY, unavailable
 from support.stock_flower import StockFlower, steered_copy
@@ -39,7 +39,9 @@ def test_a_steered_app_is_planned_metered_and_trained_as_on_our_transport(lab, t
     assert metered == pytest.approx(result["energy_joules"])
 
     with cluster.ledger() as ledger:
-        rounds, parts = (list(ledger.rows(kind, result["run_id"])) for kind in (RoundRow, PartRow))
+        rounds, parts = (
+            list(ledger.rows(kind, result["run_id"])) for kind in (RoundRow, DeviceRoundRow)
+        )
     assert [part.failure for part in parts] == [None] * 4
     assert all(part.frequency_hertz and part.power_watts for part in parts)
     # A process starts for each message, which alone takes longer than this. The very first plan
@@ -70,5 +72,5 @@ def test_the_pytorch_example_trains_and_evaluates(lab, tmp_path):
     assert all(device["phase_joules"]["evaluate"] > 0 for device in result["devices"])
     assert sum(array.size for array in saved_weights(result).values()) == 430_698
     with cluster.ledger() as ledger:
-        sizes = [part.update_bits for part in ledger.rows(PartRow, result["run_id"])]
+        sizes = [part.update_bits for part in ledger.rows(DeviceRoundRow, result["run_id"])]
     assert sizes == pytest.approx([13.79e6] * 2, rel=0.01)

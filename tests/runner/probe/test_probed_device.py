@@ -6,15 +6,15 @@ import math
 import pytest
 
 from fedjoule import Fleet, OperatingPoint
-from fedjoule._cpu_model import top_speed
-from fedjoule._files.devices import check_device
-from fedjoule._radio_model import link_rate_bps
-from fedjoule._scenario import Channel
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow
-from fedjoule_orchestrator._probe.device import ProbedDevice
-from fedjoule_orchestrator._specs import reported_device
-from fedjoule_proto._wire import specs_to_wire
+from fedjoule._inputs.devices import check_device
+from fedjoule._model.cpu import top_speed
+from fedjoule._model.radio import link_rate_bps
+from fedjoule._model.scenario import Channel
+from fedjoule_orchestrator._devices.specs import reported_device
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
+from fedjoule_proto._wire.conversions import specs_to_wire
 from fedjoule_proto.v1.operator_pb2 import DeviceReport
+from fedjoule_runner._probe.device import ProbedDevice
 
 CHANNEL = Channel(20e6, 4e-13)
 TABLE = {"frequencies_hertz": [6e8, 1.8e9], "max_frequency_hertz": 1.8e9}
@@ -41,7 +41,9 @@ def row(kind, **values):
 
 
 def upload(seconds):
-    return row(PartRow, update_bits=8e6, upload_seconds=seconds, granted_power_watts=0.1, gain=1e-8)
+    return row(
+        DeviceRoundRow, update_bits=8e6, upload_seconds=seconds, granted_power_watts=0.1, gain=1e-8
+    )
 
 
 def reading(phase, watts, **more):

@@ -10,11 +10,11 @@ import pytest
 
 import fedjoule
 from fedjoule import InputError
-from fedjoule_orchestrator._ledger.rows import EvaluationRow, PartRow
-from fedjoule_orchestrator._runner.training import RunOptions, new_run_request, train
-from fedjoule_proto._app import forget_modules
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule_compat._flower.messages import FlowerApp
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow
+from fedjoule_proto._channels.channels import Address, Endpoint
+from fedjoule_proto._wire.app_identity import forget_modules
+from fedjoule_runner._training.training import RunOptions, new_run_request, train
 from support.cluster import TINY_APP, Cluster, saved_weights, write_tiny_scenario
 
 APP = TINY_APP.parent / "varied_app"
@@ -159,7 +159,7 @@ def test_a_numpy_client_with_a_server_fn_starts_afresh_in_each_run(run, cluster)
         result = run(OLDER, client="older")
         assert weights_of(result) == pytest.approx([AFTER_THREE_ROUNDS] * 4)
         assert (result["accuracy"], result["warnings"]) == (pytest.approx(TARGET / 10), [])
-    assert {part.loss for part in rows(cluster, PartRow, result)} == {2.0, 3.0, 4.0}
+    assert {part.loss for part in rows(cluster, DeviceRoundRow, result)} == {2.0, 3.0, 4.0}
 
 
 def test_an_older_strategy_keeps_its_central_accuracy_and_its_privacy(run):

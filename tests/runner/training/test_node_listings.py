@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 
 import fedjoule
-from fedjoule_orchestrator._runner.grid import OrchestratedGrid
 from fedjoule_proto.v1.operator_pb2 import ListNodesResponse
+from fedjoule_runner._training.grid import OrchestratedGrid
 from support.commands import PAPER_SCENARIO
 
 

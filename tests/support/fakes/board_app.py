@@ -5,7 +5,7 @@ Its speed and the fake sensor's reading follow the clock in the fake tree, and i
 
 import json
 
-from support.fake_hardware import put
+from support.fakes.hardware import put
 
 IDLE_WATTS = 2.0
 

@@ -5,9 +5,9 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from fedjoule_agent._hardware import open_hardware
+from fedjoule_agent._hardware.hardware import open_hardware
 from fedjoule_agent.drivers import _system
-from support.fake_hardware import FakeBoard, FakeKernel
+from support.fakes.hardware import FakeBoard, FakeKernel
 
 
 @pytest.fixture(name="board")

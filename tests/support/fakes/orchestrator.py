@@ -10,9 +10,9 @@ from flwr.app import ArrayRecord, RecordDict
 
 from fedjoule import Device, OperatingPoint
 from fedjoule._control.orders import Assignment, ComputeStep
-from fedjoule_proto._flower import encode_content
-from fedjoule_proto._streams import unbatched
-from fedjoule_proto._wire import assignment_to_wire, config_to_wire
+from fedjoule_compat._flower.messages import encode_content
+from fedjoule_proto._wire.conversions import assignment_to_wire, config_to_wire
+from fedjoule_proto._wire.streams import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.common_pb2 import Chunk, Envelope

@@ -8,10 +8,10 @@ import time
 import grpc
 from flwr.app import MetricRecord, RecordDict
 
-from fedjoule_proto._app import identify_app
-from fedjoule_proto._flower import decode_content, encode_content
-from fedjoule_proto._streams import unbatched
-from fedjoule_proto._transport import error_of_call
+from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_proto._channels.channels import error_of_call
+from fedjoule_proto._wire.app_identity import identify_app
+from fedjoule_proto._wire.streams import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
 from support.cluster import TINY_APP, wait_for

@@ -8,12 +8,12 @@ from contextlib import asynccontextmanager, closing
 from prometheus_client.parser import text_string_to_metric_families
 
 from fedjoule._types import PHASES
-from fedjoule_orchestrator._coordinator import Coordinator
-from fedjoule_orchestrator._http import serving_http
-from fedjoule_orchestrator._ledger.rows import EnergyRow, PartRow, RoundRow, RunRow
+from fedjoule_orchestrator._api.http import serving_http
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._runs.coordinator import Coordinator
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._transport import Address
+from fedjoule_proto._channels.channels import Address
 from fedjoule_proto.v1.agent_pb2 import Register
 
 
@@ -53,7 +53,7 @@ class Stage:
         for id in self.registry.connected:
             if joules is not ...:
                 self.report(round, id, joules, run_id)
-            parts.append(_row(PartRow, 1 / 7, device=id, **where, **observed))
+            parts.append(_row(DeviceRoundRow, 1 / 7, device=id, **where, **observed))
         self.ledger.commit(_row(RoundRow, 0.5, policy="joint-tdma", access="tdma", **where), *parts)
 
     def get(self, path, **headers):

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from fedjoule._noma import shortest_upload_seconds
-from support.scenarios import paper_scenario, with_deadline
+from fedjoule._model.noma import shortest_upload_seconds
+from support.planning.scenarios import paper_scenario, with_deadline
 
 
 def scenario_of(count, **columns):

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fedjoule import Channel, Device, Fleet, OperatingPoint, Scenario
-from fedjoule._scenario import resolve_deadline
+from fedjoule._model.scenario import resolve_deadline
 
 CHANNEL = Channel(bandwidth_hertz=2e6, noise_watts=1e-13, reference_gain=1e-3, path_loss_exponent=3)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import fedjoule
 from fedjoule_plugins._solvers.pipelined_chain import Chain, shortest_round_seconds
-from support.scenarios import paper_scenario, random_scenario, with_deadline
+from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 KINDS = (False, True, "mixed")
 OBJECTIVES = ("above-idle", "total")

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from fedjoule import Scenario
-from fedjoule._files.scenario_writer import scenario_to_dict
-from fedjoule._files.trace import Trace
-from fedjoule._policy_file import is_file_reference, split_reference
+from fedjoule._extensions import is_file_reference, split_reference
+from fedjoule._files import Trace, scenario_to_dict
 
 Setting = Literal["simulator", "emulated devices", "connected devices"]
 

@@ -7,17 +7,17 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fedjoule import FedjouleError, InfeasibleError
-from fedjoule._files.faults import printable
-from fedjoule._files.spreadsheet import write_csv
-from fedjoule._scenario_display import count
-from fedjoule_cli._console import stdout
-from fedjoule_cli._experiment.design import Design
-from fedjoule_cli._experiment.plot import draw_summary
-from fedjoule_cli._experiment.rows import Row
-from fedjoule_cli._experiment.summary import Estimate, Summary
-from fedjoule_cli._output import print_json, print_warning
-from fedjoule_cli._result_view import accuracy_text, joules_text
-from fedjoule_cli._tables import figures_table, print_table
+from fedjoule._files import write_csv
+from fedjoule._inputs import printable
+from fedjoule._model import count
+from fedjoule_cli._studies.experiment.design import Design
+from fedjoule_cli._studies.experiment.plot import draw_summary
+from fedjoule_cli._studies.experiment.rows import Row
+from fedjoule_cli._studies.experiment.summary import Estimate, Summary
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.output import print_json, print_warning
+from fedjoule_cli._terminal.tables import figures_table, print_table
+from fedjoule_cli._views.result import accuracy_text, joules_text
 
 _VERSION = 1
 

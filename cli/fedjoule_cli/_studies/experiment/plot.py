@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fedjoule._files.faults import printable
-from fedjoule._result import combined_source
+from fedjoule._inputs import printable
+from fedjoule._model import combined_source
 from fedjoule._units import format_quantity
-from fedjoule_cli._experiment.summary import Estimate, PolicySummary, Summary
 from fedjoule_cli._plots import COLOURS, figure, shorten
+from fedjoule_cli._studies.experiment.summary import Estimate, PolicySummary, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

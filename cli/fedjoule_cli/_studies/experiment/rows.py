@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fedjoule import FedjouleError, InfeasibleError, RunResult
-from fedjoule._discovery import policy_name
-from fedjoule_cli._experiment.design import Cell
+from fedjoule._extensions import policy_name
+from fedjoule_cli._studies.experiment.design import Cell
 
 _LEAST_COVERAGE = 0.98
 

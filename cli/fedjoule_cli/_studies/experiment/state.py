@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from fedjoule import InputError
-from fedjoule._files.faults import printable
-from fedjoule_cli._experiment.design import Cell, Design
-from fedjoule_cli._experiment.rows import Row
+from fedjoule._inputs import printable
+from fedjoule_cli._studies.experiment.design import Cell, Design
+from fedjoule_cli._studies.experiment.rows import Row
 
 STATE_NAME = "state.jsonl"
 _VERSION = 1

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from scipy.special import stdtrit
 
-from fedjoule._comparison import Record
-from fedjoule._result import combined_source
-from fedjoule_cli._experiment.rows import Row
+from fedjoule._model import combined_source
+from fedjoule._planning import Record
+from fedjoule_cli._studies.experiment.rows import Row
 
 
 class Estimate(NamedTuple):

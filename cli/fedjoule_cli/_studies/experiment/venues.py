@@ -12,19 +12,17 @@ from typing import Protocol
 
 import fedjoule
 from fedjoule import FedjouleError, InputError, PolicyError, RunResult
-from fedjoule._discovery import load_policy
-from fedjoule._files.scenario_writer import write_scenario
-from fedjoule._files.text import replacing
-from fedjoule._policy_file import _run_source, is_file_reference
-from fedjoule._simulation.world import conditions
-from fedjoule_cli._connection import ask_orchestrator
-from fedjoule_cli._experiment.design import Cell, Design
-from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
-from fedjoule_cli._local_fleet import LocalFleet
-from fedjoule_cli._output import plugin_output_aside
-from fedjoule_proto._app import describe_app, identify_app
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._transport import Endpoint
+from fedjoule._extensions import _run_source, is_file_reference, load_policy
+from fedjoule._files import replacing, write_scenario
+from fedjoule._simulation import conditions
+from fedjoule_cli._options.connection import ask_orchestrator
+from fedjoule_cli._processes.fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._processes.local_fleet import LocalFleet
+from fedjoule_cli._studies.experiment.design import Cell, Design
+from fedjoule_cli._terminal.output import plugin_output_aside
+from fedjoule_compat._flower import seed_generators
+from fedjoule_proto._channels import Endpoint
+from fedjoule_proto._wire import describe_app, identify_app
 from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest, StatusRequest
 
 _POLL_SECONDS = 0.25
@@ -95,7 +93,14 @@ class Runner:
         write_scenario(self.design.scenario, self.scenario_path, heading=heading)
 
     def run(self, cell: Cell, name: str, endpoint: Endpoint) -> RunResult:
-        command = [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), "fedjoule"]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "fedjoule_cli._processes.child",
+            str(os.getpid()),
+            "fedjoule",
+        ]
         command += ["run", str(self.app), f"--scenario={self.scenario_path}", *self._options]
         command += [f"--policy={cell.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
         command += [f"--out={self.folder / 'models'}", f"--wait={self.wait_seconds} s", "--json"]

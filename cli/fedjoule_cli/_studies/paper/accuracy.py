@@ -11,7 +11,7 @@ from flwr.app import ArrayRecord, MetricRecord, RecordDict
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
 from fedjoule import InputError
-from fedjoule._comparison import Record
+from fedjoule._planning import Record
 from fedjoule_cli._starter.app.digits import data
 
 DEVICES = 3
@@ -33,7 +33,7 @@ def load_network(cnn: bool) -> ModuleType:
         return import_module("fedjoule_cli._starter.app.digits.network")
     if find_spec("torch") is None:
         raise InputError("--cnn needs PyTorch, which is not installed: pip install torch")
-    return import_module("fedjoule_cli._paper.cnn")
+    return import_module("fedjoule_cli._studies.paper.cnn")
 
 
 def train_federated(training: Training, rounds: int, local_steps: int) -> Iterator[Record]:

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule._comparison import Record
-from fedjoule._files.spreadsheet import write_csv
-from fedjoule_cli._paper.accuracy import DEVICES, Training, load_network, train_federated
-from fedjoule_cli._paper.sweeps import FITTED, SCHEDULES, STATED, SWEEPS, sweep_records
+from fedjoule._files import write_csv
+from fedjoule._planning import Record
 from fedjoule_cli._plots import require_matplotlib
 from fedjoule_cli._plots.curves import Axis, draw_curves
 from fedjoule_cli._starter.app.digits.data import digits_file
-from fedjoule_cli._tables import with_progress
+from fedjoule_cli._studies.paper.accuracy import DEVICES, Training, load_network, train_federated
+from fedjoule_cli._studies.paper.sweeps import FITTED, SCHEDULES, STATED, SWEEPS, sweep_records
+from fedjoule_cli._terminal.tables import with_progress
 
 _TARGET_ACCURACY = 0.85
 

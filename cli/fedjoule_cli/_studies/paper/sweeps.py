@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import fedjoule
-from fedjoule._comparison import Record
+from fedjoule._planning import Record
 from fedjoule_cli._plots.curves import Axis
 
 # Rounds and local steps that reach 85% accuracy in the paper.

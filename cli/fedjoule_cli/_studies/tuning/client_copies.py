@@ -11,9 +11,8 @@ from types import ModuleType
 from flwr.clientapp import ClientApp
 
 from fedjoule import InputError
-from fedjoule_proto._app import forget_modules
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._seeding import seed_generators
+from fedjoule_compat._flower import FlowerApp, seed_generators
+from fedjoule_proto._wire import forget_modules
 
 # Each copy may hold a data set.
 _MOST_COPIES = 32

@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from fedjoule._types import Floats
-from fedjoule_cli._tuning.trial import Trial
+from fedjoule_cli._studies.tuning.trial import Trial
 
 # A slope of -1 means that local steps replace rounds perfectly, and 0 that they do not help.
 _SLOPE = -0.8

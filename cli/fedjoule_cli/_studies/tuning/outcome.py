@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from fedjoule._files.faults import printable
-from fedjoule._files.scenario_writer import write_scenario
-from fedjoule._scenario_display import count
+from fedjoule._files import write_scenario
+from fedjoule._inputs import printable
+from fedjoule._model import count
 from fedjoule._units import format_quantity
-from fedjoule_cli._console import stdout
-from fedjoule_cli._result_view import accuracy_text, joules_text
-from fedjoule_cli._tables import figures_table, print_table
-from fedjoule_cli._tuning.search import Choice, Search
-from fedjoule_cli._tuning.trial import Trial
+from fedjoule_cli._studies.tuning.search import Choice, Search
+from fedjoule_cli._studies.tuning.trial import Trial
+from fedjoule_cli._terminal.console import stdout
+from fedjoule_cli._terminal.tables import figures_table, print_table
+from fedjoule_cli._views.result import accuracy_text, joules_text
 
 _VERSION = 1
 _ENDINGS = {

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedjoule_cli._plots import COLOURS, figure
-from fedjoule_cli._tuning.search import Choice, Search
+from fedjoule_cli._studies.tuning.search import Choice, Search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import InputError
-from fedjoule_cli._tuning.costs import Costs
-from fedjoule_cli._tuning.forecast import Forecast
-from fedjoule_cli._tuning.trial import Order, Trainer, Trial
+from fedjoule_cli._studies.tuning.costs import Costs
+from fedjoule_cli._studies.tuning.forecast import Forecast
+from fedjoule_cli._studies.tuning.trial import Order, Trainer, Trial
 
 # The search ends when no untried N is expected to save this share of the energy.
 _WORTHWHILE_SAVING = 0.004

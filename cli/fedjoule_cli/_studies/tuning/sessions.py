@@ -11,15 +11,15 @@ import numpy as np
 from flwr.app import Context, Message, RecordDict
 
 from fedjoule import FedjouleError, Scenario
-from fedjoule_cli._tuning.client_copies import ClientCopies
-from fedjoule_orchestrator._journal import Reply
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_orchestrator._updates import summarise
-from fedjoule_proto import _flower
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._transport import Endpoint
+from fedjoule_cli._studies.tuning.client_copies import ClientCopies
+from fedjoule_compat._flower import messages as _flower
+from fedjoule_compat._flower import seed_generators
+from fedjoule_orchestrator._ledger import Reply
+from fedjoule_orchestrator._rounds import summarise
+from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import config_from_wire, is_training_type, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_runner._training import RunSession
 
 
 class Enough(BaseException):

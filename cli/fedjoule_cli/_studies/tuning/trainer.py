@@ -10,15 +10,15 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule._files.faults import printable
-from fedjoule._files.scenario_writer import scenario_to_dict
-from fedjoule._scenario_display import count
-from fedjoule_cli._console import stderr
-from fedjoule_cli._fresh_process import child_process, reported_error, sudden_end
-from fedjoule_cli._output import print_warning
-from fedjoule_cli._result_view import accuracy_text
-from fedjoule_cli._tuning.trial import Order, Trial
-from fedjoule_proto._transport import Endpoint
+from fedjoule._files import scenario_to_dict
+from fedjoule._inputs import printable
+from fedjoule._model import count
+from fedjoule_cli._processes.fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._studies.tuning.trial import Order, Trial
+from fedjoule_cli._terminal.console import stderr
+from fedjoule_cli._terminal.output import print_warning
+from fedjoule_cli._views.result import accuracy_text
+from fedjoule_proto._channels import Endpoint
 
 # On devices a trial runs as the operating system sees fit, so it ends long before any deadline.
 _UNPACED_POLICY = "governor"
@@ -74,7 +74,7 @@ class AppTrainer:
 
     def _news(self, order: Order) -> Generator[dict[str, Any], None, None]:
         """The last item has the key "warnings" or "error"."""
-        command = [sys.executable, "-P", "-m", "fedjoule_cli._tuning.trial_process"]
+        command = [sys.executable, "-P", "-m", "fedjoule_cli._studies.tuning.trial_process"]
         with TemporaryDirectory(prefix="fedjoule-") as folder:
             log = Path(folder) / "trial.log"
             with child_process(command, log) as process:

@@ -10,13 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import FedjouleError
-from fedjoule._files.scenario import scenario_from_dict
-from fedjoule_cli._tuning.sessions import Curve, DeviceSession, Enough, LocalSession
-from fedjoule_orchestrator._runner.session import RunSession
-from fedjoule_orchestrator._runner.training import RunOptions, _play, new_run_request
-from fedjoule_proto._flower import FlowerApp
-from fedjoule_proto._seeding import seed_generators
-from fedjoule_proto._transport import Address, Endpoint
+from fedjoule._files import scenario_from_dict
+from fedjoule_cli._studies.tuning.sessions import Curve, DeviceSession, Enough, LocalSession
+from fedjoule_compat._flower import FlowerApp, seed_generators
+from fedjoule_proto._channels import Address, Endpoint
+from fedjoule_runner._training import RunOptions, RunSession, _play, new_run_request
 
 
 def _train(job: dict[str, Any], report: Callable[..., None]) -> list[str]:

@@ -19,8 +19,8 @@ from scipy import sparse
 
 from fedjoule import InfeasibleError, InputError, Plan, PolicyError, Scenario
 from fedjoule._types import Access
-from fedjoule_plugins._solvers.conic_links import Links
-from fedjoule_plugins._solvers.convex_round import ConvexRound, Timing
+from fedjoule_plugins._solvers.reference.conic_links import Links
+from fedjoule_plugins._solvers.reference.convex_round import ConvexRound, Timing
 
 MAX_DEVICES = {"tdma": 100_000, "noma": 14}
 # The repaired plan must be this close to Clarabel's dual bound.

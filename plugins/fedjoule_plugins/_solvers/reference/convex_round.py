@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import InputError, Plan, Scenario
-from fedjoule._feasibility import require_feasible
+from fedjoule._model import require_feasible
 from fedjoule._types import Access, Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import UploadCost, charged_idle_watts

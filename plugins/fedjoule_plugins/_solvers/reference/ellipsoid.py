@@ -11,9 +11,9 @@ import numpy as np
 
 from fedjoule import Plan, PolicyError, Scenario
 from fedjoule._types import Access, Floats
-from fedjoule_plugins._solvers.convex_round import ConvexRound, Timing
-from fedjoule_plugins._solvers.ellipsoid_dual import DualFunction
-from fedjoule_plugins._solvers.ellipsoid_method import Point, ascend
+from fedjoule_plugins._solvers.reference.convex_round import ConvexRound, Timing
+from fedjoule_plugins._solvers.reference.ellipsoid_dual import DualFunction
+from fedjoule_plugins._solvers.reference.ellipsoid_method import Point, ascend
 
 MAX_DEVICES = {"tdma": 32, "noma": 8}
 _WANTED_GAP = 1e-6

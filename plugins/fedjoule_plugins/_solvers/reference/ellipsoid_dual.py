@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fedjoule._types import Floats, Indices
-from fedjoule_plugins._solvers.convex_round import ConvexRound, Timing
 from fedjoule_plugins._solvers.device_cost import TrainingCost
+from fedjoule_plugins._solvers.reference.convex_round import ConvexRound, Timing
 from fedjoule_plugins._solvers.shannon import best_nats
 
 

@@ -1,0 +1,3 @@
+"""What the commands print."""
+
+from fedjoule_cli._views.live import LiveView

@@ -1,0 +1,14 @@
+"""Flower's private parts, so that a new Flower release is checked in one place."""
+
+from fedjoule_compat._flower.messages import (
+    FlowerApp,
+    decode_content,
+    describe_exception,
+    encode_content,
+    parse_config,
+    seal,
+    view_content,
+)
+from fedjoule_compat._flower.seeding import seed_generators
+from fedjoule_compat._flower.strategy_hooks import call_server_app, watching_strategies
+from fedjoule_compat._flower.superlink import installed_app_dir, keeping_identity

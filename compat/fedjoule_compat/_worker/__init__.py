@@ -1,0 +1,1 @@
+"""The child processes that run the user's app on a device."""

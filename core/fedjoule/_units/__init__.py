@@ -1,0 +1,3 @@
+"""Numbers and quantities, as people write them."""
+
+from fedjoule._units.quantities import Kind, format_quantity, parse_quantity

@@ -1,0 +1,1 @@
+"""Energy by phase, and the reports that carry it."""

@@ -1,0 +1,1 @@
+"""Policies, each in a process that can be killed."""

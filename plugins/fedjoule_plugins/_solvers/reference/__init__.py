@@ -1,0 +1,1 @@
+"""Slow, general solvers that check the fast ones."""

@@ -1,0 +1,27 @@
+"""What messages carry, and conversions to and from them."""
+
+from fedjoule_proto._wire.app_identity import describe_app, forget_modules, identify_app
+from fedjoule_proto._wire.conversions import (
+    Config,
+    FailureCode,
+    assignment_from_wire,
+    assignment_to_wire,
+    config_from_wire,
+    config_to_wire,
+    energy_to_wire,
+    is_training_type,
+    optional,
+    specs_from_wire,
+    specs_of,
+    specs_to_wire,
+    stable_id,
+)
+from fedjoule_proto._wire.payload import Data, arrays_of, join_payload, records_of, split_payload
+from fedjoule_proto._wire.streams import (
+    BULK_CHUNK_BYTES,
+    CHUNK_BYTES,
+    Reassembly,
+    chunk_messages,
+    take_batch,
+    unbatched,
+)

@@ -1,0 +1,1 @@
+"""Scenarios and independent checks for planners."""
