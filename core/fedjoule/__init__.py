@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from fedjoule._extensions.policy import Policy
     from fedjoule._extensions.selector import Selector
     from fedjoule._files.scenario import load_scenario
-    from fedjoule._model.fleet import Device, Fleet, OperatingPoint
+    from fedjoule._fleet.channel import Channel
+    from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
     from fedjoule._model.history import RoundRecord
     from fedjoule._model.result import RunResult
-    from fedjoule._model.scenario import Channel, Scenario
+    from fedjoule._model.scenario import Scenario
     from fedjoule._planning.comparison import compare, sweep
     from fedjoule._planning.planner import plan
     from fedjoule._plans.plan import Plan
@@ -52,14 +53,15 @@ _NAMES_BY_MODULE = {
     "_planning.comparison": ("compare", "sweep"),
     "_errors": ("FedjouleError", "InfeasibleError", "InputError", "PolicyError"),
     "_files.scenario": ("load_scenario",),
-    "_model.fleet": ("Device", "Fleet", "OperatingPoint"),
+    "_fleet.devices": ("Device", "Fleet", "OperatingPoint"),
     "_model.history": ("RoundRecord",),
     "_plans.plan": ("Plan",),
     "_planning.planner": ("plan",),
     "_extensions.policy": ("Policy",),
     "_progress": ("progress",),
     "_model.result": ("RunResult",),
-    "_model.scenario": ("Channel", "Scenario"),
+    "_fleet.channel": ("Channel",),
+    "_model.scenario": ("Scenario",),
     "_extensions.selector": ("Selector",),
     "_simulation.run": ("simulate",),
     "_plans.verify": ("Violation", "verify"),

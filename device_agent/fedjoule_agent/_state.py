@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
+from fedjoule._atomic import atomic_write
 from fedjoule_agent._config import AgentConfig
 
 REAL_SYSFS = Path("/sys")
@@ -50,13 +51,5 @@ def check_writable(path: Path) -> None:
 
 
 def write_json(path: Path, data: Any, mode: int = 0o644) -> None:
-    """All or nothing, whenever the process dies."""
-    text = json.dumps(data, indent=2, allow_nan=False) + "\n"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        draft.touch(mode)
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic_write(path, mode) as file:
+        file.write(json.dumps(data, indent=2, allow_nan=False).encode() + b"\n")

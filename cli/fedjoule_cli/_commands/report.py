@@ -13,15 +13,13 @@ from fedjoule_cli._options.ledger import (
     CurrencyOption,
     PriceOption,
     StateArgument,
-    charge_texts,
-    energy_text,
-    outcome_text,
     state_dir_of,
     tariff_of,
 )
 from fedjoule_cli._terminal.console import stderr, stdout
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
 from fedjoule_cli._terminal.tables import with_progress
+from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text
 
 if TYPE_CHECKING:
     from fedjoule_orchestrator._ledger import LedgerReader, RunRow, Tariff

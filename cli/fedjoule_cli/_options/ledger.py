@@ -1,14 +1,11 @@
 """What the commands that read a ledger have in common."""
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule._inputs import printable
-from fedjoule_cli._views.result import joules_text
 
 if TYPE_CHECKING:
     from fedjoule_orchestrator._ledger import Tariff
@@ -45,27 +42,3 @@ def tariff_of(price: float | None, currency: str | None, carbon: float | None) -
     if currency and (len(currency) > _LONGEST_CURRENCY or not currency.isprintable()):
         raise InputError(f"--currency: use up to {_LONGEST_CURRENCY} printable characters.")
     return Tariff(price, currency, carbon)
-
-
-def outcome_text(summary: dict[str, Any]) -> str:
-    return str(summary["state"]) + (", late" if summary["met_deadline"] is False else "")
-
-
-def energy_text(summary: dict[str, Any]) -> str:
-    labels = [" + ".join(summary["energy_sources"]), "has gaps" if summary["has_gaps"] else ""]
-    label = ", ".join(filter(None, labels))
-    return joules_text(summary["energy_joules"]) + (f" ({label})" if label else "")
-
-
-def charge_texts(joules: float | None, tariff: "Tariff") -> dict[str, str]:
-    """By heading, for the rates that were given."""
-    names = {"cost": ("cost", printable(tariff.currency or "")), "co2_grams": ("CO2", "g")}
-    return {
-        names[key][0]: "missing" if value is None else f"{_decimal(value)} {names[key][1]}".strip()
-        for key, value in tariff.charges(joules).items()
-    }
-
-
-def _decimal(value: float) -> str:
-    places = max(2, 2 - math.floor(math.log10(value))) if value else 2
-    return f"{value:,.{places}f}"

@@ -111,7 +111,7 @@ class LocalFleet:
             sys.executable,
             "-P",
             "-m",
-            "fedjoule_cli._processes.child",
+            "fedjoule_cli._child",
             str(os.getpid()),
             program,
         ]

@@ -1,26 +1,28 @@
 """What `fedjoule runs` prints."""
 
+import math
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
 from fedjoule import Scenario
 from fedjoule._inputs import printable
 from fedjoule._model import summarise
-from fedjoule_cli._options.ledger import charge_texts, energy_text, outcome_text
 from fedjoule_cli._terminal.console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
 from fedjoule_cli._views.result import accuracy_text, joules_text
-from fedjoule_orchestrator._ledger import Tariff
+
+if TYPE_CHECKING:
+    from fedjoule_orchestrator._ledger import Tariff
 
 # A narrower terminal gets fewer columns. `fedjoule runs STATE_DIR RUN` has the rest.
 _WIDE_COLUMNS = 170
 _ONLY_WHEN_WIDE = ("rounds", "accuracy", "app", "seed", "fedjoule")
 
 
-def print_runs(summaries: list[dict[str, Any]], tariff: Tariff) -> None:
+def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
     if not summaries:
         stdout.print("No runs yet.")
         return
@@ -57,7 +59,7 @@ def print_runs(summaries: list[dict[str, Any]], tariff: Tariff) -> None:
 
 
 def print_run(
-    run: dict[str, Any], scenario: Scenario, tariff: Tariff, written: Path | None
+    run: dict[str, Any], scenario: Scenario, tariff: "Tariff", written: Path | None
 ) -> None:
     charges = charge_texts(run["energy_joules"], tariff)
     facts = {
@@ -84,3 +86,27 @@ def print_run(
         if text:
             table.add_row(name, printable(text))
     print_table(table)
+
+
+def outcome_text(summary: dict[str, Any]) -> str:
+    return str(summary["state"]) + (", late" if summary["met_deadline"] is False else "")
+
+
+def energy_text(summary: dict[str, Any]) -> str:
+    labels = [" + ".join(summary["energy_sources"]), "has gaps" if summary["has_gaps"] else ""]
+    label = ", ".join(filter(None, labels))
+    return joules_text(summary["energy_joules"]) + (f" ({label})" if label else "")
+
+
+def charge_texts(joules: float | None, tariff: "Tariff") -> dict[str, str]:
+    """By heading, for the rates that were given."""
+    names = {"cost": ("cost", printable(tariff.currency or "")), "co2_grams": ("CO2", "g")}
+    return {
+        names[key][0]: "missing" if value is None else f"{_decimal(value)} {names[key][1]}".strip()
+        for key, value in tariff.charges(joules).items()
+    }
+
+
+def _decimal(value: float) -> str:
+    places = max(2, 2 - math.floor(math.log10(value))) if value else 2
+    return f"{value:,.{places}f}"

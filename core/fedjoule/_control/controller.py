@@ -14,7 +14,7 @@ from fedjoule._control.selection import Selection
 from fedjoule._control.timing import RoundTiming
 from fedjoule._errors import InfeasibleError
 from fedjoule._extensions.selector import Selector
-from fedjoule._model.fleet import Fleet
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.scenario import Scenario
 from fedjoule._plans.fastest import Planner, flat_out, plan_or_fastest

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedjoule._control.fading import GainTrack, Outlook
 from fedjoule._control.link import LinkEstimate
-from fedjoule._model.fleet import Fleet
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 
 # The least weight of a new slowdown: lower averages jitter away, higher follows a drift.

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedjoule._model.fleet import Fleet
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 from fedjoule._types import Floats

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fedjoule._model.fleet import Device
+from fedjoule._fleet.devices import Device
 from fedjoule._types import Access
 
 # A setting at this share of its limit is at the limit: general solvers stop just short.

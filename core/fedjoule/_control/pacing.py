@@ -10,8 +10,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep, UploadRequest
+from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
 from fedjoule._model.cpu import lower_hull
-from fedjoule._model.fleet import Device, Fleet, OperatingPoint
 from fedjoule._model.radio import LN2
 
 _SAME = 1e-9

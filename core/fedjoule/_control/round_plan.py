@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep
+from fedjoule._fleet.devices import COLUMNS, Device, Fleet
 from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz
-from fedjoule._model.fleet import COLUMNS, Device, Fleet
 from fedjoule._plans.plan import Plan
 from fedjoule._types import Floats
 

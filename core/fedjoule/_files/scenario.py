@@ -18,7 +18,7 @@ from fedjoule._inputs.ids import check_ids, read_id
 from fedjoule._inputs.keys import DEVICE, JOB_WIDE, POINTS, VERSION
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._inputs.settings import OPTION_TABLES, SECTION_OF, Settings
-from fedjoule._model.scenario import Scenario
+from fedjoule._model.scenario import Scenario, scenario_from_fields
 from fedjoule._units.quantities import describe_type
 
 __all__ = ["load_scenario", "scenario_from_dict", "scenario_to_dict", "write_scenario"]
@@ -68,7 +68,9 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
     channel = settings.new_channel()
     if devices is None:
         _read_devices(data.get("devices", []), table, faults)
-        return settings.new_scenario(channel, build_fleet(table, channel, faults))
+        return scenario_from_fields(
+            settings.new_fields(channel, build_fleet(table, channel, faults))
+        )
     list_faults = Faults(os.fspath(devices))
     try:
         read_device_list(devices, table, list_faults)
@@ -77,7 +79,7 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
         faults.absorb(list_faults)
         raise faults.error() from None
     faults.absorb(list_faults)
-    return settings.new_scenario(channel, fleet)
+    return scenario_from_fields(settings.new_fields(channel, fleet))
 
 
 def _check_version(version: object, faults: Faults) -> None:

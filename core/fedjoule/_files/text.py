@@ -1,12 +1,14 @@
 """Read a text file of bounded size in whatever encoding it was saved in, and write one safely."""
 
 import codecs
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO, TypeAlias
 
+from fedjoule._atomic import atomic_write
 from fedjoule._errors import InputError
 from fedjoule._inputs.faults import Faults
 
@@ -51,20 +53,13 @@ def read_encoded(path: PathLike, max_bytes: int, faults: Faults) -> tuple[bytes,
 def replacing(path: PathLike) -> Iterator[TextIO]:
     """Write a UTF-8 file that takes the place of `path` only once it is complete."""
     target = Path(path)
-    # A pipe or a device cannot be replaced, only written to.
-    in_place = target.exists() and not target.is_file()
-    target = target if in_place else target.resolve()
-    draft = target if in_place else target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-                yield file
-            if not in_place:
-                draft.replace(target)
-        finally:
-            if not in_place:
-                draft.unlink(missing_ok=True)
+        # A pipe or a device cannot be replaced, only written to.
+        in_place = target.exists() and not target.is_file()
+        with target.open("wb") if in_place else atomic_write(target.resolve()) as file:
+            text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+            yield text
+            text.detach()
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Check the path.") from None
 

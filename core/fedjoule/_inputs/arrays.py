@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Fleet
 from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
 from fedjoule._inputs.devices import build_fleet
 from fedjoule._inputs.faults import Faults, unknown_key_message
@@ -15,14 +17,12 @@ from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._inputs.quick_change import quickly_changed
 from fedjoule._inputs.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
-from fedjoule._model.fleet import Fleet
-from fedjoule._model.scenario import Channel, Scenario
 from fedjoule._types import Floats
 
 _DEVICE_KEYS = ("id", *DEVICE, POINTS)
 
 
-def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
+def new_fields(keys: Mapping[str, Any]) -> dict[str, Any]:
     faults = Faults("Scenario.from_arrays")
     settings, device_keys = _read_settings(keys, faults)
     settings.require_all()
@@ -33,19 +33,17 @@ def scenario_from_keys(keys: Mapping[str, Any]) -> Scenario:
         _check_count(count := lengths[0] if lengths else 1, faults)
         table.ids = tuple(f"device-{row}" for row in range(count))
     _read_device_keys(device_keys, table, faults)
-    return settings.new_scenario(channel, build_fleet(table, channel, faults))
+    return settings.new_fields(channel, build_fleet(table, channel, faults))
 
 
-def replace_keys(scenario: Scenario, keys: Mapping[str, Any]) -> Scenario:
+def changed_fields(old: Channel, devices: Fleet, keys: Mapping[str, Any]) -> dict[str, Any]:
     settings, device_keys = _read_settings(keys, Faults("Scenario.replace"))
-    channel = (
-        replace(scenario.channel, **settings.channel) if settings.channel else scenario.channel
-    )
-    fleet = quickly_changed(scenario.devices, scenario.channel, channel, device_keys)
+    channel = replace(old, **settings.channel) if settings.channel else old
+    fleet = quickly_changed(devices, old, channel, device_keys)
     if fleet is None:
-        fleet = _rebuilt_fleet(scenario, channel, device_keys, settings.faults)
+        fleet = _rebuilt_fleet(old, devices, channel, device_keys, settings.faults)
         settings.require_path_loss(channel, fleet)
-    return settings.changed_scenario(scenario, channel, fleet)
+    return settings.fields(channel, fleet)
 
 
 def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, dict[str, Any]]:
@@ -64,9 +62,9 @@ def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, d
 
 
 def _rebuilt_fleet(
-    scenario: Scenario, channel: Channel, keys: Mapping[str, Any], faults: Faults
+    old: Channel, devices: Fleet, channel: Channel, keys: Mapping[str, Any], faults: Faults
 ) -> Fleet:
-    table = tabulate_fleet(scenario.devices, scenario.channel)
+    table = tabulate_fleet(devices, old)
     dropped = set(keys)
     if dropped & {"distance", "gain"}:
         dropped |= {"distance", "gain"}
@@ -88,7 +86,7 @@ def _rebuilt_fleet(
     fleet = build_fleet(table, channel, faults)
     if np.isnan(fleet.distance_meters).all():
         for name in PATH_LOSS:
-            if getattr(scenario.channel, name) not in (None, getattr(channel, name)):
+            if getattr(old, name) not in (None, getattr(channel, name)):
                 faults.add(name, "would change nothing: no device has a distance")
     return fleet
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Fleet
 from fedjoule._inputs.faults import Faults
 from fedjoule._inputs.keys import DEVICE, FAULTY, POINTS
 from fedjoule._inputs.points import Points, read_points
-from fedjoule._model.fleet import Fleet
-from fedjoule._model.scenario import Channel
 from fedjoule._types import Floats
 from fedjoule._units.numerals import DecimalMark
 

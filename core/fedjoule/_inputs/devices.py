@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._inputs.device_table import DeviceTable, gain_at
 from fedjoule._inputs.faults import Faults
 from fedjoule._inputs.ids import id_complaint
 from fedjoule._inputs.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
 from fedjoule._inputs.limits import MAX_FLEET_POINTS
 from fedjoule._inputs.points import below_idle_message, table_complaints
-from fedjoule._model.fleet import Device, Fleet
-from fedjoule._model.scenario import Channel
 from fedjoule._types import Bools, Floats
 from fedjoule._units.quantities import format_quantity
 

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fedjoule._errors import InputError
+from fedjoule._fleet.devices import OperatingPoint
 from fedjoule._inputs.faults import Faults, shown, unknown_key_message
 from fedjoule._inputs.keys import POINT
 from fedjoule._inputs.limits import MAX_OPERATING_POINTS
-from fedjoule._model.fleet import OperatingPoint
 from fedjoule._units.numerals import DecimalMark
 from fedjoule._units.quantities import format_quantity
 

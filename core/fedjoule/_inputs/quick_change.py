@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fedjoule._errors import InputError
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Fleet
 from fedjoule._inputs.device_table import gain_at
 from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, Key
-from fedjoule._model.fleet import Fleet
-from fedjoule._model.scenario import Channel
 from fedjoule._types import Floats
 
 

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, get_args
 
 import numpy as np
 
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Fleet
 from fedjoule._inputs.faults import Faults, closest, shown
 from fedjoule._inputs.keys import APP, CHANNEL, FAULTY, MULTIPLE, TRAINING
 from fedjoule._inputs.limits import MAX_NESTING
-from fedjoule._model.fleet import Fleet
-from fedjoule._model.scenario import AppKeys, Channel, Scenario, resolve_deadline
 from fedjoule._types import Objective
 from fedjoule._units.quantities import describe_type
 
@@ -67,18 +67,14 @@ class Settings:
     def new_channel(self) -> Channel:
         return Channel(**{"bandwidth_hertz": FAULTY, "noise_watts": FAULTY, **self.channel})
 
-    def new_scenario(self, channel: Channel, fleet: Fleet) -> Scenario:
-        self.require_path_loss(channel, fleet)
+    def fields(self, channel: Channel, fleet: Fleet) -> dict[str, Any]:
+        """The scenario's fields that were given, or else every fault so far as one error."""
         self.faults.raise_any()
-        app = AppKeys(**self.app)
-        return resolve_deadline(Scenario(channel=channel, devices=fleet, app=app, **self.scenario))
+        return {**self.scenario, "channel": channel, "devices": fleet, "app": self.app}
 
-    def changed_scenario(self, old: Scenario, channel: Channel, fleet: Fleet) -> Scenario:
-        self.faults.raise_any()
-        app = replace(old.app, **self.app) if self.app else old.app
-        return resolve_deadline(
-            replace(old, channel=channel, devices=fleet, app=app, **self.scenario)
-        )
+    def new_fields(self, channel: Channel, fleet: Fleet) -> dict[str, Any]:
+        self.require_path_loss(channel, fleet)
+        return self.fields(channel, fleet)
 
     def _report_missing(self, name: str, message: str) -> None:
         self.faults.add(f"{SECTION_OF[name]}.{name}", message)

@@ -1,5 +1,7 @@
 """Devices, scenarios, and the physics of training and sending."""
 
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import COLUMNS, Device, OperatingPoint
 from fedjoule._model.columns import blocks, dot, rising_order
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,
@@ -10,7 +12,7 @@ from fedjoule._model.cpu import (
     top_speed,
 )
 from fedjoule._model.feasibility import require_feasible
-from fedjoule._model.fleet import COLUMNS, Device, OperatingPoint
+from fedjoule._model.fleet_display import count
 from fedjoule._model.metering import EnergyReport
 from fedjoule._model.noma import nats_per_hertz, received_snr, shortest_upload_seconds
 from fedjoule._model.radio import link_rate_bps, power_for_rate_watts, sending_watts
@@ -21,5 +23,4 @@ from fedjoule._model.result import (
     RunResult,
     combined_source,
 )
-from fedjoule._model.scenario import AppKeys, Channel, Scenario, shortest_tdma_run_seconds
-from fedjoule._model.scenario_display import count, summarise
+from fedjoule._model.scenario import AppKeys, Scenario, shortest_tdma_run_seconds, summarise

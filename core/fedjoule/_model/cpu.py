@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.columns import blocks, remembered
-from fedjoule._model.fleet import Fleet
 from fedjoule._types import Bools, Floats
 
 _SAME_FREQUENCY = 1e-9

@@ -1,28 +1,17 @@
-"""How a scenario shows itself in a shell or a notebook."""
+"""A scenario's devices as a table in a notebook."""
 
 from html import escape
 
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.cpu import fastest_frequency_hertz
-from fedjoule._model.scenario import Scenario
 from fedjoule._units.quantities import format_quantity
 
 _SHOWN_DEVICES = 10
 _HEADINGS = ("id", "samples", "gain", "max power", "fastest clock", "CPU model", "update")
 
 
-def summarise(scenario: Scenario) -> str:
-    deadline = format_quantity(scenario.deadline_seconds, "time")
-    if scenario.deadline_multiple is not None:
-        deadline += f" ({scenario.deadline_multiple:g}x)"
-    return (
-        f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')} of "
-        f"{count(scenario.local_steps, 'step')}, deadline {deadline}"
-    )
-
-
-def scenario_html(scenario: Scenario) -> str:
-    count, channel = len(scenario.devices), scenario.channel
-    fleet = scenario.devices.take(range(min(count, _SHOWN_DEVICES)))
+def fleet_html(devices: Fleet, caption: str) -> str:
+    fleet = devices.take(range(min(len(devices), _SHOWN_DEVICES)))
     rows = [
         (
             device.id,
@@ -35,12 +24,8 @@ def scenario_html(scenario: Scenario) -> str:
         )
         for device, hertz in zip(fleet, fastest_frequency_hertz(fleet).tolist(), strict=True)
     ]
-    caption = (
-        f"{summarise(scenario)}. Bandwidth {format_quantity(channel.bandwidth_hertz, 'frequency')},"
-        f" noise {format_quantity(channel.noise_watts, 'power')}, objective {scenario.objective}."
-    )
     body = "".join(_row(row, "td") for row in rows)
-    more = f"<p>and {count - len(fleet):,} more</p>" if count > len(fleet) else ""
+    more = f"<p>and {len(devices) - len(fleet):,} more</p>" if len(devices) > len(fleet) else ""
     return (
         f"<p><strong>Scenario</strong>: {escape(caption)}</p>"
         f"<table><thead>{_row(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>{more}"

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fedjoule._model.fleet import Device, Fleet
+from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._types import Floats
 
 LN2 = math.log(2)

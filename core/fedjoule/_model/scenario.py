@@ -6,21 +6,15 @@ from functools import cached_property
 from typing import Any
 
 from fedjoule._errors import InputError
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Fleet, read_only
+from fedjoule._inputs.arrays import changed_fields, new_fields
 from fedjoule._model.cpu import top_speed
-from fedjoule._model.fleet import Fleet, read_only
+from fedjoule._model.fleet_display import count, fleet_html
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._types import Floats, Objective
-
-
-@dataclass(frozen=True)
-class Channel:
-    """The shared uplink. The last two fields turn a distance into a gain."""
-
-    bandwidth_hertz: float
-    noise_watts: float
-    reference_gain: float | None = None
-    path_loss_exponent: float | None = None
+from fedjoule._units.quantities import format_quantity
 
 
 @dataclass(frozen=True)
@@ -62,9 +56,7 @@ class Scenario:
         all devices, or a sequence with one for each. Without `id`, the devices are named
         device-0, device-1 and so on.
         """
-        from fedjoule._inputs.arrays import scenario_from_keys
-
-        return scenario_from_keys(keys)
+        return scenario_from_fields(new_fields(keys))
 
     def replace(self, **keys: Any) -> "Scenario":
         """A copy with some keys of the scenario file changed, as in `replace(deadline="200 s")`.
@@ -72,23 +64,22 @@ class Scenario:
         Values are as in `from_arrays`. A deadline such as "1.5x" follows the change, and so do
         gains that came from distances.
         """
-        from fedjoule._inputs.arrays import replace_keys
-
-        return replace_keys(self, keys)
+        changes = changed_fields(self.channel, self.devices, keys)
+        app = replace(self.app, **named) if (named := changes.pop("app")) else self.app
+        return resolve_deadline(replace(self, app=app, **changes))
 
     def __getstate__(self) -> dict[str, Any]:
         # Cached arrays would come back writeable.
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __repr__(self) -> str:
-        from fedjoule._model.scenario_display import summarise
-
         return f"<Scenario: {summarise(self)}>"
 
     def _repr_html_(self) -> str:
-        from fedjoule._model.scenario_display import scenario_html
-
-        return scenario_html(self)
+        bandwidth = format_quantity(self.channel.bandwidth_hertz, "frequency")
+        noise = format_quantity(self.channel.noise_watts, "power")
+        caption = f"Bandwidth {bandwidth}, noise {noise}, objective {self.objective}."
+        return fleet_html(self.devices, f"{summarise(self)}. {caption}")
 
     @property
     def period_seconds(self) -> float:
@@ -117,6 +108,22 @@ class Scenario:
     def with_devices(self, devices: Fleet) -> "Scenario":
         """The same job on another fleet."""
         return resolve_deadline(replace(self, devices=devices))
+
+
+def scenario_from_fields(checked: Mapping[str, Any]) -> Scenario:
+    """From what `Settings.fields` returns."""
+    values: dict[str, Any] = {**checked, "app": AppKeys(**checked["app"])}
+    return resolve_deadline(Scenario(**values))
+
+
+def summarise(scenario: Scenario) -> str:
+    deadline = format_quantity(scenario.deadline_seconds, "time")
+    if scenario.deadline_multiple is not None:
+        deadline += f" ({scenario.deadline_multiple:g}x)"
+    return (
+        f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')} of "
+        f"{count(scenario.local_steps, 'step')}, deadline {deadline}"
+    )
 
 
 def shortest_tdma_run_seconds(scenario: Scenario) -> float:

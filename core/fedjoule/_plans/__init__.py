@@ -1,4 +1,4 @@
 """A round's plan: building it, pricing it and verifying it."""
 
 from fedjoule._plans.fastest import flat_out, plan_or_fastest
-from fedjoule._plans.views import MOST_DEVICES_DECODED, device_entries, plan_totals
+from fedjoule._plans.plan import MOST_DEVICES_DECODED, device_entries, plan_totals

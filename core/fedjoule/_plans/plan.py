@@ -1,6 +1,6 @@
 """A plan: the decisions for one round, and what they cost over the whole run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,9 +14,12 @@ from fedjoule._model.cpu import power_at
 from fedjoule._model.noma import decoding_shares
 from fedjoule._model.radio import sending_watts
 from fedjoule._model.scenario import Scenario
-from fedjoule._plans.views import plan_to_dict, plan_to_html, plan_to_text
+from fedjoule._plans.views import MOST_ROWS_SHOWN, plan_html
 from fedjoule._types import ACCESS_SCHEMES, Access, Floats
 
+FORMAT_VERSION = 1
+# Decoding takes up to K orders of K devices.
+MOST_DEVICES_DECODED = 1000
 # Each may be worked out from those before it.
 DECISIONS = (
     "frequency_hertz",
@@ -133,13 +136,22 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as `fedjoule plan --json` prints it."""
-        return plan_to_dict(self)
+        return {
+            **plan_totals(self),
+            "devices": list(device_entries(self, len(self.scenario.devices))),
+        }
 
     def __repr__(self) -> str:
-        return plan_to_text(self)
+        try:
+            return f"<Plan {self.policy or self.access}: {_summary(self)}>"
+        except (AttributeError, TypeError, ValueError):
+            # An author prints a plan just when it is malformed.
+            return f"<Plan {self.policy or self.access}: malformed, see fedjoule.verify>"
 
     def _repr_html_(self) -> str:
-        return plan_to_html(self)
+        joules = self.round_compute_joules + self.round_upload_joules
+        entries = device_entries(self, MOST_ROWS_SHOWN)
+        return plan_html(self.policy or self.access, _summary(self), entries, joules)
 
     @cached_property
     def decoding(self) -> tuple[DecodingShare, ...]:
@@ -209,3 +221,66 @@ class Plan:
         if self.scenario.objective == "total":
             return self.energy_joules
         return self.compute_joules + self.upload_joules
+
+
+def plan_totals(plan: Plan) -> dict[str, Any]:
+    """All of a plan's JSON but its devices."""
+    decoding = None
+    if plan.access == "noma" and len(plan.scenario.devices) <= MOST_DEVICES_DECODED:
+        decoding = [{"share": share, "order": list(order)} for share, order in plan.decoding]
+    return {
+        "version": FORMAT_VERSION,
+        "policy": plan.policy,
+        "access": plan.access,
+        "energy_source": "modelled",
+        "energy_joules": plan.energy_joules,
+        "compute_joules": plan.compute_joules,
+        "upload_joules": plan.upload_joules,
+        "idle_joules": plan.idle_joules,
+        "objective": plan.scenario.objective,
+        "objective_joules": plan.objective_joules,
+        "lower_bound_joules": plan.lower_bound_joules,
+        "time_price_watts": plan.time_price_watts,
+        "rounds": plan.scenario.rounds,
+        "duration_seconds": plan.duration_seconds,
+        "min_duration_seconds": plan.min_duration_seconds,
+        "deadline_seconds": plan.scenario.deadline_seconds,
+        "decoding": decoding,
+    }
+
+
+def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str, Any]]:
+    rows = slice(first, first + count)
+    columns = (
+        plan.frequency_hertz,
+        plan.compute_seconds,
+        plan.power_watts,
+        plan.rate_bps,
+        plan.bandwidth_hertz,
+        plan.upload_start_seconds,
+        plan.upload_seconds,
+    )
+    for device, frequencies, step_seconds, power, rate, band, start, seconds in zip(
+        plan.scenario.devices.ids[rows], *(column[rows].tolist() for column in columns), strict=True
+    ):
+        yield {
+            "id": device,
+            "compute": [
+                {"frequency_hertz": hertz if plan.sets_cpu else None, "seconds": lasts}
+                for hertz, lasts in zip(frequencies, step_seconds, strict=True)
+                if lasts > 0
+            ],
+            "power_watts": power if plan.sets_radio else None,
+            "rate_bps": rate,
+            "bandwidth_hertz": band,
+            "upload_start_seconds": start,
+            "upload_seconds": seconds,
+        }
+
+
+def _summary(plan: Plan) -> str:
+    count = len(plan.scenario.devices)
+    return (
+        f"{count:,} device{'s' * (count != 1)}, {plan.energy_joules:.6g} J modelled, "
+        f"{plan.duration_seconds:.6g} s of {plan.scenario.deadline_seconds:.6g} s"
+    )

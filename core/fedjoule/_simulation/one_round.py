@@ -9,7 +9,7 @@ from fedjoule._control.grants import grant_scheduler
 from fedjoule._control.orders import Assignment, Grant, UploadRequest
 from fedjoule._control.pacing import Pacer, request_upload
 from fedjoule._control.round_plan import RoundPlan
-from fedjoule._model.fleet import Device, Fleet
+from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.radio import sending_watts
 from fedjoule._simulation.world import Conditions

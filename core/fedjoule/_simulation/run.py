@@ -14,7 +14,7 @@ from fedjoule._errors import InputError
 from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name
 from fedjoule._extensions.selector import Selector
 from fedjoule._files.trace import Trace, load_trace
-from fedjoule._model.fleet import Fleet
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.result import DeviceEnergy, DeviceResult, RoundResult, RunResult
 from fedjoule._model.scenario import Scenario, require_scenario

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule._model.fleet import Device, Fleet, OperatingPoint
+from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
 from fedjoule._model.history import RoundRecord
-from fedjoule._model.scenario import Channel, Scenario, shortest_tdma_run_seconds
+from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 
 # Room for a policy that is far from optimal, such as one with equal slots.
 _DEADLINE_MULTIPLE = 6

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from fedjoule import InputError
+from fedjoule._atomic import atomic_write
 from fedjoule_orchestrator._security.certificate_fields import host_entry, name_of, outline
 from fedjoule_orchestrator._security.issued import (
     issued_certificates,
@@ -199,15 +200,8 @@ def _new_key(path: Path) -> ec.EllipticCurvePrivateKey:
 
 def _write(path: Path, data: bytes, mode: int = 0o644) -> None:
     """A running orchestrator sees the old file or the new one, and never a part."""
-    draft = path.with_name(f".{secrets.token_hex(8)}")
-    try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic_write(path, mode) as file:
+        file.write(data)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from flwr.app import ArrayRecord, Context, RecordDict
 from flwr.serverapp import ServerApp
 
 from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._atomic import atomic_write
 from fedjoule._files import scenario_from_dict, scenario_to_dict
 from fedjoule._model import RunResult
 from fedjoule_compat._flower import call_server_app, seed_generators, watching_strategies
@@ -153,14 +154,11 @@ def _require_writable(folder: Path) -> None:
 
 
 def _save(model: ArrayRecord, path: Path) -> str:
-    partial = path.with_suffix(".partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
         # Flower holds each array in NumPy's own file format, and an .npz is a zip of those.
-        with zipfile.ZipFile(partial, "w") as archive:
+        with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
             for name, array in model.items():
                 archive.writestr(f"{name}.npy", array.data)
-        partial.replace(path)
     except OSError as error:
         raise FedjouleError(
             f"the model cannot be saved to {path}: {error.strerror}. "

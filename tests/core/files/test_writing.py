@@ -10,7 +10,7 @@ import fedjoule
 from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict, write_scenario
 from fedjoule._files.spreadsheet import write_csv
 from fedjoule._files.text import replacing
-from fedjoule._model.fleet import COLUMNS
+from fedjoule._fleet.devices import COLUMNS
 from support.files import SCENARIO, refusal
 from support.planning.scenarios import random_scenario
 

@@ -97,7 +97,7 @@ class Runner:
             sys.executable,
             "-P",
             "-m",
-            "fedjoule_cli._processes.child",
+            "fedjoule_cli._child",
             str(os.getpid()),
             "fedjoule",
         ]
