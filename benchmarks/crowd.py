@@ -18,8 +18,8 @@ from fedjoule_agent._trainers.trainer import Trainer
 from fedjoule_agent.drivers._emulated import EmulatedHardware, Emulation
 from fedjoule_cli._options.connection import endpoint_of
 from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_compat._identity import identify_app
 from fedjoule_orchestrator._memory import collect_less_often
-from fedjoule_proto._wire.app_identity import identify_app
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 

@@ -1,13 +1,12 @@
-"""Tell one Flower app from another, and its code from its libraries, without importing Flower."""
+"""Tell one Flower app from another, without importing Flower."""
 
 import hashlib
 import os
-import sys
 import tomllib
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fedjoule import InputError
+from fedjoule_compat._sources import python_files
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 
@@ -26,7 +25,7 @@ def identify_app(directory: Path) -> AppIdentity:
     if not isinstance(project, dict):
         raise InputError(f"{manifest}: add a [project] table with a name and a version.")
     digest = hashlib.sha256()
-    for path in sorted(_python_files(directory)):
+    for path in sorted(python_files(directory)):
         # A checkout on Windows is the same app.
         source = path.read_bytes().replace(b"\r\n", b"\n")
         digest.update(os.fsencode(path.relative_to(directory).as_posix()) + b"\0" + source + b"\0")
@@ -35,29 +34,3 @@ def identify_app(directory: Path) -> AppIdentity:
         version=str(project.get("version", "")),
         fingerprint=digest.hexdigest()[:16],
     )
-
-
-def describe_app(app: AppIdentity) -> str:
-    return f"{app.name} {app.version} ({app.fingerprint})"
-
-
-def forget_modules(directory: Path, names: Iterable[str]) -> None:
-    """Have the next import run these modules again, where they are the app's own."""
-    sources = {str(path) for path in _python_files(directory)}
-    for name in names:
-        if getattr(sys.modules.get(name), "__dict__", {}).get("__file__") in sources:
-            del sys.modules[name]
-            package, _, attribute = name.rpartition(".")
-            # A package without an __init__.py stays, and would hand out the old module.
-            getattr(sys.modules.get(package), "__dict__", {}).pop(attribute, None)
-
-
-def _python_files(directory: Path) -> Iterator[Path]:
-    for path in directory.iterdir():
-        if path.name.startswith(".") or path.name in ("__pycache__", "build"):
-            continue
-        if path.suffix == ".py" and path.is_file():
-            yield path
-        elif path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK | os.X_OK):
-            is_environment = (path / "pyvenv.cfg").exists()
-            yield from () if is_environment else _python_files(path)

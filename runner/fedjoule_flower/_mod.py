@@ -12,7 +12,7 @@ from flwr.clientapp.typing import ClientAppCallable
 
 from fedjoule._progress import listening_to_progress
 from fedjoule_agent._trainers import decode_line, encode_line
-from fedjoule_compat._flower import seed_generators
+from fedjoule_compat._app import describe_exception, seed_generators
 from fedjoule_flower import _ticket
 from fedjoule_proto._wire import FailureCode
 
@@ -63,9 +63,6 @@ def _work(
         with agent.watching(), listening_to_progress(agent.report_progress):
             reply = call_next(message, ours)
     except Exception as error:
-        # Imported late: this module is loaded anew for every message.
-        from fedjoule_compat._flower import describe_exception
-
         agent.say("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
         raise
     context.state = ours.state

@@ -2,9 +2,9 @@
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
+from fedjoule_compat._app import records_of
 from fedjoule_compat._flower import encode_content
 from fedjoule_orchestrator._rounds import summarise
-from fedjoule_proto._wire import records_of
 
 
 def outline(content: RecordDict, *, is_update: bool) -> RecordDict:

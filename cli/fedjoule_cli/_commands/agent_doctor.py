@@ -38,7 +38,7 @@ def command(
     from fedjoule_agent._config import load_config
     from fedjoule_agent._hardware import diagnose, survey_device
     from fedjoule_agent._state import find_sysfs
-    from fedjoule_proto._wire import identify_app
+    from fedjoule_compat._identity import identify_app
 
     if app is not None:
         identify_app(app)

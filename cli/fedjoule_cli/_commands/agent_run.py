@@ -63,7 +63,7 @@ def command(
     from fedjoule_agent._trainers import ModTrainer, Trainer, Worker
     from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
     from fedjoule_cli._processes.service import run_until_signalled, stop_like_ctrl_c
-    from fedjoule_proto._wire import identify_app
+    from fedjoule_compat._identity import identify_app
 
     start_logging(log_format)
     device_id = clean_ids([device_id])[0]

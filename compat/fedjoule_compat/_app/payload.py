@@ -7,10 +7,11 @@ arrays' data of large content follows it instead:
 """
 
 import struct
-from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.common import serde
+from flwr.proto.recorddict_pb2 import RecordDict as RecordDictProto
 
 Data: TypeAlias = bytes | memoryview
 _Record = TypeVar("_Record")
@@ -30,25 +31,30 @@ def arrays_of(content: RecordDict) -> list[tuple[str, Array]]:
     return [item for record in records_of(content, ArrayRecord).values() for item in record.items()]
 
 
-def join_payload(content: RecordDict, serialise: Callable[[RecordDict], bytes]) -> bytes:
+def encode_content(content: RecordDict) -> bytes:
     data = [array.data for _, array in arrays_of(content)]
     if sum(map(len, data)) < _LARGE_BYTES:
-        return serialise(content)
+        return _serialise(content)
     hollowed = {name: _hollow(record) for name, record in records_of(content, ArrayRecord).items()}
-    head = serialise(RecordDict({**content, **hollowed}))
+    head = _serialise(RecordDict({**content, **hollowed}))
     return b"".join([_MARK, _SIZE.pack(len(head)), head, *data])
 
 
-def split_payload(
-    payload: bytes, parse: Callable[[bytes], RecordDict]
-) -> tuple[RecordDict, list[Data]]:
+def decode_content(payload: bytes) -> RecordDict:
+    content, data = view_content(payload)
+    for (_, array), its_data in zip(arrays_of(content), data, strict=True):
+        array.data = bytes(its_data)
+    return content
+
+
+def view_content(payload: bytes) -> tuple[RecordDict, list[Data]]:
     """The content, and the data that belongs in each of `arrays_of` it. No array is copied."""
     if not payload.startswith(_MARK):
-        content = parse(payload)
+        content = _parse(payload)
         return content, [array.data for _, array in arrays_of(content)]
     start = len(_MARK) + _SIZE.size
     end = start + _size_in(payload[len(_MARK) : start])
-    content = parse(payload[start:end])
+    content = _parse(payload[start:end])
     data: list[Data] = []
     for _, array in arrays_of(content):
         start, end = end, end + _size_in(array.data)
@@ -56,6 +62,14 @@ def split_payload(
     if end != len(payload):
         raise ValueError("the payload is not as long as its arrays")
     return content, data
+
+
+def _serialise(content: RecordDict) -> bytes:
+    return serde.recorddict_to_proto(content).SerializeToString()
+
+
+def _parse(data: bytes) -> RecordDict:
+    return serde.recorddict_from_proto(RecordDictProto.FromString(data))
 
 
 def _hollow(record: ArrayRecord) -> ArrayRecord:

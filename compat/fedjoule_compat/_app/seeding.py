@@ -20,7 +20,7 @@ _LOCAL_NOISE = {
 def seed_generators(seed: int, *stream: int) -> None:
     """Seed Python, NumPy and PyTorch, even if that is imported later. Streams are independent."""
     if stream:
-        seed = int.from_bytes(hashlib.sha256(repr((seed, *stream)).encode()).digest()[:4])
+        seed = int.from_bytes(hashlib.sha256(repr((seed, *stream)).encode()).digest()[:4], "big")
     random.seed(seed)
     np.random.seed(seed if seed < 2**32 else divmod(seed, 2**32))  # noqa: NPY002 - apps draw from it
     _TORCH.seed(seed)

@@ -1,5 +1,6 @@
 """Flower's private parts, so that a new Flower release is checked in one place."""
 
+from fedjoule_compat._app.seeding import seed_generators
 from fedjoule_compat._flower.messages import (
     FlowerApp,
     decode_content,
@@ -9,6 +10,5 @@ from fedjoule_compat._flower.messages import (
     seal,
     view_content,
 )
-from fedjoule_compat._flower.seeding import seed_generators
 from fedjoule_compat._flower.strategy_hooks import call_server_app, watching_strategies
 from fedjoule_compat._flower.superlink import installed_app_dir, keeping_identity

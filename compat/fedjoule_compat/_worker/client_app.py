@@ -20,9 +20,10 @@ from flwr.clientapp import ClientApp
 from fedjoule import InputError
 from fedjoule._progress import listening_to_progress
 from fedjoule_agent._trainers import Frame, read_frame
+from fedjoule_compat._app.seeding import seed_generators
 from fedjoule_compat._flower import messages as _flower
-from fedjoule_compat._flower.seeding import seed_generators
-from fedjoule_proto._wire import Config, FailureCode, forget_modules
+from fedjoule_compat._sources import forget_modules
+from fedjoule_proto._wire import Config, FailureCode
 from fedjoule_proto.v1.common_pb2 import Envelope
 
 _LARGE_MODEL_BYTES = 256 * 1024

@@ -13,7 +13,7 @@ from fedjoule_agent._state import REAL_SYSFS, state_dir
 from fedjoule_agent._trainers.trainer import Trainer
 from fedjoule_agent._trainers.worker import Worker
 from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
-from fedjoule_proto._wire import identify_app
+from fedjoule_compat._identity import identify_app
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,7 @@ from fedjoule._model import AppKeys
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent._hardware.profile import Point, Profile, Setting
 from fedjoule_agent._metering.phase_meter import PhaseMeter
-from fedjoule_agent._trainers.rehearsal import RUN_ID, Instruction, first_instruction
+from fedjoule_agent._trainers.first_message import RUN_ID, Instruction, first_instruction
 from fedjoule_agent._trainers.trainer import Trainer
 from fedjoule_agent.drivers import _system
 from fedjoule_agent.drivers._emulated import EmulatedHardware

@@ -61,7 +61,7 @@ class Profile:
 
 def present_setting(app_dir: Path | None, hardware: str, cpu: Cpu, meter: Meter) -> Setting:
     """Without an app, its name and fingerprint are empty."""
-    from fedjoule_proto._wire import identify_app
+    from fedjoule_compat._identity import identify_app
 
     app = None if app_dir is None else identify_app(app_dir)
     is_real = meter.source != "modelled"

@@ -14,7 +14,8 @@ from typing import Any
 from fedjoule import InputError
 from fedjoule_agent._trainers.frames import Frame, receive_frame, send_frame
 from fedjoule_agent._trainers.trainer import TaskError, Trainer
-from fedjoule_proto._wire import Config, FailureCode, config_from_wire, identify_app
+from fedjoule_compat._identity import identify_app
+from fedjoule_proto._wire import Config, FailureCode, config_from_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 
 # How long a cancelled app has to unwind before its process is killed.

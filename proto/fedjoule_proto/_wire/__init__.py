@@ -1,6 +1,5 @@
 """What messages carry, and conversions to and from them."""
 
-from fedjoule_proto._wire.app_identity import describe_app, forget_modules, identify_app
 from fedjoule_proto._wire.conversions import (
     Config,
     FailureCode,
@@ -8,7 +7,9 @@ from fedjoule_proto._wire.conversions import (
     assignment_to_wire,
     config_from_wire,
     config_to_wire,
+    describe_app,
     energy_to_wire,
+    fields_of,
     is_training_type,
     optional,
     specs_from_wire,
@@ -16,7 +17,6 @@ from fedjoule_proto._wire.conversions import (
     specs_to_wire,
     stable_id,
 )
-from fedjoule_proto._wire.payload import Data, arrays_of, join_payload, records_of, split_payload
 from fedjoule_proto._wire.streams import (
     BULK_CHUNK_BYTES,
     CHUNK_BYTES,

@@ -12,7 +12,7 @@ from fedjoule._control import Assignment, ComputeStep
 from fedjoule._errors import InputError
 from fedjoule._model import COLUMNS, Device, EnergyReport, OperatingPoint
 from fedjoule_proto.v1 import agent_pb2 as pb
-from fedjoule_proto.v1.common_pb2 import ConfigValue
+from fedjoule_proto.v1.common_pb2 import AppIdentity, ConfigValue
 
 Config: TypeAlias = dict[str, bool | int | float | str]
 
@@ -43,9 +43,17 @@ def is_training_type(message_type: str) -> bool:
     return message_type.partition(".")[0] == "train"
 
 
+def describe_app(app: AppIdentity) -> str:
+    return f"{app.name} {app.version} ({app.fingerprint})"
+
+
 def optional(message: Message, field: str) -> Any:
     """An optional field's value, or None."""
     return getattr(message, field) if message.HasField(field) else None
+
+
+def fields_of(message: Message) -> dict[str, Any]:
+    return {field.name: getattr(message, field.name) for field in message.DESCRIPTOR.fields}
 
 
 def config_to_wire(config: Mapping[str, Any]) -> dict[str, ConfigValue]:

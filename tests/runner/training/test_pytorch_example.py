@@ -43,7 +43,7 @@ def test_the_cnn_learns_and_the_seed_decides_its_weights(tmp_path):
 
 def test_a_model_that_is_built_as_pytorch_is_imported_follows_the_seed():
     program = (
-        "from fedjoule_compat._flower.seeding import seed_generators; seed_generators(7); "
+        "from fedjoule_compat._app.seeding import seed_generators; seed_generators(7); "
         "import torch; "
         "drawn = torch.rand(3); torch.manual_seed(7); assert drawn.equal(torch.rand(3))"
     )

@@ -9,8 +9,8 @@ import grpc
 from flwr.app import MetricRecord, RecordDict
 
 from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_compat._identity import identify_app
 from fedjoule_proto._channels.channels import error_of_call
-from fedjoule_proto._wire.app_identity import identify_app
 from fedjoule_proto._wire.streams import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub

@@ -21,8 +21,9 @@ from fedjoule_cli._processes.local_fleet import LocalFleet
 from fedjoule_cli._studies.experiment.design import Cell, Design
 from fedjoule_cli._terminal.output import plugin_output_aside
 from fedjoule_compat._flower import seed_generators
+from fedjoule_compat._identity import identify_app
 from fedjoule_proto._channels import Endpoint
-from fedjoule_proto._wire import describe_app, identify_app
+from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1.operator_pb2 import SetPolicyRequest, StatusRequest
 
 _POLL_SECONDS = 0.25

@@ -12,7 +12,7 @@ from flwr.clientapp import ClientApp
 
 from fedjoule import InputError
 from fedjoule_compat._flower import FlowerApp, seed_generators
-from fedjoule_proto._wire import forget_modules
+from fedjoule_compat._sources import forget_modules
 
 # Each copy may hold a data set.
 _MOST_COPIES = 32

@@ -1,0 +1,23 @@
+"""Loading an app, and making and reading its messages.
+
+The worker imports this in the app's own Python, so it runs on 3.10 with only NumPy and Flower.
+"""
+
+from fedjoule_compat._app.envelopes import (
+    SUPERLINK_NODE_ID,
+    Run,
+    envelope_of,
+    instruction_from,
+    metadata_of,
+    take_identity,
+)
+from fedjoule_compat._app.loading import AppFolder, describe_exception, parse_config
+from fedjoule_compat._app.payload import (
+    Data,
+    arrays_of,
+    decode_content,
+    encode_content,
+    records_of,
+    view_content,
+)
+from fedjoule_compat._app.seeding import seed_generators
