@@ -2,7 +2,6 @@
 
 import asyncio
 import resource
-import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from fedjoule import FedjouleError
 from fedjoule._extensions import POLICY_GROUP, load_plugin
 from fedjoule_orchestrator._api.agent_service import AgentService
 from fedjoule_orchestrator._api.http import serving_http
+from fedjoule_orchestrator._api.http_server import listen
 from fedjoule_orchestrator._api.operator_service import OperatorService
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._memory import collect_less_often, keep_freed_memory, share_one_heap
@@ -90,17 +90,15 @@ def _allow_files(count: int) -> None:
 
 
 def _bind(server: Any, address: Address, trust: Trust | None) -> Address:
+    # gRPC does not say why it cannot bind, so try it first with a plain socket.
+    listen(address, "--listen").close()
     try:
-        # gRPC does not say why it cannot bind, so try it first with a plain socket.
-        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        socket.create_server(address, family=family).close()
         if trust is None:
             return address._replace(port=server.add_insecure_port(str(address)))
         credentials = trust.server_credentials()
         return address._replace(port=server.add_secure_port(str(address), credentials))
-    except (OSError, RuntimeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise FedjouleError(f"--listen: cannot listen on {address}: {cause}.") from None
+    except RuntimeError as error:
+        raise FedjouleError(f"--listen: cannot listen on {address}: {error}.") from None
 
 
 def _close(ledger: Ledger) -> None:

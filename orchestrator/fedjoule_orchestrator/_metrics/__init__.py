@@ -1,6 +1,5 @@
 """Prometheus metrics, which follow what the ledger commits."""
 
-import threading
 from typing import NamedTuple
 
 from prometheus_client import ProcessCollector, generate_latest
@@ -24,7 +23,6 @@ class Metrics:
         self._coordinator = coordinator
         self._tally = Tally()
         self._stored = Stored(coordinator.settings)
-        self._turn = threading.Lock()
         self._process = ProcessCollector(registry=None)
         coordinator.ledger.listeners.append(self._tally.on_commit)
 
@@ -33,15 +31,14 @@ class Metrics:
         return Snapshot(self._tally.snapshot(), read_live(self._coordinator))
 
     def render(self, snapshot: Snapshot) -> bytes:
-        """In any thread."""
+        """In one thread at a time."""
         (tally, live), out = snapshot, Exposition(self._process.collect())
-        with self._turn:
-            if not self._coordinator.settings.metrics_totals:
-                write_devices(out, tally, live)
-            write_fleet(out, tally, live)
-            write_rounds(out, tally)
-            write_policy(out, tally, live)
-            write_run(out, tally, live)
-            self._stored.write_last_run(out, tally.revision)
-            self._stored.write_certificates(out)
-            return generate_latest(out)
+        if not self._coordinator.settings.metrics_totals:
+            write_devices(out, tally, live)
+        write_fleet(out, tally, live)
+        write_rounds(out, tally)
+        write_policy(out, tally, live)
+        write_run(out, tally, live)
+        self._stored.write_last_run(out, tally.revision)
+        self._stored.write_certificates(out)
+        return generate_latest(out)

@@ -20,7 +20,6 @@ _HEADERS = {
     "Content-Security-Policy": assets.security_policy(
         ["'self'"], ["'self'"], "connect-src 'self'", "frame-ancestors 'none'"
     ),
-    "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
@@ -42,19 +41,21 @@ def respond(
     if path == "/api/round":
         return _round(state_dir, query)
     if (name := path.removeprefix("/")) in _ASSETS:
-        kind, read = _ASSETS[name]
-        status, headers, body = _response(kind, read().encode())
+        status, headers, body = _response(_ASSETS[name][0], _asset(name))
         # The document names each asset with its checksum.
         return status, headers | {"Cache-Control": "max-age=31536000, immutable"}, body
     return _refusal(HTTPStatus.NOT_FOUND, "There is no such page. Try / or /metrics.")
 
 
 @cache
+def _asset(name: str) -> bytes:
+    return _ASSETS[name][1]().encode()
+
+
+@cache
 def _document() -> bytes:
     # Relative addresses, so that it works under any prefix of a reverse proxy.
-    style, script, library = (
-        f"{name}?v={zlib.crc32(read().encode()):x}" for name, (_, read) in _ASSETS.items()
-    )
+    style, script, library = (f"{name}?v={zlib.crc32(_asset(name)):x}" for name in _ASSETS)
     head = f'<link rel="stylesheet" href="{style}">'
     tail = f'<script src="{library}"></script><script src="{script}"></script>'
     return assets.document("fedjoule", head, tail).encode()
