@@ -112,6 +112,8 @@ class Cluster:
         # Replace these with --certs and its value for TLS.
         self.security = ["--insecure"]
         self.address = self.metrics_address = "127.0.0.1:0"
+        # The folder of the programs that are started next.
+        self.commands = BIN
         self.orchestrator = None
         self.agents = {}
         self._processes = []
@@ -134,7 +136,9 @@ class Cluster:
 
     def spawn(self, name, program, *arguments, prefix=()):
         stem = self.folder / f"{len(self._processes)}-{name}"
-        process = Process([*prefix, BIN / program, *arguments], stem, env=self.env, cwd=self.folder)
+        process = Process(
+            [*prefix, self.commands / program, *arguments], stem, env=self.env, cwd=self.folder
+        )
         self._processes.append(process)
         return process
 
