@@ -25,7 +25,7 @@ class PolicyError(FedjouleError):
 
 
 class InfeasibleError(FedjouleError):
-    """The deadline is shorter than the shortest possible run, which is None where unknown."""
+    """The deadline is below `min_duration_seconds`, which is None if unknown; see `message`."""
 
     code = "infeasible"
     exit_status = 3

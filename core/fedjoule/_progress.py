@@ -10,7 +10,7 @@ _listeners: list[Callable[[float], None]] = []
 
 
 def progress(fraction: float) -> None:
-    """Report the share of this round's local training that is done, from 0 to 1.
+    """Report the `fraction` of this round's local training that is done, from 0 to 1.
 
     With it the agent corrects its CPU frequency in mid-round. Outside an agent it does nothing.
     """

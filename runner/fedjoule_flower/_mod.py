@@ -31,8 +31,8 @@ class _Cancelled(BaseException):
 def agent_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
     """Put this first among a `ClientApp`'s mods: `ClientApp(mods=[agent_mod, ...])`.
 
-    It calls the agent at the SuperNode's node config `fedjoule-socket`. A message that did not
-    come from a steered `ServerApp` on a SuperLink passes untouched.
+    It calls the agent at `fedjoule-socket` in the node config of `context`. A `message` that did
+    not come from a steered `ServerApp` on a SuperLink passes to `call_next` untouched.
     """
     if (task_id := _ticket.take_ticket(message.content)) is None:
         return call_next(message, context)

@@ -24,10 +24,12 @@ def steer(
     require_measured: bool = False,
     open_loop: bool = False,
 ) -> ServerApp:
-    """The same app behind our `Grid` wrapper, for `flwr run`: `app = steer(app, "scenario.toml")`.
+    """The same `app` under a `scenario`, for `flwr run`: `app = steer(app, "scenario.toml")`.
 
-    The options are those of `fedjoule run`. A run-config key such as `fedjoule.policy` overrides
-    the option of that name. Paths are on the SuperLink's machine, and start at the app's folder.
+    `orchestrator`, `certs`, `insecure`, `policy`, `name`, `seed`, `out`, `wait`, `quorum`,
+    `start_with_present`, `patience`, `require_measured` and `open_loop` are the options of
+    `fedjoule run`. A run-config key such as `fedjoule.policy` overrides the option of that name.
+    Paths are on the SuperLink's machine, and start at the app's folder.
     Under `fedjoule run` the app runs as it is, and the options are not used.
     """
     options = dict(locals())

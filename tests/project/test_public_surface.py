@@ -7,6 +7,7 @@ import dataclasses
 import importlib
 import inspect
 import os
+import pkgutil
 import re
 import tomllib
 from pathlib import Path
@@ -14,6 +15,7 @@ from pathlib import Path
 import click
 import pytest
 
+import fedjoule
 from fedjoule_proto.v1 import agent_pb2, common_pb2, operator_pb2
 from support.command_tree import all_commands
 from support.programs import REPOSITORY
@@ -108,3 +110,18 @@ def test_nothing_that_was_released_has_gone(surface):
 
 def test_all_that_is_public_is_on_record(surface):
     assert sorted(surface - snapshot()) == [], "make it private, or run `make snapshots`"
+
+
+def test_each_public_class_and_function_documents_its_parameters(surface):
+    """A docstring names each in backticks, or points to "the parameters of `Other`"."""
+    missing = []
+    for line in sorted(surface):
+        if match := re.fullmatch(
+            r"python (\S+) (?:takes (?!self )(\w+)|needs|is a class) ?.*", line
+        ):
+            text = inspect.getdoc(pkgutil.resolve_name(match[1])) or ""
+            for other in re.findall(r"parameters of `(\w+)`", text):
+                text += inspect.getdoc(getattr(fedjoule, other))
+            if not text or (match[2] and f"`{match[2]}`" not in text):
+                missing.append(line)
+    assert missing == []

@@ -20,8 +20,8 @@ class Policy(ABC):
 
     @abstractmethod
     def plan(self, scenario: Scenario) -> Plan:
-        """Decide one round. Raise `InfeasibleError` if the deadline cannot be met."""
+        """Decide one round of `scenario`. Raise `InfeasibleError` if its deadline cannot be met."""
 
     def min_duration_seconds(self, scenario: Scenario) -> float | None:
-        """The shortest run that this policy can plan, or None if it does not know."""
+        """The shortest run of `scenario` that this policy can plan, or None if it does not know."""
         return None

@@ -23,7 +23,7 @@ class Selector(ABC):
     @abstractmethod
     def select(self, scenario: Scenario, random: np.random.Generator) -> Iterable[str]:
         """The ids for the next round, from `scenario`: what is left of the run, on the devices
-        that are available, with their latest estimates and remaining budgets."""
+        that are available, with their latest estimates and budgets. Draw from `random`."""
 
     def observe(self, record: RoundRecord) -> None:  # noqa: B027
-        """Learn from a finished round."""
+        """Learn from the `record` of a finished round."""

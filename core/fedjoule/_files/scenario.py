@@ -37,7 +37,7 @@ _TOP_LEVEL = ("version", *_SECTIONS, *OPTION_TABLES, "devices")
 
 
 def load_scenario(path: PathLike, devices: PathLike | None = None) -> Scenario:
-    """Read a scenario file. `devices` is a CSV file whose rows replace the file's devices.
+    """Read the scenario at `path`. `devices` is a CSV file whose rows replace its devices.
 
     Raises InputError, with every fault of both files.
     """

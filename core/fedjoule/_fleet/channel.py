@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Channel:
-    """The shared uplink. The last two fields turn a distance into a gain."""
+    """The shared uplink: `bandwidth_hertz`, and `noise_watts` over all of it.
+
+    The gain at a distance d is `reference_gain` * d ** -`path_loss_exponent`.
+    """
 
     bandwidth_hertz: float
     noise_watts: float

@@ -21,7 +21,7 @@ def read_only(array: _Array) -> _Array:
 
 
 class OperatingPoint(NamedTuple):
-    """One measured CPU setting. The power is the whole board's, while it trains."""
+    """At `frequency_hertz` the whole board draws `power_watts`, and trains `samples_per_second`."""
 
     frequency_hertz: float
     power_watts: float
@@ -30,7 +30,11 @@ class OperatingPoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Device:
-    """One device, in SI units.
+    """One device, named `id`, with `samples` to train on and an update of `update_bits`.
+
+    Its link has the power `gain`, and reaches `link_efficiency` of Shannon's rate, up to
+    `max_rate_bps`. It radiates up to `max_power_watts`, at `amplifier_efficiency`. Sending also
+    takes `circuit_power_watts` on top of `idle_power_watts`. A run may take `energy_budget_joules`.
 
     A measured device has `operating_points`. Any other follows the paper's cubic law, and has
     `flops_per_sample`, `flops_per_cycle`, `max_frequency_hertz` and `capacitance`. The values of
@@ -72,7 +76,7 @@ _ARRAYS = (*COLUMNS, "operating_points", "distance_meters")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fleet:
-    """Devices as read-only columns, named as the fields of `Device` are.
+    """Devices as read-only columns that follow `ids`, with the parameters of `Device`.
 
     `operating_points` has the shape (devices, points, 3), with the fields of `OperatingPoint` on
     its last axis. Short tables are padded with NaN at the end; a cubic device's row is all NaN.
@@ -115,7 +119,7 @@ class Fleet:
 
     @classmethod
     def from_devices(cls, devices: Sequence[Device]) -> Self:
-        """Gather records into columns."""
+        """Gather `devices` into columns."""
         longest = max((len(device.operating_points) for device in devices), default=0)
         points = np.full((len(devices), longest, 3), np.nan)
         for row, device in enumerate(devices):
@@ -138,13 +142,13 @@ class Fleet:
         return f"<Fleet of {len(self)} devices>"
 
     def take(self, rows: Sequence[int] | Indices) -> Self:
-        """The devices in these rows, in this order."""
+        """The devices in these `rows`, in this order."""
         rows = np.asarray(rows, dtype=np.intp)
         columns = {name: getattr(self, name)[rows] for name in _ARRAYS}
         return type(self)(ids=tuple(self.ids[row] for row in rows.tolist()), **columns)
 
     def with_columns(self, **columns: Floats | float) -> Self:
-        """The same devices with some columns replaced, unchecked. A number stands for all."""
+        """The same devices with these `columns` replaced, unchecked. A number stands for all."""
         if columns.keys() - _ARRAYS:
             changes: dict[str, Any] = columns
             return replace(self, **changes)
@@ -155,7 +159,7 @@ class Fleet:
         return fleet
 
     def points_of(self, row: int) -> tuple[OperatingPoint, ...]:
-        """One device's operating points, without the padding."""
+        """The operating points of the device in `row`, without the padding."""
         table = self.operating_points[row].tolist()
         return tuple(OperatingPoint(*point) for point in table if not math.isnan(point[0]))
 

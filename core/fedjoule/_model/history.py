@@ -8,22 +8,27 @@ from fedjoule._types import Bools, Floats
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RoundRecord:
-    """One finished round. Columns follow `ids`, and NaN stands for what was not observed."""
+    """The finished `round`, which `policy` planned to take `planned_seconds`.
+
+    It took `duration_seconds` from `start_seconds` on the run's clock until its last update came.
+    Of those, `setup_seconds` went on planning and on sending out the model.
+
+    The rest are columns that follow `ids`, with NaN for what was not observed. A device trained
+    for `compute_seconds`, on `slowdown` times the work that its specs predict, to its `loss`. It
+    was granted `granted_rate_bps`, and sent `update_bits` at `power_watts` and `gain` for
+    `upload_seconds`. It `delivered` or not, spent `energy_joules`, and has `battery_fraction` left.
+    """
 
     round: int
     policy: str
-    # On the run's clock, from before the round was planned until its last update arrived.
     start_seconds: float
     duration_seconds: float
-    # The part of the duration that went on planning and on sending out the model.
     setup_seconds: float
-    # The length of the round in its plan.
     planned_seconds: float
 
     ids: Sequence[str]
     delivered: Bools
     gain: Floats
-    # The work that training took, over the work that the device's specs predict.
     slowdown: Floats
     compute_seconds: Floats
     update_bits: Floats

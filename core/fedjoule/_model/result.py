@@ -45,7 +45,15 @@ class DeviceResult:
 
 @dataclass(frozen=True, kw_only=True)
 class RunResult:
-    """What a run achieved and what it cost. `planned_joules` sums each round's plan."""
+    """What the run `run_id` achieved under `policy`, in total, by `rounds` and by `devices`.
+
+    It reached `accuracy` in `rounds_completed` and `duration_seconds`, of `deadline_seconds`. It
+    took `energy_joules`, from `energy_source`, where the rounds' plans sum to `planned_joules`.
+    `flat_out_joules` models the same rounds at top frequency and full power; it is None if the
+    energy has gaps, which would pass for a saving. `short_of_devices` says that updates are
+    missing. `warnings` say what went wrong, and `notes` what else a reader of the figures should
+    know. The weights are saved at `model_path`.
+    """
 
     run_id: str
     policy: str
@@ -58,13 +66,10 @@ class RunResult:
     energy_source: str | None
     rounds: list[RoundResult]
     devices: list[DeviceResult]
-    # Modelled: the same rounds at top frequency and full power. None if the energy has gaps, which
-    # would pass for a saving.
     flat_out_joules: float | None = None
     short_of_devices: bool = False
     warnings: list[str] = field(default_factory=list)
     model_path: str | None = None
-    # What a reader of the figures should know, where nothing is wrong.
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -77,7 +82,7 @@ class RunResult:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`. Keys that a later release added are ignored."""
+        """Read `data` from `to_dict`. Keys that a later release added are ignored."""
         values = _known(cls, data)
         values["devices"] = [DeviceResult(**_known(DeviceResult, d)) for d in data["devices"]]
         values["rounds"] = [_round_from_dict(entry) for entry in data["rounds"]]

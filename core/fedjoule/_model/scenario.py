@@ -28,7 +28,11 @@ class AppKeys:
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Scenario:
-    """A training job, a channel and a fleet, in SI units.
+    """A job for `devices` on a `channel`: `rounds` of `local_steps`, within `deadline_seconds`.
+
+    `deadline_multiple` is set if the deadline was given as "1.5x", and so follows the fleet.
+    `objective` is the energy to minimise: "above-idle" or "total". `app` has the app's own names
+    for its settings. `policy_options` are by policy, and `selector_options` are for `selector`.
 
     In a real or simulated run a policy sees what is left: the rounds to go, the time that they
     may take, each device's remaining budget, and the latest rounds in `history`, oldest first.
@@ -40,7 +44,6 @@ class Scenario:
     channel: Channel
     devices: Fleet
     objective: Objective = "above-idle"
-    # Set when the deadline was given as "1.5x": it then follows the fleet.
     deadline_multiple: float | None = None
     app: AppKeys = AppKeys()
     policy_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -50,7 +53,7 @@ class Scenario:
 
     @staticmethod
     def from_arrays(**keys: Any) -> "Scenario":
-        """Build a scenario from the keys of the scenario file, checked as a file is.
+        """Build a scenario from the `keys` of the scenario file, checked as a file is.
 
         A value is a number in SI units or a string with a unit. A device key takes one value for
         all devices, or a sequence with one for each. Without `id`, the devices are named
@@ -59,7 +62,7 @@ class Scenario:
         return scenario_from_fields(new_fields(keys))
 
     def replace(self, **keys: Any) -> "Scenario":
-        """A copy with some keys of the scenario file changed, as in `replace(deadline="200 s")`.
+        """A copy with these `keys` of the scenario file changed, as in `replace(deadline="200 s")`.
 
         Values are as in `from_arrays`. A deadline such as "1.5x" follows the change, and so do
         gains that came from distances.
@@ -106,7 +109,7 @@ class Scenario:
         return read_only(devices.update_bits / rate_bps)
 
     def with_devices(self, devices: Fleet) -> "Scenario":
-        """The same job on another fleet."""
+        """The same job on other `devices`."""
         return resolve_deadline(replace(self, devices=devices))
 
 

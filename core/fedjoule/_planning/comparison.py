@@ -26,7 +26,7 @@ _FIGURES = (
 
 
 def compare(scenario: Scenario, policies: Policies = None) -> list[Record]:
-    """Plan one scenario with each policy, and return a record for each.
+    """Plan `scenario` with each policy, and return a record for each.
 
     `policies` is what `fedjoule.plan` takes, or a list of those, or a mapping from labels to
     those. The default is every installed policy. A record's `status` is "ok", "infeasible" or
@@ -36,7 +36,7 @@ def compare(scenario: Scenario, policies: Policies = None) -> list[Record]:
 
 
 def sweep(scenario: Scenario, policies: Policies = None, **values: Iterable[Any]) -> list[Record]:
-    """Compare the policies at every combination of the values.
+    """Compare `policies` on `scenario`, at every combination of `values`.
 
     The keys are those of `Scenario.replace`, as in `deadline=[150, 200], max_power=["2 mW"]`.
     A record has the point's values, as given, before the fields that `compare` returns.

@@ -25,7 +25,7 @@ _VIOLATIONS_SHOWN = 5
 def plan(
     scenario: Scenario, policy: PolicyReference = "joint-tdma", *, solver: str | None = None
 ) -> Plan:
-    """Plan a scenario, and verify the plan.
+    """Plan `scenario`, and verify the plan.
 
     `policy` is a registered name, "file.py:Class", or a `Policy` class or instance. `solver` is
     "fast", "conic" or "ellipsoid", for the policies that have that option.

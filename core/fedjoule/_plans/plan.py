@@ -44,25 +44,28 @@ class Plan:
 
     A plan holds decisions only. Its energy is worked out here, so a policy cannot misstate it.
     Times count from the start of the round, and totals are for the whole run.
+
+    Each device of `scenario` trains at `frequency_hertz` for `compute_seconds`, in two steps: both
+    have the shape (devices, 2). It then sends at `power_watts` in `bandwidth_hertz`, from
+    `upload_start_seconds` for `upload_seconds`. `access` is "tdma", "noma" or "fdma". If `sets_cpu`
+    or `sets_radio` is False, the operating system keeps that control, and the plan is a forecast.
+
+    No plan of this kind has an objective below `lower_bound_joules`, and one more second of
+    deadline saves `time_price_watts`. `fedjoule.plan` fills in `policy` and `min_duration_seconds`.
     """
 
     scenario: Scenario
     access: Access
-    # Shape (devices, 2): training runs at the first frequency, then at the second.
     frequency_hertz: Floats
     compute_seconds: Floats
     power_watts: Floats
     bandwidth_hertz: Floats
     upload_start_seconds: Floats
     upload_seconds: Floats
-    # False leaves that control to the operating system; the columns are then a forecast.
     sets_cpu: bool = True
     sets_radio: bool = True
-    # No plan of this kind can have a lower objective.
     lower_bound_joules: float | None = None
-    # The joules that one more second of deadline would save.
     time_price_watts: float | None = None
-    # These two are filled in by `fedjoule.plan`.
     policy: str = ""
     min_duration_seconds: float | None = None
 
@@ -99,7 +102,7 @@ class Plan:
         have trained, or with `pipelined` once each has. NOMA starts when all have trained, and
         under FDMA each starts when it has. `upload_start_seconds` overrides all of these.
 
-        Limits are not checked here: `fedjoule.plan` and `fedjoule.verify` do that.
+        The rest are the parameters of `Plan`. Limits are left to `fedjoule.verify`.
         """
         if access not in ACCESS_SCHEMES:
             raise PolicyError(f"access is {access!r}, not one of {', '.join(ACCESS_SCHEMES)}")

@@ -23,9 +23,9 @@ _GROUP_NAMES_SHOWN = 4
 
 @dataclass(frozen=True)
 class Violation:
-    """One broken constraint. `device` is None where the plan as a whole is at fault.
+    """One broken `constraint`. `device` is None where the plan as a whole is at fault.
 
-    `excess` is how far the limit is passed, in the SI unit that the message uses. It is NaN for a
+    `excess` is how far the limit is passed, in the SI unit that `message` uses. It is NaN for a
     value that is malformed.
     """
 
@@ -39,7 +39,7 @@ class Violation:
 
 
 def verify(plan: Plan, *, limit: int | None = None) -> list[Violation]:
-    """What is wrong with a plan, up to `limit` violations. A sound plan gives an empty list."""
+    """What is wrong with `plan`, up to `limit` violations. A sound plan gives an empty list."""
     if not isinstance(plan, Plan):
         raise InputError(f"expected a Plan, not {type(plan).__name__}")
     # Each stage relies on those before it.

@@ -41,13 +41,14 @@ def simulate(
     selector: str | Selector | None = None,
     on_round: Callable[[RoundRecord], object] | None = None,
 ) -> RunResult:
-    """Run the controller of real runs on a virtual clock. Nothing is trained; energy is modelled.
+    """Run `scenario` under `policy` on a virtual clock. Nothing is trained; energy is modelled.
 
     `trace` is a CSV file of each round's gains and slowdowns. On top of it, or of the scenario's
     values, come shadowing of `fading_db`, with `correlation` from round to round, and a relative
     `jitter` in the work; both figures are standard deviations. `overhead_seconds` follow each
     round, as aggregation and evaluation do. `open_loop` keeps the first plan. `selector` replaces
     the one that the scenario names. `on_round` is called with the record of each finished round.
+    `seed` fixes every draw. `progress_reports` says whether the app calls `fedjoule.progress`.
 
     Raises `InfeasibleError` if the specs alone rule the deadline out. A run that turns out late
     returns with `met_deadline` false.

@@ -35,7 +35,7 @@ _MakePolicy = Callable[[], Policy]
 
 @dataclass(frozen=True)
 class Check:
-    """The outcome of one check. `detail` says why it failed or was skipped."""
+    """The `status` of the check `name`. `detail` says why it failed or was skipped."""
 
     name: str
     status: Literal["passed", "failed", "skipped"]
@@ -47,7 +47,7 @@ class _NotApplicableError(Exception):
 
 
 def check_policy(policy: PolicyReference, **options: Any) -> list[Check]:
-    """Run every check on a policy, given as `fedjoule.plan` takes it.
+    """Run every check on `policy`, given as `fedjoule.plan` takes it.
 
     `options` go to its constructor. A name, file or option that is wrong raises `InputError`.
     """
@@ -77,7 +77,7 @@ def check_policy(policy: PolicyReference, **options: Any) -> list[Check]:
 
 
 def assert_conforms(policy: PolicyReference, **options: Any) -> None:
-    """Raise `AssertionError`, with every failure and its reason, unless the policy conforms."""
+    """Raise `AssertionError`, with every failure, unless `policy` conforms with these `options`."""
     __tracebackhide__ = True  # pytest then points at the author's test.
     if failed := [check for check in check_policy(policy, **options) if check.status == "failed"]:
         lines = (f"- {check.name}: {check.detail}" for check in failed)

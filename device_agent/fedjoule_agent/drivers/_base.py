@@ -44,7 +44,7 @@ class Control(ABC):
         return None
 
     def recover(self, remembered: Any) -> None:
-        """Put back what `remember` returned in an agent that was then killed."""
+        """Put back `remembered`, which `remember` returned in an agent that was then killed."""
         raise DriverError(f"{type(self).__name__} cannot put back saved settings.")
 
 
@@ -56,7 +56,7 @@ class Cpu(Control):
 
     @abstractmethod
     def set_frequency(self, hertz: float) -> float:
-        """Set the clock, and return what was really set."""
+        """Set the clock to `hertz`, and return what was really set."""
 
     def is_throttled(self) -> bool | None:
         """Whether heat or supply voltage holds the clock below its setting; None if unknown."""
@@ -74,7 +74,7 @@ class Radio(Control):
 
     @abstractmethod
     def set_power(self, watts: float) -> float:
-        """Set the transmit power, and return what was really set."""
+        """Set the transmit power to `watts`, and return what was really set."""
 
     def watching(self) -> AbstractContextManager[object]:
         """Held while an agent runs, for a radio that gives readings only once it is asked to."""

@@ -39,7 +39,7 @@ class Answer(NamedTuple):
 
 
 class ConicProblem:
-    """One round as a convex problem, to which you can add constraints of your own.
+    """One round of `scenario` as a convex problem, to which you can add constraints of your own.
 
     `access` is "tdma" or "noma". `fixed_cpu` and `fixed_power` hold that control at its maximum.
     These attributes are CVXPY expressions for one round:
@@ -83,7 +83,7 @@ class ConicProblem:
         ) + cp.multiply(devices.circuit_power_watts, self.upload_seconds)
 
     def solve(self, constraints: Iterable[Any] = ()) -> Plan:
-        """The cheapest plan that also meets these CVXPY constraints.
+        """The cheapest plan that also meets these CVXPY `constraints`.
 
         Raises `InfeasibleError` if they leave no plan, and `PolicyError` if Clarabel fails.
         """
