@@ -15,7 +15,7 @@ from fedjoule_orchestrator._security.access_control import caller
 from fedjoule_orchestrator._security.rate_limits import (
     MESSAGES_PER_SECOND,
     MOST_DEVICE_MESSAGE_BYTES,
-    Allowance,
+    TokenBucket,
     cost_of,
 )
 from fedjoule_proto._channels import CertificateError, UnreachableError, abort_call
@@ -72,7 +72,7 @@ class AgentService(AgentServiceServicer):
         return await self._registry.admit(first.register, first.clock_seconds)
 
     async def _read(self, connection: Connection, context: Any) -> None:
-        allowance, was_slowed = Allowance(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
+        allowance, was_slowed = TokenBucket(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
         async for message in self._messages(connection, context):
             if not math.isfinite(message.clock_seconds):
                 self._registry.remove(connection, "its clock is not a finite number")

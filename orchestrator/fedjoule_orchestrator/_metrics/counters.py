@@ -23,7 +23,7 @@ PLANNED_PHASES = ("compute", "upload", "idle")
 OUTCOMES = ("completed", "failed", "interrupted")
 
 
-class Tally:
+class Counters:
     """Its size follows the number of devices that have been in a run, and not that of rounds.
 
     A device's totals outlive its series, so they go on from where they were if it comes back.
@@ -71,7 +71,7 @@ class Tally:
                 case RunRow():
                     self._follow_run(row)
 
-    def snapshot(self) -> "Tally":
+    def snapshot(self) -> "Counters":
         """Quick, since rows and figures are shared."""
         twin = copy(self)
         for name, value in vars(self).items():

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from fedjoule._types import PHASES
+from fedjoule_orchestrator._metrics.counters import PLANNED_PHASES, SOURCES, Counters
 from fedjoule_orchestrator._metrics.exposition import Exposition, Labels
 from fedjoule_orchestrator._metrics.live import Live
-from fedjoule_orchestrator._metrics.tally import PLANNED_PHASES, SOURCES, Tally
 
 # Each gauge's name, its field in a device's latest `DeviceRoundRow`, and its meaning.
 _PART_GAUGES = (
@@ -18,18 +18,18 @@ _PART_GAUGES = (
 )
 
 
-def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
+def write_devices(out: Exposition, counters: Counters, live: Live) -> None:
     labels = {id: {"device": id} for id in (*live.connected, *live.gone)}
     out.counter(
         "device_energy_joules_total",
         "Energy that a device reported during runs.",
-        _energy(tally, live, labels),
+        _energy(counters, live, labels),
     )
     out.counter(
         "device_planned_energy_joules_total",
         "A device's energy in the plans of completed rounds.",
         (
-            (device | {"phase": phase}, tally.device_planned_joules.get((id, phase), 0.0))
+            (device | {"phase": phase}, counters.device_planned_joules.get((id, phase), 0.0))
             for id, device in labels.items()
             for phase in PLANNED_PHASES
         ),
@@ -52,21 +52,23 @@ def write_devices(out: Exposition, tally: Tally, live: Live) -> None:
     out.gauge(
         "device_meter_coverage_ratio",
         "The share of the device's latest round for which its meter gave readings.",
-        ((labels[id], tally.coverage.get(id)) for id in live.connected),
+        ((labels[id], counters.coverage.get(id)) for id in live.connected),
     )
-    parts = [(labels[id], tally.parts[id]) for id in live.connected if id in tally.parts]
+    parts = [(labels[id], counters.parts[id]) for id in live.connected if id in counters.parts]
     for name, field, meaning in _PART_GAUGES:
         samples = [(device, getattr(part, field)) for device, part in parts]
         out.gauge(f"device_{name}", f"{meaning} in the device's latest round.", samples)
 
 
-def _energy(tally: Tally, live: Live, labels: dict[str, Labels]) -> Iterator[tuple[Labels, float]]:
+def _energy(
+    counters: Counters, live: Live, labels: dict[str, Labels]
+) -> Iterator[tuple[Labels, float]]:
     """Counters start at 0 when a device connects, so that increase() sees its first round."""
-    meters = {(id, source): None for id, _, source in tally.device_joules if id in labels}
+    meters = {(id, source): None for id, _, source in counters.device_joules if id in labels}
     for id, link in live.connected.items():
         if link.energy_source in SOURCES:
             meters[id, link.energy_source] = None
     for id, source in meters:
         for phase in PHASES:
-            joules = tally.device_joules.get((id, phase, source), 0.0)
+            joules = counters.device_joules.get((id, phase, source), 0.0)
             yield labels[id] | {"phase": phase, "source": source}, joules

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from fedjoule import InputError
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.rows import RunRow
+from fedjoule_orchestrator._metrics.counters import OUTCOMES
 from fedjoule_orchestrator._metrics.exposition import Exposition, by
-from fedjoule_orchestrator._metrics.tally import OUTCOMES
 from fedjoule_orchestrator._security.certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._settings import Settings
 
@@ -25,7 +25,7 @@ class _LastRun(NamedTuple):
     last_success_at: float | None
 
 
-class Stored:
+class StoredSeries:
     """It reads the ledger again only after a run has begun or ended. One thread at a time."""
 
     def __init__(self, settings: Settings) -> None:

@@ -1,33 +1,33 @@
 """The series whose number does not depend on the fleet's size."""
 
+from fedjoule_orchestrator._metrics.counters import Counters
 from fedjoule_orchestrator._metrics.exposition import Exposition, by
 from fedjoule_orchestrator._metrics.live import Live
-from fedjoule_orchestrator._metrics.tally import Tally
 from fedjoule_orchestrator._settings import DEFAULT_POLICY
 
 
-def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
+def write_fleet(out: Exposition, counters: Counters, live: Live) -> None:
     out.counter(
         "fleet_energy_joules_total",
         "Energy that all devices reported during runs.",
-        (({"phase": phase, "source": source}, j) for (phase, source), j in tally.joules.items()),
+        (({"phase": phase, "source": source}, j) for (phase, source), j in counters.joules.items()),
     )
     out.counter(
         "fleet_planned_energy_joules_total",
         "Energy in the plans of completed rounds.",
-        by("phase", tally.planned_joules),
+        by("phase", counters.planned_joules),
     )
     out.counter(
         "fleet_flat_out_energy_joules_total",
         "Modelled energy of the completed rounds at top speed, with evaluations as reported.",
-        tally.flat_out_joules,
+        counters.flat_out_joules,
     )
     out.gauge(
         "fleet_devices",
         "Devices that are connected, and those that left lately or that the run lacks.",
         by("state", {"connected": len(live.connected), "gone": len(live.gone)}),
     )
-    parts = (tally.parts[id] for id in live.connected if id in tally.parts)
+    parts = (counters.parts[id] for id in live.connected if id in counters.parts)
     flags = [part.throttled for part in parts if part.throttled is not None]
     out.gauge(
         "fleet_throttled_devices",
@@ -37,12 +37,15 @@ def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
     out.gauge(
         "fleet_lowest_meter_coverage_ratio",
         "The lowest meter coverage among connected devices.",
-        min((tally.coverage[id] for id in live.connected if id in tally.coverage), default=None),
+        min(
+            (counters.coverage[id] for id in live.connected if id in counters.coverage),
+            default=None,
+        ),
     )
     out.counter(
         "updates_total",
         "Updates that devices were asked for in completed rounds.",
-        by("outcome", tally.updates),
+        by("outcome", counters.updates),
     )
     out.counter(
         "dropped_reports_total",
@@ -51,32 +54,32 @@ def write_fleet(out: Exposition, tally: Tally, live: Live) -> None:
     )
 
 
-def write_rounds(out: Exposition, tally: Tally) -> None:
-    out.counter("rounds_total", "Training rounds completed.", tally.rounds_by_policy.total())
+def write_rounds(out: Exposition, counters: Counters) -> None:
+    out.counter("rounds_total", "Training rounds completed.", counters.rounds_by_policy.total())
     out.histogram(
-        "round_duration_seconds", "From planning until the last update.", tally.round_seconds
+        "round_duration_seconds", "From planning until the last update.", counters.round_seconds
     )
-    out.histogram("planning_duration_seconds", "Time to plan a round.", tally.planning_seconds)
+    out.histogram("planning_duration_seconds", "Time to plan a round.", counters.planning_seconds)
     out.histogram(
         "slot_lateness_seconds",
         "Delay of uploads after their granted start.",
-        tally.lateness_seconds,
+        counters.lateness_seconds,
     )
     out.gauge(
         "latest_round_duration_seconds",
         "How long the latest round took.",
-        tally.round.duration_seconds if tally.round else None,
+        counters.round.duration_seconds if counters.round else None,
     )
     out.gauge(
         "latest_round_planned_duration_seconds",
         "The time for training and uploads in the latest round's plan.",
-        tally.round.planned_seconds if tally.round else None,
+        counters.round.planned_seconds if counters.round else None,
     )
-    out.gauge("model_accuracy", "The latest accuracy that the app reported.", tally.accuracy)
-    out.gauge("model_loss", "The latest evaluation loss that the app reported.", tally.loss)
+    out.gauge("model_accuracy", "The latest accuracy that the app reported.", counters.accuracy)
+    out.gauge("model_loss", "The latest evaluation loss that the app reported.", counters.loss)
 
 
-def write_policy(out: Exposition, tally: Tally, live: Live) -> None:
+def write_policy(out: Exposition, counters: Counters, live: Live) -> None:
     out.gauge(
         "policy_info",
         "The policy of the run in progress, or else of a next run that names none.",
@@ -85,19 +88,19 @@ def write_policy(out: Exposition, tally: Tally, live: Live) -> None:
     out.counter(
         "policy_rounds_total",
         "Completed rounds, by the policy that planned them.",
-        by("policy", {DEFAULT_POLICY: 0, live.policy: 0, **tally.rounds_by_policy}),
+        by("policy", {DEFAULT_POLICY: 0, live.policy: 0, **counters.rounds_by_policy}),
     )
-    out.counter("policy_changes_total", "Changes of policy during runs.", tally.events["policy"])
+    out.counter("policy_changes_total", "Changes of policy during runs.", counters.events["policy"])
     out.counter(
         "policy_fallbacks_total",
         "Times that a policy failed, and a built-in one planned the round.",
-        tally.events["fallback"],
+        counters.events["fallback"],
     )
 
 
-def write_run(out: Exposition, tally: Tally, live: Live) -> None:
+def write_run(out: Exposition, counters: Counters, live: Live) -> None:
     run = live.progress
-    out.counter("runs_total", "Runs that ended.", by("outcome", tally.runs))
+    out.counter("runs_total", "Runs that ended.", by("outcome", counters.runs))
     out.gauge("run_in_progress", "1 during a run, and else 0.", run.rounds is not None)
     out.gauge("run_rounds", "The rounds that the run is to have.", run.rounds)
     out.gauge("run_completed_rounds", "The rounds that the run has had.", run.rounds_completed)

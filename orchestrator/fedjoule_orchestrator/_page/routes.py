@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._page import assets
-from fedjoule_orchestrator._page.following import current_view
+from fedjoule_orchestrator._page.view_cache import current_view
 from fedjoule_orchestrator._page.views import encode, round_view
 
 Response: TypeAlias = tuple[int, dict[str, str], bytes]

@@ -18,7 +18,7 @@ _OPEN_ROUNDS = 2
 _AUDIT_SHARE = 0.01
 
 
-class _Followed:
+class _CachedView:
     def __init__(self, run_id: str) -> None:
         self.lock = threading.Lock()
         self._settled = Totals(run_id)
@@ -62,12 +62,12 @@ class _Followed:
 
 
 @lru_cache(_MOST_RUNS)
-def _followed(state_dir: Path, run_id: str, started_at: float) -> _Followed:
-    return _Followed(run_id)
+def _cached_view(state_dir: Path, run_id: str, started_at: float) -> _CachedView:
+    return _CachedView(run_id)
 
 
 def current_view(state_dir: Path, ledger: LedgerReader, run: RunRow) -> tuple[str, bytes]:
     """A stamp that changes with the view, and the view as JSON. All viewers share the work."""
-    followed = _followed(state_dir, run.run_id, run.started_at)
-    with followed.lock:
-        return followed.view(ledger, run)
+    cached = _cached_view(state_dir, run.run_id, run.started_at)
+    with cached.lock:
+        return cached.view(ledger, run)

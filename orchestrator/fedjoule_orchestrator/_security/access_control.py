@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import grpc
 
 from fedjoule import FedjouleError
-from fedjoule_orchestrator._security.rate_limits import Allowance
+from fedjoule_orchestrator._security.rate_limits import TokenBucket
 from fedjoule_orchestrator._security.trust import Trust
 from fedjoule_proto._channels import (
     Certificate,
@@ -49,13 +49,13 @@ _LOG_SECONDS = 60.0
 _parse = lru_cache(maxsize=256)(parse_certificate)
 
 
-class _Account:
+class _Usage:
     """What one holder's calls have in common."""
 
     def __init__(self, limits: _Limits) -> None:
         self.limits = limits
-        self.calls = Allowance(limits.calls_per_second, limits.burst)
-        self.complaints = Allowance(1 / _LOG_SECONDS, 3)
+        self.calls = TokenBucket(limits.calls_per_second, limits.burst)
+        self.complaints = TokenBucket(1 / _LOG_SECONDS, 3)
         self.open: dict[asyncio.Timeout, Certificate] = {}
 
 
@@ -64,7 +64,7 @@ class AccessControl(grpc.aio.ServerInterceptor):  # type: ignore[misc]
 
     def __init__(self, trust: Trust) -> None:
         self._trust = trust
-        self._accounts: dict[Holder, _Account] = {}
+        self._usages: dict[Holder, _Usage] = {}
 
     async def intercept_service(self, continuation: Any, details: Any) -> Any:
         if (handler := await continuation(details)) is None:
@@ -86,8 +86,8 @@ class AccessControl(grpc.aio.ServerInterceptor):  # type: ignore[misc]
             await asyncio.sleep(_REVIEW_SECONDS)
             self._trust.refresh()
             now, revoked = time.time(), self._trust.revoked_at
-            for account in self._accounts.values():
-                for scope, certificate in account.open.items():
+            for usage in self._usages.values():
+                for scope, certificate in usage.open.items():
                     is_over = certificate.expires_at < now or certificate.serial in revoked
                     if is_over and not scope.expired():
                         scope.reschedule(0)
@@ -103,31 +103,31 @@ class AccessControl(grpc.aio.ServerInterceptor):  # type: ignore[misc]
             await asyncio.sleep(_COOLING_SECONDS)
             await abort_call(context, CertificateError(problem))
         holder = certificate.holder
-        account = self._accounts.get(holder) or self._accounts.setdefault(holder, _Account(limits))
+        usage = self._usages.get(holder) or self._usages.setdefault(holder, _Usage(limits))
         self._trust.refresh()
         refusal = self._lapse(certificate) or _wrong_role(holder, roles)
         if refusal is not None:
-            # Not on its account: a revoked certificate must not lock out the one after it.
-            if not account.complaints.has_room():
+            # Not on its usage: a revoked certificate must not lock out the one after it.
+            if not usage.complaints.has_room():
                 await asyncio.sleep(_COOLING_SECONDS)
-        elif refusal := _over_limit(holder, account):
+        elif refusal := _over_limit(holder, usage):
             await asyncio.sleep(_COOLING_SECONDS)
         else:
-            account.calls.spend()
+            usage.calls.spend()
             caller.set(holder)
             scope = asyncio.timeout(None)
             try:
                 async with scope:
-                    account.open[scope] = certificate
+                    usage.open[scope] = certificate
                     return await handle()
             except TimeoutError:
                 if not scope.expired():
                     raise
             finally:
-                account.open.pop(scope, None)
+                usage.open.pop(scope, None)
             refusal = self._lapse(certificate) or UnreachableError("the call was ended")
-        if account.complaints.has_room():
-            account.complaints.spend()
+        if usage.complaints.has_room():
+            usage.complaints.spend()
             _log.warning("refused a call from %s: %s", context.peer(), refusal)
         return await abort_call(context, refusal)
 
@@ -150,11 +150,11 @@ def _wrong_role(holder: Holder, roles: tuple[str, ...]) -> FedjouleError | None:
     return CertificateError(f"this needs {wanted} certificate, and was given that of {holder}.")
 
 
-def _over_limit(holder: Holder, account: _Account) -> FedjouleError | None:
-    limits = account.limits
-    if len(account.open) >= limits.open_calls:
+def _over_limit(holder: Holder, usage: _Usage) -> FedjouleError | None:
+    limits = usage.limits
+    if len(usage.open) >= limits.open_calls:
         return UnreachableError(f"{holder} is at its limit of {limits.open_calls} open calls")
-    if not account.calls.has_room():
+    if not usage.calls.has_room():
         rate = limits.calls_per_second
         return UnreachableError(f"{holder} is over its limit of {rate:g} calls a second")
     return None

@@ -14,7 +14,7 @@ _BYTES_PER_MESSAGE = 256
 _ENERGY_REPORT_COST = 4
 
 
-class Allowance:
+class TokenBucket:
     """A token bucket."""
 
     def __init__(self, per_second: float, burst: float) -> None:

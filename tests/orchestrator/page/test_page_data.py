@@ -11,7 +11,7 @@ from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
-from fedjoule_orchestrator._page import following, respond
+from fedjoule_orchestrator._page import respond, view_cache
 from support.cluster import wait_for
 from support.ledgers import MadeUpRun
 
@@ -79,7 +79,7 @@ def test_a_poll_does_not_read_a_long_run_again(tmp_path, monkeypatch):
         database.set_progress_handler(lambda: steps.append(1), 100)
         return database
 
-    monkeypatch.setattr(following, "_AUDIT_SHARE", 1e-12)
+    monkeypatch.setattr(view_cache, "_AUDIT_SHARE", 1e-12)
     run = MadeUpRun("run", 20, 600).write(tmp_path, done=599, state="running")
     with closing(Ledger(tmp_path)) as ledger:
         monkeypatch.setattr(sqlite3, "connect", counting)
