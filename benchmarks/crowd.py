@@ -13,11 +13,11 @@ from pathlib import Path
 from flwr.app import MetricRecord, RecordDict
 
 import fedjoule
-from fedjoule_agent._runtime.agent import Agent
-from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_agent._runtime import Agent, StreamTransport, controls_of
+from fedjoule_agent._trainers import Reply, Trainer
 from fedjoule_agent.drivers._emulated import EmulatedHardware, Emulation
 from fedjoule_cli._options.connection import endpoint_of
-from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_compat._app import decode_content, encode_content
 from fedjoule_compat._identity import identify_app
 from fedjoule_orchestrator._memory import collect_less_often
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
@@ -41,8 +41,8 @@ class Echo(Trainer):
 
     async def answer(
         self, task: Task, payload: bytes, on_progress: Callable[[float], None]
-    ) -> bytes:
-        return unchanged_model(payload)
+    ) -> Reply:
+        return Reply(update := unchanged_model(payload), len(update))
 
     async def close(self) -> None: ...
 
@@ -54,8 +54,9 @@ async def main(
     async with asyncio.TaskGroup() as agents:
         for device in list(fedjoule.load_scenario(scenario).devices)[int(first) :: int(step)]:
             endpoint = endpoint_of(address, Path(certs) if certs else None, not certs, device.id)
-            hardware = EmulatedHardware(Emulation(device))
-            agents.create_task(Agent(device.id, endpoint, hardware, Echo(identity)).serve())
+            controls = controls_of(EmulatedHardware(Emulation(device)))
+            transport = StreamTransport(Echo(identity))
+            agents.create_task(Agent(device.id, endpoint, controls, transport).serve())
 
 
 if __name__ == "__main__":

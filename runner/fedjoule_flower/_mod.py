@@ -11,8 +11,8 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 
 from fedjoule._progress import listening_to_progress
-from fedjoule_agent._trainers import decode_line, encode_line
 from fedjoule_compat._app import describe_exception, seed_generators
+from fedjoule_compat._child import Channel
 from fedjoule_flower import _ticket
 from fedjoule_proto._wire import FailureCode
 
@@ -63,62 +63,56 @@ def _work(
         with agent.watching(), listening_to_progress(agent.report_progress):
             reply = call_next(message, ours)
     except Exception as error:
-        agent.say("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
+        agent.send("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
         raise
     context.state = ours.state
     if not isinstance(reply, Message):
-        agent.say("failed", reason=f"the ClientApp returned a {type(reply).__name__}")
+        agent.send("failed", reason=f"the ClientApp returned a {type(reply).__name__}")
     elif reply.has_error():
-        agent.say("failed", reason=f"the ClientApp answered: {reply.error.reason}"[:2000])
+        agent.send("failed", reason=f"the ClientApp answered: {reply.error.reason}"[:2000])
     else:
-        agent.say("done", bytes=sum(record.count_bytes() for record in reply.content.values()))
+        agent.send("done", bytes=sum(record.count_bytes() for record in reply.content.values()))
         agent.await_slot()
     return reply
 
 
-class _AgentCall:
+class _AgentCall(Channel):
     def __init__(self, path: object) -> None:
         if path is None:
             raise _NoAgentError(
                 f'its SuperNode names no agent. Add {SOCKET_KEY}="PATH" to its --node-config, '
                 "and start `fedjoule-agent run --socket PATH` beside it"
             )
-        self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.settimeout(_ANSWER_SECONDS)
+        connection = socket.socket(socket.AF_UNIX)
+        connection.settimeout(_ANSWER_SECONDS)
         try:
-            self._socket.connect(str(path))
+            connection.connect(str(path))
         except OSError as error:
-            self._socket.close()
+            connection.close()
             raise _NoAgentError(
                 f"no agent answers at {path} ({error.strerror or error}). Start "
                 f"`fedjoule-agent run --socket {path}` there, for the SuperNode's user"
             ) from None
-        self._lines = self._socket.makefile("rb")
+        super().__init__(connection)
         self._is_interruptible = self._may_send = False
         self._last_word = threading.Event()
 
-    def say(self, kind: str, **fields: Any) -> None:
-        # An agent that has gone is noticed by listening.
-        with contextlib.suppress(OSError):
-            self._socket.sendall(encode_line(kind, **fields))
-
     def ask(self, kind: str, **fields: Any) -> dict[str, Any]:
-        self.say(kind, **fields)
+        self.send(kind, **fields)
         try:
-            answer = decode_line(self._lines.readline())
-        except (EOFError, OSError, ValueError) as error:
+            answer = self.receive(_ANSWER_SECONDS)
+        except (EOFError, TimeoutError) as error:
             raise _NoAgentError(f"its agent gave no answer: {error}") from None
         if answer["kind"] == "refused":
             raise _NoAgentError(f"its agent refused: {answer['reason']}")
         return answer
 
     def report_progress(self, fraction: float) -> None:
-        self.say("progress", fraction=fraction)
+        self.send("progress", fraction=fraction)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
         """Stop the app if the agent hangs up: a SuperNode takes no message until it has ended."""
-        self._socket.settimeout(None)
         is_main = self._is_interruptible = threading.current_thread() is threading.main_thread()
         if is_main:
             signal.signal(signal.SIGUSR1, self._interrupt)
@@ -133,15 +127,9 @@ class _AgentCall:
         if not self._may_send:
             raise _Cancelled
 
-    def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
-        self._lines.close()
-        self._socket.close()
-
     def _listen(self) -> None:
-        with contextlib.suppress(EOFError, OSError, ValueError):
-            self._may_send = decode_line(self._lines.readline())["kind"] == "send"
+        with contextlib.suppress(EOFError):
+            self._may_send = self.receive()["kind"] == "send"
         self._last_word.set()
         if self._is_interruptible:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)

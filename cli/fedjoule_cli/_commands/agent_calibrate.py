@@ -79,9 +79,7 @@ def command(
     else:
         subject = emulated_subject(app, node_config, config, emulate, device_id)
     job = CalibrationJob(
-        app_dir=app,
         run_config=run_config or [],
-        node_config=node_config,
         steps_key=steps_key,
         seconds_per_point=seconds,
         most_points=points,

@@ -59,8 +59,14 @@ def command(
     """
     from fedjoule._inputs import clean_ids
     from fedjoule_agent._hardware import Hardware, open_hardware
-    from fedjoule_agent._runtime import Agent
-    from fedjoule_agent._trainers import ModTrainer, Trainer, Worker
+    from fedjoule_agent._runtime import (
+        Agent,
+        StreamTransport,
+        SuperLinkTransport,
+        Transport,
+        controls_of,
+    )
+    from fedjoule_agent._trainers import AppEnvironment, ModTrainer, Worker
     from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
     from fedjoule_cli._processes.service import run_until_signalled, stop_like_ctrl_c
     from fedjoule_compat._identity import identify_app
@@ -86,16 +92,12 @@ def command(
         emulation, partition = load_emulation(emulate, device_id, emulate_actual, emulate_trace)
         hardware = EmulatedHardware(emulation)
     with closing(hardware):
-        trainer: Trainer
+        controls, user = controls_of(hardware), hardware.training_user
+        transport: Transport
         if socket is not None:
-            trainer = ModTrainer(device_id, socket, partition, hardware.training_user)
+            transport = SuperLinkTransport(ModTrainer(device_id, socket, partition, user), controls)
         else:
             assert app is not None
-            trainer = Worker(
-                app,
-                node_config or (),
-                default_node_config=partition,
-                user=hardware.training_user,
-                single_threaded=emulate is not None,
-            )
-        run_until_signalled(Agent(device_id, endpoint, hardware, trainer).serve())
+            environment = AppEnvironment(user, single_threaded=emulate is not None)
+            transport = StreamTransport(Worker(app, environment, node_config or (), partition))
+        run_until_signalled(Agent(device_id, endpoint, controls, transport).serve())

@@ -1,12 +1,7 @@
-"""Run the user's `ServerApp` up to its first training message, and print that message."""
+"""Run the user's `ServerApp` up to its first training message, and hand over that message."""
 
 import inspect
-import json
 import logging
-import os
-import signal
-import sys
-import threading
 import time
 import uuid
 from collections.abc import Iterable
@@ -17,60 +12,43 @@ from flwr.app import Context, Message, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
-from fedjoule import InputError
-from fedjoule_agent._trainers import RUN_ID
-from fedjoule_compat._flower import messages as _flower
-from fedjoule_proto._wire import Config, is_training_type, stable_id
+from fedjoule._errors import InputError
+from fedjoule_compat._app import (
+    SUPERLINK_NODE_ID,
+    AppFolder,
+    Run,
+    describe_exception,
+    encode_content,
+    envelope_of,
+    parse_config,
+    take_identity,
+)
+from fedjoule_compat._child import Frame, Parent
 
 # A strategy that asks for the nodes again after this long is waiting for more of them.
 _WAITING_SECONDS = 0.5
 _MOST_NODES = 100_000
+_RUN_NUMBER = _FIRST_NODE_ID = 1 << 62
 
 
-class _Answer:
-    """Takes standard output for itself. What the app prints goes to standard error."""
-
-    def __init__(self) -> None:
-        self._stream = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-        self._first = threading.Lock()
-        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-
-    def give(self, header: dict[str, Any], payload: bytes = b"") -> NoReturn:
-        """Ends the process from whichever thread sends, since the app would catch an exception."""
-        self._first.acquire()
-        try:
-            self._stream.write(json.dumps(header).encode() + b"\n" + payload)
-            self._stream.flush()
-        finally:
-            _end()
-
-
-def _end() -> NoReturn:
-    """Take along whatever the app has started, which would hold the answer's pipe open."""
-    os.killpg(0, signal.SIGKILL)
-    os._exit(0)
-
-
-def _end_with_parent(pipe: int) -> None:
-    os.read(pipe, 1)
-    _end()
-
-
-class _RehearsalGrid(Grid):
+class _FirstMessageGrid(Grid):
     """As many nodes as the strategy waits for. This device answers what comes before training."""
 
-    def __init__(
-        self, app: _flower.FlowerApp, run_config: Config, node_config: Config, answer: _Answer
-    ) -> None:
-        self._answer = answer
-        self._app, self._run_config, self._node_config = app, run_config, node_config
-        self._run = _flower.join_run(RUN_ID, _flower.SUPERLINK_NODE_ID)
+    def __init__(self, app: AppFolder, setup: Frame, agent: Parent) -> None:
+        self._app, self._agent = app, agent
+        self._run_config = app.run_config(parse_config(setup["run_config"], "--run-config"))
+        self._node_config = parse_config(setup["node_config"], "--node-config")
+        self._run = take_identity(_RUN_NUMBER, SUPERLINK_NODE_ID)
         self._nodes = 2
         self._last_asked = float("inf")
         self._replies: dict[str, Message] = {}
 
+    def context_of(self, node_id: int) -> Context:
+        node_config = {} if node_id == SUPERLINK_NODE_ID else dict(self._node_config)
+        return Context(_RUN_NUMBER, node_id, node_config, RecordDict(), self._run_config)
+
     @property
-    def run(self) -> _flower.Run:
+    def run(self) -> Run:
         return self._run
 
     def set_run(self, run: Any) -> None:
@@ -90,22 +68,20 @@ class _RehearsalGrid(Grid):
         if time.monotonic() - self._last_asked > _WAITING_SECONDS:
             self._nodes = min(8 * self._nodes, _MOST_NODES)
         self._last_asked = time.monotonic()
-        return [stable_id(f"node-{number}") for number in range(self._nodes)]
+        return list(range(_FIRST_NODE_ID, _FIRST_NODE_ID + self._nodes))
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         ids = []
         for message in messages:
-            envelope = _flower.seal(message, uuid.uuid4().hex)
-            if is_training_type(envelope.message_type):
-                header = {
-                    "envelope": envelope.SerializeToString().hex(),
-                    "run_config": self._run_config,
-                }
-                self._answer.give(header, _flower.encode_content(message.content))
-            node_id, config = envelope.node_id, dict(self._node_config)
-            context = Context(self._run.run_id, node_id, config, RecordDict(), self._run_config)
-            self._replies[envelope.message_id] = self._app.load_client_app()(message, context)
-            ids.append(envelope.message_id)
+            ids.append(uuid.uuid4().hex)
+            envelope = envelope_of(message, ids[-1])
+            if envelope["message_type"].partition(".")[0] == "train":
+                payload = encode_content(message.content)
+                self._agent.send("done", payload, envelope=envelope, run_config=self._run_config)
+                # Wait to be killed, since the app would catch an exception.
+                self._agent.receive()
+            context = self.context_of(envelope["node_id"])
+            self._replies[ids[-1]] = self._app.load_client_app()(message, context)
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
@@ -129,26 +105,21 @@ def _skip_central_evaluation() -> None:
     Strategy.start = start_without_evaluation  # type: ignore[method-assign]
 
 
-def _rehearse(request: dict[str, Any], answer: _Answer) -> NoReturn:
-    app = _flower.FlowerApp(Path(request["app"]))
-    run_config = app.run_config(_flower.parse_config(request["run_config"], "--run-config"))
-    node_config = _flower.parse_config(request["node_config"], "--node-config")
-    grid, server_app = _RehearsalGrid(app, run_config, node_config, answer), app.load_server_app()
+def _play_server_app(agent: Parent, setup: Frame) -> NoReturn:
+    app = AppFolder(Path(setup["app"]))
+    grid, server_app = _FirstMessageGrid(app, setup, agent), app.load_server_app()
     _skip_central_evaluation()
-    context = Context(grid.run.run_id, _flower.SUPERLINK_NODE_ID, {}, RecordDict(), run_config)
     try:
-        server_app(grid, context)
+        server_app(grid, grid.context_of(SUPERLINK_NODE_ID))
     except (Exception, SystemExit) as error:
-        raise InputError(f"the ServerApp raised {_flower.describe_exception(error)}") from None
+        raise InputError(f"the ServerApp raised {describe_exception(error)}") from None
     raise InputError(f"the ServerApp of {app.directory} ended without sending a train message.")
 
 
 if __name__ == "__main__":
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    _answer = _Answer()
-    threading.Thread(target=_end_with_parent, args=[os.dup(0)], daemon=True).start()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    _agent = Parent()
     try:
-        _rehearse(json.loads(sys.argv.pop()), _answer)
+        _play_server_app(_agent, _agent.receive())
     except InputError as failure:
-        _answer.give({"error": str(failure)})
+        _agent.send("failed", reason=str(failure))

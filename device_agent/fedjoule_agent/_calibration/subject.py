@@ -10,8 +10,7 @@ from fedjoule_agent._config import load_config
 from fedjoule_agent._hardware.hardware import Hardware, open_hardware
 from fedjoule_agent._hardware.profile import Setting, describe_hardware, present_setting
 from fedjoule_agent._state import REAL_SYSFS, state_dir
-from fedjoule_agent._trainers.trainer import Trainer
-from fedjoule_agent._trainers.worker import Worker
+from fedjoule_agent._trainers import AppEnvironment, Worker
 from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
 from fedjoule_compat._identity import identify_app
 
@@ -19,7 +18,7 @@ from fedjoule_compat._identity import identify_app
 @dataclass(frozen=True, kw_only=True)
 class Subject:
     hardware: Hardware
-    trainer: Trainer
+    trainer: Worker
     setting: Setting
     profile_path: Path
     # None where these are not known beforehand.
@@ -37,7 +36,7 @@ def real_subject(
     machine = describe_hardware(survey.sysfs)
     return Subject(
         hardware=hardware,
-        trainer=Worker(app_dir, node_config, user=hardware.training_user),
+        trainer=Worker(app_dir, AppEnvironment(hardware.training_user), node_config),
         setting=present_setting(app_dir, machine, hardware.cpu, hardware.meter),
         profile_path=survey.profile_path,
         samples=config.specs.get("samples"),
@@ -64,7 +63,7 @@ def emulated_subject(
     name = f"emulated-{quote(device.id, safe='')}.json"
     return Subject(
         hardware=hardware,
-        trainer=Worker(app_dir, node_config, default_node_config=partition, single_threaded=True),
+        trainer=Worker(app_dir, AppEnvironment(single_threaded=True), node_config, partition),
         setting=present_setting(app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter),
         profile_path=state_dir(config, REAL_SYSFS) / name,
         samples=device.samples,

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -16,8 +15,7 @@ from fedjoule._model import AppKeys
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent._hardware.profile import Point, Profile, Setting
 from fedjoule_agent._metering.phase_meter import PhaseMeter
-from fedjoule_agent._trainers.first_message import RUN_ID, Instruction, first_instruction
-from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_agent._trainers import Reply, Worker
 from fedjoule_agent.drivers import _system
 from fedjoule_agent.drivers._emulated import EmulatedHardware
 from fedjoule_agent.drivers._gpu import a_child_holds_gpu
@@ -26,6 +24,7 @@ from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 
 _log = logging.getLogger(__name__)
 
+RUN_ID = "calibration"
 # Meters average, so they show a new load only after a few of their own periods.
 _SETTLING_PERIODS = 2
 _MEASURING_PERIODS = 3
@@ -39,9 +38,7 @@ _NOMINAL_HERTZ = 1e9
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrationJob:
-    app_dir: Path
     run_config: Sequence[str]
-    node_config: Sequence[str]
     steps_key: str | None
     seconds_per_point: float
     most_points: int | None
@@ -52,7 +49,7 @@ class CalibrationJob:
 
 
 class Calibration:
-    def __init__(self, job: CalibrationJob, hardware: Hardware, trainer: Trainer) -> None:
+    def __init__(self, job: CalibrationJob, hardware: Hardware, trainer: Worker) -> None:
         self._job, self._hardware, self._trainer = job, hardware, trainer
         self._emulation = hardware.emulation if isinstance(hardware, EmulatedHardware) else None
         self._has_meter = hardware.meter.source != "modelled"
@@ -91,10 +88,9 @@ class Calibration:
 
     async def _load_app(self) -> None:
         job = self._job
-        self._instruction: Instruction = await first_instruction(
-            job.app_dir, job.run_config, job.node_config, self._hardware.training_user
+        self._envelope, self._payload, run_config = await self._trainer.first_message(
+            job.run_config
         )
-        run_config = self._instruction.run_config
         key = job.steps_key or AppKeys.steps_key
         steps = run_config.get(key)
         if steps is None and job.steps_key is None:
@@ -112,15 +108,9 @@ class Calibration:
         self._steps = steps
         await self._trainer.prepare(Prepare(run_id=RUN_ID, run_config=config_to_wire(run_config)))
 
-    def _count_samples(self, reply: bytes) -> float:
-        from fedjoule_compat._flower import decode_content
-
-        if self._job.samples is not None:
-            return self._job.samples
-        for record in decode_content(reply).metric_records.values():
-            count = record.get("num-examples", record.get("num_examples"))
-            if isinstance(count, int | float) and 0 < count < math.inf:
-                return count
+    def _count_samples(self, reply: Reply) -> float:
+        if samples := self._job.samples or reply.samples:
+            return samples
         raise InputError(
             'the ClientApp\'s reply has no "num-examples" above 0 among its metrics. '
             "Give the number of samples on this device with --samples."
@@ -174,12 +164,12 @@ class Calibration:
             return calls_per_second, None
         return calls_per_second, seen.total_joules / (sum(seen.seconds.values()) * seen.coverage)
 
-    async def _train_once(self) -> bytes:
+    async def _train_once(self) -> Reply:
         self._calls += 1
-        task = Task(run_id=RUN_ID, sequence=self._calls, envelope=self._instruction.envelope)
+        task = Task(run_id=RUN_ID, sequence=self._calls, envelope=self._envelope)
         if self._emulation:
             self._emulation.start_training(1, self._steps)
-        reply = await self._trainer.answer(task, self._instruction.payload, lambda _: None)
+        reply = await self._trainer.answer(task, self._payload, lambda _: None)
         if self._emulation:
             await asyncio.sleep(self._emulation.seconds_until(1.0))
         return reply

@@ -10,12 +10,11 @@ from collections.abc import Coroutine
 from importlib.metadata import version
 
 from fedjoule import InputError
-from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent._metering.energy_log import EnergyLog
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.task import TaskExecution
-from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_agent._runtime.transport import Transport
 from fedjoule_proto._channels import Endpoint, UnreachableError
 from fedjoule_proto._wire import specs_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
@@ -27,22 +26,22 @@ _FIRST_RETRY_SECONDS = 0.1
 _LONGEST_RETRY_SECONDS = 4.0
 # Reading a real radio starts a program, which is too costly for every heartbeat.
 _SENSING_PERIOD_SECONDS = 5.0
-_FAREWELL_SECONDS = 1.0
+_LAST_REPORT_SECONDS = 1.0
 
 
 class Agent:
     def __init__(
-        self, device_id: str, endpoint: Endpoint, hardware: Hardware, trainer: Trainer
+        self, device_id: str, endpoint: Endpoint, controls: Controls, transport: Transport
     ) -> None:
         self._id = device_id
         self._boot_id = secrets.token_hex(8)
         self._endpoint = endpoint
-        self._controls = Controls(hardware)
-        self._trainer = trainer
-        self._energy = EnergyLog(hardware)
+        self._controls = controls
+        self._transport, self._trainer = transport, transport.trainer
+        self._energy = EnergyLog(controls.hardware)
         self._run_id = ""
         self._execution: TaskExecution | None = None
-        self._chores: set[asyncio.Task[None]] = set()
+        self._background: set[asyncio.Task[None]] = set()
         self._retry_seconds = _FIRST_RETRY_SECONDS
 
     async def serve(self) -> None:
@@ -52,7 +51,7 @@ class Agent:
             last_cause = ""
             while True:
                 try:
-                    await self._converse()
+                    await self._serve_connection()
                 except UnreachableError as error:
                     if self._retry_seconds == _FIRST_RETRY_SECONDS or str(error) != last_cause:
                         _log.warning("%s; trying again", str(error).rstrip("."))
@@ -64,7 +63,7 @@ class Agent:
             await self._trainer.close()
             await self._energy.stop()
 
-    async def _converse(self) -> None:
+    async def _serve_connection(self) -> None:
         await self._controls.sense()
         link = Link(self._endpoint)
         link.send(register=self._registration())
@@ -75,12 +74,12 @@ class Agent:
         except asyncio.CancelledError:
             await self._end_run(link)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_FAREWELL_SECONDS):
+                async with asyncio.timeout(_LAST_REPORT_SECONDS):
                     await link.flushed()
             raise
         finally:
-            for chore in (listening, *self._chores):
-                chore.cancel()
+            for job in (listening, *self._background):
+                job.cancel()
             await self._stop_task()
             await self._controls.restore()
             await link.close()
@@ -109,17 +108,17 @@ class Agent:
                 case "lease":
                     self._energy.confirm(message.lease.recorded_report)
                 case "prepare":
-                    self._start_chore(self._prepare(link, message.prepare))
+                    self._in_background(self._prepare(link, message.prepare))
                 case "task":
                     await self._on_task(link, message.task)
                 case "chunk" if execution:
-                    execution.on_chunk(message.chunk)
+                    self._transport.on_chunk(message.chunk)
                 case "grant" if execution and execution.id == message.grant.task_id:
                     execution.on_grant(message.grant)
                 case "cancel" if execution and execution.id == message.cancel.task_id:
                     execution.cancel()
                 case "sit_out" if message.sit_out.run_id == self._run_id:
-                    await self._stand_down(link)
+                    await self._stop_metering_and_restore(link)
                 case "end_run" if message.end_run.run_id == self._run_id:
                     await self._end_run(link)
 
@@ -133,16 +132,16 @@ class Agent:
             await self._energy.stop()
         for report in self._energy.unconfirmed:
             link.send(energy=report)
-        self._start_chore(self._beat(link, welcome.heartbeat_seconds))
+        self._in_background(self._send_heartbeats(link, welcome.heartbeat_seconds))
 
-    async def _beat(self, link: Link, period_seconds: float) -> None:
+    async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
         controls, sensed_at = self._controls, time.monotonic()
         while True:
             beat = pb.Heartbeat(gain=controls.gain, battery_fraction=controls.battery_fraction)
             link.send(heartbeat=beat)
             if time.monotonic() - sensed_at > _SENSING_PERIOD_SECONDS:
                 sensed_at = time.monotonic()
-                self._start_chore(controls.sense())
+                self._in_background(controls.sense())
             await asyncio.sleep(period_seconds)
 
     async def _prepare(self, link: Link, run: pb.Prepare) -> None:
@@ -166,7 +165,7 @@ class Agent:
             device_id=self._id,
             link=link,
             controls=self._controls,
-            trainer=self._trainer,
+            transport=self._transport,
             energy=self._energy,
         )
 
@@ -177,17 +176,17 @@ class Agent:
 
     async def _end_run(self, link: Link) -> None:
         run_id, self._run_id = self._run_id, ""
-        await self._stand_down(link)
+        await self._stop_metering_and_restore(link)
         link.send(run_ended=pb.RunEnded(run_id=run_id))
 
-    async def _stand_down(self, link: Link) -> None:
+    async def _stop_metering_and_restore(self, link: Link) -> None:
         await self._stop_task()
         if report := await self._energy.report(is_last=True):
             link.send(energy=report)
         await self._energy.stop()
         await self._controls.restore()
 
-    def _start_chore(self, work: Coroutine[None, None, None]) -> None:
-        chore = asyncio.create_task(work)
-        self._chores.add(chore)
-        chore.add_done_callback(self._chores.discard)
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        job = asyncio.create_task(work)
+        self._background.add(job)
+        job.add_done_callback(self._background.discard)

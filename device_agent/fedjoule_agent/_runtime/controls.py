@@ -1,28 +1,31 @@
-"""The hardware as the event loop uses it: real drivers may block, so they run in a thread."""
+"""The device as a task uses it. `controls_of` chooses between real and emulated, once."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from fedjoule._control import Assignment, UploadRequest
+from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._emulated import EmulatedHardware
+from fedjoule_proto.v1.agent_pb2 import Grant
 
 _Result = TypeVar("_Result")
 
 
 class Controls:
+    """Real hardware, whose work takes its time by itself. Drivers may block, so get a thread."""
+
     def __init__(self, hardware: Hardware) -> None:
         self.hardware = hardware
-        self.emulation = hardware.emulation if isinstance(hardware, EmulatedHardware) else None
         self.gain: float | None = None
         self.battery_fraction: float | None = None
         # One thread, so that a restore always comes after the setting that it undoes.
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="drivers")
 
     async def call(self, driver_call: Callable[..., _Result], *arguments: Any) -> _Result:
-        if self.emulation:
-            return driver_call(*arguments)
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._thread, driver_call, *arguments)
 
@@ -33,3 +36,63 @@ class Controls:
 
     async def restore(self) -> None:
         await self.call(self.hardware.restore)
+
+    def start_training(self, round: int, assignment: Assignment) -> None: ...
+
+    def start_evaluating(self) -> None: ...
+
+    def start_sending(self, assignment: Assignment, request: UploadRequest, grant: Grant) -> float:
+        """Returns the rate in bit/s to which the upload is held."""
+        return grant.rate_bps if assignment.sets_radio else math.inf
+
+    def seconds_until(self, fraction: float) -> float:
+        """How long to hold back the app's report that it has come this far."""
+        return 0.0
+
+    def held_back_seconds(self, upload_seconds: float) -> float:
+        """How long to hold back an upload that another program makes."""
+        return 0.0
+
+    def rest(self) -> None:
+        self.hardware.note_activity(None, None, None)
+
+
+class EmulatedControls(Controls):
+    """Work and uploads are held back until the emulated device would have finished them."""
+
+    def __init__(self, hardware: EmulatedHardware) -> None:
+        super().__init__(hardware)
+        self._emulation = hardware.emulation
+
+    async def call(self, driver_call: Callable[..., _Result], *arguments: Any) -> _Result:
+        return driver_call(*arguments)
+
+    def start_training(self, round: int, assignment: Assignment) -> None:
+        self._emulation.start_training(round, assignment.local_steps)
+
+    def start_evaluating(self) -> None:
+        self._emulation.start_evaluating()
+
+    def start_sending(self, assignment: Assignment, request: UploadRequest, grant: Grant) -> float:
+        band_hertz, noise_watts = assignment.bandwidth_hertz, assignment.noise_watts
+        device, rate_bps = assignment.device, grant.rate_bps
+        if assignment.access == "noma":
+            # The others' signals count as noise: as much as the granted rate allows for.
+            watts_per_noise = power_for_rate_watts(device, rate_bps, band_hertz, 1.0)
+            noise_watts = grant.power_watts * request.gain / device.gain / float(watts_per_noise)
+        return self._emulation.start_sending(request.update_bits, rate_bps, band_hertz, noise_watts)
+
+    def seconds_until(self, fraction: float) -> float:
+        return self._emulation.seconds_until(fraction)
+
+    def held_back_seconds(self, upload_seconds: float) -> float:
+        return upload_seconds
+
+    def rest(self) -> None:
+        self._emulation.stop()
+
+
+def controls_of(hardware: Hardware) -> Controls:
+    if isinstance(hardware, EmulatedHardware):
+        return EmulatedControls(hardware)
+    return Controls(hardware)

@@ -6,7 +6,7 @@ from collections import deque
 
 from fedjoule._control import Assignment, Pacer
 from fedjoule_agent._runtime.controls import Controls
-from fedjoule_agent._trainers.trainer import Trainer
+from fedjoule_agent._trainers import Reply, Trainer
 from fedjoule_proto.v1.agent_pb2 import Outcome, Task
 
 # Sleeping for less than this is no more exact than not sleeping.
@@ -28,11 +28,10 @@ class PacedTraining:
         self._wanted_hertz: float | None = None
         self._clock_changes: list[tuple[float, float]] = []
 
-    async def run(self, trainer: Trainer, task: Task, payload: bytes) -> bytes:
+    async def run(self, trainer: Trainer, task: Task, payload: bytes) -> Reply:
         was_cold = trainer.is_cold
         next_change_seconds = await self._steer(None)
-        if emulation := self._controls.emulation:
-            emulation.start_training(task.round, self._assignment.local_steps)
+        self._controls.start_training(task.round, self._assignment)
         answer = asyncio.ensure_future(trainer.answer(task, payload, self._reach))
         answer.add_done_callback(lambda _: self._reach(1.0))
         try:
@@ -61,8 +60,7 @@ class PacedTraining:
         while True:
             waits = [] if until_seconds is None else [until_seconds - self._elapsed_seconds]
             if self._milestones:
-                emulation = self._controls.emulation
-                held_seconds = emulation.seconds_until(self._milestones[0]) if emulation else 0
+                held_seconds = self._controls.seconds_until(self._milestones[0])
                 if held_seconds < SHORTEST_WAIT_SECONDS:
                     return self._milestones.popleft()
                 waits.append(held_seconds)
@@ -82,7 +80,8 @@ class PacedTraining:
         if pace.frequency_hertz is None:
             if not self._clock_changes and progress is None:
                 await controls.call(hardware.cpu.restore)
-                hardware.note_activity(self._assignment.device, self._forecast_hertz, None)
+                forecast_hertz = self._assignment.compute[0].frequency_hertz
+                hardware.note_activity(self._assignment.device, forecast_hertz, None)
         elif pace.frequency_hertz != self._wanted_hertz:
             self._wanted_hertz = pace.frequency_hertz
             hertz = await controls.call(hardware.set_frequency, pace.frequency_hertz)
@@ -90,10 +89,6 @@ class PacedTraining:
             if hertz is not None:
                 self._clock_changes.append((self._elapsed_seconds, hertz))
         return pace.until_seconds
-
-    @property
-    def _forecast_hertz(self) -> float:
-        return self._assignment.compute[0].frequency_hertz
 
     def _observe(self, has_first_use: bool) -> None:
         seconds = self._outcome.compute_seconds = self._elapsed_seconds

@@ -1,22 +1,31 @@
-"""Training that a Flower SuperNode runs. Our mod in its `ClientApp` calls in before and after."""
+"""Training that a Flower SuperNode runs. Our mod in its `ClientApp` calls in before and after.
+
+They exchange frames without blobs over a Unix socket. With > from the mod and < to it:
+
+    > hello     < device
+    > begin     < go       > progress..., done     < send
+
+The agent may answer "refused", and the mod "failed". Hanging up cancels the task.
+"""
 
 import asyncio
 import os
 import pwd
 import socket
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._trainers.mod_protocol import SUPERLINK_FINGERPRINT, decode_line, encode_line
-from fedjoule_agent._trainers.trainer import TaskError, Trainer
-from fedjoule_proto._wire import Config, FailureCode, config_from_wire
+from fedjoule_agent._trainers.trainer import OnProgress, Reply, TaskError, Trainer, job_fields
+from fedjoule_compat._child import Frame, decode_line, encode_line
+from fedjoule_proto._wire import Config, FailureCode
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 
+# Stands for an app's fingerprint where Flower itself gives every device the run's app.
+SUPERLINK_FINGERPRINT = "superlink"
 # A message may overtake its task, which comes another way.
 _OVERTAKING_SECONDS = 5.0
 _PAST_TASKS_KEPT = 16
@@ -29,10 +38,10 @@ class _Call:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
 
-    async def hear(self) -> dict[str, Any]:
+    async def receive(self) -> Frame:
         return decode_line(await self._reader.readline())
 
-    def say(self, kind: str, **fields: Any) -> None:
+    def send(self, kind: str, **fields: Any) -> None:
         self._writer.write(encode_line(kind, **fields))
 
     def hang_up(self) -> None:
@@ -46,8 +55,6 @@ class ModTrainer(Trainer):
         self, device_id: str, path: Path, default_node_config: Config | None, user: str | None
     ) -> None:
         self.app = AppIdentity(name="from-superlink", fingerprint=SUPERLINK_FINGERPRINT)
-        # The size of the latest reply.
-        self.reply_bytes = 0
         self._id, self._path, self._user = device_id, path, user
         self._node_config = default_node_config or {}
         self._run = Prepare()
@@ -66,7 +73,7 @@ class ModTrainer(Trainer):
         self.is_cold |= run.run_id != self._run.run_id
         self._run = run
 
-    async def meet(self, task: Task) -> None:
+    async def wait_for_message(self, task: Task) -> None:
         """Wait until the mod has this task's message."""
         try:
             while task.task_id not in self._callers:
@@ -76,32 +83,25 @@ class ModTrainer(Trainer):
             self._past_tasks.append(task.task_id)
         self._call = self._callers.pop(task.task_id)
 
-    async def answer(
-        self, task: Task, payload: bytes, on_progress: Callable[[float], None]
-    ) -> bytes:
+    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
         assert self._call is not None
-        self._call.say(
-            "go",
-            run_config=config_from_wire(self._run.run_config),
-            node_config=self._node_config,
-            seed=[self._run.seed, task.envelope.node_id, task.sequence],
-        )
+        self._call.send("go", node_config=self._node_config, **job_fields(self._run, task))
         try:
-            while (line := await self._call.hear())["kind"] == "progress":
+            while (line := await self._call.receive())["kind"] == "progress":
                 if 0 < (fraction := float(line["fraction"])) < 1:
                     on_progress(fraction)
             if line["kind"] != "done":
                 raise TaskError(FailureCode.APP_RAISED, str(line["reason"]))
-            self.reply_bytes = min(max(int(line["bytes"]), 1), 2**53)
+            size_bytes = min(max(int(line["bytes"]), 1), 2**53)
         except _BROKEN_CALL:
             raise TaskError(FailureCode.APP_CRASHED, "the ClientApp's process ended") from None
         self.is_cold &= not task.HasField("assignment")
-        return b""
+        return Reply(b"", size_bytes)
 
     def let_send(self) -> None:
         """Have the mod hand its reply to the SuperNode."""
         if self._call:
-            self._call.say("send")
+            self._call.send("send")
 
     def hang_up(self) -> None:
         """This stops an app that is still at work."""
@@ -118,14 +118,14 @@ class ModTrainer(Trainer):
         call = _Call(reader, writer)
         try:
             async with asyncio.timeout(_OVERTAKING_SECONDS):
-                line = await call.hear()
+                line = await call.receive()
             if line["kind"] == "hello":
-                call.say("device", id=self._id)
+                call.send("device", id=self._id)
             else:
                 self._hold(str(line["task"]), call)
                 return
         except _BROKEN_CALL as error:
-            call.say("refused", reason=str(error))
+            call.send("refused", reason=str(error))
         call.hang_up()
 
     def _hold(self, task_id: str, call: _Call) -> None:
@@ -135,7 +135,7 @@ class ModTrainer(Trainer):
         def refuse_if_unclaimed() -> None:
             if self._callers.get(task_id) is call:
                 del self._callers[task_id]
-                call.say("refused", reason="the orchestrator has sent no task for this message")
+                call.send("refused", reason="the orchestrator has sent no task for this message")
                 call.hang_up()
 
         self._callers[task_id] = call

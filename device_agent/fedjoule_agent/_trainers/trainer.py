@@ -2,10 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from fedjoule import FedjouleError
+from fedjoule_proto._wire import config_from_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
+
+OnProgress = Callable[[float], None]
 
 
 class TaskError(FedjouleError):
@@ -14,6 +18,14 @@ class TaskError(FedjouleError):
     def __init__(self, failure_code: int, reason: str) -> None:
         super().__init__(reason)
         self.failure_code = failure_code
+
+
+class Reply(NamedTuple):
+    # Empty where the reply travels through a SuperLink.
+    payload: bytes
+    size_bytes: int
+    # The app's own "num-examples".
+    samples: float | None = None
 
 
 class Trainer(ABC):
@@ -30,10 +42,17 @@ class Trainer(ABC):
         """Get ready for a run, which may be the one already in progress."""
 
     @abstractmethod
-    async def answer(
-        self, task: Task, payload: bytes, on_progress: Callable[[float], None]
-    ) -> bytes:
-        """The content of the app's reply. Cancelling this stops the app. Raises `TaskError`."""
+    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
+        """Cancelling this stops the app. Raises `TaskError`."""
 
     @abstractmethod
     async def close(self) -> None: ...
+
+
+def job_fields(run: Prepare, task: Task) -> dict[str, Any]:
+    """What the app's process is told about a task, be it our worker or a SuperNode's."""
+    return {
+        "run_config": config_from_wire(run.run_config),
+        # One for each task, so that a repeated exchange gives the same update.
+        "seed": [run.seed, task.envelope.node_id, task.sequence],
+    }

@@ -2,26 +2,23 @@
 
 import asyncio
 import contextlib
-import os
-import pwd
-import signal
-import socket
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._trainers.frames import Frame, receive_frame, send_frame
-from fedjoule_agent._trainers.trainer import TaskError, Trainer
+from fedjoule_agent._trainers.app_process import AppEnvironment
+from fedjoule_agent._trainers.trainer import OnProgress, Reply, TaskError, Trainer, job_fields
+from fedjoule_compat._child import ChildProcess, Frame
 from fedjoule_compat._identity import identify_app
-from fedjoule_proto._wire import Config, FailureCode, config_from_wire
+from fedjoule_proto._wire import Config, FailureCode, fields_of, stable_id
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
+from fedjoule_proto.v1.common_pb2 import Envelope
 
 # How long a cancelled app has to unwind before its process is killed.
 _CANCEL_GRACE_SECONDS = 2.0
-_READ_BUFFER_BYTES = 4 * 1024 * 1024
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FIRST_MESSAGE_SECONDS = 600
 
 
 class Worker(Trainer):
@@ -34,22 +31,18 @@ class Worker(Trainer):
     def __init__(
         self,
         app_dir: Path,
+        environment: AppEnvironment,
         node_config: Sequence[str] = (),
-        *,
         default_node_config: Config | None = None,
-        user: str | None = None,
-        single_threaded: bool = False,
     ) -> None:
-        self.app = identify_app(app_dir)
+        self.app, self._environment = identify_app(app_dir), environment
         self._app_dir = app_dir.resolve()
-        self._setup = {
-            "kind": "setup",
+        self._setup: dict[str, Any] = {
             "app": str(self._app_dir),
             "node_config": list(node_config),
             "default_node_config": default_node_config or {},
         }
-        self._spawn_options = _spawn_options(user, single_threaded)
-        self._child: _Child | None = None
+        self._child: ChildProcess | None = None
         self._turn = asyncio.Lock()
         self._run = Prepare()
         self._jobs = 0
@@ -72,9 +65,7 @@ class Worker(Trainer):
         self._run = run
         await self.start()
 
-    async def answer(
-        self, task: Task, payload: bytes, on_progress: Callable[[float], None]
-    ) -> bytes:
+    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
         async with self._turn:
             try:
                 child = await self._warm_child()
@@ -82,151 +73,95 @@ class Worker(Trainer):
                 raise TaskError(FailureCode.APP_CRASHED, str(error)) from None
             if task.sequence != self._last_sequence:
                 self._last_sequence, self._state_before = task.sequence, self._state_after
-            self._state_after = self._state_before
-            self._is_used = True
-            child.send(self._job(task, payload))
-            reply = asyncio.ensure_future(child.next_answer(on_progress))
+            self._state_after, self._is_used = self._state_before, True
+            self._jobs += 1
+            job = job_fields(self._run, task) | {"job": self._jobs}
+            job.update(run_number=stable_id(task.run_id), envelope=fields_of(task.envelope))
+            asking = _ask(child, on_progress, "job", payload, self._state_before, **job)
             try:
-                frame = await asyncio.shield(reply)
+                answer = await asyncio.shield(asking)
             except asyncio.CancelledError:
-                await self._cancel(child, reply)
+                await self._cancel(child, asking)
                 raise
-        if frame.header["kind"] != "done":
-            raise TaskError(frame.header["code"], frame.header["reason"])
-        self._state_after = frame.state
+        if answer["kind"] != "done":
+            raise TaskError(answer.get("code", FailureCode.APP_RAISED), answer["reason"])
+        update, self._state_after = answer["blobs"]
         self.is_cold &= not task.HasField("assignment")
-        return frame.payload
+        return Reply(update, len(update), answer["samples"])
+
+    async def first_message(self, run_config: Sequence[str]) -> tuple[Envelope, bytes, Config]:
+        """A real training message from the app's own `ServerApp`, and the whole run config."""
+        try:
+            with contextlib.closing(self._environment.spawn("first_message")) as child:
+                child.send("setup", run_config=run_config, **self._setup)
+                answer = await asyncio.to_thread(child.receive, _FIRST_MESSAGE_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"the ServerApp sent no training in {_FIRST_MESSAGE_SECONDS} s."
+            ) from None
+        except EOFError:
+            raise InputError(f"the ServerApp's process ended with status {child.status}.") from None
+        if answer["kind"] == "failed":
+            raise InputError(answer["reason"])
+        return Envelope(**answer["envelope"]), answer["blobs"][0], answer["run_config"]
 
     async def close(self) -> None:
         if child := self._child:
             self._child = None
-            await child.kill()
+            await asyncio.to_thread(child.close)
 
-    def _job(self, task: Task, payload: bytes) -> Frame:
-        self._jobs += 1
-        header = {
-            "kind": "job",
-            "job": self._jobs,
-            "run_id": task.run_id,
-            "sequence": task.sequence,
-            "envelope": task.envelope.SerializeToString().hex(),
-            "run_config": config_from_wire(self._run.run_config),
-            "seed": self._run.seed,
-        }
-        return Frame(header, payload, self._state_before)
-
-    async def _cancel(self, child: "_Child", reply: asyncio.Future[Frame]) -> None:
-        child.send(Frame({"kind": "cancel", "job": self._jobs}))
+    async def _cancel(self, child: ChildProcess, asking: asyncio.Future[Frame]) -> None:
+        # Not awaited: it may stand behind a model that a stuck child does not read.
+        cancel = partial(child.send, "cancel", job=self._jobs)
+        asyncio.get_running_loop().run_in_executor(None, cancel)
         try:
-            await asyncio.wait([reply], timeout=_CANCEL_GRACE_SECONDS)
+            await asyncio.wait([asking], timeout=_CANCEL_GRACE_SECONDS)
         finally:
-            if not reply.done():
+            if not asking.done():
                 await self.close()
 
-    async def _warm_child(self) -> "_Child":
-        if self._child and self._child.is_alive:
+    async def _warm_child(self) -> ChildProcess:
+        if self._child and self._child.status is None:
             return self._child
         await self.close()
-        self._child = child = await _Child.spawn(self._spawn_options)
+        self._child = child = self._environment.spawn("client_app")
         await self._import_app(child)
         return child
 
     async def _import_again(self) -> None:
         """An earlier run's model or data may linger in the app's globals."""
         async with self._turn:
-            if self._is_used and self._child and self._child.is_alive:
+            if self._is_used and self._child and self._child.status is None:
                 # An app that cannot be imported twice gets a new process.
                 with contextlib.suppress(InputError):
                     await self._import_app(self._child)
 
-    async def _import_app(self, child: "_Child") -> None:
+    async def _import_app(self, child: ChildProcess) -> None:
         self.is_cold, self._is_used = True, False
-        child.send(Frame(self._setup))
         try:
-            frame = await child.next_answer(lambda _: None)
-            if frame.header["kind"] != "loaded":
-                raise InputError(frame.header["reason"])
+            answer = await _ask(child, lambda _: None, "setup", **self._setup)
+            if answer["kind"] != "loaded":
+                raise InputError(answer["reason"])
         except BaseException:
             await self.close()
             raise
 
 
-class _Child:
-    def __init__(
-        self,
-        process: asyncio.subprocess.Process,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-    ) -> None:
-        self._process, self._reader, self._writer = process, reader, writer
-        self._killed = False
+def _ask(
+    child: ChildProcess, on_progress: OnProgress, kind: str, *blobs: bytes, **fields: Any
+) -> asyncio.Future[Frame]:
+    """The next frame that is not progress. The child's death is an answer too."""
+    loop = asyncio.get_running_loop()
 
-    @classmethod
-    async def spawn(cls, options: dict[str, Any]) -> "_Child":
-        ours, theirs = socket.socketpair()
-        command = [sys.executable, "-P", "-m", "fedjoule_compat._worker.client_app"]
-        with theirs:
-            try:
-                process = await asyncio.create_subprocess_exec(
-                    *command,
-                    str(theirs.fileno()),
-                    pass_fds=[theirs.fileno()],
-                    stdin=asyncio.subprocess.DEVNULL,
-                    # What the app prints is a log, and must not mix with a command's result.
-                    stdout=sys.__stderr__,
-                    start_new_session=True,
-                    **options,
-                )
-            except OSError as error:
-                ours.close()
-                raise InputError(
-                    f"the training user cannot run {sys.executable} ({error.strerror}). "
-                    "Install Python and fedjoule where that user can read them."
-                ) from None
-        return cls(process, *await asyncio.open_connection(sock=ours, limit=_READ_BUFFER_BYTES))
-
-    @property
-    def is_alive(self) -> bool:
-        return self._process.returncode is None
-
-    def send(self, frame: Frame) -> None:
-        send_frame(self._writer, frame)
-
-    async def next_answer(self, on_progress: Callable[[float], None]) -> Frame:
-        """The next frame that is not progress. The child's death is an answer too."""
+    def converse() -> Frame:
+        child.send(kind, *blobs, **fields)
         try:
-            while (frame := await receive_frame(self._reader)).header["kind"] == "progress":
-                on_progress(float(frame.header["fraction"]))
-        except (EOFError, OSError, ValueError):
-            await self.kill()
-            reason = f"the ClientApp's process ended with status {self._process.returncode}"
-            return Frame({"kind": "failed", "code": FailureCode.APP_CRASHED, "reason": reason})
+            while (frame := child.receive())["kind"] == "progress":
+                loop.call_soon_threadsafe(on_progress, float(frame["fraction"]))
+        except EOFError:
+            child.close()
+            reason = f"the ClientApp's process ended with status {child.status}"
+            return {"kind": "failed", "code": FailureCode.APP_CRASHED, "reason": reason}
         return frame
 
-    async def kill(self) -> None:
-        if not self._killed:
-            self._killed = True
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._writer.close()
-        await self._process.wait()
-
-
-def _spawn_options(user: str | None, single_threaded: bool) -> dict[str, Any]:
-    environment = dict(os.environ)
-    if single_threaded:
-        environment |= dict.fromkeys(_THREAD_LIMITS, "1")
-    if user is None:
-        return {"env": environment}
-    try:
-        account = pwd.getpwnam(user)
-    except KeyError:
-        raise InputError(f"there is no user {user!r} to run training as.") from None
-    if account.pw_uid == os.geteuid():
-        return {"env": environment}
-    return {
-        "env": environment | {"HOME": account.pw_dir, "USER": user, "LOGNAME": user},
-        "user": account.pw_uid,
-        "group": account.pw_gid,
-        "extra_groups": os.getgrouplist(user, account.pw_gid),
-    }
+    return loop.run_in_executor(None, converse)

@@ -1,16 +1,12 @@
 """Run a policy in a process that can be killed, so that a plugin cannot stop the orchestrator."""
 
-import contextlib
-import os
-import signal
-import subprocess
-import sys
+import pickle
 import threading
 import time
-from multiprocessing import Pipe
 from typing import Any
 
 from fedjoule import FedjouleError, Plan, PolicyError, Scenario, verify
+from fedjoule_compat._child import ChildProcess
 
 # For a policy's first plan, with its imports.
 _FIRST_PLAN_SECONDS = 60.0
@@ -59,7 +55,7 @@ class PolicyWorker:
 
     def close(self) -> None:
         self._is_closed = True
-        self._kill()
+        self._child.close()
 
     def _load(self) -> None:
         if not self._is_loaded:
@@ -68,37 +64,22 @@ class PolicyWorker:
 
     def _ask(self, scenario: Scenario | None, patience_seconds: float) -> Any:
         try:
-            self._pipe.send((self.name, scenario))
-            if not self._pipe.poll(patience_seconds):
-                raise self._lose(f"gave no plan within {patience_seconds:.3g} s")
-            answer = self._pipe.recv()
-        except (EOFError, OSError):
+            self._child.send("plan", pickle.dumps((self.name, scenario)))
+            answer = pickle.loads(self._child.receive(patience_seconds)["blobs"][0])
+        except TimeoutError:
+            raise self._lose(f"gave no plan within {patience_seconds:.3g} s") from None
+        except EOFError:
             raise self._lose("crashed its process") from None
         if isinstance(answer, FedjouleError):
             raise answer
         return answer
 
     def _lose(self, cause: str) -> PolicyLostError:
-        self._kill()
+        self._child.close()
         if not self._is_closed:
             self._spawn()
         return PolicyLostError(f"policy {self.name!r} {cause}")
 
     def _spawn(self) -> None:
-        self._pipe, theirs = Pipe()
+        self._child = ChildProcess("fedjoule_orchestrator._policy_host.process")
         self._is_loaded = False
-        module = "fedjoule_orchestrator._policy_host.process"
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=sys.__stderr__,
-                start_new_session=True,
-            )
-
-    def _kill(self) -> None:
-        if self._process.returncode is None:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            self._process.wait()

@@ -2,6 +2,7 @@ import asyncio
 import contextlib
 from unittest.mock import AsyncMock, Mock
 
+from fedjoule_agent._runtime import StreamTransport
 from fedjoule_agent._runtime.task import TaskExecution
 from fedjoule_proto.v1.agent_pb2 import Task
 
@@ -23,7 +24,7 @@ def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
             device_id="near",
             link=link,
             controls=Mock(),
-            trainer=Mock(answer=answer),
+            transport=StreamTransport(Mock(answer=answer)),
             energy=energy,
         )
         for _ in range(20):

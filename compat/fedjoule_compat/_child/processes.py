@@ -1,0 +1,78 @@
+"""A child and its parent. Neither the child nor what it starts outlives the other."""
+
+import os
+import queue
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from fedjoule_compat._child.frames import Channel, Frame
+
+
+class ChildProcess(Channel):
+    """Runs a module, which answers through `Parent`. The `options` are those of `Popen`."""
+
+    def __init__(self, module: str, **options: Any) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                # Ctrl-C is not taken for its failure, and its own children can be found.
+                start_new_session=True,
+                # What it prints is a log, and must not mix with a command's result.
+                **{"stdout": sys.__stderr__, **options},
+            )
+        super().__init__(ours)
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
+
+    @property
+    def status(self) -> int | None:
+        """None while it runs."""
+        return self._process.returncode
+
+    def close(self) -> None:
+        """Kill it, and wait until it has gone."""
+        if self.status is None:
+            self._kill_group()
+        self._watcher.join()
+        super().close()
+
+    def _watch(self) -> None:
+        # Its own children hold its end of the socket open, so that would not show its death.
+        self._process.wait()
+        self._kill_group()
+        self.hang_up()
+
+    def _kill_group(self) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+
+
+class Parent:
+    """A child's end. A frame of the kind "cancel" goes to `on_cancel` at once, in a thread."""
+
+    def __init__(self, on_cancel: Callable[[Frame], None] = lambda _: None) -> None:
+        channel = Channel(socket.socket(fileno=int(sys.argv.pop())))
+        inbox: queue.SimpleQueue[Frame] = queue.SimpleQueue()
+        self.send, self.receive = channel.send, inbox.get
+
+        def listen() -> None:
+            try:
+                while True:
+                    frame = channel.receive()
+                    (on_cancel if frame["kind"] == "cancel" else inbox.put)(frame)
+                    # It may hold a model.
+                    del frame
+            finally:
+                # The parent is gone, and the main thread may be stuck in the user's code.
+                os.killpg(0, signal.SIGKILL)
+
+        threading.Thread(target=listen, daemon=True).start()

@@ -1,0 +1,117 @@
+"""How a task's message reaches the app, and how the app's reply leaves."""
+
+import asyncio
+import time
+from abc import ABC, abstractmethod
+
+from fedjoule_agent._runtime.controls import Controls
+from fedjoule_agent._runtime.link import Link
+from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS
+from fedjoule_agent._trainers import ModTrainer, Reply, Trainer
+from fedjoule_proto._wire import CHUNK_BYTES, Reassembly, chunk_messages
+from fedjoule_proto.v1.agent_pb2 import FromAgent, Task
+from fedjoule_proto.v1.common_pb2 import Chunk
+
+# A paced upload is cut into pieces of about this length.
+_PACING_STEP_SECONDS = 0.025
+_SMALLEST_CHUNK_BYTES = 1024
+
+
+class Transport(ABC):
+    """It serves one task at a time, from `begin` to `end`."""
+
+    trainer: Trainer
+    through_superlink: bool
+    # Why it cannot serve a task of the other transport.
+    refusal: str
+
+    def begin(self, task: Task) -> None:
+        self._task = task
+
+    def on_chunk(self, chunk: Chunk) -> None: ...  # noqa: B027
+
+    @abstractmethod
+    async def receive(self) -> bytes:
+        """Wait for the message. Returns its payload as the trainer takes it."""
+
+    @abstractmethod
+    async def pack(self, reply: Reply) -> Reply:
+        """The reply as it will travel."""
+
+    @abstractmethod
+    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
+        """Upload a packed reply, at no more than `limit_bps`."""
+
+    def end(self) -> None: ...  # noqa: B027
+
+
+class StreamTransport(Transport):
+    """Both travel in chunks, on the agent's own stream."""
+
+    through_superlink = False
+    refusal = (
+        "its agent runs the app itself, but this run is on a SuperLink; start it with --socket"
+    )
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+
+    def begin(self, task: Task) -> None:
+        super().begin(task)
+        self._download, self._downloaded = Reassembly(task.payload_bytes), asyncio.Event()
+
+    def on_chunk(self, chunk: Chunk) -> None:
+        self._download.add(chunk)
+        if self._download.is_complete:
+            self._downloaded.set()
+
+    async def receive(self) -> bytes:
+        if not self._download.is_complete:
+            await self._downloaded.wait()
+        return self._download.take()
+
+    async def pack(self, reply: Reply) -> Reply:
+        return reply
+
+    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
+        started, sent_bytes = time.monotonic(), 0
+        step_bytes = max(limit_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
+        chunk_bytes = int(min(step_bytes, self._task.chunk_bytes or CHUNK_BYTES, CHUNK_BYTES))
+        for message in chunk_messages(FromAgent, reply.payload, chunk_bytes):
+            sent_bytes = min(sent_bytes + chunk_bytes, reply.size_bytes)
+            ahead_seconds = started + 8 * sent_bytes / limit_bps - time.monotonic()
+            if ahead_seconds > SHORTEST_WAIT_SECONDS:
+                await asyncio.sleep(ahead_seconds)
+            link.send_message(message)
+            await link.flushed()
+
+
+class SuperLinkTransport(Transport):
+    """A SuperNode carries both, and the mod in its `ClientApp` waits for our word."""
+
+    trainer: ModTrainer
+    through_superlink = True
+    refusal = "its agent was started with --socket, so it takes only runs from `flwr run`"
+
+    def __init__(self, trainer: ModTrainer, controls: Controls) -> None:
+        self.trainer, self._controls = trainer, controls
+
+    async def receive(self) -> bytes:
+        await self.trainer.wait_for_message(self._task)
+        return b""
+
+    async def pack(self, reply: Reply) -> Reply:
+        if self._task.HasField("assignment"):
+            # Flower's own work follows, and must not crawl at the speed that suited training.
+            await self._controls.call(self._controls.hardware.cpu.restore)
+        return reply
+
+    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
+        """Nothing here sees that upload, so it is taken to last as long as its slot."""
+        seconds = 8 * reply.size_bytes / min(limit_bps, granted_bps)
+        await asyncio.sleep(held_seconds := self._controls.held_back_seconds(seconds))
+        self.trainer.let_send()
+        await asyncio.sleep(seconds - held_seconds)
+
+    def end(self) -> None:
+        self.trainer.hang_up()
