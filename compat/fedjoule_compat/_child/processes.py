@@ -38,6 +38,9 @@ class ChildProcess(Channel):
         """None while it runs."""
         return self._process.returncode
 
+    def wait(self) -> int:
+        return self._process.wait()
+
     def close(self) -> None:
         """Kill it, and wait until it has gone."""
         if self.status is None:

@@ -1,23 +1,22 @@
 """Train each trial of the user's app in a fresh process, here or on the connected devices."""
 
-import json
-import sys
 from collections.abc import Generator, Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files import scenario_to_dict
 from fedjoule._inputs import printable
 from fedjoule._model import count
-from fedjoule_cli._processes.fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._processes.fresh_process import reported_error, sudden_end
 from fedjoule_cli._studies.tuning.trial import Order, Trial
 from fedjoule_cli._terminal.console import stderr
 from fedjoule_cli._terminal.output import print_warning
 from fedjoule_cli._views.result import accuracy_text
+from fedjoule_compat._child import ChildProcess
 from fedjoule_proto._channels import Endpoint
 
 # On devices a trial runs as the operating system sees fit, so it ends long before any deadline.
@@ -74,20 +73,19 @@ class AppTrainer:
 
     def _news(self, order: Order) -> Generator[dict[str, Any], None, None]:
         """The last item has the key "warnings" or "error"."""
-        command = [sys.executable, "-P", "-m", "fedjoule_cli._studies.tuning.trial_process"]
-        with TemporaryDirectory(prefix="fedjoule-") as folder:
-            log = Path(folder) / "trial.log"
-            with child_process(command, log) as process:
-                assert process.stdin and process.stdout
-                with suppress(BrokenPipeError):
-                    process.stdin.write(json.dumps(self._job(order)).encode() + b"\n")
-                    process.stdin.flush()
-                for line in process.stdout:
-                    yield (item := json.loads(line))
-                    if "round" not in item:
-                        return
-                error = sudden_end(process.wait(), log)
-                yield {"error": FedjouleError.code, "message": str(error)}
+        module = "fedjoule_cli._studies.tuning.trial_process"
+        with (
+            NamedTemporaryFile(prefix="fedjoule-") as log,
+            closing(ChildProcess(module, stdout=log, stderr=log)) as child,
+        ):
+            child.send("job", **self._job(order))
+            try:
+                while (item := child.receive())["kind"] == "news":
+                    yield item
+            except EOFError:
+                error = sudden_end(child.wait(), Path(log.name))
+                item = {"error": FedjouleError.code, "message": str(error)}
+            yield item
 
     def _job(self, order: Order) -> dict[str, Any]:
         scenario = replace(

@@ -1,17 +1,15 @@
-"""Train one trial. It reads a JSON line, and writes one for each round, accuracy and its end."""
+"""Train one trial. It sends its parent news of each round and accuracy, and then its end."""
 
-import json
 import logging
-import os
-import signal
-import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fedjoule import FedjouleError
 from fedjoule._files import scenario_from_dict
 from fedjoule_cli._studies.tuning.sessions import Curve, DeviceSession, Enough, LocalSession
+from fedjoule_compat._child import Parent
 from fedjoule_compat._flower import FlowerApp, seed_generators
 from fedjoule_proto._channels import Address, Endpoint
 from fedjoule_runner._training import RunOptions, RunSession, _play, new_run_request
@@ -44,25 +42,12 @@ def _train(job: dict[str, Any], report: Callable[..., None]) -> list[str]:
     return warnings
 
 
-def _stop_with_parent(pipe: int) -> None:
-    os.read(pipe, 1)
-    os.killpg(0, signal.SIGKILL)
-
-
 def _main() -> None:
-    # What the app prints is a log, and it has nothing to read.
-    reports, orders = os.fdopen(os.dup(1), "w", buffering=1), os.fdopen(os.dup(0), "rb")
-    os.dup2(2, 1)
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    job = json.loads(orders.readline())
-    threading.Thread(target=_stop_with_parent, args=(orders.fileno(),), daemon=True).start()
+    parent = Parent()
     logging.getLogger("flwr").setLevel(logging.WARNING)
-
-    def report(**news: Any) -> None:
-        print(json.dumps(news), file=reports)
-
+    report = partial(parent.send, "end")
     try:
-        report(warnings=_train(job, report))
+        report(warnings=_train(parent.receive(), partial(parent.send, "news")))
     except FedjouleError as error:
         shortest_seconds = getattr(error, "min_duration_seconds", None)
         report(error=error.code, message=str(error), min_duration_seconds=shortest_seconds)
