@@ -8,7 +8,7 @@ from flwr.serverapp import Grid
 from fedjoule import InputError, Scenario
 from fedjoule_compat._flower import keeping_identity, seal
 from fedjoule_flower._node_directory import NodeDirectory
-from fedjoule_flower._outline import outline
+from fedjoule_flower._without_data import outline
 from fedjoule_flower._superlink_relay import SuperLinkRelay
 from fedjoule_proto._wire import FailureCode
 from fedjoule_runner._training import OrchestratedGrid, RunSession

@@ -12,8 +12,8 @@ from flwr.serverapp import Grid
 
 from fedjoule_compat._flower import encode_content
 from fedjoule_flower._node_directory import POLL_SECONDS, NodeDirectory
-from fedjoule_flower._outline import outline
-from fedjoule_flower._ticket import with_ticket
+from fedjoule_flower._without_data import outline
+from fedjoule_flower._task_record import with_ticket
 from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Endpoint
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1 import operator_pb2 as pb

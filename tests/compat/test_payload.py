@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedjoule_compat._flower.messages import decode_content, encode_content
-from fedjoule_orchestrator._rounds.updates import summarise
+from fedjoule_compat._updates import summarise
 
 
 def content_with(*sizes):

@@ -10,7 +10,7 @@ from typer import Option
 
 from fedjoule import InputError
 from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
-from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule._console import stderr, stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
 
 if TYPE_CHECKING:

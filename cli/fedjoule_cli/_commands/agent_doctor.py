@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
 
 SysfsOption = Annotated[

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Option, Typer
 
 from fedjoule import InputError
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_proto._channels import AUTHORITY_FILE, FIRST_OPERATOR, Holder
 

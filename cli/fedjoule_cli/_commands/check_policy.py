@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 
 _STYLES = {"passed": "green", "failed": "red", "skipped": "yellow"}

@@ -13,7 +13,7 @@ from fedjoule_cli._options.scenario import (
     read_scenario,
     warn_of_unused_selector,
 )
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 
 

@@ -9,9 +9,9 @@ from typing import Annotated
 
 from typer import Option
 
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
-from fedjoule_cli._views.result import StrictOption
+from fedjoule_runner._result_view import StrictOption
 
 # Each device is two processes, of about 130 MB together.
 _MOST_DEVICES = 50

@@ -16,7 +16,7 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def command(
     """
     from fedjoule._files import load_trace
     from fedjoule._simulation import conditions
-    from fedjoule_cli._options.quantities import seconds_of
+    from fedjoule._units.options import seconds_of
     from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._studies.experiment import outcome, venues

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fedjoule import InputError
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 
 
 class FigureFormat(StrEnum):

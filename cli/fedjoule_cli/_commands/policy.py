@@ -12,9 +12,9 @@ from fedjoule_cli._options.connection import (
     ask_orchestrator,
     endpoint_of,
 )
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
-from fedjoule_cli._views.result import joules_text
+from fedjoule_runner._result_view import joules_text
 
 command = typer.Typer(help="Change a running orchestrator's policy.", rich_markup_mode=None)
 

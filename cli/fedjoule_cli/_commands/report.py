@@ -16,7 +16,7 @@ from fedjoule_cli._options.ledger import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule._console import stderr, stdout
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
 from fedjoule_cli._terminal.tables import with_progress
 from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text

@@ -15,9 +15,9 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
-from fedjoule_cli._views.result import StrictOption
+from fedjoule_runner._result_view import StrictOption
 
 
 def command(
@@ -74,7 +74,7 @@ def command(
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
-    from fedjoule_cli._options.quantities import seconds_of
+    from fedjoule._units.options import seconds_of
     from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._processes.training import print_outcome, train_in_view
     from fedjoule_compat._flower import FlowerApp, parse_config

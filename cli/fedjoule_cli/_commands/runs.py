@@ -18,8 +18,8 @@ from fedjoule_cli._options.ledger import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule_cli._options.quantities import seconds_of
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._units.options import seconds_of
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
 from fedjoule_cli._terminal.tables import with_progress
 

@@ -63,7 +63,7 @@ def command(
     """
     import asyncio
 
-    from fedjoule_cli._options.quantities import bytes_of, seconds_of
+    from fedjoule._units.options import bytes_of, seconds_of
     from fedjoule_cli._processes.service import run_until_signalled
     from fedjoule_orchestrator._server import serving
     from fedjoule_orchestrator._settings import Settings

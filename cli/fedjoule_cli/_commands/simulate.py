@@ -8,7 +8,7 @@ from typing import Annotated, cast
 from typer import Option
 
 import fedjoule
-from fedjoule_cli._options.quantities import seconds_of
+from fedjoule._units.options import seconds_of
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -17,7 +17,7 @@ from fedjoule_cli._options.scenario import (
 )
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
 from fedjoule_cli._terminal.tables import with_progress
-from fedjoule_cli._views.result import StrictOption, print_result
+from fedjoule_runner._result_view import StrictOption, print_result
 
 
 def command(

@@ -10,7 +10,7 @@ from fedjoule_cli._options.connection import (
     ask_orchestrator,
     endpoint_of,
 )
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
 
 _TIMEOUT_SECONDS = 10.0

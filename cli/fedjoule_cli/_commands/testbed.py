@@ -9,9 +9,9 @@ import typer
 from typer import Argument, Option
 
 from fedjoule import InputError
-from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule._console import stderr, stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
-from fedjoule_cli._views.result import StrictOption
+from fedjoule_runner._result_view import StrictOption
 
 command = typer.Typer(rich_markup_mode=None, subcommand_metavar="[partition | heal]")
 

@@ -1,4 +1,4 @@
 """Options that several commands share."""
 
 from fedjoule_cli._options.connection import endpoint_of
-from fedjoule_cli._options.quantities import seconds_of
+from fedjoule._units.options import seconds_of

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from fedjoule._model import RunResult
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import plugin_output_aside
-from fedjoule_cli._views.live import LiveView
-from fedjoule_cli._views.result import print_result
+from fedjoule_runner._live_view import LiveView
+from fedjoule_runner._result_view import print_result
 from fedjoule_compat._flower import FlowerApp
 from fedjoule_orchestrator._memory import keep_freed_memory, share_one_heap
 from fedjoule_proto._channels import Endpoint

@@ -26,7 +26,7 @@ def print_error(message: str) -> None:
 
 def _print_aside(text: str, colour: str) -> None:
     # An agent seldom comes here, and is 2 MB smaller without Rich.
-    from fedjoule_cli._terminal.console import stderr
+    from fedjoule._console import stderr
 
     stderr.print(text, style=colour, soft_wrap=True)
 

@@ -7,7 +7,7 @@ from rich.box import SIMPLE_HEAD
 from rich.console import Console
 from rich.table import Table
 
-from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule._console import stderr, stdout
 
 _Step = TypeVar("_Step")
 _UNLIMITED_COLUMNS = 10_000

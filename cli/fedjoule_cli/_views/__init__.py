@@ -1,3 +1,3 @@
 """What the commands print."""
 
-from fedjoule_cli._views.live import LiveView
+from fedjoule_runner._live_view import LiveView

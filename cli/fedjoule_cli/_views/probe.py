@@ -12,7 +12,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
 from fedjoule._units import format_quantity
-from fedjoule_cli._terminal.console import stderr, stdout
+from fedjoule._console import stderr, stdout
 from fedjoule_cli._terminal.output import print_json, print_warning
 from fedjoule_orchestrator._runs import named
 from fedjoule_proto._wire import describe_app

@@ -10,9 +10,9 @@ from rich.table import Table
 from fedjoule import Scenario
 from fedjoule._inputs import printable
 from fedjoule._model import summarise
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
-from fedjoule_cli._views.result import accuracy_text, joules_text
+from fedjoule_runner._result_view import accuracy_text, joules_text
 
 if TYPE_CHECKING:
     from fedjoule_orchestrator._ledger import Tariff

@@ -10,5 +10,5 @@ from fedjoule_compat._flower.messages import (
     seal,
     view_content,
 )
-from fedjoule_compat._flower.strategy_hooks import call_server_app, watching_strategies
-from fedjoule_compat._flower.superlink import installed_app_dir, keeping_identity
+from fedjoule_compat._server_app.strategy_hooks import call_server_app, watching_strategies
+from fedjoule_compat._server_app.superlink import installed_app_dir, keeping_identity

@@ -1,3 +1,3 @@
 """One exchange of messages with the devices."""
 
-from fedjoule_orchestrator._rounds.updates import example_count, summarise
+from fedjoule_compat._updates import example_count, summarise

@@ -5,7 +5,7 @@ import weakref
 from typing import Protocol
 
 from fedjoule_orchestrator._devices.reports import sanitize_text
-from fedjoule_orchestrator._rounds.updates import Summary
+from fedjoule_compat._updates import Summary
 from fedjoule_orchestrator._runs.members import Member
 from fedjoule_proto._wire import FailureCode, Reassembly
 from fedjoule_proto.v1 import agent_pb2 as pb

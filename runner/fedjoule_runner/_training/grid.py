@@ -15,7 +15,7 @@ from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule_compat._flower import messages as _flower
 from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_runner._training.session import RunSession
+from fedjoule_runner._training.grpc_session import RunSession
 
 _Result = TypeVar("_Result")
 

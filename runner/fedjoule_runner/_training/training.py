@@ -26,8 +26,8 @@ from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import Config, config_from_wire, config_to_wire
 from fedjoule_proto.v1.operator_pb2 import RunEvent, RunRequest
 from fedjoule_runner._training.grid import OrchestratedGrid
-from fedjoule_runner._training.session import RunSession
-from fedjoule_runner._training.strategy_observer import RunObserver
+from fedjoule_runner._training.grpc_session import RunSession
+from fedjoule_runner._training.run_observer import RunObserver
 
 DEFAULT_MODEL_DIR = Path("fedjoule-runs")
 _MODEL_NAME = "model.npz"

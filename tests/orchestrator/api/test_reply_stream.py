@@ -10,7 +10,7 @@ from fedjoule_proto._channels.channels import MAX_MESSAGE_BYTES, Address, Endpoi
 from fedjoule_proto._wire.streams import BULK_CHUNK_BYTES
 from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2 import RunRequest
-from fedjoule_runner._training.session import RunSession
+from fedjoule_runner._training.grpc_session import RunSession
 
 SIZES = (0, 1, 100, 40_000, BULK_CHUNK_BYTES, BULK_CHUNK_BYTES + 1, 3 * BULK_CHUNK_BYTES)
 

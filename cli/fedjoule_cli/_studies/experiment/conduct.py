@@ -10,10 +10,10 @@ from fedjoule_cli._studies.experiment.design import Cell, Design
 from fedjoule_cli._studies.experiment.rows import Row, row_of
 from fedjoule_cli._studies.experiment.state import State
 from fedjoule_cli._studies.experiment.venues import AppChangedError, Venue
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import print_warning
 from fedjoule_cli._terminal.tables import with_progress
-from fedjoule_cli._views.result import joules_text
+from fedjoule_runner._result_view import joules_text
 
 
 def conduct(design: Design, state: State, venue: Venue, *, baseline: str, retry: bool) -> None:

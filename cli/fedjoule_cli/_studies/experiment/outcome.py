@@ -14,10 +14,10 @@ from fedjoule_cli._studies.experiment.design import Design
 from fedjoule_cli._studies.experiment.plot import draw_summary
 from fedjoule_cli._studies.experiment.rows import Row
 from fedjoule_cli._studies.experiment.summary import Estimate, Summary
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import print_json, print_warning
 from fedjoule_cli._terminal.tables import figures_table, print_table
-from fedjoule_cli._views.result import accuracy_text, joules_text
+from fedjoule_runner._result_view import accuracy_text, joules_text
 
 _VERSION = 1
 

@@ -9,9 +9,9 @@ from fedjoule._model import count
 from fedjoule._units import format_quantity
 from fedjoule_cli._studies.tuning.search import Choice, Search
 from fedjoule_cli._studies.tuning.trial import Trial
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
-from fedjoule_cli._views.result import accuracy_text, joules_text
+from fedjoule_runner._result_view import accuracy_text, joules_text
 
 _VERSION = 1
 _ENDINGS = {

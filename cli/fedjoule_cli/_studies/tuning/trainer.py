@@ -13,9 +13,9 @@ from fedjoule._inputs import printable
 from fedjoule._model import count
 from fedjoule_cli._processes.fresh_process import reported_error, sudden_end
 from fedjoule_cli._studies.tuning.trial import Order, Trial
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import print_warning
-from fedjoule_cli._views.result import accuracy_text
+from fedjoule_runner._result_view import accuracy_text
 from fedjoule_compat._child import ChildProcess
 from fedjoule_proto._channels import Endpoint
 

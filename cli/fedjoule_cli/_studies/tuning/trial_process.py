@@ -8,7 +8,7 @@ from typing import Any
 
 from fedjoule import FedjouleError
 from fedjoule._files import scenario_from_dict
-from fedjoule_cli._studies.tuning.sessions import Curve, DeviceSession, Enough, LocalSession
+from fedjoule_runner._training.local_session import Curve, DeviceSession, Enough, LocalSession
 from fedjoule_compat._child import Parent
 from fedjoule_compat._flower import FlowerApp, seed_generators
 from fedjoule_proto._channels import Address, Endpoint

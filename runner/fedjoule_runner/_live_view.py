@@ -11,9 +11,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from fedjoule._units import Kind, format_quantity
-from fedjoule_cli._terminal.console import stderr
+from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import print_warning
-from fedjoule_cli._views.result import joules_text
+from fedjoule_runner._result_view import joules_text
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import RoundSummary, RunEvent, Started
 

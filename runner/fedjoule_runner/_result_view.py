@@ -9,7 +9,7 @@ from rich.table import Table
 
 from fedjoule._model import DeviceResult, RunResult
 from fedjoule._units import format_quantity
-from fedjoule_cli._terminal.console import stdout
+from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import print_json, print_warning
 
 StrictOption = Annotated[

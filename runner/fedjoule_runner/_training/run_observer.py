@@ -11,7 +11,7 @@ from fedjoule import InputError, Scenario
 from fedjoule._model import AppKeys
 from fedjoule_orchestrator._settings import SECRET_SEED
 from fedjoule_runner._training.grid import OrchestratedGrid
-from fedjoule_runner._training.session import RunSession
+from fedjoule_runner._training.grpc_session import RunSession
 
 _ROUNDS_NAMED = 5
 

@@ -11,7 +11,7 @@ import numpy as np
 from flwr.app import Context, Message, RecordDict
 
 from fedjoule import FedjouleError, Scenario
-from fedjoule_cli._studies.tuning.client_copies import ClientCopies
+from fedjoule_runner._training.client_copies import ClientCopies
 from fedjoule_compat._flower import messages as _flower
 from fedjoule_compat._flower import seed_generators
 from fedjoule_orchestrator._ledger import Reply
