@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import fedjoule
+from fedjoule._console import stderr
 from fedjoule._files.scenario_writer import write_scenario
-from fedjoule_cli._commands.tune import DEFAULT_OVERHEAD
 from fedjoule._units.options import seconds_of
+from fedjoule_cli._commands.tune import DEFAULT_OVERHEAD
 from fedjoule_cli._starter import write_starter
 from fedjoule_cli._studies.tuning.costs import Costs
 from fedjoule_cli._studies.tuning.trainer import AppTrainer
 from fedjoule_cli._studies.tuning.trial import Order, Trial
-from fedjoule._console import stderr
 from scorecard import Scorecard
 
 FLEETS = {"near": ["20 m", "30 m", "40 m"], "far": ["400 m", "500 m", "600 m"]}

@@ -13,7 +13,8 @@ import typer
 import typer.core
 
 from fedjoule import FedjouleError, InfeasibleError, InputError
-from fedjoule_cli._terminal.output import print_error, print_json
+from fedjoule._notices import print_error
+from fedjoule_cli._terminal.output import print_json
 
 # Each command's module under `_commands`, whose `command` is a function or a Typer group.
 _COMMANDS = {

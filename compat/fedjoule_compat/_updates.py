@@ -11,8 +11,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from numpy.typing import NDArray
 
-from fedjoule_compat._app import Data, arrays_of, records_of
-from fedjoule_compat._flower import view_content
+from fedjoule_compat._app import Data, arrays_of, records_of, view_content
 
 _WEIGHT_KEYS = ("num-examples", "num_examples")
 _NPY_MAGIC = np.lib.format.magic(1, 0)

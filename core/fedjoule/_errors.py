@@ -24,6 +24,20 @@ class PolicyError(FedjouleError):
     code = "policy-failed"
 
 
+class ResumableError(FedjouleError):
+    """A run has stopped, and can be taken up again. `cause` is the message up to that advice."""
+
+    # A caller whose runs cannot be resumed puts its own words here.
+    advice = "go on with `fedjoule run --resume`"
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.advice}."
+
+
 class InfeasibleError(FedjouleError):
     """The deadline is below `min_duration_seconds`, which is None if unknown; see `message`."""
 

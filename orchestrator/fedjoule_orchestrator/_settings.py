@@ -6,8 +6,6 @@ from pathlib import Path
 from fedjoule_proto._channels import Address
 
 DEFAULT_POLICY = "joint-tdma"
-# A smaller seed can be found by trying them all. A larger one is taken to be a secret.
-SECRET_SEED = 2**48
 _HEARTBEATS_PER_LEASE = 4
 
 

@@ -4,17 +4,18 @@ import contextlib
 import signal
 import socket
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
-from flwr.clientapp.typing import ClientAppCallable
 
 from fedjoule._progress import listening_to_progress
 from fedjoule_compat._app import describe_exception, seed_generators
 from fedjoule_compat._child import Channel
-from fedjoule_flower import _ticket
+from fedjoule_flower import _task_record
 from fedjoule_proto._wire import FailureCode
+
+ClientAppCallable: TypeAlias = Callable[[Message, Context], Message]
 
 SOCKET_KEY = "fedjoule-socket"
 _ANSWER_SECONDS = 30.0
@@ -34,14 +35,14 @@ def agent_mod(message: Message, context: Context, call_next: ClientAppCallable) 
     It calls the agent at `fedjoule-socket` in the node config of `context`. A `message` that did
     not come from a steered `ServerApp` on a SuperLink passes to `call_next` untouched.
     """
-    if (task_id := _ticket.take_ticket(message.content)) is None:
+    if (task_id := _task_record.take_task_id(message.content)) is None:
         return call_next(message, context)
     try:
         with contextlib.closing(_AgentCall(context.node_config.get(SOCKET_KEY))) as agent:
-            if task_id != _ticket.GREETING:
+            if task_id != _task_record.GREETING:
                 return _work(agent, agent.ask("begin", task=task_id), message, context, call_next)
             device = ConfigRecord({"device": agent.ask("hello")["id"]})
-            return Message(RecordDict({_ticket.KEY: device}), reply_to=message)
+            return Message(RecordDict({_task_record.KEY: device}), reply_to=message)
     except _NoAgentError as error:
         return Message(Error(FailureCode.DEVICE_GONE, str(error)), reply_to=message)
     except _Cancelled:

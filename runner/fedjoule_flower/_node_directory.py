@@ -7,9 +7,8 @@ from flwr.app import Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
 from fedjoule import FedjouleError
-from fedjoule_flower import _ticket
-from fedjoule_orchestrator._devices import sanitize_text
-from fedjoule_orchestrator._runs import named
+from fedjoule._text import named, sanitize_text
+from fedjoule_flower import _task_record
 from fedjoule_proto._wire import FailureCode, stable_id
 
 POLL_SECONDS = 0.1
@@ -73,7 +72,7 @@ class NodeDirectory:
 
     def _greet(self, nodes: list[int], now: float) -> None:
         # Mods run only for the types of message that an app handles, and every app trains.
-        content = _ticket.with_ticket(RecordDict(), _ticket.GREETING)
+        content = _task_record.with_task_id(RecordDict(), _task_record.GREETING)
         greetings = [Message(content, node, MessageType.TRAIN) for node in nodes]
         ids = self._grid.push_messages(greetings) if nodes else ()
         self._unanswered |= {id: node for id, node in zip(ids, nodes, strict=False) if id}
@@ -85,7 +84,7 @@ class NodeDirectory:
             if problem := _problem_of(answer):
                 self._complain(node, problem)
                 continue
-            id = self._devices[node] = str(answer.content[_ticket.KEY]["device"])
+            id = self._devices[node] = str(answer.content[_task_record.KEY]["device"])
             self._problems.pop(node, None)
             if id in self._ids:
                 seconds = time.monotonic() - self._greeted_at[node]
@@ -108,7 +107,7 @@ class NodeDirectory:
 def _problem_of(answer: Message) -> str | None:
     advice = "its ClientApp needs `mods=[agent_mod]` and a train function"
     if not answer.has_error():
-        is_ours = "device" in answer.content.config_records.get(_ticket.KEY, ())
+        is_ours = "device" in answer.content.config_records.get(_task_record.KEY, ())
         return None if is_ours else advice
     if answer.error.code == FailureCode.APP_RAISED:
         return f"{advice}, and must load there; a greeting raised {answer.error.reason}"

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedjoule import InputError, Scenario, load_scenario
-from fedjoule_cli._options import endpoint_of, seconds_of
-from fedjoule_proto._channels import Address, Endpoint
+from fedjoule._units import seconds_of
+from fedjoule_proto._channels import Address, Endpoint, read_endpoint
 from fedjoule_runner._training import RunOptions
 
 _PREFIX = "fedjoule."
@@ -54,7 +54,7 @@ def read_options(given: Mapping[str, Any], run_config: Mapping[str, Any], app_di
         patience_seconds=None if patience in (None, "") else _seconds(patience, "patience"),
         **{key: values[key] for key in (*as_they_are, "open_loop")},
     )
-    endpoint = endpoint_of(values["orchestrator"], certs, values["insecure"])
+    endpoint = read_endpoint(values["orchestrator"], certs, values["insecure"])
     return Setup(load_scenario(scenario), endpoint, options, out)
 
 

@@ -12,8 +12,8 @@ from flwr.serverapp import Grid
 
 from fedjoule_compat._flower import encode_content
 from fedjoule_flower._node_directory import POLL_SECONDS, NodeDirectory
-from fedjoule_flower._without_data import outline
-from fedjoule_flower._task_record import with_ticket
+from fedjoule_flower._task_record import with_task_id
+from fedjoule_flower._without_data import without_data
 from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Endpoint
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1 import operator_pb2 as pb
@@ -23,7 +23,7 @@ from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 _REPORT_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
 _LONGEST_REASON = 1000
-# What one report may hold, beside one more outline of at most as much.
+# What one report may hold, beside one more arrival of at most as much.
 _REPORT_BYTES = MAX_MESSAGE_BYTES // 4
 
 
@@ -33,8 +33,10 @@ class SuperLinkRelay:
     Nodes go by the orchestrator's ids here.
     """
 
-    def __init__(self, grid: Grid, roster: NodeDirectory, endpoint: Endpoint, run_id: str) -> None:
-        self._grid, self._roster, self._endpoint, self._run_id = grid, roster, endpoint, run_id
+    def __init__(
+        self, grid: Grid, directory: NodeDirectory, endpoint: Endpoint, run_id: str
+    ) -> None:
+        self._grid, self.directory, self._endpoint, self._run_id = grid, directory, endpoint, run_id
         self._dispatches: queue.SimpleQueue[pb.Dispatch | None] = queue.SimpleQueue()
         self._messages: Mapping[int, Message] = {}
         self._tasks: dict[int, str] = {}
@@ -43,7 +45,7 @@ class SuperLinkRelay:
         self._under_way: dict[str, tuple[int, str]] = {}
         self._unreported: dict[int, pb.Arrival] = {}
         self._channel = endpoint.channel()
-        self._thread = threading.Thread(target=self._work, name="courier", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="relay", daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -78,7 +80,7 @@ class SuperLinkRelay:
                     self._send(dict(dispatch.task_ids))
                 self._collect()
                 self._report()
-                self._roster.refresh()
+                self.directory.refresh()
             except Exception as error:
                 # Flower has retried already. Without this word, the round would wait for ever.
                 for node, task_id in self._tasks.items():
@@ -89,14 +91,14 @@ class SuperLinkRelay:
 
     def _send(self, tasks: dict[int, str]) -> None:
         self._tasks, self._replies, self._unreported = tasks, {}, {}
-        present, copies = self._roster.nodes, {}
+        present, copies = self.directory.nodes, {}
         for node, task_id in tasks.items():
             if node not in present:
                 self._fail(node, task_id, "its SuperNode is not connected")
                 continue
             message = self._messages[node]
             copies[node] = Message(
-                with_ticket(message.content, task_id),
+                with_task_id(message.content, task_id),
                 present[node],
                 message.metadata.message_type,
                 ttl=message.metadata.ttl,
@@ -122,7 +124,7 @@ class SuperLinkRelay:
                 continue
             arrival = self._unreported[node] = pb.Arrival(node_id=node, task_id=task_id)
             try:
-                arrival.outline = encode_content(outline(reply.content, is_update=True))
+                arrival.outline = encode_content(without_data(reply.content, is_update=True))
                 if len(arrival.outline) > _REPORT_BYTES:
                     raise ValueError(f"its metrics have over {_REPORT_BYTES:,} bytes")
                 self._replies[node] = reply.content

@@ -7,12 +7,12 @@ KEY = "fedjoule"
 GREETING = "hello"
 
 
-def with_ticket(content: RecordDict, task_id: str) -> RecordDict:
+def with_task_id(content: RecordDict, task_id: str) -> RecordDict:
     """A shallow copy, since a strategy's messages share their content."""
     return RecordDict({**content, KEY: ConfigRecord({"task": task_id})})
 
 
-def take_ticket(content: RecordDict) -> str | None:
+def take_task_id(content: RecordDict) -> str | None:
     if not isinstance(content.get(KEY), ConfigRecord):
         return None
     return str(content.pop(KEY)["task"])

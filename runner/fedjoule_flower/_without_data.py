@@ -4,10 +4,10 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from fedjoule_compat._app import records_of
 from fedjoule_compat._flower import encode_content
-from fedjoule_orchestrator._rounds import summarise
+from fedjoule_compat._updates import summarise
 
 
-def outline(content: RecordDict, *, is_update: bool) -> RecordDict:
+def without_data(content: RecordDict, *, is_update: bool) -> RecordDict:
     """Names, shapes and numbers. Raises `ValueError` for an update's array that is unusable."""
 
     def hollow(name: str, array: Array) -> Array:

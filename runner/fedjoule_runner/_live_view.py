@@ -10,12 +10,12 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from fedjoule._units import Kind, format_quantity
 from fedjoule._console import stderr
-from fedjoule_cli._terminal.output import print_warning
-from fedjoule_runner._result_view import joules_text
+from fedjoule._notices import print_warning
+from fedjoule._units import Kind, format_quantity
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import RoundSummary, RunEvent, Started
+from fedjoule_runner._result_view import joules_text
 
 _ROUNDS_SHOWN = 6
 _DEVICE_COLUMNS: dict[str, Kind] = {

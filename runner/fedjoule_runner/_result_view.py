@@ -1,36 +1,33 @@
-"""The last screen of `demo`, `run` and `simulate`."""
+"""The last screen of a run, real or simulated."""
 
 from collections import Counter
-from typing import Annotated
+from collections.abc import Collection
 
-import typer
 from rich import box
 from rich.table import Table
 
-from fedjoule._model import DeviceResult, RunResult
-from fedjoule._units import format_quantity
 from fedjoule._console import stdout
-from fedjoule_cli._terminal.output import print_json, print_warning
+from fedjoule._model import DeviceResult, RunResult
+from fedjoule._notices import print_warning
+from fedjoule._units import format_quantity
 
-StrictOption = Annotated[
-    bool, typer.Option("--strict", help="Exit with 1 if the run ends late or short of devices.")
-]
 _MOST_DEVICES_SHOWN = 20
 
 
-def print_result(result: RunResult, as_json: bool, strict: bool = False) -> None:
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        stdout.print(_summary(result))
-        stdout.print(_devices(result))
+def print_result(result: RunResult, shown: Collection[str] = ()) -> None:
+    """Warnings that have been `shown` are not repeated."""
+    stdout.print(_summary(result))
+    stdout.print(_devices(result))
+    print_warnings(result, shown)
+
+
+def print_warnings(result: RunResult, shown: Collection[str] = ()) -> None:
     for warning in result.warnings:
-        print_warning(warning)
+        if warning not in shown:
+            print_warning(warning)
     if not result.met_deadline:
         late_seconds = result.duration_seconds - result.deadline_seconds
         print_warning(f"the run ended {format_quantity(late_seconds, 'time')} after its deadline")
-    if strict and (result.short_of_devices or not result.met_deadline):
-        raise typer.Exit(1)
 
 
 def joules_text(joules: float | None) -> str:

@@ -6,7 +6,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_compat._app import decode_content, encode_content
 from fedjoule_compat._updates import summarise
 
 

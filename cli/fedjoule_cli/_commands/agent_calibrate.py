@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
 from fedjoule._console import stderr, stdout
-from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
+from fedjoule._notices import print_warning
+from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
+from fedjoule_cli._terminal.output import JsonOption, print_json
 
 if TYPE_CHECKING:
     from fedjoule_agent._hardware import Profile

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import fedjoule
+from fedjoule._console import stderr
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -13,7 +14,6 @@ from fedjoule_cli._options.scenario import (
     read_scenario,
     warn_of_unused_selector,
 )
-from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 
 

@@ -11,7 +11,7 @@ from typer import Option
 
 from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
-from fedjoule_runner._result_view import StrictOption
+from fedjoule_cli._views.result import StrictOption, print_outcome
 
 # Each device is two processes, of about 130 MB together.
 _MOST_DEVICES = 50
@@ -68,7 +68,7 @@ def command(
             f"metrics:      http://{fleet.metrics}/metrics"
         )
 
-        from fedjoule_cli._processes.training import print_outcome, train_in_view
+        from fedjoule_cli._processes.training import train_in_view
         from fedjoule_compat._flower import FlowerApp
         from fedjoule_runner._training import RunOptions, new_run_request
 

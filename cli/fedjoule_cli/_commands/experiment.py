@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from fedjoule import InputError
+from fedjoule._console import stderr
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
@@ -16,7 +17,6 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
-from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def command(
     """
     from fedjoule._files import load_trace
     from fedjoule._simulation import conditions
-    from fedjoule._units.options import seconds_of
+    from fedjoule._units import seconds_of
     from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._studies.experiment import outcome, venues

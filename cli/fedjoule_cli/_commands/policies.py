@@ -1,6 +1,7 @@
 """`fedjoule policies`."""
 
-from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule._notices import print_warning
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 from fedjoule_cli._terminal.tables import figures_table, print_table
 
 

@@ -4,15 +4,14 @@ from typing import Annotated, Any
 
 import typer
 
+from fedjoule._console import stdout
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
     OrchestratorOption,
-    ask_orchestrator,
     endpoint_of,
 )
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_runner._result_view import joules_text
 
@@ -47,7 +46,7 @@ def set_policy(
 
     request = SetPolicyRequest(policy=policy, dry_run=dry_run)
     endpoint = endpoint_of(orchestrator, certs, insecure)
-    change = ask_orchestrator(endpoint, lambda stub: stub.SetPolicy(request, _TIMEOUT_SECONDS))
+    change = endpoint.ask(lambda stub: stub.SetPolicy(request, _TIMEOUT_SECONDS))
     report = {
         "policy": change.old_policy if dry_run else change.new_policy,
         "old_policy": change.old_policy,

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedjoule import InputError
+from fedjoule._console import stderr, stdout
 from fedjoule._inputs import printable
+from fedjoule._notices import print_warning
 from fedjoule_cli._options.ledger import (
     CarbonOption,
     CurrencyOption,
@@ -16,8 +18,7 @@ from fedjoule_cli._options.ledger import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule._console import stderr, stdout
-from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 from fedjoule_cli._terminal.tables import with_progress
 from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text
 

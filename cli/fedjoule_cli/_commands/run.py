@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedjoule import InputError
+from fedjoule._console import stderr
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
@@ -15,9 +16,8 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
-from fedjoule._console import stderr
 from fedjoule_cli._terminal.output import JsonOption
-from fedjoule_runner._result_view import StrictOption
+from fedjoule_cli._views.result import StrictOption, print_outcome
 
 
 def command(
@@ -74,9 +74,9 @@ def command(
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
-    from fedjoule._units.options import seconds_of
+    from fedjoule._units import seconds_of
     from fedjoule_cli._processes.service import stop_like_ctrl_c
-    from fedjoule_cli._processes.training import print_outcome, train_in_view
+    from fedjoule_cli._processes.training import train_in_view
     from fedjoule_compat._flower import FlowerApp, parse_config
     from fedjoule_runner._training import RunOptions, new_run_request, resume_request
 

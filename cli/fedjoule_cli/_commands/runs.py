@@ -8,8 +8,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from fedjoule import InputError
+from fedjoule._console import stdout
 from fedjoule._inputs import printable
 from fedjoule._model import count
+from fedjoule._notices import print_warning
+from fedjoule._units import seconds_of
 from fedjoule_cli._options.ledger import (
     CarbonOption,
     CurrencyOption,
@@ -18,9 +21,7 @@ from fedjoule_cli._options.ledger import (
     state_dir_of,
     tariff_of,
 )
-from fedjoule._units.options import seconds_of
-from fedjoule._console import stdout
-from fedjoule_cli._terminal.output import JsonOption, print_json, print_warning
+from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_cli._terminal.tables import with_progress
 
 _VERSION = 1

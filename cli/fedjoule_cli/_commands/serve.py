@@ -12,7 +12,6 @@ from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
-    check_security,
 )
 from fedjoule_cli._terminal.logs import LogFormat, LogFormatOption, start_logging
 from fedjoule_cli._terminal.output import print_json
@@ -63,11 +62,11 @@ def command(
     """
     import asyncio
 
-    from fedjoule._units.options import bytes_of, seconds_of
+    from fedjoule._units import bytes_of, seconds_of
     from fedjoule_cli._processes.service import run_until_signalled
     from fedjoule_orchestrator._server import serving
     from fedjoule_orchestrator._settings import Settings
-    from fedjoule_proto._channels import Address
+    from fedjoule_proto._channels import Address, check_security
 
     start_logging(log_format)
     settings = Settings(

@@ -8,7 +8,7 @@ from typing import Annotated, cast
 from typer import Option
 
 import fedjoule
-from fedjoule._units.options import seconds_of
+from fedjoule._units import seconds_of
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -17,7 +17,7 @@ from fedjoule_cli._options.scenario import (
 )
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
 from fedjoule_cli._terminal.tables import with_progress
-from fedjoule_runner._result_view import StrictOption, print_result
+from fedjoule_cli._views.result import StrictOption, print_outcome
 
 
 def command(
@@ -77,4 +77,4 @@ def command(
             selector=selector,
             on_round=lambda _: next(ticks),
         )
-    print_result(result, as_json, strict)
+    print_outcome(result, (), as_json, strict)

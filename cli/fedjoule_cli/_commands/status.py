@@ -2,15 +2,14 @@
 
 from typing import Any
 
+from fedjoule._console import stdout
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
     OrchestratorOption,
-    ask_orchestrator,
     endpoint_of,
 )
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
 
 _TIMEOUT_SECONDS = 10.0
@@ -33,9 +32,7 @@ def command(
     from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
     endpoint = endpoint_of(orchestrator, certs, insecure)
-    status = ask_orchestrator(
-        endpoint, lambda stub: stub.GetStatus(StatusRequest(), _TIMEOUT_SECONDS)
-    )
+    status = endpoint.ask(lambda stub: stub.GetStatus(StatusRequest(), _TIMEOUT_SECONDS))
     of_run = ("run_id", "run_state", "rounds", "elapsed_seconds", "deadline_seconds")
     report = {
         "policy": status.policy,

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from fedjoule import InputError
 from fedjoule._console import stderr, stdout
 from fedjoule_cli._terminal.output import JsonOption, print_json
-from fedjoule_runner._result_view import StrictOption
+from fedjoule_cli._views.result import StrictOption, print_outcome
 
 command = typer.Typer(rich_markup_mode=None, subcommand_metavar="[partition | heal]")
 
@@ -107,7 +107,7 @@ def start(
         stack.enter_context(taking_orders(scratch, network))
 
         from fedjoule_cli._processes.local_fleet import LocalFleet
-        from fedjoule_cli._processes.training import print_outcome, train_in_view
+        from fedjoule_cli._processes.training import train_in_view
         from fedjoule_compat._flower import FlowerApp, parse_config
         from fedjoule_runner._training import RunOptions, new_run_request
 

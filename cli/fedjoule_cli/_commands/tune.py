@@ -9,6 +9,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from fedjoule import InputError
+from fedjoule._console import stdout
+from fedjoule._notices import print_warning
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
@@ -22,8 +24,7 @@ from fedjoule_cli._options.scenario import (
     warn_of_unused_selector,
 )
 from fedjoule_cli._plots import require_drawable
-from fedjoule._console import stdout
-from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json, print_warning
+from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 
 # About what the demo's app takes. With none, many short rounds would look cheaper than they are.
 DEFAULT_OVERHEAD = "50 ms"
@@ -88,7 +89,7 @@ def command(
     """
     # As on an emulated device, so that its run repeats a trial's arithmetic.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from fedjoule._units.options import seconds_of
+    from fedjoule._units import seconds_of
     from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._studies.tuning.costs import Costs
     from fedjoule_cli._studies.tuning.outcome import (

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import fedjoule
-from fedjoule_cli._terminal.output import print_warning
+from fedjoule._notices import print_warning
 
 ScenarioArgument = Annotated[
     Path, typer.Argument(metavar="SCENARIO", help="A scenario file, as `fedjoule init` writes.")

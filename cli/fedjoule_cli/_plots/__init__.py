@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fedjoule import InputError
-from fedjoule_cli._terminal.output import print_warning
+from fedjoule._notices import print_warning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

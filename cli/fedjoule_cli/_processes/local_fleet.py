@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_cli._options.connection import ask_orchestrator
 from fedjoule_cli._processes.fresh_process import reported_error
 from fedjoule_proto._channels import Address, Endpoint
 from fedjoule_proto.v1.operator_pb2 import StatusRequest
@@ -65,7 +64,7 @@ class LocalFleet:
                 if (status := process.poll()) is not None:
                     kind = InputError if status == InputError.exit_status else FedjouleError
                     raise kind(f"device {device_id!r} did not start: {self._last_words(name)}")
-            if self._agents.keys() <= ask_orchestrator(self.endpoint, _connected_ids):
+            if self._agents.keys() <= self.endpoint.ask(_connected_ids):
                 return
             time.sleep(_LOOK_SECONDS)
 

@@ -1,18 +1,16 @@
 """Train in the foreground, as `run` and `demo` do."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
-from fedjoule._model import RunResult
 from fedjoule._console import stderr
+from fedjoule._model import RunResult
 from fedjoule_cli._terminal.output import plugin_output_aside
-from fedjoule_runner._live_view import LiveView
-from fedjoule_runner._result_view import print_result
 from fedjoule_compat._flower import FlowerApp
 from fedjoule_orchestrator._memory import keep_freed_memory, share_one_heap
 from fedjoule_proto._channels import Endpoint
 from fedjoule_proto.v1.operator_pb2 import RunRequest
+from fedjoule_runner._live_view import LiveView
 from fedjoule_runner._training import train
 
 
@@ -38,9 +36,3 @@ def train_in_view(
     flower_log.handlers = [_FlowerLog()]
     with LiveView() as view, plugin_output_aside():
         return train(app, request, endpoint, view, model_dir), view.warned
-
-
-def print_outcome(result: RunResult, shown: set[str], as_json: bool, strict: bool) -> None:
-    """A warning that has scrolled by is repeated only where nobody may have seen it."""
-    unseen = [warning for warning in result.warnings if warning not in shown]
-    print_result(result if as_json else replace(result, warnings=unseen), as_json, strict)

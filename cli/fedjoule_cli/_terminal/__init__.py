@@ -1,4 +1,1 @@
 """Standard output, standard error and logs."""
-
-from fedjoule._console import stderr
-from fedjoule_cli._terminal.output import print_warning

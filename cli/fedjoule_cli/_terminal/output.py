@@ -16,21 +16,6 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
-def print_warning(message: str) -> None:
-    _print_aside(f"warning: {message}", "yellow")
-
-
-def print_error(message: str) -> None:
-    _print_aside(f"error: {message}", "red")
-
-
-def _print_aside(text: str, colour: str) -> None:
-    # An agent seldom comes here, and is 2 MB smaller without Rich.
-    from fedjoule._console import stderr
-
-    stderr.print(text, style=colour, soft_wrap=True)
-
-
 @contextmanager
 def plugin_output_aside() -> Iterator[None]:
     """What a policy or an app prints must not end up in our table or our JSON.

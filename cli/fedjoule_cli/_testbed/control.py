@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_cli._processes.fresh_process import reported_error
 from fedjoule._console import stderr
+from fedjoule_cli._processes.fresh_process import reported_error
 from fedjoule_cli._testbed.network import Network
 from fedjoule_cli._testbed.shapes import unknown_device
 

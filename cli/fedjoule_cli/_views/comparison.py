@@ -7,11 +7,11 @@ import numpy as np
 
 import fedjoule
 from fedjoule import Scenario
+from fedjoule._console import stdout
 from fedjoule._model import count, shortest_tdma_run_seconds
 from fedjoule._planning import Record
 from fedjoule._units import format_quantity
 from fedjoule_cli._plots.curves import Axis, draw_curves
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table, with_progress
 
 _DEADLINES_PLOTTED = 24

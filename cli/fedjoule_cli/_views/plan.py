@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from rich.table import Table
 
 from fedjoule import Plan
+from fedjoule._console import stdout
 from fedjoule._model import count
 from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, plan_totals
 from fedjoule._units import Kind, format_quantity
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
 
 _MOST_ROWS = 20

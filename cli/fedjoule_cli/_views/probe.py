@@ -11,10 +11,11 @@ from rich.box import SIMPLE_HEAD
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
-from fedjoule._units import format_quantity
 from fedjoule._console import stderr, stdout
-from fedjoule_cli._terminal.output import print_json, print_warning
-from fedjoule_orchestrator._runs import named
+from fedjoule._notices import print_warning
+from fedjoule._text import named
+from fedjoule._units import format_quantity
+from fedjoule_cli._terminal.output import print_json
 from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 from fedjoule_proto.v1.operator_pb2 import RunEvent

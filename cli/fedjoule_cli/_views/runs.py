@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from rich.table import Table
 
 from fedjoule import Scenario
+from fedjoule._console import stdout
 from fedjoule._inputs import printable
 from fedjoule._model import summarise
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
 from fedjoule_runner._result_view import accuracy_text, joules_text
 

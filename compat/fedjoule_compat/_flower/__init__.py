@@ -1,14 +1,11 @@
-"""Flower's private parts, so that a new Flower release is checked in one place."""
+"""Flower's apps and messages, in the terms of our wire."""
 
-from fedjoule_compat._app.seeding import seed_generators
+from fedjoule_compat._app import decode_content, encode_content, parse_config, seed_generators
 from fedjoule_compat._flower.messages import (
     FlowerApp,
-    decode_content,
-    describe_exception,
-    encode_content,
-    parse_config,
+    join_run,
+    make_reply_to,
+    open_instruction,
+    open_reply,
     seal,
-    view_content,
 )
-from fedjoule_compat._server_app.strategy_hooks import call_server_app, watching_strategies
-from fedjoule_compat._server_app.superlink import installed_app_dir, keeping_identity

@@ -2,35 +2,21 @@
 
 from pathlib import Path
 
-from flwr.app import Error, Message, RecordDict
-from flwr.common.secure_aggregation.secaggplus_constants import RECORD_KEY_CONFIGS
+from flwr.app import Error, Message
 
 from fedjoule_compat._app import (
     SUPERLINK_NODE_ID,
     AppFolder,
     Run,
     decode_content,
-    describe_exception,
-    encode_content,
     envelope_of,
     instruction_from,
     metadata_of,
-    parse_config,
     take_identity,
-    view_content,
 )
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto._wire import fields_of, stable_id
 from fedjoule_proto.v1.common_pb2 import Envelope, Failure
-
-__all__ = [
-    "SUPERLINK_NODE_ID",
-    "Run",
-    "describe_exception",
-    "encode_content",
-    "parse_config",
-    "view_content",
-]
 
 
 class FlowerApp(AppFolder):
@@ -44,10 +30,6 @@ class FlowerApp(AppFolder):
 def join_run(run_id: str, node_id: int) -> Run:
     """Give this process the identity that Flower needs before it creates a `Message`."""
     return take_identity(stable_id(run_id), node_id)
-
-
-def uses_secure_aggregation(content: RecordDict) -> bool:
-    return RECORD_KEY_CONFIGS in content
 
 
 def seal(message: Message, message_id: str) -> Envelope:

@@ -1,29 +1,23 @@
 """Run the user's `ServerApp` up to its first training message, and hand over that message."""
 
-import inspect
 import logging
 import time
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from flwr.app import Context, Message, RecordDict
-from flwr.serverapp import Grid
-from flwr.serverapp.strategy import Strategy
 
-from fedjoule._errors import InputError
+from fedjoule._errors import FedjouleError, InputError
 from fedjoule_compat._app import (
-    SUPERLINK_NODE_ID,
     AppFolder,
-    Run,
-    describe_exception,
     encode_content,
     envelope_of,
     parse_config,
-    take_identity,
 )
 from fedjoule_compat._child import Frame, Parent
+from fedjoule_compat._server_app import BaseGrid, StrategyObserver, play_server_app
 
 # A strategy that asks for the nodes again after this long is waiting for more of them.
 _WAITING_SECONDS = 0.5
@@ -31,38 +25,23 @@ _MOST_NODES = 100_000
 _RUN_NUMBER = _FIRST_NODE_ID = 1 << 62
 
 
-class _FirstMessageGrid(Grid):
+class _FirstMessageGrid(BaseGrid, StrategyObserver):
     """As many nodes as the strategy waits for. This device answers what comes before training."""
 
+    # That needs the server's test data, which a device need not have.
+    evaluates_centrally = False
+
     def __init__(self, app: AppFolder, setup: Frame, agent: Parent) -> None:
+        super().__init__(_RUN_NUMBER)
         self._app, self._agent = app, agent
-        self._run_config = app.run_config(parse_config(setup["run_config"], "--run-config"))
+        self.run_config = app.run_config(parse_config(setup["run_config"], "--run-config"))
         self._node_config = parse_config(setup["node_config"], "--node-config")
-        self._run = take_identity(_RUN_NUMBER, SUPERLINK_NODE_ID)
         self._nodes = 2
         self._last_asked = float("inf")
         self._replies: dict[str, Message] = {}
 
-    def context_of(self, node_id: int) -> Context:
-        node_config = {} if node_id == SUPERLINK_NODE_ID else dict(self._node_config)
-        return Context(_RUN_NUMBER, node_id, node_config, RecordDict(), self._run_config)
-
-    @property
-    def run(self) -> Run:
-        return self._run
-
-    def set_run(self, run: Any) -> None:
-        pass
-
-    def create_message(
-        self,
-        content: RecordDict,
-        message_type: str,
-        dst_node_id: int,
-        group_id: str,
-        ttl: float | None = None,
-    ) -> Message:
-        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+    def on_nodes_needed(self, count: int) -> None:
+        self._nodes = max(self._nodes, min(count, _MOST_NODES))
 
     def get_node_ids(self) -> list[int]:
         if time.monotonic() - self._last_asked > _WAITING_SECONDS:
@@ -77,10 +56,11 @@ class _FirstMessageGrid(Grid):
             envelope = envelope_of(message, ids[-1])
             if envelope["message_type"].partition(".")[0] == "train":
                 payload = encode_content(message.content)
-                self._agent.send("done", payload, envelope=envelope, run_config=self._run_config)
+                self._agent.send("done", payload, envelope=envelope, run_config=self.run_config)
                 # Wait to be killed, since the app would catch an exception.
                 self._agent.receive()
-            context = self.context_of(envelope["node_id"])
+            node_id, config = envelope["node_id"], dict(self._node_config)
+            context = Context(_RUN_NUMBER, node_id, config, RecordDict(), self.run_config)
             self._replies[ids[-1]] = self._app.load_client_app()(message, context)
         return ids
 
@@ -93,26 +73,10 @@ class _FirstMessageGrid(Grid):
         return self.pull_messages(self.push_messages(messages))
 
 
-def _skip_central_evaluation() -> None:
-    """It needs the server's test data, which a device need not have."""
-    start = Strategy.start
-
-    def start_without_evaluation(*arguments: Any, **keywords: Any) -> Any:
-        call = inspect.signature(start).bind(*arguments, **keywords)
-        call.arguments["evaluate_fn"] = None
-        return start(*call.args, **call.kwargs)
-
-    Strategy.start = start_without_evaluation  # type: ignore[method-assign]
-
-
-def _play_server_app(agent: Parent, setup: Frame) -> NoReturn:
+def _play(agent: Parent, setup: Frame) -> NoReturn:
     app = AppFolder(Path(setup["app"]))
-    grid, server_app = _FirstMessageGrid(app, setup, agent), app.load_server_app()
-    _skip_central_evaluation()
-    try:
-        server_app(grid, grid.context_of(SUPERLINK_NODE_ID))
-    except (Exception, SystemExit) as error:
-        raise InputError(f"the ServerApp raised {describe_exception(error)}") from None
+    grid = _FirstMessageGrid(app, setup, agent)
+    play_server_app(app.load_server_app(), grid, grid.run_config, grid)
     raise InputError(f"the ServerApp of {app.directory} ended without sending a train message.")
 
 
@@ -120,6 +84,6 @@ if __name__ == "__main__":
     logging.getLogger("flwr").setLevel(logging.ERROR)
     _agent = Parent()
     try:
-        _play_server_app(_agent, _agent.receive())
-    except InputError as failure:
+        _play(_agent, _agent.receive())
+    except FedjouleError as failure:
         _agent.send("failed", reason=str(failure))

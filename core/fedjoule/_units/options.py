@@ -1,7 +1,7 @@
 """Quantities given on the command line."""
 
-from fedjoule import InputError
-from fedjoule._units import Kind, parse_quantity
+from fedjoule._errors import InputError
+from fedjoule._units.quantities import Kind, parse_quantity
 
 
 def seconds_of(text: str, option: str) -> float:

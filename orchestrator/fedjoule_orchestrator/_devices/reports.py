@@ -12,7 +12,6 @@ from fedjoule_proto.v1 import agent_pb2 as pb
 
 _MOST_WATTS = 1e5
 _LONGEST_REPORT_SECONDS = 366 * 86400
-_LONGEST_TEXT = 500
 
 
 def is_possible_gain(gain: float) -> bool:
@@ -21,11 +20,6 @@ def is_possible_gain(gain: float) -> bool:
 
 def plausible(value: float | None, low: float = 0.0, high: float = 1e18) -> float | None:
     return value if value is not None and low <= value <= high else None
-
-
-def sanitize_text(text: str) -> str:
-    """A device's text, fit for a log line or a terminal."""
-    return "".join(char if char.isprintable() else " " for char in text[:_LONGEST_TEXT])
 
 
 def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyRow]:

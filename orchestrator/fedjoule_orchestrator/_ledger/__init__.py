@@ -1,6 +1,5 @@
 """The one record of what happened: a SQLite file in the state directory."""
 
-from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.reader import LedgerReader, read_ledger
 from fedjoule_orchestrator._ledger.results import device_ids
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RunRow

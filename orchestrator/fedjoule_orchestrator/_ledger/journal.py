@@ -5,18 +5,13 @@ import shutil
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._ledger.rows import ExchangeRow
+from fedjoule_proto._wire import Reply
 from fedjoule_proto.v1.common_pb2 import Failure
 
 FOLDER_NAME = "journal"
-
-
-class Reply(NamedTuple):
-    node_id: int
-    body: bytes | Failure
 
 
 class Journal:

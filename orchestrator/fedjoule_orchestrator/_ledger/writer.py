@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from fedjoule import FedjouleError, InputError
+from fedjoule import InputError
+from fedjoule._errors import ResumableError
 from fedjoule_orchestrator._ledger import schema
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow, Row, RunRow
@@ -20,7 +21,7 @@ _LAST_RESORT_PAGES = 10_000
 _CHANGING_RUN_FIELDS = ("state", "error", "updated_at", "policy", "elapsed_seconds")
 
 
-class StorageError(FedjouleError):
+class StorageError(ResumableError):
     """The state directory took no more. What was committed before is whole."""
 
 
@@ -78,7 +79,7 @@ class Ledger(LedgerReader):
     def storage_error(self, cause: str) -> StorageError:
         return StorageError(
             f"the orchestrator cannot write to {self.state_dir}: {cause}. The ledger is whole up "
-            "to the last round. Free some space, then go on with `fedjoule run --resume`."
+            "to the last round. Free some space, then"
         )
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
-from fedjoule_orchestrator._settings import SECRET_SEED
+from fedjoule_proto._wire import SECRET_SEED
 
 View = dict[str, Any]
 

@@ -4,7 +4,7 @@ import secrets
 import weakref
 from typing import Protocol
 
-from fedjoule_orchestrator._devices.reports import sanitize_text
+from fedjoule._text import sanitize_text
 from fedjoule_compat._updates import Summary
 from fedjoule_orchestrator._runs.members import Member
 from fedjoule_proto._wire import FailureCode, Reassembly

@@ -5,9 +5,9 @@ import contextlib
 import math
 import time
 
+from fedjoule_compat._updates import Summary, misfits, summarise
 from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_orchestrator._rounds.relayed_delivery import RelayedDelivery
-from fedjoule_compat._updates import Summary, misfits, summarise
 from fedjoule_orchestrator._runs.members import Member
 from fedjoule_proto.v1.agent_pb2 import Task
 

@@ -1,6 +1,6 @@
 """A task whose message and reply travel through a Flower SuperLink."""
 
-from fedjoule_orchestrator._devices.reports import sanitize_text
+from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1.agent_pb2 import Outcome

@@ -9,7 +9,8 @@ import numpy as np
 from fedjoule import RoundRecord
 from fedjoule._model import combined_source
 from fedjoule._plans import flat_out
-from fedjoule_orchestrator._devices.reports import plausible, sanitize_text
+from fedjoule._text import sanitize_text
+from fedjoule_orchestrator._devices.reports import plausible
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
 from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_orchestrator._rounds.round import TrainingRound

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from fedjoule import Device, FedjouleError, Fleet, InputError, Scenario
 from fedjoule._model import link_rate_bps
+from fedjoule._text import named, sanitize_text
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.registry import Registry
-from fedjoule_orchestrator._devices.reports import sanitize_text
 from fedjoule_orchestrator._devices.specs import reported_device
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -23,7 +23,6 @@ _CHUNK_BYTES_RANGE = (16 * 1024, 1024 * 1024)
 # A link that is slower than its model shows as a device that leaves, so its chunks then shrink.
 _SHRINKING = 8
 _FAREWELL_SECONDS = 5.0
-_MOST_NAMED = 10
 
 
 @dataclass
@@ -242,8 +241,3 @@ class Members:
         if others := [id for id in self._registry.connected if id not in self._listed]:
             advice += f" Connected, but not in the scenario: {named(others)}."
         return "connect", advice
-
-
-def named(ids: Sequence[str]) -> str:
-    more = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
-    return f"device{'s' * (len(ids) != 1)} {', '.join(map(repr, ids[:_MOST_NAMED]))}{more}"

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._errors import ResumableError
+from fedjoule._text import named
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow
@@ -21,7 +23,7 @@ from fedjoule_orchestrator._rounds.rows import (
     round_summary,
 )
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
-from fedjoule_orchestrator._runs.members import Members, named
+from fedjoule_orchestrator._runs.members import Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import FailureCode, assignment_to_wire, optional, stable_id
@@ -227,9 +229,9 @@ class Run:
         absent = named(sorted(id for id in ids if id not in self.members.ready))
         self.recorder.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
         if not await self.members.wait_until(is_met, seconds):
-            raise FedjouleError(
+            raise ResumableError(
                 f"a round needs {needed} of its {len(ids)} devices, and {absent} did not come back "
-                f"within {seconds:g} s. Start them, then go on with `fedjoule run --resume`."
+                f"within {seconds:g} s. Start them, then"
             )
 
     def _quorum(self, devices: int) -> int:

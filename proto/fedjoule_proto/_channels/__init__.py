@@ -29,3 +29,4 @@ from fedjoule_proto._channels.credentials import (
     read_credentials,
     read_pem,
 )
+from fedjoule_proto._channels.endpoints import check_security, read_endpoint

@@ -1,15 +1,19 @@
 """Addresses, channels, and errors that cross a call."""
 
 import ipaddress
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import grpc
 
 from fedjoule import FedjouleError, InfeasibleError, InputError, PolicyError
+from fedjoule._errors import ResumableError
 from fedjoule_proto._channels.credentials import CertificateError, read_credentials
 from fedjoule_proto._channels.diagnosis import diagnose
+
+_Answer = TypeVar("_Answer")
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 
@@ -32,6 +36,7 @@ _CHANNEL_OPTIONS = (
 )
 _ERROR_KEY = "fedjoule-error"
 _MIN_DURATION_KEY = "fedjoule-min-duration-seconds"
+_RESUMABLE_KEY = "fedjoule-resumable-bin"
 _LONGEST_DETAILS = 1500
 # gRPC's words for a connection that never came up, and for the causes that lie before TLS.
 _NEVER_CONNECTED = "failed to connect"
@@ -72,6 +77,17 @@ class Endpoint:
     def channel(self) -> Any:
         return self._open(grpc)
 
+    def ask(self, call: Callable[[Any], _Answer]) -> _Answer:
+        """Make one call with an `OperatorServiceStub`."""
+        # Imported late, since an agent makes no such call.
+        from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
+
+        try:
+            with self.channel() as channel:
+                return call(OperatorServiceStub(channel))
+        except grpc.RpcError as error:
+            raise error_of_call(error, self) from None
+
     def aio_channel(self) -> Any:
         return self._open(grpc.aio)
 
@@ -91,7 +107,9 @@ class UnreachableError(FedjouleError):
 
 async def abort_call(context: Any, error: FedjouleError) -> NoReturn:
     """End a call so that `error_of_call` raises the same error at the other end."""
-    metadata = [(_ERROR_KEY, error.code)]
+    metadata: list[tuple[str, str | bytes]] = [(_ERROR_KEY, error.code)]
+    if isinstance(error, ResumableError):
+        metadata.append((_RESUMABLE_KEY, error.cause[:_LONGEST_DETAILS].encode(errors="replace")))
     if isinstance(error, InfeasibleError) and error.min_duration_seconds is not None:
         metadata.append((_MIN_DURATION_KEY, repr(float(error.min_duration_seconds))))
     status = grpc.StatusCode.FAILED_PRECONDITION
@@ -111,6 +129,8 @@ def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
     if code == InfeasibleError.code:
         shortest = metadata.get(_MIN_DURATION_KEY)
         return InfeasibleError(details, float(shortest) if shortest else None)
+    if _RESUMABLE_KEY in metadata:
+        return ResumableError(metadata[_RESUMABLE_KEY].decode())
     if code is not None:
         kinds = (InputError, PolicyError, UnreachableError, CertificateError)
         return {kind.code: kind for kind in kinds}.get(code, FedjouleError)(details)

@@ -1,6 +1,7 @@
 """What messages carry, and conversions to and from them."""
 
 from fedjoule_proto._wire.conversions import (
+    SECRET_SEED,
     Config,
     FailureCode,
     assignment_from_wire,
@@ -21,6 +22,7 @@ from fedjoule_proto._wire.streams import (
     BULK_CHUNK_BYTES,
     CHUNK_BYTES,
     Reassembly,
+    Reply,
     chunk_messages,
     take_batch,
     unbatched,

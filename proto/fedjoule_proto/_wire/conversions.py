@@ -19,6 +19,8 @@ Config: TypeAlias = dict[str, bool | int | float | str]
 _ASSIGNMENT_SCALARS = tuple(
     field.name for field in pb.Assignment.DESCRIPTOR.fields if field.message_type is None
 )
+# A smaller seed can be found by trying them all. A larger one is taken to be a secret.
+SECRET_SEED = 2**48
 
 
 class FailureCode(IntEnum):

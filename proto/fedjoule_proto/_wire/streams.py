@@ -3,16 +3,21 @@
 import io
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from fedjoule_proto.v1 import agent_pb2 as pb
-from fedjoule_proto.v1.common_pb2 import Chunk
+from fedjoule_proto.v1.common_pb2 import Chunk, Failure
 
 # Small enough that a grant or a heartbeat behind a chunk does not wait long on a slow link.
 CHUNK_BYTES = 256 * 1024
 # Between `run` and the orchestrator, where nothing waits behind a chunk.
 BULK_CHUNK_BYTES = 1024 * 1024
 _BATCH_BYTES = 16 * 1024
+
+
+class Reply(NamedTuple):
+    node_id: int
+    body: bytes | Failure
 
 
 class _HasChunk(Protocol):

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from fedjoule import Fleet, Scenario
 from fedjoule._model import Channel
+from fedjoule._text import named
 from fedjoule._units import format_quantity
 from fedjoule_orchestrator._ledger import DeviceRoundRow, EnergyRow
-from fedjoule_orchestrator._runs import named
 from fedjoule_runner._probe.deadline import Timing, measure_timing
 from fedjoule_runner._probe.device import ProbedDevice
 from fedjoule_runner._probe.job import Job

@@ -1,29 +1,27 @@
 """The probe's run: the user's app, for a few rounds at top speed and full power."""
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import grpc
-from flwr.app import Context, Message
-from flwr.serverapp import Grid, ServerApp
-
 from fedjoule import FedjouleError, RunResult, Scenario
-from fedjoule_compat._flower import FlowerApp, call_server_app
+from fedjoule._errors import ResumableError
+from fedjoule._text import named
+from fedjoule_compat._app import view_content
+from fedjoule_compat._flower import FlowerApp
+from fedjoule_compat._updates import example_count
 from fedjoule_orchestrator._api import Observations
-from fedjoule_orchestrator._rounds import example_count
-from fedjoule_orchestrator._runs import named
-from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import stable_id
+from fedjoule_proto._channels import Endpoint, UnreachableError
+from fedjoule_proto._wire import Reply, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
-from fedjoule_runner._training.grid import OrchestratedGrid
-from fedjoule_runner._training.training import (
+from fedjoule_runner._training import (
+    GrpcSession,
     RunOptions,
+    Session,
+    load_seeded,
     new_run_request,
-    train,
-    without_resuming,
+    play,
 )
 
 _POLL_SECONDS = 0.25
@@ -53,7 +51,9 @@ def gather_devices(
     while True:
         known, now = len(reports), time.monotonic()
         try:
-            reports = _ask(endpoint, "ListDevices", pb.StatusRequest())
+            reports = endpoint.ask(
+                lambda stub: list(stub.ListDevices(pb.StatusRequest(), _CALL_SECONDS))
+            )
         except UnreachableError:
             if now - started_at >= min(_FIRST_CONTACT_SECONDS, wait_seconds):
                 raise
@@ -89,46 +89,37 @@ def run_trial(
         wait_seconds=wait_seconds,
         quorum=1.0,
     )
-    watched = _WatchedApp(app, _REST_SECONDS if measures_idle else 0.0)
+    request, server_app = new_run_request(app, guess, options), load_seeded(app)
     try:
-        result = train(watched, new_run_request(app, guess, options), endpoint, on_event, None)
-    except FedjouleError as error:
-        raise without_resuming(error, "probe again") from None
-    rows = _ask(endpoint, "ReadRun", pb.ReadRunRequest(run_id=result.run_id))
-    counts = {id: watched.examples.get(stable_id(id)) for id in guess.devices.ids}
+        with GrpcSession(endpoint, request, on_event) as session:
+            observer = play(server_app, counter := _ExampleCounter(session))
+            # A rest, in which meters see the devices idle.
+            time.sleep(_REST_SECONDS if measures_idle else 0.0)
+            result = session.finish()
+    except ResumableError as error:
+        error.advice = "probe again"
+        raise
+    result = replace(result, warnings=result.warnings + observer.warnings())
+    of_run = pb.ReadRunRequest(run_id=result.run_id)
+    rows = endpoint.ask(lambda stub: list(stub.ReadRun(of_run, _CALL_SECONDS)))
+    counts = {id: counter.examples.get(stable_id(id)) for id in guess.devices.ids}
     examples = {id: count for id, count in counts.items() if count and count >= 1}
     return Trial(result, Observations.from_wire(rows), examples)
 
 
-class _WatchedApp(FlowerApp):
-    """Notes each node's examples, and ends with a rest in which meters see the devices idle."""
+class _ExampleCounter:
+    """Wraps a session, and notes how many examples each node says that it trained on."""
 
-    def __init__(self, app: FlowerApp, rest_seconds: float) -> None:
-        super().__init__(app.directory)
+    def __init__(self, inner: Session) -> None:
         self.examples: dict[int, float | None] = {}
-        self._rest_seconds = rest_seconds
+        self.started, self.list_nodes = inner.started, inner.list_nodes
+        self.record_evaluation, self._inner = inner.record_evaluation, inner
 
-    def load_server_app(self) -> ServerApp:
-        inner, outer = super().load_server_app(), ServerApp()
-
-        @outer.main()
-        def main(grid: Grid, context: Context) -> None:
-            assert isinstance(grid, OrchestratedGrid)
-            grid.on_updates = self._count_examples
-            call_server_app(inner, grid, context)
-            time.sleep(self._rest_seconds)
-
-        return outer
-
-    def _count_examples(self, replies: list[Message]) -> None:
-        for reply in replies:
-            if reply.has_content():
-                self.examples[reply.metadata.src_node_id] = example_count(reply.content)
-
-
-def _ask(endpoint: Endpoint, method: str, request: object) -> list[Any]:
-    try:
-        with endpoint.channel() as channel:
-            return list(getattr(OperatorServiceStub(channel), method)(request, _CALL_SECONDS))
-    except grpc.RpcError as error:
-        raise error_of_call(error, endpoint) from None
+    def exchange(
+        self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
+    ) -> list[Reply]:
+        replies = self._inner.exchange(header, payloads, is_training=is_training)
+        for node_id, body in replies:
+            if is_training and isinstance(body, bytes):
+                self.examples[node_id] = example_count(view_content(body)[0])
+        return replies

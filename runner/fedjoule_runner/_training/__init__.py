@@ -1,12 +1,9 @@
-"""The caller's side: the user's `ServerApp`, and a `Grid` that calls the orchestrator."""
+"""The user's `ServerApp`, its `Grid`, and the sessions that carry its messages."""
 
 from fedjoule_runner._training.grid import OrchestratedGrid
-from fedjoule_runner._training.grpc_session import RunSession
-from fedjoule_runner._training.run_observer import RunObserver
-from fedjoule_runner._training.training import (
-    RunOptions,
-    _play,
-    new_run_request,
-    resume_request,
-    train,
-)
+from fedjoule_runner._training.grpc_session import GrpcSession
+from fedjoule_runner._training.local_session import LocalSession
+from fedjoule_runner._training.model_file import require_writable, save_model
+from fedjoule_runner._training.run_request import RunOptions, new_run_request, resume_request
+from fedjoule_runner._training.session import Session
+from fedjoule_runner._training.training import load_seeded, play, train

@@ -1,4 +1,4 @@
-"""Our Flower `Grid`: it hands each exchange to the orchestrator."""
+"""Our Flower `Grid`: it hands each exchange to the run's session."""
 
 import copy
 import gc
@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable
 from typing import Literal, TypeVar
 
 from flwr.app import Message, RecordDict
-from flwr.serverapp import Grid
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule_compat._flower import messages as _flower
-from fedjoule_proto._wire import is_training_type
+from fedjoule_compat._flower import encode_content, make_reply_to, open_reply, seal
+from fedjoule_compat._server_app import BaseGrid, uses_secure_aggregation
+from fedjoule_proto._wire import is_training_type, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_runner._training.grpc_session import RunSession
+from fedjoule_runner._training.session import Session
 
 _Result = TypeVar("_Result")
 
@@ -25,15 +25,13 @@ _CALLS_OF_A_WAIT = 10
 _BYTES_BETWEEN_COLLECTIONS = 128 * 2**20
 
 
-class OrchestratedGrid(Grid):
-    def __init__(self, session: RunSession, scenario: Scenario) -> None:
+class OrchestratedGrid(BaseGrid):
+    def __init__(self, session: Session, scenario: Scenario) -> None:
+        super().__init__(stable_id(session.started.run_id))
         # An app may swallow an error. The run has failed all the same.
         self.failure: FedjouleError | None = None
         self.rounds = 0
-        # Is shown each round's replies.
-        self.on_updates: Callable[[list[Message]], None] = lambda _: None
-        self._session, self._scenario = session, scenario
-        self._run = _flower.join_run(session.run_id, _flower.SUPERLINK_NODE_ID)
+        self.session, self.scenario = session, scenario
         self._sequence = 1
         self._calls = 0
         self._first_call_at = 0.0
@@ -46,23 +44,6 @@ class OrchestratedGrid(Grid):
         self._unpulled: dict[str, Message] = {}
         self._turn = threading.RLock()
         self._app_thread = threading.current_thread()
-
-    def set_run(self, run: _flower.Run) -> None:
-        self._run = run
-
-    @property
-    def run(self) -> _flower.Run:
-        return self._run
-
-    def create_message(
-        self,
-        content: RecordDict,
-        message_type: str,
-        dst_node_id: int,
-        group_id: str,
-        ttl: float | None = None,
-    ) -> Message:
-        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def get_node_ids(self) -> Iterable[int]:
         # Flower's older workflows also poll from a thread. A replay could not repeat its calls.
@@ -102,8 +83,8 @@ class OrchestratedGrid(Grid):
         with self._turn:
             for message in messages:
                 self._pushes += 1
-                ids.append(id := f"{self._session.run_id}-push-{self._pushes}")
-                _flower.seal(message, id)
+                ids.append(id := f"{self.session.started.run_id}-push-{self._pushes}")
+                seal(message, id)
                 # The app may change the content for its next push. Arrays share their bytes.
                 self._unsent[id] = copy.deepcopy(message)
         return ids
@@ -118,16 +99,12 @@ class OrchestratedGrid(Grid):
         pushed_ids = {message.metadata.message_id: id for id, message in pushed.items()}
         for reply in replies:
             id = pushed_ids[reply.metadata.reply_to_message_id]
-            _flower.make_reply_to(reply, id)
+            make_reply_to(reply, id)
             self._unpulled[id] = reply
 
     def _send(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
-        replies = []
-        for is_training, wave in _waves(messages):
-            replies += (answers := self._exchange(wave, timeout_seconds))
-            if is_training:
-                self.on_updates(answers)
-        return replies
+        waves = _waves(messages)
+        return [reply for wave in waves for reply in self._exchange(wave, timeout_seconds)]
 
     def _guarded(self, work: Callable[[], _Result]) -> _Result:
         with self._turn:
@@ -142,25 +119,25 @@ class OrchestratedGrid(Grid):
     def _list_nodes(self) -> int:
         if self._calls == 0:
             self._first_call_at = time.monotonic()
-        self._listing = self._session.list_nodes(self._sequence, self._calls)
+        self._listing = self.session.list_nodes(self._sequence, self._calls)
         self._calls += 1
         return len(self._listing.node_ids)
 
     def _refuse_if_hopeless(self, needed: int) -> None:
         advice = "Lower the strategy's minimum, such as min_available_nodes and min_train_nodes"
-        if (listed := len(self._scenario.devices)) < needed:
+        if (listed := len(self.scenario.devices)) < needed:
             raise InputError(
                 f"the strategy needs {needed} devices, but the scenario has {listed}. {advice}."
             )
         if self._listing.connected >= needed:
             raise InputError(
                 f"the strategy needs {needed} devices, but the selector "
-                f"{self._scenario.selector!r} chose {len(self._listing.node_ids)} of "
+                f"{self.scenario.selector!r} chose {len(self._listing.node_ids)} of "
                 f"{self._listing.connected}. {advice}, or loosen the options under [selection]."
             )
 
     def _check_patience(self, wish: str) -> None:
-        seconds = self._session.started.settings.wait_seconds
+        seconds = self.session.started.settings.wait_seconds
         if time.monotonic() - self._first_call_at > seconds:
             raise FedjouleError(
                 f"{wish}, but after {seconds:g} s the run has {len(self._listing.node_ids)} "
@@ -175,10 +152,10 @@ class OrchestratedGrid(Grid):
         header = pb.ExchangeHeader(sequence=self._sequence, timeout_seconds=timeout_seconds)
         payloads, indices = _distinct_payloads([message.content for message in messages])
         for number, (message, index) in enumerate(zip(messages, indices, strict=True)):
-            envelope = _flower.seal(message, f"{self._session.run_id}-{self._sequence}-{number}")
+            envelope = seal(message, f"{self.session.started.run_id}-{self._sequence}-{number}")
             header.messages.add(envelope=envelope, payload_index=index)
         is_training = any(is_training_type(m.metadata.message_type) for m in messages)
-        replies = self._session.exchange(header, payloads, is_training=is_training)
+        replies = self.session.exchange(header, payloads, is_training=is_training)
         self._sequence, self._calls, self._listing_serves = self._sequence + 1, 0, None
         self.rounds += is_training
         self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
@@ -186,12 +163,12 @@ class OrchestratedGrid(Grid):
         replies.reverse()
         # One at a time, so that a reply is never held both as bytes and as arrays for long.
         return [
-            _flower.open_reply(envelopes[node_id], body)
+            open_reply(envelopes[node_id], body)
             for node_id, body in (replies.pop() for _ in range(len(replies)))
         ]
 
 
-def _waves(messages: list[Message]) -> list[tuple[bool, list[Message]]]:
+def _waves(messages: list[Message]) -> list[list[Message]]:
     """An exchange has one message for a node, and is a round of training or is not."""
     turns: Counter[int] = Counter()
     waves: dict[tuple[int, bool], list[Message]] = {}
@@ -199,7 +176,7 @@ def _waves(messages: list[Message]) -> list[tuple[bool, list[Message]]]:
         node, kind = message.metadata.dst_node_id, message.metadata.message_type
         turns[node] += 1
         waves.setdefault((turns[node], is_training_type(kind)), []).append(message)
-    return [(is_training, waves[turn, is_training]) for turn, is_training in sorted(waves)]
+    return [waves[key] for key in sorted(waves)]
 
 
 def _distinct_payloads(contents: list[RecordDict]) -> tuple[list[bytes], list[int]]:
@@ -209,12 +186,12 @@ def _distinct_payloads(contents: list[RecordDict]) -> tuple[list[bytes], list[in
     for content in contents:
         if id(content) in indices:
             continue
-        if _flower.uses_secure_aggregation(content):
+        if uses_secure_aggregation(content):
             raise InputError(
                 "SecAgg and SecAgg+ are not supported: they send four train messages a round, "
                 "and a plan has one upload. Use the app without secure aggregation."
             )
-        payload = _flower.encode_content(content)
+        payload = encode_content(content)
         # Older strategies make a copy of the same content for each node.
         if not payloads or payload != payloads[-1]:
             payloads.append(payload)

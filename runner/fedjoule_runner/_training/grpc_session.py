@@ -12,10 +12,10 @@ from typing import Any, Self, TypeVar
 import grpc
 
 from fedjoule import FedjouleError
+from fedjoule._errors import ResumableError
 from fedjoule._model import RunResult
-from fedjoule_orchestrator._ledger import Reply
 from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, Reply, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
@@ -29,8 +29,12 @@ _RETRY_SECONDS = 0.25
 _LATEST_LISTINGS = 8
 
 
-class RunSession:
-    """Entering starts the run. Leaving without `finish` interrupts it, so it can be resumed."""
+class _LostOrchestratorError(UnreachableError, ResumableError):
+    pass
+
+
+class GrpcSession:
+    """Entering starts the run. Leaving without `finish` or our own error only interrupts it."""
 
     def __init__(
         self, endpoint: Endpoint, request: pb.RunRequest, on_event: Callable[[pb.RunEvent], None]
@@ -57,7 +61,13 @@ class RunSession:
         )
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, FedjouleError) and self._channel is not None:
+            # The ledger is to say why, if the orchestrator can still be reached.
+            request = pb.FinishRunRequest(run_id=self.run_id, error=str(error))
+            with contextlib.suppress(grpc.RpcError):
+                OperatorServiceStub(self._channel).FinishRun(request, timeout=_LEAST_REJOIN_SECONDS)
+                self._await_last_events()
         self._disconnect()
 
     @property
@@ -99,17 +109,6 @@ class RunSession:
         self._await_last_events()
         return RunResult.from_dict(json.loads(answer.result_json))
 
-    def fail(self, error: FedjouleError) -> None:
-        """Have the ledger say why, if the orchestrator can still be reached."""
-        request = pb.FinishRunRequest(run_id=self.run_id, error=str(error))
-        if self._channel is not None:
-            with contextlib.suppress(grpc.RpcError):
-                OperatorServiceStub(self._channel).FinishRun(request, timeout=_LEAST_REJOIN_SECONDS)
-                self._await_last_events()
-
-    def warn(self, text: str) -> None:
-        self._on_event(pb.RunEvent(notice=pb.Notice(text=text, is_warning=True)))
-
     def call(self, use: Callable[[Any], _Answer]) -> _Answer:
         """Make a call that is safe to repeat, rejoining the run as often as that takes."""
         while True:
@@ -126,13 +125,13 @@ class RunSession:
                 self._disconnect()
                 if not isinstance(lasting, UnreachableError):
                     raise
-                advice = "Once it is back, go on with `fedjoule run --resume`."
-                raise UnreachableError(f"{lasting} {advice}") from None
+                raise _LostOrchestratorError(f"{lasting} Once it is back,") from None
 
     def _announce_loss(self) -> float:
         """Return how long to try again for."""
         seconds = max(self._request.wait_seconds, _LEAST_REJOIN_SECONDS)
-        self.warn(f"lost the orchestrator; trying again for up to {seconds:g} s")
+        text = f"lost the orchestrator; trying again for up to {seconds:g} s"
+        self._on_event(pb.RunEvent(notice=pb.Notice(text=text, is_warning=True)))
         return seconds
 
     def _join(self, patience_seconds: float) -> None:

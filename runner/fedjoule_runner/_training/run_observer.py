@@ -7,19 +7,19 @@ from typing import Any
 
 from flwr.app import ArrayRecord
 
-from fedjoule import InputError, Scenario
+from fedjoule import InputError
 from fedjoule._model import AppKeys
-from fedjoule_orchestrator._settings import SECRET_SEED
+from fedjoule_compat._server_app import StrategyObserver
+from fedjoule_proto._wire import SECRET_SEED
 from fedjoule_runner._training.grid import OrchestratedGrid
-from fedjoule_runner._training.grpc_session import RunSession
 
 _ROUNDS_NAMED = 5
 
 
-class RunObserver:
-    def __init__(self, session: RunSession, grid: OrchestratedGrid, scenario: Scenario) -> None:
+class RunObserver(StrategyObserver):
+    def __init__(self, grid: OrchestratedGrid) -> None:
         self.model: ArrayRecord | None = None
-        self._session, self._grid, self._scenario = session, grid, scenario
+        self._session, self._grid, self._scenario = grid.session, grid, grid.scenario
         self._metric_names: set[str] = set()
         self._has_accuracy = self._adds_noise = False
         self._wasted_rounds: list[int] = []

@@ -10,7 +10,7 @@ from fedjoule_proto._channels.channels import MAX_MESSAGE_BYTES, Address, Endpoi
 from fedjoule_proto._wire.streams import BULK_CHUNK_BYTES
 from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2 import RunRequest
-from fedjoule_runner._training.grpc_session import RunSession
+from fedjoule_runner._training.grpc_session import GrpcSession
 
 SIZES = (0, 1, 100, 40_000, BULK_CHUNK_BYTES, BULK_CHUNK_BYTES + 1, 3 * BULK_CHUNK_BYTES)
 
@@ -22,7 +22,7 @@ def test_any_mix_of_sizes_and_failures_arrives_whole_and_in_order(seed):
     replies = [Reply(node, draw.choice(bodies)) for node in range(2 * seed)]
     parts = list(_response_parts(replies, 1.0))
     assert all(part.ByteSize() < MAX_MESSAGE_BYTES for part in parts)
-    never_dialled = RunSession(Endpoint(Address("127.0.0.1", 0)), RunRequest(), print)
+    never_dialled = GrpcSession(Endpoint(Address("127.0.0.1", 0)), RunRequest(), print)
     assert list(never_dialled._replies(iter(parts))) == replies
 
 

@@ -20,8 +20,8 @@ from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels.channels import Address, Endpoint
 from fedjoule_proto.v1.agent_pb2 import Prepared, Register
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, RunRequest
-from fedjoule_runner._training import session
-from fedjoule_runner._training.training import RunOptions, new_run_request, resume_request
+from fedjoule_runner._training import RunOptions, new_run_request, resume_request
+from fedjoule_runner._training import grpc_session as session
 from support.cluster import IDS, TINY_APP, Cluster, wait_for, write_tiny_scenario
 from support.fakes.scripted_device import ScriptedDevice
 from support.ledgers import MadeUpRun
@@ -54,7 +54,7 @@ class Scene:
         return self.enter(resume_request(self._app, "", 60))
 
     def enter(self, request):
-        caller = session.RunSession(self._endpoint, request, self.notices.append)
+        caller = session.GrpcSession(self._endpoint, request, self.notices.append)
         return self._stack.enter_context(caller)
 
 
@@ -81,12 +81,12 @@ def test_a_caller_outlasts_restarts_until_another_takes_its_run(scene, monkeypat
     second = scene.resume()
     assert len(listing.node_ids) == 3 and second.list_nodes(1, 0) == listing
 
-    second.__exit__()
+    second.__exit__(None, None, None)
     wait_for(lambda: ": interrupted" in scene.cluster.orchestrator.log, what="the run to end")
     with pytest.raises(fedjoule.FedjouleError, match="another `fedjoule run` has resumed") as stop:
         first.list_nodes(2, 0)
     third = scene.resume()
-    first.fail(stop.value)
+    first.__exit__(stop.type, stop.value, None)
     assert third.list_nodes(2, 0) == listing
 
     scene.cluster.state = scene.cluster.folder / "another"

@@ -12,7 +12,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from fedjoule import FedjouleError
-from fedjoule_cli._options.connection import ask_orchestrator, endpoint_of
+from fedjoule_cli._options.connection import endpoint_of
 from fedjoule_orchestrator._security.authority import (
     ORCHESTRATOR,
     create_authority,
@@ -65,7 +65,7 @@ def reach(cluster, certs):
 def refusal(endpoint):
     """None if an operator's call goes through."""
     try:
-        ask_orchestrator(endpoint, lambda stub: stub.GetStatus(pb.StatusRequest(), 30))
+        endpoint.ask(lambda stub: stub.GetStatus(pb.StatusRequest(), 30))
     except FedjouleError as error:
         return error
     return None

@@ -14,7 +14,7 @@ from fedjoule_compat._flower.messages import FlowerApp
 from fedjoule_compat._sources import forget_modules
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow
 from fedjoule_proto._channels.channels import Address, Endpoint
-from fedjoule_runner._training.training import RunOptions, new_run_request, train
+from fedjoule_runner._training import RunOptions, new_run_request, train
 from support.cluster import TINY_APP, Cluster, saved_weights, write_tiny_scenario
 
 APP = TINY_APP.parent / "varied_app"

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 import fedjoule
-from fedjoule_proto.v1.operator_pb2 import ListNodesResponse
+from fedjoule_proto.v1.operator_pb2 import ListNodesResponse, Started
 from fedjoule_runner._training.grid import OrchestratedGrid
 from support.commands import PAPER_SCENARIO
 
@@ -15,7 +15,7 @@ def test_a_sampling_asks_once_and_the_next_one_sees_a_device_that_has_joined():
         calls.append(call)
         return ListNodesResponse(node_ids=range(len(calls)), connected=len(calls))
 
-    session = SimpleNamespace(run_id="run", list_nodes=list_nodes)
+    session = SimpleNamespace(started=Started(run_id="run"), list_nodes=list_nodes)
     grid = OrchestratedGrid(session, fedjoule.load_scenario(PAPER_SCENARIO))
 
     def sample():

@@ -10,7 +10,7 @@ from flwr.app import ArrayRecord, RecordDict
 
 from fedjoule import Device, OperatingPoint
 from fedjoule._control.orders import Assignment, ComputeStep
-from fedjoule_compat._flower.messages import encode_content
+from fedjoule_compat._app import encode_content
 from fedjoule_proto._wire.conversions import assignment_to_wire, config_to_wire
 from fedjoule_proto._wire.streams import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb

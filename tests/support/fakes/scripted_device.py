@@ -8,7 +8,7 @@ import time
 import grpc
 from flwr.app import MetricRecord, RecordDict
 
-from fedjoule_compat._flower.messages import decode_content, encode_content
+from fedjoule_compat._app import decode_content, encode_content
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto._channels.channels import error_of_call
 from fedjoule_proto._wire.streams import unbatched

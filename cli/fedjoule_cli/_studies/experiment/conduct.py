@@ -5,13 +5,13 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from fedjoule import FedjouleError, RunResult
+from fedjoule._console import stderr
 from fedjoule._inputs import printable
+from fedjoule._notices import print_warning
 from fedjoule_cli._studies.experiment.design import Cell, Design
 from fedjoule_cli._studies.experiment.rows import Row, row_of
 from fedjoule_cli._studies.experiment.state import State
 from fedjoule_cli._studies.experiment.venues import AppChangedError, Venue
-from fedjoule._console import stderr
-from fedjoule_cli._terminal.output import print_warning
 from fedjoule_cli._terminal.tables import with_progress
 from fedjoule_runner._result_view import joules_text
 

@@ -7,15 +7,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fedjoule import FedjouleError, InfeasibleError
+from fedjoule._console import stdout
 from fedjoule._files import write_csv
 from fedjoule._inputs import printable
 from fedjoule._model import count
+from fedjoule._notices import print_warning
 from fedjoule_cli._studies.experiment.design import Design
 from fedjoule_cli._studies.experiment.plot import draw_summary
 from fedjoule_cli._studies.experiment.rows import Row
 from fedjoule_cli._studies.experiment.summary import Estimate, Summary
-from fedjoule._console import stdout
-from fedjoule_cli._terminal.output import print_json, print_warning
+from fedjoule_cli._terminal.output import print_json
 from fedjoule_cli._terminal.tables import figures_table, print_table
 from fedjoule_runner._result_view import accuracy_text, joules_text
 

@@ -15,7 +15,6 @@ from fedjoule import FedjouleError, InputError, PolicyError, RunResult
 from fedjoule._extensions import _run_source, is_file_reference, load_policy
 from fedjoule._files import replacing, write_scenario
 from fedjoule._simulation import conditions
-from fedjoule_cli._options.connection import ask_orchestrator
 from fedjoule_cli._processes.fresh_process import child_process, reported_error, sudden_end
 from fedjoule_cli._processes.local_fleet import LocalFleet
 from fedjoule_cli._studies.experiment.design import Cell, Design
@@ -189,14 +188,12 @@ class ConnectedDevices:
         """The orchestrator may have plugins that this machine lacks."""
         request = SetPolicyRequest(policy=policy, dry_run=True)
         with suppress(PolicyError):
-            ask_orchestrator(self._endpoint, lambda stub: stub.SetPolicy(request, _CALL_SECONDS))
+            self._endpoint.ask(lambda stub: stub.SetPolicy(request, _CALL_SECONDS))
 
     def _await_turn(self) -> None:
         give_up_at = time.monotonic() + self._runner.wait_seconds
         while True:
-            status = ask_orchestrator(
-                self._endpoint, lambda stub: stub.GetStatus(StatusRequest(), _CALL_SECONDS)
-            )
+            status = self._endpoint.ask(lambda stub: stub.GetStatus(StatusRequest(), _CALL_SECONDS))
             if status.run_state != "running":
                 return
             if time.monotonic() > give_up_at:

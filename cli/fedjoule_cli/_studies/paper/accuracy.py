@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from flwr.app import ArrayRecord, MetricRecord, RecordDict
-from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
 from fedjoule import InputError
 from fedjoule._planning import Record
 from fedjoule_cli._starter.app.digits import data
+from fedjoule_compat._server_app import aggregate_arrayrecords
 
 DEVICES = 3
 

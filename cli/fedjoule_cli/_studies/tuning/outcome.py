@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from fedjoule._console import stdout
 from fedjoule._files import write_scenario
 from fedjoule._inputs import printable
 from fedjoule._model import count
 from fedjoule._units import format_quantity
 from fedjoule_cli._studies.tuning.search import Choice, Search
 from fedjoule_cli._studies.tuning.trial import Trial
-from fedjoule._console import stdout
 from fedjoule_cli._terminal.tables import figures_table, print_table
 from fedjoule_runner._result_view import accuracy_text, joules_text
 

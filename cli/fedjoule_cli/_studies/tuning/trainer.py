@@ -8,16 +8,16 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._console import stderr
 from fedjoule._files import scenario_to_dict
 from fedjoule._inputs import printable
 from fedjoule._model import count
+from fedjoule._notices import print_warning
 from fedjoule_cli._processes.fresh_process import reported_error, sudden_end
 from fedjoule_cli._studies.tuning.trial import Order, Trial
-from fedjoule._console import stderr
-from fedjoule_cli._terminal.output import print_warning
-from fedjoule_runner._result_view import accuracy_text
 from fedjoule_compat._child import ChildProcess
 from fedjoule_proto._channels import Endpoint
+from fedjoule_runner._result_view import accuracy_text
 
 # On devices a trial runs as the operating system sees fit, so it ends long before any deadline.
 _UNPACED_POLICY = "governor"
