@@ -7,7 +7,6 @@ from flwr.serverapp import Grid
 
 from fedjoule import InputError, Scenario
 from fedjoule_compat._flower import seal
-from fedjoule_compat._server_app import keeping_identity
 from fedjoule_flower._superlink_relay import SuperLinkRelay
 from fedjoule_flower._without_data import without_data
 from fedjoule_proto._wire import FailureCode
@@ -20,9 +19,7 @@ class SuperLinkGrid(OrchestratedGrid):
     def __init__(
         self, inner: Grid, relay: SuperLinkRelay, session: Session, scenario: Scenario
     ) -> None:
-        with keeping_identity():
-            super().__init__(session, scenario)
-        self.set_run(inner.run)
+        super().__init__(session, scenario, inner.run)
         self._directory, self._relay = relay.directory, relay
         # The orchestrator's id for each node that the app has been told of.
         self._our_ids: dict[int, int] = {}

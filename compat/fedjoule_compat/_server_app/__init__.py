@@ -10,4 +10,4 @@ from fedjoule_compat._server_app.playing import (
 )
 from fedjoule_compat._server_app.secure_aggregation import uses_secure_aggregation
 from fedjoule_compat._server_app.strategy_hooks import StrategyObserver
-from fedjoule_compat._server_app.superlink import installed_app_dir, keeping_identity
+from fedjoule_compat._server_app.superlink import installed_app_dir

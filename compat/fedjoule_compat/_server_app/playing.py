@@ -8,7 +8,7 @@ from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import Grid, ServerApp
 
 from fedjoule._errors import FedjouleError, InputError
-from fedjoule_compat._app import SUPERLINK_NODE_ID, Run, describe_exception, take_identity
+from fedjoule_compat._app import SUPERLINK_NODE_ID, Run, describe_exception
 from fedjoule_compat._server_app.strategy_hooks import (
     StrategyObserver,
     watching_strategies,
@@ -21,10 +21,10 @@ class ServerAppError(FedjouleError):
 
 
 class BaseGrid(Grid):
-    """What every `Grid` of ours has. Making one gives this process the run's identity."""
+    """What every `Grid` of ours has."""
 
-    def __init__(self, run_number: int) -> None:
-        self._run = take_identity(run_number, SUPERLINK_NODE_ID)
+    def __init__(self, run: Run) -> None:
+        self._run = run
 
     @property
     def run(self) -> Run:

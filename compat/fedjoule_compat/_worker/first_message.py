@@ -11,10 +11,12 @@ from flwr.app import Context, Message, RecordDict
 
 from fedjoule._errors import FedjouleError, InputError
 from fedjoule_compat._app import (
+    SUPERLINK_NODE_ID,
     AppFolder,
     encode_content,
     envelope_of,
     parse_config,
+    take_identity,
 )
 from fedjoule_compat._child import Frame, Parent
 from fedjoule_compat._server_app import BaseGrid, StrategyObserver, play_server_app
@@ -32,7 +34,7 @@ class _FirstMessageGrid(BaseGrid, StrategyObserver):
     evaluates_centrally = False
 
     def __init__(self, app: AppFolder, setup: Frame, agent: Parent) -> None:
-        super().__init__(_RUN_NUMBER)
+        super().__init__(take_identity(_RUN_NUMBER, SUPERLINK_NODE_ID))
         self._app, self._agent = app, agent
         self.run_config = app.run_config(parse_config(setup["run_config"], "--run-config"))
         self._node_config = parse_config(setup["node_config"], "--node-config")

@@ -11,9 +11,10 @@ from typing import Literal, TypeVar
 from flwr.app import Message, RecordDict
 
 from fedjoule import FedjouleError, InputError, Scenario
-from fedjoule_compat._flower import encode_content, make_reply_to, open_reply, seal
+from fedjoule_compat._app import SUPERLINK_NODE_ID, Run
+from fedjoule_compat._flower import encode_content, join_run, make_reply_to, open_reply, seal
 from fedjoule_compat._server_app import BaseGrid, uses_secure_aggregation
-from fedjoule_proto._wire import is_training_type, stable_id
+from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training.session import Session
 
@@ -26,8 +27,9 @@ _BYTES_BETWEEN_COLLECTIONS = 128 * 2**20
 
 
 class OrchestratedGrid(BaseGrid):
-    def __init__(self, session: Session, scenario: Scenario) -> None:
-        super().__init__(stable_id(session.started.run_id))
+    def __init__(self, session: Session, scenario: Scenario, run: Run | None = None) -> None:
+        """Only a SuperLink has a `run` to give."""
+        super().__init__(run or join_run(session.started.run_id, SUPERLINK_NODE_ID))
         # An app may swallow an error. The run has failed all the same.
         self.failure: FedjouleError | None = None
         self.rounds = 0
