@@ -44,6 +44,11 @@ def command(
     progress_reports: Annotated[
         bool, Option(help="Whether the app calls fedjoule.progress as it trains.")
     ] = True,
+    quorum: Annotated[float, Option(help="The share of its devices that a round needs.")] = 0.5,
+    patience: Annotated[
+        str | None, Option(metavar="T", help="How long past its plan a round waits for stragglers.")
+    ] = None,
+    dropout: Annotated[float, Option(help="The chance that a device is lost in a round.")] = 0.0,
     as_json: JsonOption = False,
     strict: StrictOption = False,
 ) -> None:
@@ -75,6 +80,9 @@ def command(
             progress_reports=progress_reports,
             overhead_seconds=overhead_seconds,
             selector=selector,
+            quorum=quorum,
+            patience_seconds=None if patience is None else seconds_of(patience, "--patience"),
+            dropout=dropout,
             on_round=lambda _: next(ticks),
         )
     print_outcome(result, (), as_json, strict)

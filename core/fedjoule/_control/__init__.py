@@ -1,6 +1,5 @@
 """Control decisions, with no I/O and with time passed in. Real runs and `simulate` share them."""
 
 from fedjoule._control.controller import Controller, RoundPlan
-from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
 from fedjoule._control.orders import Assignment, ComputeStep, UploadRequest
 from fedjoule._control.pacing import Pacer, request_upload

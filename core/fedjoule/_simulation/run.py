@@ -5,12 +5,13 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from fedjoule._control.controller import Controller
 from fedjoule._control.round_plan import RoundPlan
-from fedjoule._errors import InputError
+from fedjoule._errors import FedjouleError, InputError
 from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name
 from fedjoule._extensions.selector import Selector
 from fedjoule._files.trace import Trace, load_trace
@@ -21,9 +22,10 @@ from fedjoule._model.scenario import Scenario, require_scenario
 from fedjoule._planning.planner import plan
 from fedjoule._plans.fastest import flat_out
 from fedjoule._plans.plan import Plan
-from fedjoule._simulation.one_round import PlayedRound, play_round
-from fedjoule._simulation.world import Conditions, conditions, require_between
-from fedjoule._types import Indices
+from fedjoule._rounds import Punctuality, RoundMachine, RoundRules, events, quorum_size
+from fedjoule._simulation.one_round import PlayedAttempt, play_attempt
+from fedjoule._simulation.world import Conditions, conditions, losses, require_between
+from fedjoule._types import Floats, Indices
 
 
 def simulate(
@@ -40,6 +42,9 @@ def simulate(
     overhead_seconds: float = 0.0,
     selector: str | Selector | None = None,
     on_round: Callable[[RoundRecord], object] | None = None,
+    quorum: float = 0.5,
+    patience_seconds: float | None = None,
+    dropout: float = 0.0,
 ) -> RunResult:
     """Run `scenario` under `policy` on a virtual clock. Nothing is trained; energy is modelled.
 
@@ -49,6 +54,8 @@ def simulate(
     round, as aggregation and evaluation do. `open_loop` keeps the first plan. `selector` replaces
     the one that the scenario names. `on_round` is called with the record of each finished round.
     `seed` fixes every draw. `progress_reports` says whether the app calls `fedjoule.progress`.
+    `quorum` and `patience_seconds` deal with stragglers as in a real run, and `dropout` is the
+    chance that a device is lost during an attempt at a round.
 
     Raises `InfeasibleError` if the specs alone rule the deadline out. A run that turns out late
     returns with `met_deadline` false.
@@ -62,6 +69,9 @@ def simulate(
     if not isinstance(selector, Selector | None):
         raise InputError(f"selector is {selector!r}; give a name, or a fedjoule.Selector instance")
     require_between("overhead_seconds", overhead_seconds, math.inf)
+    require_between("quorum", quorum, 1)
+    require_between("patience_seconds", patience_seconds or 0, math.inf)
+    require_between("dropout", dropout, 1)
     if trace is not None and not isinstance(trace, Trace):
         trace = load_trace(trace, scenario)
     name, instance = policy_name(policy), load_policy(policy, scenario)
@@ -77,22 +87,35 @@ def simulate(
         scenario, trace, fading_db=fading_db, correlation=correlation, jitter=jitter, seed=seed
     )
     row_of = {device_id: row for row, device_id in enumerate(scenario.devices.ids)}
-    books, now = _Books(scenario, name), 0.0
-    for gain, slowdown in world:
+    totals, punctuality, now = _RunTotals(scenario, name), Punctuality(), 0.0
+    for round, (gain, slowdown) in enumerate(world, start=1):
         rows = np.array(
             [row_of[device_id] for device_id in controller.select(scenario.devices, now)]
         )
         devices = scenario.devices if len(rows) == len(row_of) else scenario.devices.take(rows)
         truth = Conditions(gain[rows], slowdown[rows])
-        round_plan = controller.plan_round(devices, now)
-        played = play_round(round_plan, devices, truth, now, progress_reports=progress_reports)
+        rules = RoundRules(round, quorum_size(quorum, len(rows)), patience_seconds)
+        machine = RoundMachine(rules, punctuality)
+        for lost_after in losses(len(rows), dropout, seed, round):
+            round_plan = controller.plan_round(devices, now)
+            played = play_attempt(
+                machine, round_plan, devices, truth, lost_after, now, progress_reports
+            )
+            now += played.record.duration_seconds
+            totals.add_attempt(rows, played)
+            if isinstance(played.verdict, events.Commit):
+                break
+            if isinstance(played.verdict, events.GiveUp):
+                raise FedjouleError(played.verdict.problem)
+            totals.warnings.append(f"{played.verdict.problem}; trying the round again")
+            controller.note_outage()
         controller.observe(played.record)
-        now += played.record.duration_seconds + overhead_seconds
+        now += overhead_seconds
         flat_out_joules = _flat_out_joules(round_plan.plan, devices, truth, overhead_seconds)
-        books.enter(rows, round_plan, played, overhead_seconds, flat_out_joules)
+        totals.add_round(rows, round_plan, played.record, overhead_seconds, flat_out_joules)
         if on_round:
             on_round(played.record)
-    return books.result(f"simulated-{seed}", now)
+    return totals.result(f"simulated-{seed}", now)
 
 
 def _flat_out_joules(like: Plan, devices: Fleet, truth: Conditions, gap_seconds: float) -> float:
@@ -101,7 +124,7 @@ def _flat_out_joules(like: Plan, devices: Fleet, truth: Conditions, gap_seconds:
     return fastest.energy_joules + gap_seconds * float(devices.idle_power_watts.sum())
 
 
-class _Books:
+class _RunTotals:
     """Adds rounds up. A device is counted in the rounds in which it takes part."""
 
     def __init__(self, scenario: Scenario, policy: str) -> None:
@@ -113,37 +136,47 @@ class _Books:
         self._compute_idle, self._upload_idle = np.zeros((2, len(scenario.devices)))
         self._flat_out_joules = 0.0
         self._rounds: list[RoundResult] = []
-        self._warnings: list[str] = []
+        self._is_short = self._is_deadline_lost = False
+        # Of the round in progress, over all its attempts.
+        self._round_joules: Floats | float = 0.0
+        self.warnings: list[str] = []
 
-    def enter(
+    def add_attempt(self, rows: Indices, played: PlayedAttempt) -> None:
+        idle_watts = self._scenario.devices.idle_power_watts[rows]
+        self._compute[rows] += played.compute_joules
+        self._upload[rows] += played.upload_joules
+        self._idle[rows] += idle_watts * played.record.duration_seconds
+        self._compute_idle[rows] += idle_watts * played.compute_seconds
+        self._upload_idle[rows] += idle_watts * played.upload_seconds
+        self._round_joules += played.record.energy_joules
+        self._is_short |= not played.record.delivered.all()
+
+    def add_round(
         self,
         rows: Indices,
         round_plan: RoundPlan,
-        played: PlayedRound,
+        record: RoundRecord,
         gap_seconds: float,
         flat_out_joules: float,
     ) -> None:
-        planned, record = round_plan.plan, played.record
+        planned = round_plan.plan
         idle_watts = self._scenario.devices.idle_power_watts[rows]
         self._planned[rows] += planned.round_compute_joules + planned.round_upload_joules
         self._planned[rows] += idle_watts * planned.round_seconds
-        self._compute[rows] += played.compute_joules
-        self._upload[rows] += played.upload_joules
-        self._idle[rows] += idle_watts * (record.duration_seconds + gap_seconds)
-        self._compute_idle[rows] += idle_watts * record.compute_seconds
-        self._upload_idle[rows] += idle_watts * record.upload_seconds
+        self._idle[rows] += idle_watts * gap_seconds
         self._flat_out_joules += flat_out_joules
-        joules = (record.energy_joules + idle_watts * gap_seconds).tolist()
+        joules, self._round_joules = (self._round_joules + idle_watts * gap_seconds).tolist(), 0.0
         self._rounds.append(
             RoundResult(
                 round=record.round,
                 policy=self._policy,
                 duration_seconds=record.duration_seconds,
-                devices=list(map(DeviceEnergy, record.ids, joules)),
+                devices=list(compress(map(DeviceEnergy, record.ids, joules), record.delivered)),
             )
         )
-        if round_plan.deadline_lost and not self._warnings:
-            self._warnings.append(
+        if round_plan.deadline_lost and not self._is_deadline_lost:
+            self._is_deadline_lost = True
+            self.warnings.append(
                 f"before round {record.round} the deadline looked out of reach, "
                 f"by {-round_plan.slack_seconds:.3g} s"
             )
@@ -179,5 +212,6 @@ class _Books:
             rounds=self._rounds,
             devices=devices,
             flat_out_joules=self._flat_out_joules,
-            warnings=self._warnings,
+            short_of_devices=self._is_short,
+            warnings=self.warnings,
         )

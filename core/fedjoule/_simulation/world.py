@@ -59,6 +59,15 @@ def conditions(
         )
 
 
+def losses(devices: int, dropout: float, seed: int, round: int) -> Iterator[Floats]:
+    """For each attempt at a round: the share of its training after which each device is lost."""
+    while not dropout:
+        yield np.ones(devices)
+    random = np.random.default_rng([seed, round])
+    while True:
+        yield random.random(devices) / dropout
+
+
 def require_between(name: str, value: float, most: float) -> None:
     if not (isinstance(value, Real) and math.isfinite(value) and 0 <= value <= most):
         wanted = f"from 0 to {most:g}" if math.isfinite(most) else "of 0 or more"

@@ -48,7 +48,7 @@ class OperatorService(OperatorServiceServicer):
         async with _answering(context):
             # Out of turn, since the exchange that waits for these holds the turn.
             if (run := self._coordinator.run) and run.recorder.run_id == request.run_id:
-                run.note_arrivals(request.arrivals)
+                run.transport.note_arrivals(request.arrivals)
             return pb.Recorded()
 
     async def RecordEvaluation(self, request: pb.Evaluation, context: Any) -> pb.Recorded:

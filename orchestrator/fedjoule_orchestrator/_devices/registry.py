@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections import Counter
+from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Literal, Protocol, TypeAlias
 
@@ -12,7 +13,7 @@ from fedjoule import InputError
 from fedjoule._inputs import id_complaint
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import energy_rows, is_possible_gain, plausible
-from fedjoule_orchestrator._ledger.rows import EnergyRow, RunRow
+from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
@@ -28,7 +29,7 @@ _LONGEST_BOOT_ID = 64
 
 
 class Watcher(Protocol):
-    """Follows the devices on behalf of the run in progress."""
+    """Follows the devices on behalf of a run."""
 
     rounds: int
 
@@ -40,7 +41,7 @@ class Watcher(Protocol):
 
     def on_energy(self, rows: list[EnergyRow]) -> None: ...
 
-    def on_run_ended(self, connection: Connection, run_id: str) -> None: ...
+    def on_run_ended(self, connection: Connection) -> None: ...
 
 
 class Registry:
@@ -50,11 +51,23 @@ class Registry:
         self.departed: dict[str, float] = {}
         # How many impossible things have been dropped, by kind.
         self.dropped: Counter[Dropped] = Counter()
-        # The run that agents should stay in, and who follows them for it.
-        self.run_id = ""
-        self.watcher: Watcher | None = None
+        # By run id.
+        self.watchers: dict[str, Watcher] = {}
+        # By device id: the run in which it is to stay.
+        self._claims: dict[str, str] = {}
         self._settings, self._ledger = settings, ledger
         self._complained: set[tuple[str, Dropped]] = set()
+
+    def claim(self, run_id: str, device_ids: Iterable[str]) -> None:
+        self._claims.update(dict.fromkeys(device_ids, run_id))
+
+    def release(self, run_id: str) -> set[str]:
+        """Tell a run's devices that it has ended. Returns those that were there to hear it."""
+        told = {id for id in self.connected if self._claims.get(id) == run_id}
+        for id in told:
+            self.connected[id].send(end_run=pb.EndRun(run_id=run_id))
+        self._claims = {id: run for id, run in self._claims.items() if run != run_id}
+        return told
 
     async def admit(self, registration: pb.Register, clock_seconds: float) -> Connection:
         connection = Connection(registration)
@@ -68,14 +81,14 @@ class Registry:
         welcome = pb.Welcome(
             heartbeat_seconds=self._settings.heartbeat_seconds,
             lease_seconds=self._settings.lease_seconds,
-            run_id=self.run_id,
+            run_id=self._claims.get(connection.id, ""),
         )
         connection.send(welcome=welcome)
         _log.info("device %r connected", connection.id)
         if (theirs := registration.agent_version) and theirs != _VERSION:
             _log.info("device %r has fedjoule %r, and this is %s", connection.id, theirs, _VERSION)
-        if self.watcher:
-            self.watcher.on_connected(connection)
+        for watcher in self.watchers.values():
+            watcher.on_connected(connection)
         return connection
 
     def remove(self, connection: Connection, reason: str) -> None:
@@ -87,8 +100,8 @@ class Registry:
             del self.departed[next(iter(self.departed))]
         _log.info("device %r is gone: %s", connection.id, reason)
         connection.close(reason)
-        if self.watcher:
-            self.watcher.on_disconnected(connection, reason)
+        for watcher in self.watchers.values():
+            watcher.on_disconnected(connection, reason)
 
     def receive(self, connection: Connection, message: pb.FromAgent) -> None:
         now = time.monotonic()
@@ -101,10 +114,13 @@ class Registry:
                     self.note_gain(connection, beat.gain)
             case "energy":
                 self._record_energy(connection, message.energy)
-            case "prepared" if self.watcher:
-                self.watcher.on_prepared(connection, message.prepared)
-            case "run_ended" if self.watcher:
-                self.watcher.on_run_ended(connection, message.run_ended.run_id)
+            case "prepared" if watcher := self.watchers.get(message.prepared.run_id):
+                watcher.on_prepared(connection, message.prepared)
+            case "run_ended" if watcher := self.watchers.get(message.run_ended.run_id):
+                watcher.on_run_ended(connection)
+            case "ready" if connection.recipient:
+                self.note_gain(connection, message.ready.gain)
+                connection.recipient.receive(message, now)
             case _ if connection.recipient:
                 connection.recipient.receive(message, now)
 
@@ -170,9 +186,9 @@ class Registry:
         except ValueError as error:
             self.drop(connection.id, "energy", str(error))
             return
-        if report.run_id == self.run_id and self.watcher:
-            rounds, record = self.watcher.rounds, self.watcher.on_energy
-        elif run := next(self._ledger.select(RunRow, "run_id = ?", report.run_id), None):
+        if watcher := self.watchers.get(report.run_id):
+            rounds, record = watcher.rounds, watcher.on_energy
+        elif run := self._ledger.run(report.run_id):
             rounds, record = run.rounds, self._ledger.add
         else:
             return

@@ -47,7 +47,7 @@ def read_live(coordinator: Coordinator) -> Live:
             rounds_completed=run.recorder.rounds_completed,
             deadline_seconds=run.scenario.deadline_seconds,
             elapsed_seconds=run.recorder.elapsed_seconds,
-            slack_seconds=run.steering.slack_seconds,
+            slack_seconds=run.planner.slack_seconds,
         )
     dropped = {kind: registry.dropped[kind] for kind in get_args(Dropped)}
     return Live(coordinator.policy, connected, gone, dropped, progress)

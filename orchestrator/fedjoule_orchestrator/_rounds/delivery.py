@@ -1,135 +1,142 @@
-"""One task for one device, from sending its message to the end of its reply."""
+"""One task for one device: the agent's messages about it become the round's events."""
 
+import math
 import secrets
-import weakref
-from typing import Protocol
+from collections.abc import Callable, Sequence
 
+from fedjoule._control import Assignment, UploadRequest
+from fedjoule._rounds import events
 from fedjoule._text import sanitize_text
-from fedjoule_compat._updates import Summary
-from fedjoule_orchestrator._runs.members import Member
-from fedjoule_proto._wire import FailureCode, Reassembly
+from fedjoule_compat._updates import Summary, misfits, summarise
+from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
+from fedjoule_proto._wire import FailureCode, Reassembly, assignment_to_wire, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
-
-class Follower(Protocol):
-    def on_progress(self, delivery: "Delivery", step: str, now: float) -> None:
-        """`step` is the name of the message that has come."""
-
-    def on_end(self, delivery: "Delivery") -> None: ...
+_LASTING_FAILURES = (FailureCode.APP_RAISED, FailureCode.REFUSED)
 
 
 class Delivery:
-    """Times are on the orchestrator's monotonic clock."""
+    """Times are on the orchestrator's monotonic clock. An evaluation has no `assignment`."""
+
+    is_timed = True
 
     def __init__(
-        self, member: Member, task: pb.Task, payload: bytes, most_bytes: int, follower: Follower
+        self,
+        connection: Connection,
+        task: pb.Task,
+        payload: bytes,
+        assignment: Assignment | None,
+        most_bytes: int,
     ) -> None:
-        self.member = member
-        self.id = member.device.id
-        self.task = task
+        self.connection, self.id, self.task, self.sent = connection, connection.id, task, payload
+        self._assignment, self._most_bytes = assignment, most_bytes
         task.task_id, task.payload_bytes = secrets.token_hex(8), len(payload)
-        task.chunk_bytes = member.chunk_bytes
-        self.sent = payload
-        self.most_bytes = most_bytes
+        if assignment:
+            task.assignment.CopyFrom(assignment_to_wire(assignment))
         self.delivered_at: float | None = None
-        self.request: pb.Ready | None = None
-        self.grant: pb.Grant | None = None
-        self.granted_start_at: float | None = None
+        self.request: UploadRequest | None = None
+        self.grant: events.SendGrant | None = None
         self.upload_started_at: float | None = None
         self.upload_ended_at: float | None = None
         self.outcome = pb.Outcome()
-        self.reply = b""
-        self.reply_bytes = 0
+        self.reply, self.reply_bytes = b"", 0
         self.summary: Summary | None = None
         self.failure: Failure | None = None
         # Whether the orchestrator threw the reply away, as opposed to there being none.
         self.is_dropped = False
         self.is_over = False
         self._upload: Reassembly | None = None
-        # A cycle would keep each round's models in memory until a full collection.
-        self._follower: Follower = weakref.proxy(follower)
-
-    def start(self) -> None:
-        connection = self.member.connection
-        if connection.closed.is_set():
-            self.lose("its connection closed")
-        else:
-            connection.recipient, self.member.may_be_metering = self, True
-            self._send_task()
-
-    def give_grant(self, start_at: float, power_watts: float, rate_bps: float) -> None:
-        connection = self.member.connection
-        self.granted_start_at = start_at
-        self.grant = pb.Grant(
-            task_id=self.task.task_id,
-            start_clock_seconds=connection.agent_clock(start_at),
-            power_watts=power_watts,
-            rate_bps=rate_bps,
-        )
-        connection.send(grant=self.grant)
+        self._report: Callable[[events.Event], None] = _ignore
 
     @property
-    def uploaded_share(self) -> float:
-        if self._upload is None or not self.reply_bytes:
-            return 0.0
-        return 1 - self._upload.missing_bytes / self.reply_bytes
+    def setup_ended_at(self) -> float:
+        """Until when this delivery held the round up before it began."""
+        return 0.0
+
+    def start(self, report: Callable[[events.Event], None]) -> None:
+        self._report = report
+        if self.connection.closed.is_set():
+            self.lose("its connection closed")
+        else:
+            self.connection.recipient = self
+            self._send_task()
+
+    def give_grant(self, grant: events.SendGrant) -> None:
+        self.grant = grant
+        message = pb.Grant(
+            task_id=self.task.task_id,
+            start_clock_seconds=self.connection.agent_clock(grant.start_at),
+            power_watts=grant.power_watts,
+            rate_bps=grant.rate_bps,
+        )
+        self.connection.send(grant=message)
 
     def receive(self, message: pb.FromAgent, now: float) -> None:
         step = message.WhichOneof("body") or ""
-        if step == "chunk":
-            # Chunks that come before our header are the tail of a cancelled upload.
-            if self._upload is None:
-                return
-        elif getattr(getattr(message, step, None), "task_id", None) != self.task.task_id:
-            return
-        try:
-            is_news = self._take(message, step, now)
-        except ValueError as error:
-            self.drop(str(error))
-            return
-        if is_news and not self.is_over:
-            self._follower.on_progress(self, step, now)
+        task_id = getattr(getattr(message, step, None), "task_id", None)
+        if step == "chunk" or task_id == self.task.task_id:
+            try:
+                self._take(message, step, now)
+            except ValueError as error:
+                self.drop(str(error))
 
     def lose(self, reason: str) -> None:
         self._end(Failure(code=FailureCode.DEVICE_GONE, reason=reason))
 
     def cancel(self, reason: str, code: int = FailureCode.NO_REPLY) -> None:
         if not self.is_over:
-            self.member.connection.cancel_task(self.task.task_id)
+            self.connection.cancel_task(self.task.task_id)
             self._end(Failure(code=code, reason=reason))
 
-    def drop(self, reason: str) -> None:
-        """Throw the reply away, whether or not all of it has come."""
+    def drop(self, reason: str) -> str:
+        """Throw the reply away, whether or not all of it has come. Returns the failure's reason."""
         reason = f"its reply was dropped: {reason}"
         self.is_dropped, self.reply = True, b""
         self.cancel(reason, FailureCode.REFUSED)
         self.failure = Failure(code=FailureCode.REFUSED, reason=reason)
+        return reason
 
     def _send_task(self) -> None:
-        self.member.connection.send_task(self.task, self.sent)
+        self.connection.send_task(self.task, self.sent)
 
-    def _take(self, message: pb.FromAgent, step: str, now: float) -> bool:
+    def _take(self, message: pb.FromAgent, step: str, now: float) -> None:
         match step:
             case "delivered" if self.delivered_at is None:
                 self.delivered_at = now
-            case "ready" if self.request is None and self.task.HasField("assignment"):
-                self.request = message.ready
+                self._report(events.Received(self.id))
+            case "ready" if self.request is None and self._assignment:
+                self.request = self._checked_request(message.ready, self._assignment)
+                self._report(events.Ready(self.id, self.request))
             case "upload" if self._upload is None:
                 self._open_upload(message.upload.payload_bytes, now)
-            case "chunk" if self._upload is not None:
+            # Chunks that come before our header are the tail of a cancelled upload.
+            case "chunk" if self._upload is not None and self.upload_started_at is not None:
                 self._upload.add(message.chunk)
-                self.upload_ended_at = now
+                self.upload_ended_at, bits = now, 8 * self.reply_bytes
+                share = 1 - self._upload.missing_bytes / max(self.reply_bytes, 1)
+                self._report(events.Uploading(self.id, self.upload_started_at, bits, share))
             case "outcome":
                 self._conclude(message.outcome)
-            case _:
-                return False
-        return True
+
+    def _checked_request(self, asked: pb.Ready, planned: Assignment) -> UploadRequest:
+        bits, device = asked.update_bits, planned.device
+        if not 0 < bits <= 8 * self._most_bytes:
+            raise ValueError(f"it has {bits / 8:,.0f} bytes, of {self._most_bytes:,} allowed")
+        is_sound = (
+            is_possible_gain(asked.gain)
+            and 0 < asked.power_watts <= device.max_power_watts * (1 + 1e-6)
+            and 0 < asked.rate_bps < math.inf
+        )
+        if is_sound:
+            return UploadRequest(bits, asked.gain, asked.power_watts, asked.rate_bps)
+        return UploadRequest(bits, device.gain, planned.power_watts, planned.rate_bps)
 
     def _open_upload(self, size_bytes: int, now: float) -> None:
-        if size_bytes > self.most_bytes:
-            raise ValueError(f"it has {size_bytes:,} bytes, over the limit of {self.most_bytes:,}")
-        if self.task.HasField("assignment") and self.grant is None:
+        if size_bytes > self._most_bytes:
+            raise ValueError(f"it has {size_bytes:,} bytes, over the limit of {self._most_bytes:,}")
+        if self._assignment and self.grant is None:
             raise ValueError("it came without a grant")
         self._upload, self.reply_bytes = Reassembly(size_bytes), size_bytes
         self.upload_started_at = self.upload_ended_at = now
@@ -137,9 +144,8 @@ class Delivery:
     def _conclude(self, outcome: pb.Outcome) -> None:
         self.outcome = outcome
         if outcome.HasField("failure"):
-            self._end(
-                Failure(code=outcome.failure.code, reason=sanitize_text(outcome.failure.reason))
-            )
+            reason = sanitize_text(outcome.failure.reason)
+            self._end(Failure(code=outcome.failure.code, reason=reason))
         elif self._upload is None or not self._upload.is_complete:
             raise ValueError("it is incomplete")
         else:
@@ -150,6 +156,35 @@ class Delivery:
         if self.is_over:
             return
         self.is_over, self.failure, self._upload = True, failure, None
-        if self.member.connection.recipient is self:
-            self.member.connection.recipient = None
-        self._follower.on_end(self)
+        if self.connection.recipient is self:
+            self.connection.recipient = None
+        # A cycle would keep each round's models in memory until a full collection.
+        report, self._report = self._report, _ignore
+        if failure:
+            report(events.Failed(self.id, failure.reason, failure.code in _LASTING_FAILURES))
+        else:
+            report(events.Answered(self.id, plausible(optional(self.outcome, "compute_seconds"))))
+
+
+def drop_unusable(answered: Sequence[Delivery]) -> dict[str, str]:
+    """Drop the replies that would harm the model, and say why, by device."""
+    faults, replies, sent = {}, {}, {}
+    by_payload: dict[int, Summary] = {}
+    for delivery in answered:
+        try:
+            delivery.summary = summarise(delivery.reply)
+        except ValueError as error:
+            faults[delivery.id] = str(error)
+            continue
+        # Other messages are the app's own, and their replies may rightly differ.
+        if delivery.task.envelope.message_type.partition(".")[0] in ("train", "evaluate"):
+            if id(delivery.sent) not in by_payload:
+                by_payload[id(delivery.sent)] = summarise(delivery.sent, is_update=False)
+            replies[delivery.id] = delivery.summary
+            sent[delivery.id] = by_payload[id(delivery.sent)]
+    faults |= misfits(replies, sent)
+    return {each.id: each.drop(faults[each.id]) for each in answered if each.id in faults}
+
+
+def _ignore(event: events.Event) -> None:
+    pass

@@ -1,20 +1,20 @@
 """Turn a finished round into the ledger's rows, and those rows into what others need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fedjoule import RoundRecord
+from fedjoule._control import RoundPlan
 from fedjoule._model import combined_source
 from fedjoule._plans import flat_out
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.reports import plausible
-from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
 from fedjoule_orchestrator._rounds.delivery import Delivery
-from fedjoule_orchestrator._rounds.round import TrainingRound
-from fedjoule_orchestrator._runs.members import Members
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import DeviceSummary, RoundSummary
 
@@ -22,34 +22,55 @@ _DEVICES_IN_A_SUMMARY = 10
 _SLOWDOWN_RANGE = (1e-6, 1e6)
 
 
-def round_row(
-    run_id: str,
-    played: TrainingRound,
-    members: Members,
-    *,
-    start_seconds: float,
-    start_at: float,
-    gap_seconds: float,
-) -> RoundRow:
-    """The round began at `start_seconds` on the run's clock, `start_at` on the monotonic one,
-    and `gap_seconds` after the one before it ended."""
+@dataclass
+class Spending:
+    """What a device has reported since its previous round."""
+
+    joules: float | None = None
+    evaluation_seconds: float = 0.0
+
+    def add(self, rows: Sequence[EnergyRow]) -> None:
+        for row in rows:
+            if row.joules is not None:
+                self.joules = (self.joules or 0.0) + row.joules
+            if row.phase == "evaluate":
+                self.evaluation_seconds += row.seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlayedRound:
+    run_id: str
+    round_plan: RoundPlan
+    deliveries: Mapping[str, Delivery]
+    spending: Mapping[str, Spending]
+    # On the run's clock: when it began, and how long after the round before.
+    start_seconds: float
+    gap_seconds: float
+    # On the monotonic clock. The round's own clock starts at `zero_at`.
+    planning_at: float
+    sending_at: float
+    zero_at: float
+    ended_at: float
+
+
+def round_row(played: PlayedRound) -> RoundRow:
     round_plan, plan = played.round_plan, played.round_plan.plan
-    duration_seconds = played.ended_at - start_at
+    duration_seconds = played.ended_at - played.planning_at
     devices = plan.scenario.devices
     # Flat out, the devices would wait just as long. Evaluations are added as they are reported.
-    evaluating = np.array([members.take_evaluation_seconds(id) for id in devices.ids])
-    waiting = np.maximum(gap_seconds - evaluating, 0.0)
+    evaluating = np.array([played.spending[id].evaluation_seconds for id in devices.ids])
+    waiting = np.maximum(played.gap_seconds - evaluating, 0.0)
     waiting += max(duration_seconds - plan.round_seconds, 0.0)
     overhead_joules = float((devices.idle_power_watts * waiting).sum())
     return RoundRow(
-        run_id=run_id,
+        run_id=played.run_id,
         round=round_plan.round,
         policy=plan.policy,
         access=plan.access,
-        start_seconds=start_seconds,
+        start_seconds=played.start_seconds,
         duration_seconds=duration_seconds,
-        setup_seconds=played.zero_at - start_at,
-        planning_seconds=played.started_at - start_at,
+        setup_seconds=played.zero_at - played.planning_at,
+        planning_seconds=played.sending_at - played.planning_at,
         planned_seconds=plan.round_seconds,
         reserve_seconds=round_plan.reserve_seconds,
         slack_seconds=round_plan.slack_seconds,
@@ -57,7 +78,7 @@ def round_row(
     )
 
 
-def device_round_rows(run_id: str, played: TrainingRound, members: Members) -> list[DeviceRoundRow]:
+def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
     plan = played.round_plan.plan
     idle_watts = plan.scenario.devices.idle_power_watts
     compute_seconds = plan.compute_seconds.sum(axis=1)
@@ -80,10 +101,10 @@ def device_round_rows(run_id: str, played: TrainingRound, members: Members) -> l
     }
     return [
         DeviceRoundRow(
-            run_id=run_id,
+            run_id=played.run_id,
             round=played.round_plan.round,
             device=id,
-            spent_joules=members.take_spent_joules(id),
+            spent_joules=played.spending[id].joules,
             **{name: column[row] for name, column in planned.items()},
             **_observed(played.deliveries[id], played),
         )
@@ -91,15 +112,13 @@ def device_round_rows(run_id: str, played: TrainingRound, members: Members) -> l
     ]
 
 
-def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
+def _observed(delivery: Delivery, played: PlayedRound) -> dict[str, Any]:
     outcome, request, grant = delivery.outcome, delivery.request, delivery.grant
     began_at, ended_at = delivery.upload_started_at, delivery.upload_ended_at
     is_whole = delivery.failure is None
-    # A SuperNode sends when it gets round to it, so the link's own speed cannot be seen.
-    is_timed = not delivery.task.through_superlink
     upload_seconds = ended_at - began_at if is_whole and began_at and ended_at else None
-    lateness_seconds = began_at and began_at - (delivery.granted_start_at or began_at)
-    longest_seconds = played.ended_at - played.started_at + 1.0
+    lateness_seconds = began_at and began_at - (grant.start_at if grant else began_at)
+    longest_seconds = played.ended_at - played.sending_at + 1.0
     return {
         "failure": delivery.failure and delivery.failure.reason,
         "frequency_hertz": plausible(optional(outcome, "frequency_hertz")),
@@ -112,10 +131,10 @@ def _observed(delivery: Delivery, played: TrainingRound) -> dict[str, Any]:
         "granted_power_watts": grant and grant.power_watts,
         "granted_rate_bps": grant and grant.rate_bps,
         "upload_start_seconds": began_at and began_at - played.zero_at,
-        "upload_seconds": upload_seconds if is_timed else None,
-        "lateness_seconds": lateness_seconds if is_timed else None,
+        "upload_seconds": upload_seconds if delivery.is_timed else None,
+        "lateness_seconds": lateness_seconds if delivery.is_timed else None,
         "loss": delivery.summary.loss if delivery.summary and is_whole else None,
-        "battery_fraction": delivery.member.connection.battery_fraction,
+        "battery_fraction": delivery.connection.battery_fraction,
     }
 
 
@@ -144,10 +163,10 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
 
 
 def round_summary(
-    row: RoundRow, parts: Sequence[DeviceRoundRow], played: TrainingRound
+    row: RoundRow, parts: Sequence[DeviceRoundRow], played: PlayedRound
 ) -> RoundSummary:
     readings = [part.spent_joules for part in parts if part.spent_joules is not None]
-    agents = (delivery.member.connection.registration for delivery in played.deliveries.values())
+    agents = (delivery.connection.registration for delivery in played.deliveries.values())
     return RoundSummary(
         round=row.round,
         policy=row.policy,

@@ -1,19 +1,90 @@
-"""A task whose message and reply travel through a Flower SuperLink."""
+"""The two ways for models to travel: on the agents' own streams, or through a Flower SuperLink."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+
+from fedjoule._control import Assignment
 from fedjoule._text import sanitize_text
+from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._rounds.delivery import Delivery
-from fedjoule_proto._wire import FailureCode
-from fedjoule_proto.v1.agent_pb2 import Outcome
-from fedjoule_proto.v1.operator_pb2 import Arrival
+from fedjoule_proto._wire import FailureCode, stable_id
+from fedjoule_proto.v1.agent_pb2 import Outcome, Task
+from fedjoule_proto.v1.operator_pb2 import Arrival, Dispatch, RunEvent
+
+# A reply may be this many times the larger of its message and the scenario's update.
+_REPLY_GROWTH = 16
+_LEAST_REPLY_LIMIT_BYTES = 64 * 2**20
+# One device may lag the others by this many of a SuperLink's round trips.
+_LAG_IN_ROUND_TRIPS = 2.0
 
 
-class RelayedDelivery(Delivery):
+class Transport(ABC):
+    # How much later than others a device may be through no fault of its own.
+    lag_seconds = 0.0
+
+    @abstractmethod
+    def delivery(
+        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+    ) -> Delivery: ...
+
+    def dispatch(self, deliveries: Mapping[str, Delivery]) -> None:
+        """These deliveries are about to start."""
+        return
+
+    def note_arrivals(self, arrivals: Iterable[Arrival]) -> None:
+        """The run's caller has received these replies."""
+        return
+
+
+class StreamTransport(Transport):
+    def __init__(self, update_bytes: int, most_bytes: int) -> None:
+        self._update_bytes, self._most_bytes = update_bytes, most_bytes
+
+    def delivery(
+        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+    ) -> Delivery:
+        limit = max(_REPLY_GROWTH * max(len(payload), self._update_bytes), _LEAST_REPLY_LIMIT_BYTES)
+        return Delivery(connection, task, payload, assignment, min(limit, self._most_bytes))
+
+
+class SuperLinkTransport(Transport):
+    def __init__(
+        self, round_trip_seconds: float, most_bytes: int, tell_caller: Callable[[RunEvent], None]
+    ) -> None:
+        self.lag_seconds = _LAG_IN_ROUND_TRIPS * round_trip_seconds
+        self._most_bytes, self._tell_caller = most_bytes, tell_caller
+        self._by_node: dict[int, Delivery] = {}
+
+    def delivery(
+        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+    ) -> Delivery:
+        return _RelayedDelivery(connection, task, payload, assignment, self._most_bytes)
+
+    def dispatch(self, deliveries: Mapping[str, Delivery]) -> None:
+        self._by_node = {stable_id(id): delivery for id, delivery in deliveries.items()}
+        if tasks := {node: delivery.task.task_id for node, delivery in self._by_node.items()}:
+            self._tell_caller(RunEvent(dispatch=Dispatch(task_ids=tasks)))
+
+    def note_arrivals(self, arrivals: Iterable[Arrival]) -> None:
+        for arrival in arrivals:
+            if isinstance(delivery := self._by_node.get(arrival.node_id), _RelayedDelivery):
+                delivery.arrive(arrival)
+
+
+class _RelayedDelivery(Delivery):
     """Over once the agent has ended its task, and the run's caller has the reply.
 
     `sent` and `reply` are outlines. The upload's start is when the agent let the reply go.
     """
 
+    # A SuperNode sends when it gets round to it, so the link's own speed cannot be seen.
+    is_timed = False
     _has_outcome = _has_arrived = False
+
+    @property
+    def setup_ended_at(self) -> float:
+        """A SuperLink delivers seconds apart. That is a cost of setting up, and not an overrun."""
+        return 0.0 if self.failure else self.delivered_at or 0.0
 
     def arrive(self, arrival: Arrival) -> None:
         if self.is_over or arrival.task_id != self.task.task_id:
@@ -27,8 +98,8 @@ class RelayedDelivery(Delivery):
             self._end_if_whole()
 
     def _send_task(self) -> None:
-        self.task.payload_bytes = 0
-        self.member.connection.send(task=self.task)
+        self.task.through_superlink, self.task.payload_bytes = True, 0
+        self.connection.send(task=self.task)
 
     def _conclude(self, outcome: Outcome) -> None:
         if outcome.HasField("failure"):

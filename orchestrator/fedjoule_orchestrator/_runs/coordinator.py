@@ -1,10 +1,9 @@
-"""The orchestrator's state: its devices, its ledger, and the one run that may be in progress."""
+"""The orchestrator's state: its devices, its ledger, and which run may be in progress."""
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import AsyncExitStack
+from functools import partial
 
 from fedjoule import FedjouleError, InputError
 from fedjoule._model import RunResult
@@ -12,43 +11,19 @@ from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
-from fedjoule_orchestrator._ledger.rows import RunRow, RunState
+from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from fedjoule_orchestrator._memory import return_freed_memory
 from fedjoule_orchestrator._policy_host.worker import PolicyWorker
-from fedjoule_orchestrator._runs.launch import Launch, stored_settings
+from fedjoule_orchestrator._runs.launch import Launch, parse_scenario, stored_settings
+from fedjoule_orchestrator._runs.lifecycle import RunLifecycle, Stage, started
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._runs.run import Run
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_proto.v1.agent_pb2 import EndRun
-
-_log = logging.getLogger(__name__)
 
 # After a restart, agents go on metering for the run that was cut off, in case its caller is back.
-_ORPHAN_SECONDS = 120.0
-# By then the last calls of a run have let go of its models.
-_SETTLING_SECONDS = 1.0
-
-
-class _Tenancy:
-    """One caller's hold on the orchestrator, from its request until all is cleaned up."""
-
-    def __init__(self, recorder: RunRecorder, caller_id: str) -> None:
-        self.recorder, self.caller_id = recorder, caller_id
-        self.run: Run | None = None
-        self.ending: tuple[RunState, str] = ("interrupted", "")
-        # Ending the run cancels these calls.
-        self.calls: set[asyncio.Task[object]] = set()
-        self.turn = asyncio.Lock()
-        self.task: asyncio.Task[None]
-        self.is_ending = False
-
-    def end(self) -> None:
-        if not self.is_ending:
-            self.is_ending = True
-            self.task.cancel()
+_CUT_OFF_SECONDS = 120.0
 
 
 class Coordinator:
@@ -57,24 +32,26 @@ class Coordinator:
         self.registry = Registry(settings, ledger)
         self._journal = Journal(settings.state_dir, settings.journal_bytes)
         self._next_policy = settings.policy
-        self._tenancy: _Tenancy | None = None
+        self._lifecycle: RunLifecycle | None = None
         self._is_closing = False
-        for row in list(ledger.select(RunRow, "state = 'running'")):
+        self._cut_off = list(ledger.select(RunRow, "state = 'running'"))
+        for row in self._cut_off:
             ledger.add([row._replace(state="interrupted")])
-            self.registry.run_id = row.run_id
-            asyncio.get_running_loop().call_later(_ORPHAN_SECONDS, self._release_orphan)
+            with contextlib.suppress(InputError):
+                self.registry.claim(row.run_id, parse_scenario(row.scenario_json).devices.ids)
+        asyncio.get_running_loop().call_later(_CUT_OFF_SECONDS, self._release_cut_off_runs)
         with contextlib.suppress(StorageError):
             ledger.commit()
 
     @property
     def run(self) -> Run | None:
         """The run in progress."""
-        return self._tenancy.run if self._tenancy and not self._tenancy.is_ending else None
+        return self._lifecycle.run if self._lifecycle else None
 
     @property
     def policy(self) -> str:
         """That of the run in progress, or else that of a next run which names none."""
-        return self.run.steering.policy if self.run else self._next_policy
+        return self.run.planner.policy if self.run else self._next_policy
 
     async def follow_run(self, request: pb.RunRequest) -> AsyncGenerator[pb.RunEvent, None]:
         """Start, resume or rejoin a run, and yield its news. To stop listening interrupts it."""
@@ -85,7 +62,7 @@ class Coordinator:
         stored = self._stored_run(request)
         if stored and stored.state == "completed":
             # The caller lost the answer to FinishRun, and is about to ask again.
-            yield _started(stored, stored_settings(stored), stored.rounds, stored.elapsed_seconds)
+            yield started(stored, stored_settings(stored), stored.rounds, stored.elapsed_seconds)
             return
         if not (stored or request.scenario_json):
             raise FedjouleError(
@@ -94,62 +71,45 @@ class Coordinator:
                 "`fedjoule run --resume`."
             )
         recorder = RunRecorder(stored.run_id if stored else request.run_id, self.ledger)
-        if self.registry.run_id != recorder.run_id:
-            self._release_orphan()
-        self._tenancy = tenancy = _Tenancy(recorder, request.caller_id)
-        tenancy.task = asyncio.create_task(self._hold(tenancy, request, stored))
-        tenancy.task.add_done_callback(lambda _: recorder.news.put_nowait(pb.RunEvent()))
+        self._release_cut_off_runs(but=recorder.run_id)
+        request.policy = request.policy or self._next_policy
+        launch = Launch(self.settings, self.ledger, self._journal, self.registry, recorder)
+        self._lifecycle = lifecycle = RunLifecycle(
+            recorder, request.caller_id, partial(launch.run, request, stored)
+        )
         try:
-            while (event := await recorder.news.get()).WhichOneof("body"):
+            async for event in lifecycle.news():
                 yield event
-            if not tenancy.task.cancelled():
-                tenancy.task.result()
         finally:
-            tenancy.end()
+            lifecycle.end()
 
     @contextlib.asynccontextmanager
     async def calling(self, run_id: str) -> AsyncIterator[Run]:
         """The run in progress, for one call at a time."""
-        tenancy, run, call = self._tenancy, self.run, asyncio.current_task()
-        if not (tenancy and run and call) or run.recorder.run_id != run_id:
+        lifecycle, run = self._lifecycle, self.run
+        if not (lifecycle and run) or lifecycle.run_id != run_id:
             if (row := self.ledger.run(run_id)) and row.state == "completed":
                 raise _taken_over(run_id)
             raise UnreachableError(f"run {run_id} is not in progress")
-        tenancy.calls.add(call)
-        try:
-            async with tenancy.turn:
-                yield run
-        finally:
-            tenancy.calls.discard(call)
+        async with lifecycle.turn():
+            yield run
 
     async def finish_run(self, run_id: str, error: str) -> RunResult:
-        tenancy, run = self._tenancy, self.run
-        if tenancy and run and run.recorder.run_id == run_id:
-            done, wanted = run.recorder.rounds_completed, run.scenario.rounds
-            too_few = f"the app ran {done} rounds, but the scenario has {wanted}"
-            failure = error or (too_few if done < wanted else "")
-            tenancy.ending = ("failed", failure) if failure else ("completed", "")
-            tenancy.end()
-            await asyncio.wait([tenancy.task])
-            if failure and not error:
-                raise InputError(f"{failure}. Have it read {run.scenario.app.rounds_key!r}.")
-            if not tenancy.task.cancelled():
-                tenancy.task.result()
+        if self._lifecycle and self.run and self._lifecycle.run_id == run_id:
+            await self._lifecycle.finish(error)
         row = self.ledger.run(run_id)
         if row is None or row.state not in ("completed", "failed"):
             raise UnreachableError(f"run {run_id} is not in progress")
         return await asyncio.to_thread(self._result, row)
 
     async def set_policy(self, name: str, *, dry_run: bool) -> pb.PolicyChange:
-        if (tenancy := self._tenancy) and not (tenancy.run or tenancy.is_ending):
+        if self._lifecycle and self._lifecycle.stage is Stage.STARTING:
             raise FedjouleError(
-                f"run {tenancy.recorder.run_id} is still starting, so its policy stays. "
+                f"run {self._lifecycle.run_id} is still starting, so its policy stays. "
                 "Try again once its devices have joined."
             )
-        if (run := self.run) and run.recorder.rounds_completed < run.scenario.rounds:
-            ids = [id for id in run.last_participants if id in run.members.ready]
-            devices = run.members.fleet(ids or run.members.ready_ids or run.scenario.devices.ids)
-            change = await run.steering.swap(name, devices, dry_run=dry_run)
+        if (run := self.run) and run.has_rounds_to_go:
+            change = await run.swap_policy(name, dry_run=dry_run)
         else:
             await check_policy(name)
             change = pb.PolicyChange(old_policy=self.policy, new_policy=name)
@@ -160,54 +120,26 @@ class Coordinator:
     async def close(self) -> None:
         """A run in progress stays "running" in the ledger, so the next start expects it back."""
         self._is_closing = True
-        if tenancy := self._tenancy:
-            if not tenancy.is_ending:
-                tenancy.ending = ("running", "")
-            tenancy.end()
-            await asyncio.wait([tenancy.task])
-
-    async def _hold(self, tenancy: _Tenancy, request: pb.RunRequest, stored: RunRow | None) -> None:
-        recorder = tenancy.recorder
-        try:
-            async with AsyncExitStack() as cleanup:
-                launch = Launch(
-                    self.settings, self.ledger, self._journal, self.registry, recorder, cleanup
-                )
-                request.policy = request.policy or self._next_policy
-                run = await (
-                    launch.stored_run(stored, request) if stored else launch.new_run(request)
-                )
-                cleanup.callback(lambda: [call.cancel() for call in tenancy.calls])
-                tenancy.run = run
-                _log.info("run %s is in progress, with %s", recorder.run_id, run.steering.policy)
-                done, elapsed_seconds = recorder.rounds_completed, recorder.elapsed_seconds
-                recorder.news.put_nowait(
-                    _started(recorder.row, run.settings, done, elapsed_seconds)
-                )
-                await asyncio.Future()
-        finally:
-            tenancy.is_ending = True
-            if recorder.is_open:
-                _record_ending(self.ledger, recorder, *tenancy.ending)
-                if recorder.row.state == "completed":
-                    await asyncio.to_thread(self._journal.discard, recorder.run_id)
-            asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)
+        if self._lifecycle:
+            self._lifecycle.end("running")
+            await self._lifecycle.ended()
 
     async def _make_way(self, request: pb.RunRequest) -> None:
-        while tenancy := self._tenancy:
-            if request.run_id == tenancy.recorder.run_id and not request.resume:
-                if request.caller_id == tenancy.caller_id:
-                    tenancy.end()
-                elif tenancy.run or not tenancy.is_ending:
+        while last := self._lifecycle:
+            is_alive = last.stage in (Stage.STARTING, Stage.RUNNING)
+            if request.run_id == last.run_id and not request.resume:
+                if request.caller_id == last.caller_id:
+                    last.end()
+                elif last.has_run or is_alive:
                     raise _taken_over(request.run_id)
-            if tenancy.task.done():
-                return
-            if not tenancy.is_ending:
+            elif is_alive:
                 raise FedjouleError(
-                    f"run {tenancy.recorder.run_id} is in progress, and an orchestrator takes one "
+                    f"run {last.run_id} is in progress, and an orchestrator takes one "
                     "run at a time. Wait for it to end, or stop it."
                 )
-            await asyncio.wait([tenancy.task])
+            if last.stage is Stage.ENDED:
+                return
+            await last.ended()
 
     def _stored_run(self, request: pb.RunRequest) -> RunRow | None:
         if not request.resume:
@@ -219,11 +151,10 @@ class Coordinator:
             raise InputError(f"--resume: run {row.run_id} has completed, so nothing is left to do.")
         return row
 
-    def _release_orphan(self) -> None:
-        if self.registry.run_id and self.registry.watcher is None:
-            for connection in self.registry.connected.values():
-                connection.send(end_run=EndRun(run_id=self.registry.run_id))
-            self.registry.run_id = ""
+    def _release_cut_off_runs(self, but: str = "") -> None:
+        for row in self._cut_off:
+            if row.run_id != but and row.run_id not in self.registry.watchers:
+                self.registry.release(row.run_id)
 
     def _result(self, row: RunRow) -> RunResult:
         with read_ledger(self.settings.state_dir) as reader:
@@ -253,32 +184,9 @@ def _taken_over(run_id: str) -> FedjouleError:
     return FedjouleError(f"another `fedjoule run` has resumed run {run_id}, so this one stops.")
 
 
-def _record_ending(ledger: Ledger, recorder: RunRecorder, state: RunState, error: str) -> None:
-    _log.info("run %s: %s", recorder.run_id, f"{state}: {error}" if error else state)
-    try:
-        recorder.commit(state=state, error=error)
-    except StorageError:
-        ledger.give_up_spare()
-        recorder.commit(state=state, error=error)
-
-
 async def check_policy(name: str) -> None:
     worker = PolicyWorker(name)
     try:
         await asyncio.to_thread(worker.load)
     finally:
         worker.close()
-
-
-def _started(
-    row: RunRow, settings: pb.RunRequest, done: int, elapsed_seconds: float
-) -> pb.RunEvent:
-    started = pb.Started(
-        run_id=row.run_id,
-        settings=settings,
-        policy=row.policy,
-        deadline_seconds=row.deadline_seconds,
-        elapsed_seconds=elapsed_seconds,
-        rounds_completed=done,
-    )
-    return pb.RunEvent(started=started)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ class Request:
     @property
     def is_training(self) -> bool:
         return any(is_training_type(m.envelope.message_type) for m in self.header.messages)
+
+    @property
+    def timeout_seconds(self) -> float:
+        return self.header.timeout_seconds if self.header.HasField("timeout_seconds") else math.inf
 
     @cached_property
     def checksum(self) -> int:
@@ -114,6 +119,9 @@ class ExchangeLog:
                 "the replies kept for --resume have passed the orchestrator's --journal-size, "
                 "so this run can no longer be resumed",
             )
+
+    def discard(self) -> None:
+        self._journal.discard(self._run_id)
 
     def _row(self, sequence: int) -> ExchangeRow:
         row = self._ledger.exchange(self._run_id, sequence)

@@ -19,6 +19,7 @@ from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRo
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._policy_host.worker import PolicyWorker
 from fedjoule_orchestrator._rounds.rows import round_record
+from fedjoule_orchestrator._rounds.transports import StreamTransport, SuperLinkTransport, Transport
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog
 from fedjoule_orchestrator._runs.members import Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
@@ -48,8 +49,6 @@ def parse_scenario(text: str) -> Scenario:
 
 
 class Launch:
-    """What it starts is entered in `cleanup`, to be undone when the run ends or is refused."""
-
     def __init__(
         self,
         settings: Settings,
@@ -57,13 +56,17 @@ class Launch:
         journal: Journal,
         registry: Registry,
         recorder: RunRecorder,
-        cleanup: AsyncExitStack,
     ) -> None:
         self._settings, self._ledger, self._registry = settings, ledger, registry
-        self._recorder, self._cleanup = recorder, cleanup
-        self._transcript = ExchangeLog(ledger, journal, recorder)
+        self._recorder = recorder
+        self._exchanges = ExchangeLog(ledger, journal, recorder)
 
-    async def new_run(self, request: RunRequest) -> Run:
+    async def run(self, request: RunRequest, row: RunRow | None, cleanup: AsyncExitStack) -> Run:
+        """What this starts is entered in `cleanup`, to be undone when the run ends or fails."""
+        self._cleanup = cleanup
+        return await (self._stored_run(row, request) if row else self._new_run(request))
+
+    async def _new_run(self, request: RunRequest) -> Run:
         _check(request)
         listed = parse_scenario(request.scenario_json)
         if len(listed.devices) > self._settings.max_devices:
@@ -76,8 +79,8 @@ class Launch:
         await members.gather(listed.devices.ids, request.wait_seconds, all_needed=all_needed)
         scenario = listed.with_devices(members.fleet(listed.devices.ids))
         scenario = replace(scenario, deadline_multiple=None)
-        steering = self._steer(scenario, request, worker)
-        await steering.rehearse(members.fleet(members.ready_ids))
+        planner = self._planner(scenario, request, worker)
+        await planner.rehearse(members.fleet(members.ready_ids))
 
         self._ledger.set_space_aside()
         request.ClearField("caller_id")
@@ -100,9 +103,9 @@ class Launch:
                 ),
             )
         )
-        return self._assemble(scenario, request, members, steering)
+        return self._assemble(scenario, request, members, planner)
 
-    async def stored_run(self, row: RunRow, request: RunRequest) -> Run:
+    async def _stored_run(self, row: RunRow, request: RunRequest) -> Run:
         """Resume, or with `request.resume` unset, rejoin a caller that never went away."""
         settings, recorder = stored_settings(row), self._recorder
         recorder.rounds_completed = self._ledger.rounds_completed(row.run_id)
@@ -118,12 +121,12 @@ class Launch:
         scenario = parse_scenario(row.scenario_json)
         listed = parse_scenario(settings.scenario_json)
         members, worker = await self._prepare(listed, settings, row.policy)
-        expected = self._transcript.last_members or scenario.devices.ids
+        expected = self._exchanges.last_members or scenario.devices.ids
         spare_seconds = settings.wait_seconds - wait_seconds
         await members.gather(expected, wait_seconds, all_needed=False, spare_seconds=spare_seconds)
-        members.joined.update(self._transcript.last_members)
+        members.joined.update(self._exchanges.last_members)
 
-        steering = self._steer(scenario, settings, worker)
+        planner = self._planner(scenario, settings, worker)
         events = self._ledger.rows(EventRow, row.run_id)
         after_outages = {event.round for event in events if event.kind == "resumed"}
         parts = groupby(self._ledger.rows(DeviceRoundRow, row.run_id), lambda part: part.round)
@@ -131,13 +134,13 @@ class Launch:
             self._ledger.rows(RoundRow, row.run_id), parts, strict=True
         ):
             if past.round in after_outages:
-                steering.note_outage()
-            await steering.observe(round_record(past, list(its_parts)))
-        steering.note_outage()
+                planner.note_outage()
+            await planner.observe(round_record(past, list(its_parts)))
+        planner.note_outage()
         self._ledger.set_space_aside()
         recorder.open(row._replace(state="running", error="", updated_at=time.time()))
         recorder.record("resumed", f"going on after round {recorder.rounds_completed}")
-        return self._assemble(scenario, settings, members, steering)
+        return self._assemble(scenario, settings, members, planner)
 
     async def _prepare(
         self, listed: Scenario, settings: RunRequest, policy: str
@@ -150,12 +153,12 @@ class Launch:
         await asyncio.to_thread(worker.load)
         return members, worker
 
-    def _steer(
+    def _planner(
         self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker
     ) -> RoundPlanner:
-        steering = RoundPlanner(scenario, settings, worker, self._recorder)
-        self._cleanup.callback(steering.close)
-        return steering
+        planner = RoundPlanner(scenario, settings, worker, self._recorder)
+        self._cleanup.callback(planner.close)
+        return planner
 
     def _check_resumable(self, row: RunRow, settings: RunRequest, request: RunRequest) -> None:
         if request.app.fingerprint != settings.app.fingerprint:
@@ -163,24 +166,29 @@ class Launch:
                 f"run {row.run_id} was started with the app {describe_app(settings.app)}, and "
                 f"cannot be resumed with {describe_app(request.app)}."
             )
-        if not self._transcript.can_replay:
+        if not self._exchanges.can_replay:
             raise FedjouleError(
                 f"run {row.run_id} cannot be resumed: its replies did not fit within the "
                 "orchestrator's --journal-size."
             )
 
     def _assemble(
-        self, scenario: Scenario, settings: RunRequest, members: Members, steering: RoundPlanner
+        self, scenario: Scenario, settings: RunRequest, members: Members, planner: RoundPlanner
     ) -> Run:
+        most_bytes, update_bits = self._settings.max_update_bytes, scenario.devices.update_bits
+        transport: Transport = StreamTransport(int(update_bits.max()) // 8, most_bytes)
+        if settings.HasField("superlink_seconds"):
+            tell_caller = self._recorder.news.put_nowait
+            transport = SuperLinkTransport(settings.superlink_seconds, most_bytes, tell_caller)
         return Run(
             scenario=scenario,
             settings=settings,
-            max_update_bytes=self._settings.max_update_bytes,
+            transport=transport,
             registry=self._registry,
             recorder=self._recorder,
             members=members,
-            steering=steering,
-            transcript=self._transcript,
+            planner=planner,
+            exchanges=self._exchanges,
             last_end_seconds=self._recorder.row.elapsed_seconds,
         )
 

@@ -3,15 +3,18 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from fedjoule import Device, FedjouleError, Fleet, InputError, Scenario
+from fedjoule._errors import ResumableError
 from fedjoule._model import link_rate_bps
+from fedjoule._rounds import Punctuality, quorum_size
 from fedjoule._text import named, sanitize_text
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._devices.specs import reported_device
 from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._rounds.rows import Spending
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import describe_app, stable_id
 from fedjoule_proto.v1 import agent_pb2 as pb
@@ -25,15 +28,10 @@ _SHRINKING = 8
 _FAREWELL_SECONDS = 5.0
 
 
-@dataclass
-class Member:
+class Member(NamedTuple):
     connection: Connection
     device: Device
     chunk_bytes: int
-    # None until it has delivered an update over this connection.
-    last_compute_seconds: float | None = None
-    is_straggling: bool = False
-    may_be_metering: bool = True
 
 
 class Members:
@@ -47,12 +45,14 @@ class Members:
         # All that have been ready at some time.
         self.joined: set[str] = set()
         self.ids_by_node = {stable_id(id): id for id in scenario.devices.ids}
+        self.punctuality = Punctuality()
         self._listed = {device.id: device for device in scenario.devices}
         self._channel = scenario.channel
         self._request, self._registry, self._recorder = request, registry, recorder
         self._refusals: dict[str, FedjouleError] = {}
-        self._unbooked_joules: dict[str, float] = {}
-        self._evaluation_seconds: dict[str, float] = {}
+        # What each device has reported since its last round.
+        self._spending: dict[str, Spending] = {}
+        self._sitting_out: set[str] = set()
         # By device and boot id.
         self._last_reports: dict[tuple[str, str], int] = {}
         self._chunk_limits: dict[str, int] = {}
@@ -61,20 +61,18 @@ class Members:
         self._changed = asyncio.Event()
 
     def open(self) -> None:
-        self._registry.run_id, self._registry.watcher = self._request.run_id, self
+        self._registry.claim(self._request.run_id, self._listed)
+        self._registry.watchers[self._request.run_id] = self
         for connection in self._registry.connected.values():
             self.on_connected(connection)
 
     async def close(self) -> None:
         """Have each device restore its hardware and send its last energy report."""
-        self._registry.run_id = ""
-        self._leaving = leaving = self._listed.keys() & self._registry.connected
-        for id in leaving:
-            self._registry.connected[id].send(end_run=pb.EndRun(run_id=self._request.run_id))
+        self._leaving = leaving = self._registry.release(self._request.run_id)
         try:
             await self.wait_until(lambda: not leaving, _FAREWELL_SECONDS)
         finally:
-            self._registry.watcher = None
+            del self._registry.watchers[self._request.run_id]
 
     async def wait_until(self, condition: Callable[[], bool], seconds: float) -> bool:
         with contextlib.suppress(TimeoutError):
@@ -116,6 +114,22 @@ class Members:
             self._recorder.record("short", f"{problem}; going on with the rest")
         self._is_gathered = True
 
+    def quorum_of(self, devices: int) -> int:
+        return quorum_size(self._request.quorum, devices)
+
+    def has_quorum(self, ids: Sequence[str]) -> bool:
+        return sum(id in self.ready for id in ids) >= self.quorum_of(len(ids))
+
+    async def await_quorum(self, ids: Sequence[str]) -> None:
+        seconds = self._request.wait_seconds
+        absent = named(sorted(id for id in ids if id not in self.ready))
+        self._recorder.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
+        if not await self.wait_until(lambda: self.has_quorum(ids), seconds):
+            raise ResumableError(
+                f"a round needs {self.quorum_of(len(ids))} of its {len(ids)} devices, and {absent} "
+                f"did not come back within {seconds:g} s. Start them, then"
+            )
+
     def awaited(self, ids: Iterable[str]) -> list[str]:
         return [id for id in ids if id not in self.ready and id not in self._refusals]
 
@@ -134,15 +148,16 @@ class Members:
     def excuse_all_but(self, ids: Collection[str]) -> None:
         """As in plans, a device's idle power counts only in the rounds in which it takes part."""
         for id, member in self.ready.items():
-            if member.may_be_metering and id not in ids:
-                member.may_be_metering = False
+            if id not in ids and id not in self._sitting_out:
+                self._sitting_out.add(id)
                 member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id))
 
-    def take_spent_joules(self, id: str) -> float | None:
-        return self._unbooked_joules.pop(id, None)
+    def note_tasks(self, ids: Iterable[str]) -> None:
+        """A device that sat out meters again from its next task."""
+        self._sitting_out.difference_update(ids)
 
-    def take_evaluation_seconds(self, id: str) -> float:
-        return self._evaluation_seconds.pop(id, 0.0)
+    def take_spending(self, ids: Iterable[str]) -> dict[str, Spending]:
+        return {id: self._spending.pop(id, Spending()) for id in ids}
 
     def on_connected(self, connection: Connection) -> None:
         if connection.id in self._listed and self._leaving is None:
@@ -165,7 +180,7 @@ class Members:
 
     def on_prepared(self, connection: Connection, prepared: pb.Prepared) -> None:
         id = connection.id
-        if prepared.run_id != self._request.run_id or id not in self._listed or id in self.ready:
+        if id not in self._listed or id in self.ready:
             return
         if refusal := self._refusal(connection, prepared):
             self._refusals[id] = refusal
@@ -181,6 +196,8 @@ class Members:
                 self._recorder.tell(f"device {id!r} has joined")
             self.ready[id] = self._member(connection)
             self.joined.add(id)
+            self.punctuality.forget(id)
+            self._sitting_out.discard(id)
         self._changed.set()
 
     def on_energy(self, rows: list[EnergyRow]) -> None:
@@ -191,16 +208,10 @@ class Members:
         agent = rows[0].device, rows[0].boot_id
         if rows[0].number > self._last_reports.get(agent, 0):
             self._last_reports[agent] = rows[0].number
-            for row in rows:
-                if row.joules is not None:
-                    before = self._unbooked_joules.get(row.device, 0.0)
-                    self._unbooked_joules[row.device] = before + row.joules
-                if row.phase == "evaluate":
-                    before = self._evaluation_seconds.get(row.device, 0.0)
-                    self._evaluation_seconds[row.device] = before + row.seconds
+            self._spending.setdefault(rows[0].device, Spending()).add(rows)
 
-    def on_run_ended(self, connection: Connection, run_id: str) -> None:
-        if self._leaving is not None and run_id == self._request.run_id:
+    def on_run_ended(self, connection: Connection) -> None:
+        if self._leaving is not None:
             self._leaving.discard(connection.id)
             self._changed.set()
 

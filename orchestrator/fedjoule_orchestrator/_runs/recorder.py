@@ -3,11 +3,12 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from fedjoule_orchestrator._ledger.rows import EventKind, EventRow, Row, RunRow
-from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._ledger.rows import EventKind, EventRow, Row, RunRow, RunState
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_proto.v1 import operator_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -41,6 +42,31 @@ class RunRecorder:
     def open(self, row: RunRow) -> None:
         self._ledger.commit(row, *self._early_events)
         self._row, self._stopped_at_seconds = row, row.elapsed_seconds
+
+    def close(self, state: RunState, error: str) -> None:
+        _log.info("run %s: %s", self.run_id, f"{state}: {error}" if error else state)
+        try:
+            self.commit(state=state, error=error)
+        except StorageError:
+            self._ledger.give_up_spare()
+            self.commit(state=state, error=error)
+
+    def complete_round(self, summary: pb.RoundSummary) -> None:
+        self.rounds_completed = summary.round
+        self.news.put_nowait(pb.RunEvent(round=summary))
+
+    @contextmanager
+    def watching_deadline(self) -> Iterator[None]:
+        """Say so if the deadline passes meanwhile."""
+        left_seconds, timer = self.row.deadline_seconds - self.elapsed_seconds, None
+        if self.is_ticking and left_seconds > 0:
+            loop = asyncio.get_running_loop()
+            timer = loop.call_later(left_seconds, self.tell, "the deadline has passed")
+        try:
+            yield
+        finally:
+            if timer:
+                timer.cancel()
 
     @property
     def is_ticking(self) -> bool:

@@ -196,3 +196,25 @@ def test_the_reserve_stays_cheap_where_the_last_second_is_dear(seed):
     scenario = any_scenario(seed, 1 + seed % 5)
     scenario = replace(scenario, rounds=6, deadline_seconds=6 * scenario.period_seconds)
     assert fedjoule.simulate(scenario).energy_joules <= 1.05 * fedjoule.plan(scenario).energy_joules
+
+
+def test_a_straggler_is_cancelled_unless_the_quorum_needs_it():
+    scenario = paper_scenario().replace(rounds=3, deadline="1.5x")
+    trace = still_trace(scenario)
+    trace.slowdown[1, 2] = 100
+    cut, waited = (fedjoule.simulate(scenario, trace=trace, quorum=q) for q in (0.5, 1))
+    assert [len(entry.devices) for entry in cut.rounds] == [3, 2, 3] and cut.short_of_devices
+    assert [len(entry.devices) for entry in waited.rounds] == [3, 3, 3]
+    assert cut.rounds[1].duration_seconds < 3.1 * scenario.period_seconds
+    assert cut.energy_joules < waited.energy_joules
+
+
+def test_lost_devices_cost_their_updates_and_now_and_then_a_second_attempt():
+    result = fedjoule.simulate(paper_scenario().replace(deadline="3x"), dropout=0.2)
+    assert result.rounds_completed == 20
+    assert {len(entry.devices) for entry in result.rounds} == {2, 3}
+    assert any("trying the round again" in warning for warning in result.warnings)
+    by_phase = sum(sum(device.phase_joules.values()) for device in result.devices)
+    assert by_phase == pytest.approx(result.energy_joules)
+    with pytest.raises(fedjoule.FedjouleError, match="round 1 has 0 of the 2 updates"):
+        fedjoule.simulate(paper_scenario(), dropout=1)

@@ -13,7 +13,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 import fedjoule
 from fedjoule._control.controller import Controller
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
-from fedjoule_orchestrator._rounds.rows import round_row
+from fedjoule_orchestrator._rounds.rows import Spending, round_row
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
 
 
@@ -58,12 +58,18 @@ def test_flat_out_the_devices_would_wait_between_rounds_too(tmp_path):
     path = write_tiny_scenario(tmp_path / "s.toml", defaults={"idle_power": 2.0})
     scenario = fedjoule.load_scenario(path)
     round_plan = Controller(scenario, fedjoule.plan).plan_round(scenario.devices, 0.0)
-    played = SimpleNamespace(round_plan=round_plan, started_at=0.0, zero_at=0.0, ended_at=0.1)
-    members = SimpleNamespace(take_evaluation_seconds={"near": 1.0, "middle": 4.0, "far": 0.0}.get)
-    none, some = (
-        round_row("run", played, members, start_seconds=9.0, start_at=0.0, gap_seconds=seconds)
-        for seconds in (0.0, 5.0)
+    evaluating = {"near": 1.0, "middle": 4.0, "far": 0.0}
+    played = SimpleNamespace(
+        run_id="run",
+        round_plan=round_plan,
+        spending={id: Spending(None, seconds) for id, seconds in evaluating.items()},
+        start_seconds=9.0,
+        planning_at=0,
+        sending_at=0,
+        zero_at=0,
+        ended_at=0.1,
     )
+    none, some = (round_row(SimpleNamespace(**vars(played), gap_seconds=s)) for s in (0.0, 5.0))
     assert some.flat_out_joules - none.flat_out_joules == pytest.approx(2.0 * (4 + 1 + 5))
 
 

@@ -1,0 +1,81 @@
+"""What a `RoundMachine` is told, and what it answers. Times are on the driver's clock."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+from fedjoule._control.orders import UploadRequest
+
+
+class Received(NamedTuple):
+    """A device has its message."""
+
+    id: str
+
+
+class Ready(NamedTuple):
+    """A device has trained, and asks to upload."""
+
+    id: str
+    request: UploadRequest
+
+
+class Uploading(NamedTuple):
+    id: str
+    started_at: float
+    bits: float
+    arrived_share: float
+
+
+class Answered(NamedTuple):
+    id: str
+    compute_seconds: float | None = None
+
+
+class Failed(NamedTuple):
+    id: str
+    reason: str
+    # Trying again would end the same way.
+    is_lasting: bool = False
+
+
+class Tick(NamedTuple):
+    """The machine's `wake_at` has come."""
+
+
+class Checked(NamedTuple):
+    """The answer to `CheckReplies`: why each unusable reply was dropped."""
+
+    faults: Mapping[str, str]
+
+
+class SendGrant(NamedTuple):
+    id: str
+    start_at: float
+    power_watts: float
+    rate_bps: float
+
+
+class CancelTask(NamedTuple):
+    id: str
+    reason: str
+
+
+class CheckReplies(NamedTuple):
+    ids: list[str]
+
+
+class Commit(NamedTuple):
+    ids: list[str]
+
+
+class Retry(NamedTuple):
+    problem: str
+
+
+class GiveUp(NamedTuple):
+    problem: str
+
+
+Event: TypeAlias = Received | Ready | Uploading | Answered | Failed | Tick | Checked
+Verdict: TypeAlias = Commit | Retry | GiveUp
+Action: TypeAlias = SendGrant | CancelTask | CheckReplies | Verdict

@@ -1,0 +1,140 @@
+"""How replies get on the channel, and so when each is late. `RoundMachine` takes one of these."""
+
+import math
+from dataclasses import dataclass, field
+
+from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
+from fedjoule._control.orders import UploadRequest
+from fedjoule._control.round_plan import RoundPlan
+from fedjoule._rounds.events import Answered, Event, Failed, Ready, Received, SendGrant, Uploading
+
+# Apps load their data on first use, and an evaluation has no plan to be late against.
+_UNPLANNED_PATIENCE_SECONDS = 30.0
+_LEAST_PATIENCE_SECONDS = 5.0
+_PATIENCE_IN_ROUNDS = 2.0
+# A device that was cancelled last time does not get to hold up every round as long.
+_STRAGGLER_SHARE = 0.125
+# The channel is held for at most this many planned rounds, whatever a device asks for or takes.
+_LONGEST_SLOT_IN_ROUNDS = 10.0
+
+
+@dataclass
+class Punctuality:
+    """What a run's rounds have shown of each device since it last connected."""
+
+    compute_seconds: dict[str, float | None] = field(default_factory=dict)
+    stragglers: set[str] = field(default_factory=set)
+
+    def forget(self, id: str) -> None:
+        self.compute_seconds.pop(id, None)
+        self.stragglers.discard(id)
+
+
+class Uploads:
+    """Each device replies when it likes, as in an evaluation."""
+
+    wake_at = math.inf
+    # When the round's own clock started.
+    zero_at = 0.0
+
+    def start(self, now: float) -> None:
+        self.zero_at = now
+
+    def handle(self, event: Event, now: float) -> list[SendGrant]:
+        return []
+
+    def due_at(self, id: str) -> float:
+        """When this device's reply is expected, at the latest."""
+        return -math.inf
+
+    def patience_seconds(self, id: str, quorum_seconds: float, seen: Punctuality) -> float:
+        """How long to wait past `due_at`, in a round whose quorum took `quorum_seconds`."""
+        return max(2 * quorum_seconds, _UNPLANNED_PATIENCE_SECONDS)
+
+    def on_commit(self, answers: list[Answered], seen: Punctuality) -> None:
+        pass
+
+
+class GrantedUploads(Uploads):
+    """Each upload waits for a grant under the round's plan.
+
+    The round's clock starts when all models have arrived, or when a device is ready first.
+    """
+
+    def __init__(self, round_plan: RoundPlan, notice_seconds: float = NOTICE_SECONDS) -> None:
+        self._round_seconds = round_plan.plan.round_seconds
+        self._planned_bps = {a.device.id: a.rate_bps for a in round_plan.assignments}
+        self._scheduler = grant_scheduler(round_plan, notice_seconds=notice_seconds)
+        self._longest_slot_seconds = max(
+            _LONGEST_SLOT_IN_ROUNDS * self._round_seconds, _LEAST_PATIENCE_SECONDS
+        )
+        self._downloading = set(self._planned_bps)
+        self._is_ticking = False
+        self._requests: dict[str, UploadRequest] = {}
+        self._grants: dict[str, SendGrant] = {}
+
+    def handle(self, event: Event, now: float) -> list[SendGrant]:
+        match event:
+            case Uploading():
+                self._follow_upload(event, now)
+                return []
+            case Received(id):
+                self._downloading.discard(id)
+                if not self._is_ticking:
+                    self.zero_at, self._is_ticking = now, not self._downloading
+                return []
+            case Ready(id, request):
+                self._is_ticking = True
+                least_bps = request.update_bits / self._longest_slot_seconds
+                rate_bps = max(request.rate_bps, min(self._planned_bps[id], least_bps))
+                self._requests[id] = request._replace(rate_bps=rate_bps)
+                self._scheduler.ready(id, self._requests[id], now - self.zero_at)
+            case Answered(id) | Failed(id):
+                self._downloading.discard(id)
+                self._scheduler.dropped(id, now - self.zero_at)
+        return self._due_grants(now)
+
+    def due_at(self, id: str) -> float:
+        planned_at = self.zero_at + self._round_seconds
+        if grant := self._grants.get(id):
+            return max(planned_at, grant.start_at + self._requests[id].update_bits / grant.rate_bps)
+        # A device that waits for the channel is not the one that is late.
+        return math.inf if id in self._requests else planned_at
+
+    def patience_seconds(self, id: str, quorum_seconds: float, seen: Punctuality) -> float:
+        round_seconds = max(self._round_seconds, quorum_seconds)
+        seconds = max(_PATIENCE_IN_ROUNDS * round_seconds, _LEAST_PATIENCE_SECONDS)
+        if id in seen.stragglers:
+            return _STRAGGLER_SHARE * seconds
+        if (compute_seconds := seen.compute_seconds.get(id)) is None:
+            return seconds + _UNPLANNED_PATIENCE_SECONDS
+        return max(seconds, 2 * compute_seconds)
+
+    def on_commit(self, answers: list[Answered], seen: Punctuality) -> None:
+        seen.compute_seconds.update(answers)
+        seen.stragglers.difference_update(answer.id for answer in answers)
+
+    def _due_grants(self, now: float) -> list[SendGrant]:
+        seconds, scheduler = now - self.zero_at, self._scheduler
+        if now >= self.wake_at:
+            # Rounding between the two clocks must not leave the scheduler just short of its time.
+            seconds = max(seconds, scheduler.next_due_seconds or 0.0)
+        due = scheduler.due(seconds)
+        grants = [SendGrant(id, self.zero_at + start, watts, bps) for id, start, watts, bps in due]
+        self._grants.update((grant.id, grant) for grant in grants)
+        due_seconds = scheduler.next_due_seconds
+        self.wake_at = math.inf if due_seconds is None else self.zero_at + due_seconds
+        return grants
+
+    def _follow_upload(self, upload: Uploading, now: float) -> None:
+        """Keep the next grant back while this upload overruns its own."""
+        grant, share = self._grants.get(upload.id), upload.arrived_share
+        if grant is None or not 0 < share < 1:
+            return
+        granted_seconds = upload.bits / grant.rate_bps
+        behind_seconds = now - upload.started_at - share * granted_seconds
+        if behind_seconds > NOTICE_SECONDS:
+            # One late chunk says little about the rest, until a good part has come.
+            extra_seconds = behind_seconds / (share if share > 0.25 else 1.0)
+            seconds = granted_seconds + min(extra_seconds, self._longest_slot_seconds)
+            self._scheduler.delayed(upload.id, upload.started_at + seconds - self.zero_at)
