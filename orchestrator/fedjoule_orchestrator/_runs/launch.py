@@ -80,7 +80,7 @@ class Launch:
         scenario = listed.with_devices(members.fleet(listed.devices.ids))
         scenario = replace(scenario, deadline_multiple=None)
         planner = self._planner(scenario, request, worker)
-        await planner.rehearse(members.fleet(members.ready_ids))
+        await planner.warm_up(members.fleet(members.ready_ids))
 
         self._ledger.set_space_aside()
         request.ClearField("caller_id")

@@ -69,7 +69,7 @@ class RoundPlanner:
                 lambda: self._controller.select(available, elapsed_seconds)
             )
 
-    async def rehearse(self, devices: Fleet) -> None:
+    async def warm_up(self, devices: Fleet) -> None:
         """Plan once before the clock starts. This warms the policy up, and raises its faults."""
         chosen = set(await self.select(devices))
         devices = devices.take([row for row, id in enumerate(devices.ids) if id in chosen])
