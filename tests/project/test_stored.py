@@ -2,12 +2,17 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import fedjoule
 from fedjoule_agent._hardware.profile import describe_hardware
+from fedjoule_orchestrator._ledger.reader import read_ledger
+from fedjoule_orchestrator._ledger.rows import TABLES, DeviceRoundRow
+from fedjoule_orchestrator._ledger.writer import Ledger
 from support.cluster import Cluster, saved_weights
 from support.fakes.hardware import put, settings_of
 from support.programs import run_command, run_json
@@ -34,6 +39,19 @@ def test_a_ledger_gives_its_runs(first):
     assert accuracies == pytest.approx([0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
     assert [device["id"] for device in runs["whole"]["devices"]] == ["near", "far"]
     assert runs["whole"]["app"]["fingerprint"] == "e6abc7dad2de4bb8"
+
+
+def test_only_an_orchestrator_migrates_a_ledger_on_disk(first):
+    def version_and_rows():
+        with read_ledger(first / "state") as reader:
+            rows = {kind: list(reader.select(kind, "1")) for kind in TABLES}
+        with closing(sqlite3.connect(first / "state/ledger.sqlite")) as file:
+            return file.execute("PRAGMA user_version").fetchone()[0], rows
+
+    version, rows = version_and_rows()
+    assert version == 1 and rows[DeviceRoundRow][0].local_steps is None
+    Ledger(first / "state").close()
+    assert version_and_rows() == (2, rows)
 
 
 def test_an_interrupted_run_is_resumed_from_its_journal(first):

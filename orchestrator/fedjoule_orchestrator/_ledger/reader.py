@@ -68,7 +68,7 @@ class LedgerReader:
 @contextmanager
 def read_ledger(state_dir: Path) -> Iterator[LedgerReader]:
     """The ledger as it stands at the first read, whatever is written meanwhile."""
-    database = schema.connect(state_dir, create=False)
+    database = schema.connect(state_dir, create=False, read_only=True)
     try:
         database.execute("BEGIN")
         yield LedgerReader(database)

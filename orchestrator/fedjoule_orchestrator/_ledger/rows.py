@@ -79,6 +79,16 @@ class DeviceRoundRow(NamedTuple):
     spent_joules: float | None
     loss: float | None
     battery_fraction: float | None
+    # From here on a row of version 1 has None. A device that sat out was planned 0 steps.
+    planned_local_steps: float | None = None
+    planned_budget_bits: float | None = None
+    planned_config_json: str | None = None
+    planned_download_seconds: float | None = None
+    planned_download_joules: float | None = None
+    local_steps: float | None = None
+    # The length of the app's loader, where it used `fedjoule.batches`.
+    batches_per_step: float | None = None
+    download_seconds: float | None = None
 
     @property
     def planned_joules(self) -> float:

@@ -1,6 +1,7 @@
 """The ledger's tables and their version. `rows` says what each column means."""
 
 import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 from fedjoule import InputError
@@ -60,12 +61,25 @@ _MIGRATIONS = (
         PRIMARY KEY (run_id, sequence)
     );
     """,
+    """
+    ALTER TABLE parts ADD planned_local_steps REAL;
+    ALTER TABLE parts ADD planned_budget_bits REAL;
+    ALTER TABLE parts ADD planned_config_json TEXT;
+    ALTER TABLE parts ADD planned_download_seconds REAL;
+    ALTER TABLE parts ADD planned_download_joules REAL;
+    ALTER TABLE parts ADD local_steps REAL;
+    ALTER TABLE parts ADD batches_per_step REAL;
+    ALTER TABLE parts ADD download_seconds REAL;
+    """,
 )
 VERSION = len(_MIGRATIONS)
 
 
-def connect(state_dir: Path, *, create: bool) -> sqlite3.Connection:
-    """Open a ledger, and bring it up to this release's version."""
+def connect(state_dir: Path, *, create: bool, read_only: bool = False) -> sqlite3.Connection:
+    """Open a ledger, and bring it up to this release's version.
+
+    A reader migrates a temporary copy, so the release that wrote the file can go on using it.
+    """
     path = state_dir / FILE_NAME
     if not create and not path.is_file():
         raise InputError(
@@ -74,6 +88,9 @@ def connect(state_dir: Path, *, create: bool) -> sqlite3.Connection:
     try:
         database = _open(path, create)
         version = _version_of(database, path, create)
+        if read_only and version < VERSION:
+            with closing(database) as original:
+                original.backup(database := sqlite3.connect(""))
         for number in range(version, VERSION):
             database.executescript(
                 f"BEGIN; {_MIGRATIONS[number]} PRAGMA user_version = {number + 1}; "
