@@ -6,7 +6,8 @@ import sys
 import threading
 import time
 
-from fedjoule_cli._main import agent_main, main
+from fedjoule_agent._main import main as agent_main
+from fedjoule_cli._main import main
 
 _LOOK_SECONDS = 0.5
 

@@ -5,7 +5,9 @@ from functools import cache
 import click
 import typer
 
-from fedjoule_cli import _main
+from fedjoule._command_line import build_app
+from fedjoule_agent._main import main as agent_main
+from fedjoule_cli._main import main
 
 
 @cache
@@ -21,11 +23,8 @@ def all_commands():
                 return
         commands[name] = command
 
-    for program, table in (
-        ("fedjoule", _main._COMMANDS),
-        ("fedjoule-agent", _main._AGENT_COMMANDS),
-    ):
-        walk(program, typer.main.get_command(_main._build_app(program, "", table)))
+    for program in (main, agent_main):
+        walk(program.name, typer.main.get_command(build_app(*program)))
     return commands
 
 

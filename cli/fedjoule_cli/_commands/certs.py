@@ -216,7 +216,7 @@ def _rows(root: Path) -> list[dict[str, Any]]:
         newest_by_holder,
         read_revocations,
     )
-    from fedjoule_proto._channels import read_certificate
+    from fedjoule_proto._channels.certificates import read_certificate
 
     revoked = read_revocations(root)
     known = newest_by_holder([read_certificate(root / AUTHORITY_FILE), *issued_certificates(root)])

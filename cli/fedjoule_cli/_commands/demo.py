@@ -45,9 +45,9 @@ def command(
     # Spinning BLAS threads would take the cores from the emulated devices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import fedjoule
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._extensions import POLICY_GROUP, load_plugin
     from fedjoule_cli._processes.local_fleet import LocalFleet
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._starter import write_starter
     from fedjoule_cli._starter.app.digits.data import digits_file
 

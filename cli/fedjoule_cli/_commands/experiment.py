@@ -108,11 +108,11 @@ def command(
       fedjoule experiment app --scenario scenario.toml --emulate --policy joint-noma --policy fedl
       fedjoule experiment app --scenario scenario.toml --orchestrator lab:9400 --certs certs
     """
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._files import load_trace
     from fedjoule._simulation import conditions
     from fedjoule._units import seconds_of
     from fedjoule_cli._plots import require_drawable
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._studies.experiment import outcome, venues
     from fedjoule_cli._studies.experiment.conduct import conduct
     from fedjoule_cli._studies.experiment.design import Design, World

@@ -64,9 +64,9 @@ def command(
       fedjoule probe app --insecure
       fedjoule probe app --count 8 --run-config num-server-rounds=50 --slack 2 --certs certs
     """
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._files import write_scenario
     from fedjoule._units import seconds_of
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._views.probe import ProbeProgress, heading, print_findings
     from fedjoule_compat._flower import FlowerApp, parse_config
     from fedjoule_runner._probe import (

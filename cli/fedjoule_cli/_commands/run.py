@@ -74,8 +74,8 @@ def command(
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._units import seconds_of
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._processes.training import train_in_view
     from fedjoule_compat._flower import FlowerApp, parse_config
     from fedjoule_runner._training import RunOptions, new_run_request, resume_request

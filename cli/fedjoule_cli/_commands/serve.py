@@ -8,12 +8,12 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
+from fedjoule._command_line import LogFormat, LogFormatOption, start_logging
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
 )
-from fedjoule_cli._terminal.logs import LogFormat, LogFormatOption, start_logging
 from fedjoule_cli._terminal.output import print_json
 
 _LEAST_LEASE_SECONDS = 0.2
@@ -62,8 +62,8 @@ def command(
     """
     import asyncio
 
+    from fedjoule._command_line import run_until_signalled
     from fedjoule._units import bytes_of, seconds_of
-    from fedjoule_cli._processes.service import run_until_signalled
     from fedjoule_orchestrator._server import serving
     from fedjoule_orchestrator._settings import Settings
     from fedjoule_proto._channels import Address, check_security

@@ -82,8 +82,8 @@ def start(
     # Spinning BLAS threads would take the cores from the emulated devices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import fedjoule
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._extensions import POLICY_GROUP, load_plugin
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._testbed.control import scratch_folder, taking_orders
     from fedjoule_cli._testbed.namespace import require_support
     from fedjoule_cli._testbed.network import HUB_ADDRESS, Network

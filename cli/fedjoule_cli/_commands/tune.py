@@ -89,8 +89,8 @@ def command(
     """
     # As on an emulated device, so that its run repeats a trial's arithmetic.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._units import seconds_of
-    from fedjoule_cli._processes.service import stop_like_ctrl_c
     from fedjoule_cli._studies.tuning.costs import Costs
     from fedjoule_cli._studies.tuning.outcome import (
         describe_outcome,

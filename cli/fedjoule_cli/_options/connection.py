@@ -1,25 +1,15 @@
 """The options by which a command reaches the orchestrator."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Option
+from fedjoule._command_line import DEFAULT_ADDRESS, CertsOption, InsecureOption, OrchestratorOption
 
 if TYPE_CHECKING:
     from fedjoule_proto._channels import Endpoint
 
 
-DEFAULT_ADDRESS = "127.0.0.1:9400"
-
-OrchestratorOption = Annotated[
-    str, Option(metavar="HOST:PORT", help="Where `fedjoule serve` listens.")
-]
-CertsOption = Annotated[
-    Path | None, Option(metavar="DIR", help="The folder that `fedjoule certs` wrote for you.")
-]
-InsecureOption = Annotated[
-    bool, Option("--insecure", help="Plain text, with no certificates. For loopback and tests.")
-]
+__all__ = ["DEFAULT_ADDRESS", "CertsOption", "InsecureOption", "OrchestratorOption", "endpoint_of"]
 
 
 def endpoint_of(

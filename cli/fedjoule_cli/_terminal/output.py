@@ -1,19 +1,13 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
-import json
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import Annotated, Any
 
-import typer
+from fedjoule._command_line import JsonOption, print_json
 
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
-
-
-def print_json(value: Any) -> None:
-    print(json.dumps(value, allow_nan=False))
+__all__ = ["JsonOption", "plugin_output_aside", "print_json"]
 
 
 @contextmanager

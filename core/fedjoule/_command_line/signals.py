@@ -1,6 +1,5 @@
 """Stop the long-lived commands in good order, on a signal."""
 
-import asyncio
 import contextlib
 import signal
 from collections.abc import Coroutine
@@ -15,6 +14,8 @@ _STOP_SIGNALS = (
 
 def run_until_signalled(service: Coroutine[None, None, None]) -> None:
     """The first signal cancels the service. Later ones do not cut its clean-up short."""
+    # Imported late, since it would slow every command's start.
+    import asyncio
 
     async def supervise() -> None:
         task = asyncio.create_task(service)

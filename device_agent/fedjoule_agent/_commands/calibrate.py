@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedjoule import InputError
+from fedjoule._command_line import JsonOption, print_json
 from fedjoule._console import stderr, stdout
 from fedjoule._notices import print_warning
-from fedjoule_cli._commands.agent_doctor import ConfigOption, SysfsOption
-from fedjoule_cli._terminal.output import JsonOption, print_json
+from fedjoule_agent._commands.doctor import ConfigOption, SysfsOption
 
 if TYPE_CHECKING:
     from fedjoule_agent._hardware import Profile
@@ -59,6 +59,7 @@ def command(
     """
     from rich.progress import Progress
 
+    from fedjoule._command_line import run_until_signalled
     from fedjoule_agent._calibration import (
         Calibration,
         CalibrationJob,
@@ -67,7 +68,6 @@ def command(
     )
     from fedjoule_agent._hardware import profile_to_json, save_profile
     from fedjoule_agent._state import check_writable
-    from fedjoule_cli._processes.service import run_until_signalled
 
     if not 0.01 <= seconds < math.inf:
         raise InputError(f"--seconds must be at least 0.01, not {seconds:g}.")

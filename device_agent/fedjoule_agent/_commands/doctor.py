@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from fedjoule._command_line import JsonOption, print_json
 from fedjoule._console import stdout
-from fedjoule_cli._terminal.output import JsonOption, print_json
 
 SysfsOption = Annotated[
     Path | None, typer.Option(metavar="ROOT", help="A folder that stands for /sys, or holds sys/.")

@@ -7,14 +7,15 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule import InputError
-from fedjoule_cli._options.connection import (
+from fedjoule._command_line import (
     DEFAULT_ADDRESS,
     CertsOption,
     InsecureOption,
+    LogFormat,
+    LogFormatOption,
     OrchestratorOption,
-    endpoint_of,
+    start_logging,
 )
-from fedjoule_cli._terminal.logs import LogFormat, LogFormatOption, start_logging
 
 
 def command(
@@ -57,6 +58,7 @@ def command(
       fedjoule-agent run --id pi-1 --app app --orchestrator lab:9400 --certs certs --config pi.toml
       fedjoule-agent run --id pi-1 --socket agent.sock --orchestrator lab:9400 --certs certs
     """
+    from fedjoule._command_line import run_until_signalled, stop_like_ctrl_c
     from fedjoule._inputs import clean_ids
     from fedjoule_agent._hardware import Hardware, open_hardware
     from fedjoule_agent._runtime import (
@@ -68,12 +70,12 @@ def command(
     )
     from fedjoule_agent._trainers import AppEnvironment, ModTrainer, Worker
     from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
-    from fedjoule_cli._processes.service import run_until_signalled, stop_like_ctrl_c
     from fedjoule_compat._identity import identify_app
+    from fedjoule_proto._channels import read_endpoint
 
     start_logging(log_format)
     device_id = clean_ids([device_id])[0]
-    endpoint = endpoint_of(orchestrator, certs, insecure, device_id)
+    endpoint = read_endpoint(orchestrator, certs, insecure, device_id)
     if app is not None:
         identify_app(app)
     elif socket is None:

@@ -7,9 +7,9 @@ import random
 import secrets
 import time
 from collections.abc import Coroutine
-from importlib.metadata import version
 
 from fedjoule import InputError
+from fedjoule._version import VERSION
 from fedjoule_agent._metering.energy_log import EnergyLog
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
@@ -21,7 +21,6 @@ from fedjoule_proto.v1 import agent_pb2 as pb
 
 _log = logging.getLogger(__name__)
 
-_VERSION = version("fedjoule")
 _FIRST_RETRY_SECONDS = 0.1
 _LONGEST_RETRY_SECONDS = 4.0
 # Reading a real radio starts a program, which is too costly for every heartbeat.
@@ -95,7 +94,7 @@ class Agent:
             specs=specs_to_wire(specs),
             app=self._trainer.app,
             energy_source=hardware.meter.source,
-            agent_version=_VERSION,
+            agent_version=VERSION,
         )
 
     async def _listen(self, link: Link) -> None:

@@ -6,11 +6,11 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterable
-from importlib.metadata import version
 from typing import Literal, Protocol, TypeAlias
 
 from fedjoule import InputError
 from fedjoule._inputs import id_complaint
+from fedjoule._version import VERSION
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import energy_rows, is_possible_gain, plausible
 from fedjoule_orchestrator._ledger.rows import EnergyRow
@@ -22,7 +22,6 @@ from fedjoule_proto.v1 import agent_pb2 as pb
 
 _log = logging.getLogger(__name__)
 
-_VERSION = version("fedjoule")
 Dropped: TypeAlias = Literal["update", "gain", "specs", "energy"]
 _LONGEST_REGISTRATION_BYTES = 64 * 1024
 _LONGEST_BOOT_ID = 64
@@ -85,8 +84,8 @@ class Registry:
         )
         connection.send(welcome=welcome)
         _log.info("device %r connected", connection.id)
-        if (theirs := registration.agent_version) and theirs != _VERSION:
-            _log.info("device %r has fedjoule %r, and this is %s", connection.id, theirs, _VERSION)
+        if (theirs := registration.agent_version) and theirs != VERSION:
+            _log.info("device %r has fedjoule %r, and this is %s", connection.id, theirs, VERSION)
         for watcher in self.watchers.values():
             watcher.on_connected(connection)
         return connection

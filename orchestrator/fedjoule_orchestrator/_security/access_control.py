@@ -13,15 +13,8 @@ import grpc
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._security.rate_limits import TokenBucket
 from fedjoule_orchestrator._security.trust import Trust
-from fedjoule_proto._channels import (
-    Certificate,
-    CertificateError,
-    Holder,
-    UnreachableError,
-    abort_call,
-    date_of,
-    parse_certificate,
-)
+from fedjoule_proto._channels import CertificateError, Holder, UnreachableError, abort_call
+from fedjoule_proto._channels.certificates import Certificate, date_of, parse_certificate
 
 _log = logging.getLogger(__name__)
 

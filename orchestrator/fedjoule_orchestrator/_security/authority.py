@@ -31,12 +31,10 @@ from fedjoule_proto._channels import (
     ISSUED_FOLDER,
     KEY_FILE,
     REVOKED_FILE,
-    Certificate,
     Holder,
-    parse_certificate,
-    read_certificate,
     read_pem,
 )
+from fedjoule_proto._channels.certificates import Certificate, parse_certificate, read_certificate
 
 ORCHESTRATOR = Holder("orchestrator", "orchestrator")
 

@@ -7,7 +7,8 @@ from fedjoule_orchestrator._security.issued import (
     read_revocations,
 )
 from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto._channels import AUTHORITY_FILE, CERTIFICATE_FILE, read_certificate
+from fedjoule_proto._channels import AUTHORITY_FILE, CERTIFICATE_FILE
+from fedjoule_proto._channels.certificates import read_certificate
 
 
 def certificate_expiries(settings: Settings) -> list[tuple[str, str, float]]:

@@ -11,7 +11,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
 from fedjoule import InputError
-from fedjoule_proto._channels import Holder, uri_of
+from fedjoule_proto._channels import Holder
+from fedjoule_proto._channels.certificates import uri_of
 
 # A device whose clock is a little behind must still accept a new certificate.
 _BACKDATING_SECONDS = 86400

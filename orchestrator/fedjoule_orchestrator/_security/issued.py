@@ -7,15 +7,8 @@ from pathlib import Path
 from cryptography import x509
 
 from fedjoule import InputError
-from fedjoule_proto._channels import (
-    AUTHORITY_FILE,
-    ISSUED_FOLDER,
-    REVOKED_FILE,
-    Certificate,
-    Holder,
-    read_certificate,
-    read_pem,
-)
+from fedjoule_proto._channels import AUTHORITY_FILE, ISSUED_FOLDER, REVOKED_FILE, Holder, read_pem
+from fedjoule_proto._channels.certificates import Certificate, read_certificate
 
 # These files are named by serial number, and never change.
 _read_issued = cache(read_certificate)

@@ -14,10 +14,9 @@ from fedjoule_proto._channels import (
     CERTIFICATE_FILE,
     KEY_FILE,
     REVOKED_FILE,
-    date_of,
-    read_certificate,
     read_credentials,
 )
+from fedjoule_proto._channels.certificates import date_of, read_certificate
 
 _log = logging.getLogger(__name__)
 

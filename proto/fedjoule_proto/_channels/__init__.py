@@ -1,12 +1,8 @@
-"""gRPC channels, their credentials, and the causes of a failed connection."""
+"""gRPC channels, their credentials, and the causes of a failed connection.
 
-from fedjoule_proto._channels.certificates import (
-    Certificate,
-    date_of,
-    parse_certificate,
-    read_certificate,
-    uri_of,
-)
+`certificates` is imported by its own name, since it loads `cryptography`, which an agent can spare.
+"""
+
 from fedjoule_proto._channels.channels import (
     KEEPALIVE_OPTIONS,
     MAX_MESSAGE_BYTES,

@@ -213,7 +213,7 @@ def test_bad_options_are_named(bed, options, complaint):
 def test_without_root_it_says_so():
     # The user is changed after the imports, which another user may not be allowed to read.
     script = (
-        "import os, fedjoule_cli._testbed.control, fedjoule_cli._processes.service\n"
+        "import os, fedjoule_cli._testbed.control, fedjoule._command_line.signals\n"
         "import fedjoule._extensions.discovery\n"
         "from fedjoule_cli._commands.testbed import command\n"
         "from fedjoule_cli._main import main\n"

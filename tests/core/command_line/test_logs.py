@@ -14,7 +14,7 @@ from support.programs import run_command
 
 LOG_A_FORGERY = r"""
 import logging, sys
-from fedjoule_cli._terminal.logs import LogFormat, start_logging
+from fedjoule._command_line import LogFormat, start_logging
 start_logging(LogFormat(sys.argv[1]))
 logging.getLogger("fedjoule_agent._runtime.link").warning("%s", "one\n2030-01-01 INFO \x1b[2Jtwo")
 """

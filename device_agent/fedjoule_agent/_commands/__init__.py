@@ -1,0 +1,1 @@
+"""The commands of `fedjoule-agent`, one in each file."""

@@ -1,0 +1,9 @@
+"""The entry point of `fedjoule-agent`."""
+
+from fedjoule._command_line import Program
+
+main = Program(
+    "fedjoule-agent",
+    "Run, check or calibrate one device.",
+    {name: f"fedjoule_agent._commands.{name}" for name in ("run", "doctor", "calibrate")},
+)
