@@ -7,6 +7,7 @@ _COMMANDS = {
     "demo": "demo",
     "init": "init",
     "policies": "policies",
+    "boards": "boards",
     "schema": "schema",
     "plan": "plan",
     "compare": "compare",

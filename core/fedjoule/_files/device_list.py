@@ -8,10 +8,11 @@ import numpy as np
 
 from fedjoule._files.table import Block, Table
 from fedjoule._files.text import PathLike
-from fedjoule._inputs.device_table import DeviceTable
+from fedjoule._inputs.boards import BOARDS
+from fedjoule._inputs.device_table import DeviceTable, board_name
 from fedjoule._inputs.faults import Faults, shown
 from fedjoule._inputs.ids import check_ids, clean_ids
-from fedjoule._inputs.keys import DEVICE, POINTS
+from fedjoule._inputs.keys import BOARD, DEVICE, POINTS, SPEED
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._types import Floats
 
@@ -26,14 +27,18 @@ def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None
     line_blocks = []
     column_blocks: defaultdict[str, list[Floats]] = defaultdict(list)
     known_points = {"": math.nan}
-    keys = {"id": None, **DEVICE, POINTS: None}
+    preset_blocks: list[Block] = []
+    keys = {"id": None, **DEVICE, POINTS: None, BOARD: None, SPEED: None}
     for block in Table(path, keys, ["id"], faults).blocks(MAX_DEVICES, "devices"):
         id_blocks.append(tuple(clean_ids(block.texts["id"])))
         line_blocks.append(block.lines)
         for name, numbers in block.numbers.items():
             column_blocks[name].append(numbers)
         if POINTS in block.texts:
-            column_blocks[POINTS].append(_read_point_cells(block, known_points, table, faults))
+            column_blocks[POINTS].append(_read_cells(POINTS, block, known_points, table, faults))
+        if BOARD in block.texts or SPEED in block.texts:
+            preset_blocks.append(block)
+    _read_presets(preset_blocks, table, faults)
     lines = np.concatenate(line_blocks)
     table.ids = tuple(chain.from_iterable(id_blocks))
     id_blocks.clear()
@@ -59,13 +64,29 @@ def _check_for_other_rows(table: DeviceTable, faults: Faults) -> None:
         faults.notice(table.place(row), f"{shown(ids[row])} is read as a device, not as a comment")
 
 
-def _read_point_cells(
-    block: Block, known: dict[str, float], table: DeviceTable, faults: Faults
+def _read_presets(blocks: list[Block], table: DeviceTable, faults: Faults) -> None:
+    """Where no preset is named, these columns are the author's own, as any extra one is."""
+    cells = {cell for block in blocks for cell in block.texts.get(BOARD, ())}
+    names_presets = any(board_name(cell) in BOARDS for cell in cells)
+    for name, counts in ((BOARD, names_presets), (SPEED, names_presets or BOARD in table.defaults)):
+        if not blocks or name not in blocks[0].texts:
+            continue
+        if counts:
+            known = {"": math.nan}
+            columns = [_read_cells(name, block, known, table, faults) for block in blocks]
+            table.columns[name] = np.concatenate(columns)
+        else:
+            why = f"no device names a board of {', '.join(BOARDS)}"
+            faults.notice(f"column {name!r}", f"this column is ignored, since {why}")
+
+
+def _read_cells(
+    name: str, block: Block, known: dict[str, float], table: DeviceTable, faults: Faults
 ) -> Floats:
     """Boards of one kind repeat a cell, so each text is read once."""
-    cells = list(map(str.strip, block.texts[POINTS]))
+    cells = list(map(str.strip, block.texts[name]))
     for row, cell in enumerate(cells):
         if cell not in known:
-            place = f"line {block.lines[row]}, {POINTS}"
-            known[cell] = table.read(POINTS, cell, place, faults, block.mark)
+            place = f"line {block.lines[row]}, {name}"
+            known[cell] = table.read(name, cell, place, faults, block.mark)
     return np.array([known[cell] for cell in cells], dtype=np.float64)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fedjoule._errors import InputError
 from fedjoule._inputs.faults import Faults, closest, shown
-from fedjoule._inputs.keys import Key
+from fedjoule._inputs.keys import BOARD, SPEED, Key
 from fedjoule._inputs.limits import MAX_COLUMNS
 from fedjoule._units.numerals import plain_text
 from fedjoule._units.quantities import UNITS, Unit, find_unit
@@ -105,7 +105,7 @@ def _assign_columns(
                 del others[position]
     for position, squeezed in others.items():
         place = f"line {header.line}, column {shown(header.cells[position].strip())}"
-        absent = [short for short, name in names.items() if name not in columns]
+        absent = [short for short, name in names.items() if name not in (*columns, BOARD, SPEED)]
         # Ignoring a misspelt column would put a default in its place.
         if match := closest(squeezed, absent, _MISSPELT) or _abbreviated(squeezed, absent, names):
             faults.add(place, f"unknown column. Did you mean {names[match]}?")

@@ -15,22 +15,22 @@ from fedjoule._inputs.device_table import DeviceTable
 from fedjoule._inputs.devices import build_fleet
 from fedjoule._inputs.faults import Faults, shown, unknown_key_message
 from fedjoule._inputs.ids import check_ids, read_id
-from fedjoule._inputs.keys import DEVICE, JOB_WIDE, POINTS, VERSION
+from fedjoule._inputs.keys import DEVICE_KEYS, JOB_WIDE, VERSION
 from fedjoule._inputs.limits import MAX_DEVICES
+from fedjoule._inputs.presets import apply_boards
 from fedjoule._inputs.settings import OPTION_TABLES, SECTION_OF, Settings
 from fedjoule._model.scenario import Scenario, scenario_from_fields
 from fedjoule._units.quantities import describe_type
 
 __all__ = ["load_scenario", "scenario_from_dict", "scenario_to_dict", "write_scenario"]
 
-_DEVICE_KEYS = (*DEVICE, POINTS)
 _SECTIONS = {
     section: (*(name for name, home in SECTION_OF.items() if home == section), *shared)
     for section, shared in (
         ("training", JOB_WIDE),
         ("app", ()),
         ("channel", ()),
-        ("defaults", _DEVICE_KEYS),
+        ("defaults", DEVICE_KEYS),
     )
 }
 _TOP_LEVEL = ("version", *_SECTIONS, *OPTION_TABLES, "devices")
@@ -68,12 +68,14 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
     channel = settings.new_channel()
     if devices is None:
         _read_devices(data.get("devices", []), table, faults)
+        apply_boards(table, faults)
         return scenario_from_fields(
             settings.new_fields(channel, build_fleet(table, channel, faults))
         )
     list_faults = Faults(os.fspath(devices))
     try:
         read_device_list(devices, table, list_faults)
+        apply_boards(table, list_faults)
         fleet = build_fleet(table, channel, list_faults)
     except InputError:
         faults.absorb(list_faults)
@@ -125,12 +127,12 @@ def _read_devices(entries: object, table: DeviceTable, faults: Faults) -> None:
         faults.stop_if_swamped()
         place = table.place(row)
         for name, value in entry.items():
-            if name in _DEVICE_KEYS:
+            if name in DEVICE_KEYS:
                 if name not in table.columns:
                     table.columns[name] = np.full(len(entries), np.nan)
                 table.columns[name][row] = table.read(name, value, f"{place}, {name}", faults)
             elif name != "id":
-                faults.add(f"{place}, {name}", _stray_key_message(name, ("id", *_DEVICE_KEYS)))
+                faults.add(f"{place}, {name}", _stray_key_message(name, ("id", *DEVICE_KEYS)))
 
 
 def _stray_key_message(name: object, known: tuple[str, ...]) -> str:

@@ -6,13 +6,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any, get_args
 
+from fedjoule._inputs.boards import BOARDS
 from fedjoule._inputs.keys import (
+    BOARD,
     CHANNEL,
     CUBIC,
     DEVICE,
     JOB_WIDE,
     POINT,
     POINTS,
+    SPEED,
     TRAINING,
     VERSION,
     Key,
@@ -29,7 +32,7 @@ _NAME = {"type": "string", "pattern": r"\S"}
 
 def scenario_schema() -> dict[str, Any]:
     """Draft 7, which is what editors read."""
-    device = _references(DEVICE) | _references([POINTS])
+    device = _references(DEVICE) | _references([POINTS, BOARD, SPEED])
     keys = (*TRAINING.values(), *CHANNEL.values(), *DEVICE.values(), *POINT.values())
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -89,6 +92,11 @@ def _other_definitions() -> dict[str, Any]:
             "type": ["string", "integer"],
             "pattern": r"\S",
             "maxLength": MAX_ID_CHARACTERS,
+        },
+        BOARD: _NAME
+        | {
+            "description": "A preset for idle power and operating points.",
+            "examples": list(BOARDS),
         },
         "objective": {
             "description": "The energy that is minimised.",

@@ -13,13 +13,14 @@ from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
 from fedjoule._inputs.devices import build_fleet
 from fedjoule._inputs.faults import Faults, unknown_key_message
 from fedjoule._inputs.ids import check_ids, read_id
-from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, POINTS
+from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, DEVICE_KEYS, FAULTY, POINTS
 from fedjoule._inputs.limits import MAX_DEVICES
+from fedjoule._inputs.presets import apply_boards
 from fedjoule._inputs.quick_change import quickly_changed
 from fedjoule._inputs.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
 from fedjoule._types import Floats
 
-_DEVICE_KEYS = ("id", *DEVICE, POINTS)
+_DEVICE_KEYS = ("id", *DEVICE_KEYS)
 
 
 def new_fields(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,6 +34,7 @@ def new_fields(keys: Mapping[str, Any]) -> dict[str, Any]:
         _check_count(count := lengths[0] if lengths else 1, faults)
         table.ids = tuple(f"device-{row}" for row in range(count))
     _read_device_keys(device_keys, table, faults)
+    apply_boards(table, faults)
     return settings.new_fields(channel, build_fleet(table, channel, faults))
 
 
@@ -75,6 +77,7 @@ def _rebuilt_fleet(
     for name, column in table.columns.items():
         if len(column) != len(table.ids):
             raise faults.fatal(name, "differs among the old devices. Give it for the new ones too")
+    apply_boards(table, faults, given=keys)
     # Whoever has operating points now is measured, and has no use for cubic values.
     numbers = table.columns.get(POINTS, table.defaults.get(POINTS, math.nan))
     is_measured = ~np.isnan(numbers)
@@ -120,7 +123,7 @@ def _read_column(name: str, values: Any, table: DeviceTable, faults: Faults) -> 
     if not isinstance(values, np.ndarray) and set(map(type, values)) <= {float, int}:
         values = np.array(values)
     is_numeric = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu"
-    if name != POINTS and is_numeric:
+    if name in DEVICE and is_numeric:
         column = np.array(values, dtype=np.float64)
         unread = np.flatnonzero(~DEVICE[name].accepts(column, True) & ~np.isnan(column)).tolist()
     else:

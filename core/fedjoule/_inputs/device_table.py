@@ -8,10 +8,11 @@ import numpy as np
 
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Fleet
-from fedjoule._inputs.faults import Faults
-from fedjoule._inputs.keys import DEVICE, FAULTY, POINTS
+from fedjoule._inputs.boards import BOARDS
+from fedjoule._inputs.faults import Faults, closest, shown
+from fedjoule._inputs.keys import BOARD, DEVICE, FAULTY, POINT, POINTS, SPEED
 from fedjoule._inputs.points import Points, read_points
-from fedjoule._types import Floats
+from fedjoule._types import Bools, Floats
 from fedjoule._units.numerals import DecimalMark
 
 
@@ -20,6 +21,7 @@ class DeviceTable:
     """Values are in SI units, under the file's keys. NaN in a column is "not given".
 
     Under `operating_points` a value is a place in `point_tables`, which holds each table once.
+    Under `board` it is a place in `BOARDS`.
     """
 
     ids: Sequence[str] = ()
@@ -43,13 +45,38 @@ class DeviceTable:
         mark: DecimalMark = "point-first",
     ) -> float:
         """One value of a device key, as a column or the defaults hold it."""
+        if name == BOARD:
+            return _read_board(value, place, faults)
+        if name == SPEED:
+            return POINT[SPEED].read_or_report(value, place, faults, mark)
         if name != POINTS:
             return DEVICE[name].read_or_report(value, place, faults)
         points = read_points(value, place, faults, mark)
         return FAULTY if points is None else self.number_of(points)
 
+    def is_own(self, *names: str) -> Bools:
+        """Which devices give one of these keys themselves; 0-dimensional if none does."""
+        is_own = np.array(False)
+        for name in names:
+            if name in self.columns:
+                is_own = is_own | ~np.isnan(self.columns[name])
+        return is_own
+
     def number_of(self, points: Points) -> int:
         return self.point_tables.setdefault(points, len(self.point_tables))
+
+
+def board_name(value: object) -> str:
+    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else ""
+
+
+def _read_board(value: object, place: str, faults: Faults) -> float:
+    if (name := board_name(value)) in BOARDS:
+        return list(BOARDS).index(name)
+    match = closest(name, BOARDS)
+    hint = f'. Did you mean "{match}"?' if match else ""
+    faults.add(place, f"unknown board {shown(value)}. The boards are {', '.join(BOARDS)}{hint}")
+    return FAULTY
 
 
 def gain_at(channel: Channel, distance_meters: Floats) -> Floats:

@@ -74,7 +74,7 @@ class _FleetBuilder:
         return column if math.isnan(default) else np.where(np.isnan(column), default, column)
 
     def find_measured(self) -> Bools:
-        has_points, is_cubic = self._is_own(POINTS), self._is_own(*CUBIC)
+        has_points, is_cubic = self._table.is_own(POINTS), self._table.is_own(*CUBIC)
         self._report(
             has_points & is_cubic,
             POINTS,
@@ -92,7 +92,7 @@ class _FleetBuilder:
         self._report(is_missing, name, message)
 
     def distance_and_gain(self, channel: Channel) -> tuple[Floats, Floats]:
-        own_distance, own_gain = self._is_own("distance"), self._is_own("gain")
+        own_distance, own_gain = self._table.is_own("distance"), self._table.is_own("gain")
         both = "both a distance and a gain are given. Keep one of them"
         self._report(own_distance & own_gain, "gain", both)
         if "distance" in self._table.defaults and "gain" in self._table.defaults:
@@ -143,13 +143,6 @@ class _FleetBuilder:
             ),
         )
         return padded[np.atleast_1d(rows)]
-
-    def _is_own(self, *names: str) -> Bools:
-        is_own = np.array(False)
-        for name in names:
-            if name in self._table.columns:
-                is_own = is_own | ~np.isnan(self._table.columns[name])
-        return is_own
 
     def _report(self, is_faulty: Bools, name: str, message: str) -> None:
         if not is_faulty.any():

@@ -50,9 +50,11 @@ class Key:
             raise InputError(complaint)
         return number
 
-    def read_or_report(self, value: object, place: str, faults: Faults) -> float:
+    def read_or_report(
+        self, value: object, place: str, faults: Faults, mark: DecimalMark = "point-first"
+    ) -> float:
         try:
-            return self.read(value)
+            return self.read(value, mark=mark)
         except InputError as error:
             faults.add(place, str(error))
             return FAULTY
@@ -169,3 +171,6 @@ CUBIC = ("flops_per_cycle", "max_frequency", "capacitance")
 CUBIC_ONLY = ("flops_per_sample", *CUBIC)
 APP = ("rounds_key", "steps_key", "accuracy_key")
 POINTS = "operating_points"
+BOARD, SPEED = "board", "samples_per_second"
+# Besides `id`. The last two are replaced by what they stand for, and are never written.
+DEVICE_KEYS = (*DEVICE, POINTS, BOARD, SPEED)
