@@ -18,11 +18,13 @@ def forget_modules(directory: Path, names: Iterable[str]) -> None:
 
 
 def python_files(directory: Path) -> Iterator[Path]:
-    for path in directory.iterdir():
-        if path.name.startswith(".") or path.name in ("__pycache__", "build"):
-            continue
-        if path.suffix == ".py" and path.is_file():
-            yield path
-        elif path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK | os.X_OK):
-            is_environment = (path / "pyvenv.cfg").exists()
-            yield from () if is_environment else python_files(path)
+    """The folder may also hold a million data files, so none of those costs a system call."""
+    with os.scandir(directory) as entries:
+        for entry in entries:
+            if entry.name.startswith(".") or entry.name in ("__pycache__", "build"):
+                continue
+            if entry.name.endswith(".py") and Path(entry).is_file():
+                yield Path(entry)
+            elif entry.is_dir(follow_symlinks=False) and os.access(entry, os.R_OK | os.X_OK):
+                is_environment = Path(entry, "pyvenv.cfg").exists()
+                yield from () if is_environment else python_files(Path(entry))

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 
 from fedjoule._progress import listening_to_progress
-from fedjoule_compat._app import describe_exception, seed_generators
+from fedjoule_compat._app import describe_exception, seed_generators, traceback_of
 from fedjoule_compat._child import Channel
 from fedjoule_flower import _task_record
 from fedjoule_proto._wire import FailureCode
@@ -64,7 +64,8 @@ def _work(
         with agent.watching(), listening_to_progress(agent.report_progress):
             reply = call_next(message, ours)
     except Exception as error:
-        agent.send("failed", reason=f"the ClientApp raised {describe_exception(error)}"[:2000])
+        reason = f"the ClientApp raised {describe_exception(error)}"
+        agent.send("failed", reason=reason[:2000], traceback=traceback_of(error))
         raise
     context.state = ours.state
     if not isinstance(reply, Message):

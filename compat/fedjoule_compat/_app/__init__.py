@@ -11,7 +11,8 @@ from fedjoule_compat._app.envelopes import (
     metadata_of,
     take_identity,
 )
-from fedjoule_compat._app.loading import AppFolder, describe_exception, parse_config
+from fedjoule_compat._app.exceptions import describe_exception, traceback_of
+from fedjoule_compat._app.loading import AppFolder, parse_config
 from fedjoule_compat._app.payload import (
     Data,
     arrays_of,

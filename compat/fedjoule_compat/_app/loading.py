@@ -1,20 +1,17 @@
 """Read an app's folder and configuration, and load its components."""
 
-import traceback
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
-import flwr
 from flwr.clientapp import ClientApp
 from flwr.common import config
 from flwr.serverapp import ServerApp
 from flwr.supercore.object_ref import load_app
 
 from fedjoule._errors import InputError
-
-_NOT_THE_APPS = ("/fedjoule_compat/", "/fedjoule_runner/", "/importlib/")
+from fedjoule_compat._app.exceptions import describe_exception
 
 
 class AppFolder:
@@ -52,23 +49,11 @@ class AppFolder:
         try:
             app = load_app(reference, ImportError, self.directory)
         except (Exception, SystemExit) as error:
-            raise InputError(f"{place} cannot be loaded: {describe_exception(error)}") from None
+            cause = describe_exception(error, self.directory)
+            raise InputError(f"{place} cannot be loaded: {cause}") from None
         if not isinstance(app, expected):
             raise InputError(f"{place} is a {type(app).__name__}, not a {expected.__name__}.")
         return app
-
-
-def describe_exception(error: BaseException) -> str:
-    """One line: what the user's code raised, and where."""
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith(("<", str(Path(flwr.__file__).parent)))
-        and not any(part in frame.filename for part in _NOT_THE_APPS)
-    ]
-    own_frames = [frame for frame in frames if "-packages/" not in frame.filename] or frames
-    place = f" at {own_frames[-1].filename}:{own_frames[-1].lineno}" if own_frames else ""
-    return f"{type(error).__name__}{place}: {' '.join(str(error).split())}"
 
 
 def parse_config(texts: Sequence[str], option: str) -> dict[str, Any]:

@@ -63,7 +63,9 @@ class Parent:
     """A child's end. A frame of the kind "cancel" goes to `on_cancel` at once, in a thread."""
 
     def __init__(self, on_cancel: Callable[[Frame], None] = lambda _: None) -> None:
-        channel = Channel(socket.socket(fileno=int(sys.argv.pop())))
+        connection = socket.socket(fileno=int(sys.argv.pop()))
+        connection.set_inheritable(False)
+        channel = Channel(connection)
         inbox: queue.SimpleQueue[Frame] = queue.SimpleQueue()
         self.send, self.receive = channel.send, inbox.get
 

@@ -26,6 +26,7 @@ from fedjoule_compat._app import (
     records_of,
     seed_generators,
     take_identity,
+    traceback_of,
 )
 from fedjoule_compat._child import Frame, Parent
 from fedjoule_compat._sources import forget_modules
@@ -50,20 +51,20 @@ class _WorkerProcess:
         our_modules, setup = set(sys.modules), self._agent.receive()
         try:
             while True:
-                directory = Path(setup["app"])
-                setup = self._serve_app(directory, setup)
+                self._directory = Path(setup["app"])
+                setup = self._serve_app(setup)
                 # Libraries stay loaded, which is most of the time that a new process would take.
-                forget_modules(directory, sys.modules.keys() - our_modules)
+                forget_modules(self._directory, sys.modules.keys() - our_modules)
                 gc.collect()
         except InputError as error:
             self._agent.send("failed", reason=str(error))
 
-    def _serve_app(self, directory: Path, setup: Frame) -> Frame:
+    def _serve_app(self, setup: Frame) -> Frame:
         """Load the app, and answer jobs until the next setup, which is returned."""
         given = parse_config(setup["node_config"], "--node-config")
         # An app may build its model when it is imported, before any run's seed is known.
         seed_generators(0)
-        app = AppFolder(directory).load_client_app()
+        app = AppFolder(self._directory).load_client_app()
         self._agent.send("loaded")
         # Collections then visit only what the jobs have made.
         gc.collect()
@@ -107,10 +108,10 @@ class _WorkerProcess:
         except _Cancelled:
             send("failed", reason="the task was cancelled")
         except (Exception, SystemExit) as error:
-            reason = f"the ClientApp raised {describe_exception(error)}"
+            reason = f"the ClientApp raised {describe_exception(error, self._directory)}"
             if isinstance(error, KeyError) and any(key in error.args for key in _PARTITION_KEYS):
                 reason += ". Give its agent --node-config 'partition-id=I num-partitions=N'"
-            send("failed", reason=reason)
+            send("failed", reason=reason, traceback=traceback_of(error))
 
     def _call_app(
         self, app: ClientApp, node_config: dict[str, Any], job: Frame

@@ -1,6 +1,7 @@
 """One task, from the arrival of its message to the end of its reply."""
 
 import asyncio
+import logging
 import math
 import time
 
@@ -15,6 +16,8 @@ from fedjoule_agent.drivers import DriverError
 from fedjoule_proto._wire import FailureCode, assignment_from_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
+
+_log = logging.getLogger(__name__)
 
 
 class TaskExecution:
@@ -143,8 +146,10 @@ def _failure_of(work: asyncio.Task[None]) -> Failure | None:
         case None:
             return None
         case TaskError():
+            _log.error("%s", f"{error}\n{error.traceback}".rstrip())
             return Failure(code=error.failure_code, reason=str(error))
         case DriverError():
             return Failure(code=FailureCode.REFUSED, reason=f"the assignment was refused: {error}")
         case _:
+            _log.error("the agent failed in a task", exc_info=error)
             return Failure(code=FailureCode.REFUSED, reason=f"the agent failed: {error!r}")

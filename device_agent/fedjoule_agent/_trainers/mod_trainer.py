@@ -66,7 +66,7 @@ class ModTrainer(Trainer):
 
     async def start(self) -> None:
         listener = _listen(self._path, self._user)
-        self._server = await asyncio.start_unix_server(self._on_call, sock=listener)
+        self._server = await asyncio.start_unix_server(self._on_call, sock=listener, limit=2**17)
 
     async def prepare(self, run: Prepare) -> None:
         # Each message gets a new process, so only a run's first is colder than the rest.
@@ -91,7 +91,8 @@ class ModTrainer(Trainer):
                 if 0 < (fraction := float(line["fraction"])) < 1:
                     on_progress(fraction)
             if line["kind"] != "done":
-                raise TaskError(FailureCode.APP_RAISED, str(line["reason"]))
+                reason, traceback = str(line["reason"]), str(line.get("traceback", ""))
+                raise TaskError(FailureCode.APP_RAISED, reason, traceback)
             size_bytes = min(max(int(line["bytes"]), 1), 2**53)
         except _BROKEN_CALL:
             raise TaskError(FailureCode.APP_CRASHED, "the ClientApp's process ended") from None

@@ -13,11 +13,11 @@ OnProgress = Callable[[float], None]
 
 
 class TaskError(FedjouleError):
-    """A task has no reply. `failure_code` is Flower's code for why."""
+    """A task has no reply. `failure_code` is Flower's code for why. `traceback` is the app's."""
 
-    def __init__(self, failure_code: int, reason: str) -> None:
+    def __init__(self, failure_code: int, reason: str, traceback: str = "") -> None:
         super().__init__(reason)
-        self.failure_code = failure_code
+        self.failure_code, self.traceback = failure_code, traceback
 
 
 class Reply(NamedTuple):

@@ -58,7 +58,8 @@ class Worker(Trainer):
     async def prepare(self, run: Prepare) -> None:
         if run.run_id != self._run.run_id:
             self._last_sequence, self._state_before, self._state_after = 0, b"", b""
-            if (app := identify_app(self._app_dir)) != self.app:
+            # The folder may hold a data set, and the lease must be kept meanwhile.
+            if (app := await asyncio.to_thread(identify_app, self._app_dir)) != self.app:
                 self.app = app
                 await self.close()
             await self._import_again()
@@ -84,7 +85,8 @@ class Worker(Trainer):
                 await self._cancel(child, asking)
                 raise
         if answer["kind"] != "done":
-            raise TaskError(answer.get("code", FailureCode.APP_RAISED), answer["reason"])
+            code = answer.get("code", FailureCode.APP_RAISED)
+            raise TaskError(code, answer["reason"], answer.get("traceback", ""))
         update, self._state_after = answer["blobs"]
         self.is_cold &= not task.HasField("assignment")
         return Reply(update, len(update), answer["samples"])

@@ -144,6 +144,8 @@ def test_a_bad_update_is_dropped_and_the_round_goes_on(cluster, fault, cause):
     assert np.isfinite(saved_weights(result)["0"]).all()
     assert result["short_of_devices"]
     assert any("'near'" in warning and cause in warning for warning in result["warnings"])
+    if fault == "raise":
+        assert 'raise RuntimeError("the data is missing")' in cluster.agents["near"].log
 
 
 def test_updates_that_all_weigh_nothing_end_the_run_with_that_cause(cluster):
