@@ -1,0 +1,129 @@
+"""Code a payload as its difference from a base, choosing a method for each block."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from fedjoule_proto._codec.frames import FrameWriter, bits_of, block_of, blocks, working_type
+from fedjoule_proto._codec.layout import Layout, Tensor, Values
+from fedjoule_proto._codec.rounding import round_within, square_sum
+from fedjoule_proto._codec.rules import bases_for, is_small_or_whole_typed, looks_like_weights
+
+# What rounding has left out so far, by tensor.
+Remainder: TypeAlias = Mapping[str, Values]
+
+# Beyond these, squares overflow or vanish in float32, and steps cannot be stored.
+_LEAST_SQUARES, _MOST_SQUARES = 1e-28, 1e30
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """How to round the weights in `records`.
+
+    Attributes:
+        records: the records that may be rounded.
+        error: the most error, as a share of the norm of a tensor's difference.
+        error_without_base: the same for a tensor that the reader lacks.
+        remainder: what to add to the differences. With None, no new remainder is kept either.
+        skips_settled: whether to leave out a difference that is tiny beside its tensor.
+    """
+
+    records: Collection[str]
+    error: float
+    error_without_base: float = 0.0
+    remainder: Remainder | None = None
+    skips_settled: bool = False
+
+
+@dataclass
+class Difference:
+    """A frame, what it left out, and whether it decodes to the payload itself."""
+
+    frame: bytes = b""
+    remainder: dict[str, Values] = field(default_factory=dict)
+    is_exact: bool = True
+
+
+def code_difference(
+    layout: Layout, base: Layout, *, base_is_shared: bool, rounding: Rounding | None = None
+) -> Difference:
+    """`base_is_shared` says that the reader has this very base, and not a rounded or truer one."""
+    writer, result = FrameWriter(layout, base), Difference()
+    with np.errstate(all="ignore"):
+        for tensor, index in zip(layout.tensors, bases_for(layout, base), strict=True):
+            writer.start(tensor, index)
+            old = None
+            if index is not None:
+                old = base.tensors[index].in_order(is_fortran=tensor.is_fortran)
+            is_fixed = is_small_or_whole_typed(tensor)
+            if (
+                rounding
+                and not is_fixed
+                and tensor.record in rounding.records
+                and looks_like_weights(tensor.values)
+            ):
+                _write_rounded(writer, tensor, old, rounding, result)
+            else:
+                _write_exact(writer, tensor.values, old, is_shared=base_is_shared or is_fixed)
+    result.frame = writer.finish()
+    return result
+
+
+def _write_exact(writer: FrameWriter, new: Values, old: Values | None, *, is_shared: bool) -> None:
+    for block in blocks(len(new)):
+        base = block_of(old, block, new.dtype)
+        if np.array_equal(bits_of(new[block]), bits_of(base)):
+            writer.unchanged()
+        else:
+            is_usable = is_shared and old is not None and old.dtype == new.dtype
+            writer.exact(new[block], base if is_usable else None)
+
+
+def _write_rounded(
+    writer: FrameWriter, tensor: Tensor, old: Values | None, rounding: Rounding, result: Difference
+) -> None:
+    new, working = tensor.values, working_type(tensor.values.dtype)
+    error = rounding.error_without_base if old is None else rounding.error
+    left = None if rounding.remainder is None else np.empty(len(new), working)
+    name = f"{tensor.name} {tensor.shape} {'F' if tensor.is_fortran else 'C'}"
+    earlier = (rounding.remainder or {}).get(name)
+    for block in blocks(len(new)):
+        out = None if left is None else left[block]
+        change = np.subtract(new[block], block_of(old, block, new.dtype), out, dtype=working)
+        if earlier is not None:
+            change += earlier[block]
+        total, rounded = square_sum(change), None
+        settled = _settled_squares(new[block]) if rounding.skips_settled else 0.0
+        if total < settled or (total == 0 and not change.any()):
+            writer.unchanged()
+            result.is_exact &= not total
+            continue
+        if _LEAST_SQUARES < total < _MOST_SQUARES and _has_headroom(new[block], total):
+            rounded = round_within(change, total, error * error * total)
+        if rounded is None:
+            writer.exact(new[block], None)
+            change[:] = 0
+        else:
+            writer.rounded(rounded)
+            result.is_exact = False
+            if left is not None:
+                rounded.add_to(change, -1)
+    if left is not None and left.any():
+        result.remainder[name] = left
+
+
+def _settled_squares(values: Values) -> float:
+    """Frozen weights would otherwise be refined to their last bit, and averaging stirs that."""
+    share = min(math.sqrt(np.finfo(values.dtype).eps) / 4, 1e-4)
+    squares = square_sum(values.astype(working_type(values.dtype), copy=False))
+    return share * share * squares if math.isfinite(squares) else 0.0
+
+
+def _has_headroom(values: Values, total: float) -> bool:
+    """Whether no error can overflow the type. Wider types have room for any sum that passed."""
+    if values.itemsize > 2:
+        return True
+    return float(np.abs(values.astype(np.float32)).max()) + 2 * math.sqrt(total) < 2**15

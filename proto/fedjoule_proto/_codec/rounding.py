@@ -1,0 +1,160 @@
+"""Round a block of differences to few levels, within a bound on the error.
+
+A value becomes ±(level × step + offset), or 0 at level 0. The zone that becomes 0 is wider than a
+step, and the offset puts the levels at the mean of what they stand for. Both save bits at a given
+error. The step follows from the values, as a fixed one diverges on dense differences.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedjoule_proto._codec.layout import Values
+from fedjoule_proto._codec.streams import Reader, Writer, damaged
+
+# Values below this many steps become 0.
+_ZERO_ZONE = 0.72
+_SAMPLE_SIZE = 2048
+_MOST_LEVEL = 2**15 - 1
+# Above this share of non-zero values, their places cost more than the zeros.
+_DENSE_SHARE = 0.55
+# A token is one byte: the gap since the last non-zero value, whether the level is over 1, the sign.
+_LONG_GAP = 63
+
+
+class Rounded(NamedTuple):
+    """`levels` belong at `places`, or everywhere if that is None."""
+
+    step: float
+    offset: float
+    places: Values | None
+    levels: Values
+
+    def add_to(self, values: Values, sign: int = 1) -> None:
+        """Only single IEEE operations, so that every machine gets the same bits."""
+        real = values.dtype.type
+        levels = self.levels.astype(real)
+        change = np.sign(levels)
+        change *= real(sign * self.offset)
+        levels *= real(sign * self.step)
+        change += levels
+        if self.places is None:
+            values += change
+        else:
+            values[self.places] += change
+
+
+def square_sum(values: Values) -> float:
+    # BLAS would start threads, and its sum would depend on their number.
+    return float(np.einsum("i,i", values, values))
+
+
+def round_within(differences: Values, total: float, allowed: float) -> Rounded | None:
+    """Round `differences`, whose squares sum to `total`, with a squared error within `allowed`.
+
+    None means that no step will do.
+    """
+    sizes = np.abs(differences)
+    step, least = _first_step(sizes, allowed), float(sizes.max()) / (_MOST_LEVEL - 1)
+    for _ in range(12):
+        step = float(np.float32(max(step, least)))
+        if not 0 < step < math.inf:
+            break
+        rounded, error = _round(differences, sizes, step, total)
+        # The margin covers the rounding of these sums.
+        if error <= 0.998 * allowed:
+            return rounded
+        step *= min(0.97, max(0.5, allowed / error))
+    return None
+
+
+def _first_step(sizes: Values, allowed: float) -> float:
+    """The error is that of the values which become 0, and a twelfth of step² for each other."""
+    # An odd stride, so that the sample does not fall on a few columns of a matrix.
+    stride = len(sizes) // _SAMPLE_SIZE | 1
+    sample = np.sort(sizes[::stride]).astype(np.float64)
+    squares, count = sample * sample, len(sample)
+    zeroed, others = np.cumsum(squares) - squares, np.arange(count, 0, -1)
+    share, each = 0.97 * allowed * count / len(sizes), 1 / (12 * _ZERO_ZONE**2)
+    first = min(int(np.searchsorted(zeroed + others * squares * each, share)), count - 1)
+    zone = math.sqrt(max(share - zeroed[first], 0) / (others[first] * each))
+    return min(max(zone, sample[first - 1] if first else 0), float(sizes.max())) / _ZERO_ZONE
+
+
+def _round(differences: Values, sizes: Values, step: float, total: float) -> tuple[Rounded, float]:
+    real = sizes.dtype.type
+    is_kept = sizes >= real(step * _ZERO_ZONE * 0.999)
+    if np.count_nonzero(is_kept) > _DENSE_SHARE * len(sizes):
+        steps = differences * real(1 / step)
+        levels = np.rint(steps)
+        steps -= levels
+        return Rounded(step, 0.0, None, levels.astype(np.int16)), square_sum(steps) * step * step
+    places = np.flatnonzero(is_kept)
+    kept = differences.take(places)
+    steps = np.abs(kept) * real(1 / step)
+    levels = np.floor(steps + real(1.002 - _ZERO_ZONE))
+    steps -= levels
+    offset = float(steps.mean()) if len(steps) else 0.0
+    error = total - square_sum(kept) + (square_sum(steps) - len(steps) * offset**2) * step * step
+    signed = np.copysign(levels, kept).astype(np.int16)
+    return Rounded(step, float(np.float32(offset * step)), places, signed), error
+
+
+def write_rounded(rounded: Rounded, fields: Writer, tokens: Writer, others: Writer) -> None:
+    fields.real(rounded.step)
+    fields.real(rounded.offset)
+    levels, places = rounded.levels, rounded.places
+    if places is None:
+        fields.numbers(0)
+        _write_whole((levels << 1 ^ levels >> 15).view(np.uint16), fields, tokens)
+        return
+    fields.numbers(len(places) + 1)
+    gaps = places.astype(np.int32)
+    gaps[1:] -= gaps[:-1] + 1
+    sizes = np.abs(levels)
+    is_high = sizes > 1
+    token = np.minimum(gaps, _LONG_GAP).astype(np.uint8) * np.uint8(4)
+    token += is_high.view(np.uint8) * np.uint8(2)
+    token += (levels < 0).view(np.uint8)
+    tokens.raw(token.data)
+    _write_whole(gaps[gaps >= _LONG_GAP] - _LONG_GAP, fields, others)
+    _write_whole(sizes[is_high] - 2, fields, others)
+
+
+def read_rounded(count: int, fields: Reader, tokens: Reader, others: Reader) -> Rounded:
+    step, offset, kept = fields.real(), fields.real(), fields.number(count + 1) - 1
+    if kept < 0:
+        folded = _read_whole(count, fields, tokens).astype(np.uint16)
+        return Rounded(step, offset, None, (folded >> 1 ^ -(folded & 1)).view(np.int16))
+    token = np.frombuffer(tokens.raw(kept), np.uint8)
+    gaps = (token >> 2).astype(np.intp)
+    long = np.flatnonzero(token >= _LONG_GAP * 4)
+    gaps[long] += _read_whole(len(long), fields, others)
+    gaps += 1
+    places = np.cumsum(gaps, out=gaps)
+    places -= 1
+    if kept and places[-1] >= count:
+        raise damaged("a value lies outside its tensor")
+    levels = np.ones(kept, np.int16)
+    high = np.flatnonzero((token & 2) != 0)
+    levels[high] = _read_whole(len(high), fields, others).astype(np.int16) + 2
+    levels *= 1 - 2 * (token & 1).view(np.int8)
+    return Rounded(step, offset, places, levels)
+
+
+_WHOLE_TYPES = ("|u1", "<u2", "<u4")
+
+
+def _write_whole(numbers: Values, fields: Writer, stream: Writer) -> None:
+    if len(numbers):
+        most = int(numbers.max())
+        width = (most >= 2**8) + (most >= 2**16)
+        fields.numbers(width)
+        stream.planes(numbers.astype(_WHOLE_TYPES[width]))
+
+
+def _read_whole(count: int, fields: Reader, stream: Reader) -> Values:
+    if not count:
+        return np.empty(0, np.uint8)
+    return stream.planes(count, _WHOLE_TYPES[fields.number(len(_WHOLE_TYPES) - 1)])

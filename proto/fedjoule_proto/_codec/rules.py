@@ -1,0 +1,82 @@
+"""What must be neither rounded nor scaled."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from fedjoule_proto._codec.frames import block_of, blocks, can_be_base, working_type
+from fedjoule_proto._codec.layout import Layout, Tensor, Values
+from fedjoule_proto._codec.rounding import square_sum
+
+SMALL_VALUES = 256
+# Flower's names. A test holds them against Flower.
+SECURE_AGGREGATION_RECORD = "secaggplus_configs"
+CLIPPING_KEY = "clipping_norm"
+
+SECURE_AGGREGATION = "the app uses secure aggregation, whose masks cancel only if they are exact"
+CLIPPING = "the app clips updates on the devices, and a changed update could pass its norm bound"
+NOT_THE_MODEL = "the app's replies are not the model that was sent"
+UNLIKE_ARRAYS = "the app sends each device different arrays"
+
+
+def why_exact(sent: Layout) -> str | None:
+    """Why neither this message nor its reply may be changed, if so."""
+    if SECURE_AGGREGATION_RECORD in sent.record_names:
+        return SECURE_AGGREGATION
+    return CLIPPING if CLIPPING_KEY in sent.config_keys else None
+
+
+def is_small_or_whole_typed(tensor: Tensor) -> bool:
+    """Such a tensor is exact whatever it holds, so both ends know that theirs agree."""
+    return tensor.values.dtype.kind != "f" or len(tensor.values) <= SMALL_VALUES
+
+
+def looks_like_weights(values: Values) -> bool:
+    """Reals, some of them negative and some not whole: so no variances, counts or masks."""
+    if values.dtype.kind != "f":
+        return False
+    has_negative = has_fraction = False
+    for block in (slice(64), *blocks(len(values))):
+        part = values[block]
+        has_negative = has_negative or bool((part < 0).any())
+        has_fraction = has_fraction or bool((np.rint(part) != part).any())
+        if has_negative and has_fraction:
+            return True
+    return False
+
+
+def bases_for(layout: Layout, base: Layout) -> list[int | None]:
+    """For each tensor, the index of the one in `base` that it can be coded against."""
+    return [
+        index
+        if index is not None and can_be_base(base.tensors[index].values.dtype, tensor.values.dtype)
+        else None
+        for tensor, index in zip(layout.tensors, base.counterparts(layout), strict=True)
+    ]
+
+
+def model_records(reply: Layout, sent: Layout) -> set[str]:
+    """The reply's records that are the sent model, trained.
+
+    Each array of reals in such a record has its like in the model, and together they are nearer
+    to the model than to zero. A gradient has the model's shapes, but fails the second test.
+    """
+    nearness: dict[str, float] = defaultdict(float)
+    for tensor, index in zip(reply.tensors, sent.counterparts(reply), strict=True):
+        nearness[tensor.record] += _nearness(tensor, None if index is None else sent.tensors[index])
+    return {record for record, value in nearness.items() if value >= 0}
+
+
+def _nearness(tensor: Tensor, sent: Tensor | None) -> float:
+    """Half of (the squared distance from zero − the squared distance from `sent`)."""
+    if sent is None:
+        return -math.inf if tensor.values.dtype.kind == "f" else 0.0
+    if sent.values.dtype.kind != "f" or not looks_like_weights(tensor.values):
+        return 0.0
+    base, total = sent.in_order(is_fortran=tensor.is_fortran), 0.0
+    working = working_type(tensor.values.dtype)
+    for block in blocks(len(base)):
+        old, new = block_of(base, block, working), block_of(tensor.values, block, working)
+        total += float(np.einsum("i,i", new, old)) - square_sum(old) / 2
+    return total if math.isfinite(total) else 0.0
