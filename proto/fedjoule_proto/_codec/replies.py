@@ -1,5 +1,7 @@
 """The way up: a device codes its reply, and the server applies it to the true model."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fedjoule_proto._codec.differences import Difference, Remainder, Rounding, code_difference
@@ -14,10 +16,9 @@ from fedjoule_proto._codec.rules import (
 
 # Error feedback converges for any bound below 1, but ever more slowly.
 UPLOAD_ERROR = 0.7
-MOST_UPLOAD_ERROR = 0.97
+MOST_UPLOAD_ERROR = 0.98
 # Room for a reply's metrics, beyond the size of the message that it answers.
 _SPARE_BYTES = 64 * 1024
-_BUDGET_ATTEMPTS = 4
 
 
 class Upload(NamedTuple):
@@ -81,17 +82,7 @@ def encode_rounded_reply(
         rounding = Rounding(records, error, remainder=remainder)
         return code_difference(layout, base, base_is_shared=received_is_exact, rounding=rounding)
 
-    error = UPLOAD_ERROR
-    coded = code(error)
-    for attempts_left in reversed(range(_BUDGET_ATTEMPTS)):
-        bits = 8 * len(coded.frame)
-        if not budget_bits or bits <= budget_bits or error == MOST_UPLOAD_ERROR or coded.is_exact:
-            break
-        # The size goes roughly with a power of the share of the squares that is kept.
-        kept = (1 - error**2) * (0.95 * budget_bits / bits) ** (1 / 1.5) if attempts_left else 0
-        error = min((1 - kept) ** 0.5, MOST_UPLOAD_ERROR)
-        del coded
-        coded = code(error)
+    coded = _within(code, budget_bits or math.inf)
     if received_is_exact and len(reply) <= len(coded.frame):
         return Upload(reply, remainder)
     return Upload(coded.frame, coded.remainder)
@@ -109,6 +100,19 @@ def decode_reply(data: bytes, sent: bytes) -> bytes:
         CodecError: if `data` is damaged, or would decode to more than `sent` and 64 KiB.
     """
     return read_frame(data, Layout(sent), _most_bytes(sent)) if is_frame(data) else data
+
+
+def _within(code: Callable[[float], Difference], budget_bits: float) -> Difference:
+    error, aim = UPLOAD_ERROR, 0.93
+    while True:
+        coded = code(error)
+        bits = 8 * len(coded.frame)
+        if bits <= budget_bits or error == MOST_UPLOAD_ERROR or coded.is_exact:
+            return coded
+        del coded
+        # The size goes roughly with the share of the squares that is kept.
+        kept = (1 - error**2) * aim * budget_bits / bits
+        error, aim = min(math.sqrt(1 - kept), MOST_UPLOAD_ERROR), aim * aim
 
 
 def _most_bytes(sent: bytes) -> int:

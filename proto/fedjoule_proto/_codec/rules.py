@@ -64,14 +64,15 @@ def model_records(reply: Layout, sent: Layout) -> set[str]:
     """
     nearness: dict[str, float] = defaultdict(float)
     for tensor, index in zip(reply.tensors, sent.counterparts(reply), strict=True):
-        nearness[tensor.record] += _nearness(tensor, None if index is None else sent.tensors[index])
+        if tensor.values.dtype.kind == "f":
+            nearness[tensor.record] += (
+                -math.inf if index is None else _nearness(tensor, sent.tensors[index])
+            )
     return {record for record, value in nearness.items() if value >= 0}
 
 
-def _nearness(tensor: Tensor, sent: Tensor | None) -> float:
+def _nearness(tensor: Tensor, sent: Tensor) -> float:
     """Half of (the squared distance from zero − the squared distance from `sent`)."""
-    if sent is None:
-        return -math.inf if tensor.values.dtype.kind == "f" else 0.0
     if sent.values.dtype.kind != "f" or not looks_like_weights(tensor.values):
         return 0.0
     base, total = sent.in_order(is_fortran=tensor.is_fortran), 0.0
