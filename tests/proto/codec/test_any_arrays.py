@@ -1,7 +1,6 @@
 """Properties that hold for every dtype, shape and value."""
 
 import numpy as np
-import pytest
 
 from fedjoule_proto._codec import (
     DOWNLOAD_ERROR,
