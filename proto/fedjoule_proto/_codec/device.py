@@ -58,14 +58,9 @@ class DeviceCodec:
         if not is_download(data):
             return Received(data, True)
         download = Download.unpack(data)
-        if download.start not in (NO_MODEL, self.held):
-            raise CodecError("it is coded against a model that this device does not hold")
-        model = b"" if download.start == NO_MODEL else self._model
-        if download.steps:
-            self.held, self._model = NO_MODEL, b""
-            for step in download.steps:
-                model = read_frame(step, Layout(model), _MOST_BYTES)
-            self.held, self._model = model_id(model), model
+        if download.model not in (NO_MODEL, self.held):
+            self._follow(download)
+        model = b"" if download.model == NO_MODEL else self._model
         if download.own:
             model = read_frame(download.own, Layout(model), _MOST_BYTES)
         return Received(model, download.is_exact)
@@ -100,3 +95,17 @@ class DeviceCodec:
         )
         self._remainders.keep(sequence, upload.remainder)
         return upload
+
+    def _follow(self, download: Download) -> None:
+        """A cancelled task may have brought the device further than the server knows."""
+        starts = [step.start for step in download.steps]
+        if self.held not in starts and NO_MODEL not in starts:
+            raise CodecError("it is coded against a model that this device does not hold")
+        start = self.held if self.held in starts else NO_MODEL
+        model = b"" if start == NO_MODEL else self._model
+        self.held, self._model = NO_MODEL, b""
+        for step in download.steps[starts.index(start) :]:
+            model = read_frame(step.frame, Layout(model), _MOST_BYTES)
+        if model_id(model) != download.model:
+            raise CodecError("it decodes to another model than the server's")
+        self.held, self._model = download.model, model

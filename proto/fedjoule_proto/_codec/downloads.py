@@ -5,13 +5,13 @@ import zlib
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from fedjoule_proto._codec.frames import VERSION
-from fedjoule_proto._codec.streams import CodecError, Piece, damaged
+from fedjoule_proto._codec.frames import VERSION, other_version
+from fedjoule_proto._codec.streams import Piece, damaged
 
 NO_MODEL = 0
 _MARK = b"\0FD"
 _HEADER = struct.Struct("<3sB?QI")
-_SIZE = struct.Struct("<Q")
+_STEP = struct.Struct("<QQ")
 
 
 def model_id(payload: bytes) -> int:
@@ -23,39 +23,44 @@ def is_download(data: bytes) -> bool:
     return data.startswith(_MARK)
 
 
+class Step(NamedTuple):
+    """A frame, and the id of the model that it is coded against."""
+
+    start: int
+    frame: Piece
+
+
 class Download(NamedTuple):
     """The parts of a download.
 
     Attributes:
-        start: the id of the model that the first frame is coded against.
         steps: frames that lead to the shared model, which the device then holds.
+        model: that model's id, or `NO_MODEL` if the message does without one.
         own: a last frame that leads on to this device's message, or nothing if that is the same.
         is_exact: whether the message is the strategy's own, and not a rounded one.
     """
 
-    start: int
-    steps: Sequence[Piece]
+    steps: Sequence[Step]
+    model: int
     own: Piece
     is_exact: bool
 
     def pack(self) -> bytes:
-        frames = [*self.steps, self.own]
-        header = _HEADER.pack(_MARK, VERSION, self.is_exact, self.start, len(frames))
-        return b"".join([header, *(_SIZE.pack(len(frame)) for frame in frames), *frames])
+        header = _HEADER.pack(_MARK, VERSION, self.is_exact, self.model, len(self.steps))
+        table = [_STEP.pack(start, len(frame)) for start, frame in self.steps]
+        return b"".join([header, *table, *(frame for _, frame in self.steps), self.own])
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         try:
-            _, version, is_exact, start, count = _HEADER.unpack_from(data)
-            sizes = struct.unpack_from(f"<{count}Q", data, _HEADER.size)
+            _, version, is_exact, model, count = _HEADER.unpack_from(data)
+            if version != VERSION:
+                raise other_version(version)
+            table = [_STEP.unpack_from(data, _HEADER.size + i * _STEP.size) for i in range(count)]
         except struct.error:
             raise damaged("the header is cut short") from None
-        if version != VERSION:
-            raise CodecError(f"it is coded in format {version}, and this release reads {VERSION}")
-        at, frames = _HEADER.size + count * _SIZE.size, []
-        if not sizes or at + sum(sizes) != len(data):
-            raise damaged("it is not as long as its frames")
-        for size in sizes:
-            frames.append(memoryview(data)[at : at + size])
+        at, steps = _HEADER.size + count * _STEP.size, []
+        for start, size in table:
+            steps.append(Step(start, memoryview(data)[at : at + size]))
             at += size
-        return cls(start, frames[:-1], frames[-1], is_exact)
+        return cls(steps, model, memoryview(data)[at:], is_exact)

@@ -47,6 +47,10 @@ def is_frame(data: Piece) -> bool:
     return data[: len(_MARK)] == _MARK
 
 
+def other_version(version: int) -> CodecError:
+    return CodecError(f"it is coded in format {version}, and this release reads {VERSION}")
+
+
 def blocks(count: int) -> Iterator[slice]:
     for start in range(0, count, BLOCK_VALUES):
         yield slice(start, min(start + BLOCK_VALUES, count))
@@ -127,7 +131,7 @@ def read_frame(frame: Piece, base: Layout, most_bytes: int) -> bytes:
         raise damaged("the header is cut short")
     _, version, checksum = _CHECK.unpack_from(view)
     if version != VERSION:
-        raise CodecError(f"it is coded in format {version}, and this release reads {VERSION}")
+        raise other_version(version)
     if zlib.crc32(view[_CHECK.size :]) != checksum:
         raise damaged("the checksum is wrong")
     size, fields_bytes, tokens_bytes = _SIZES.unpack_from(view, _CHECK.size)

@@ -121,9 +121,10 @@ def _fields(payload: bytes, span: _Span) -> Iterator[tuple[int, _Span]]:
     """A protobuf message's strings and inner messages. Parsing it would copy them."""
     at, end = span
     while at < end:
-        tag, at = _varint(payload, at)
+        # Most numbers are one byte, and a call for each would show on small models.
+        tag, at = (payload[at], at + 1) if payload[at] < 128 else _varint(payload, at)
         if tag & 7 == 2:
-            size, at = _varint(payload, at)
+            size, at = (payload[at], at + 1) if payload[at] < 128 else _varint(payload, at)
             if at + size > end:
                 raise ValueError("a field is cut short")
             yield tag >> 3, (at, at + size)

@@ -16,7 +16,7 @@ from fedjoule_proto._codec.streams import Reader, Writer, damaged
 # Values below this many steps become 0.
 _ZERO_ZONE = 0.72
 _SAMPLE_SIZE = 2048
-_MOST_LEVEL = 2**15 - 1
+_MOST_LEVEL = 2**15 - 2
 # Above this share of non-zero values, their places cost more than the zeros.
 _DENSE_SHARE = 0.55
 # A token is one byte: the gap since the last non-zero value, whether the level is over 1, the sign.
@@ -56,7 +56,8 @@ def round_within(differences: Values, total: float, allowed: float) -> Rounded |
     None means that no step will do.
     """
     sizes = np.abs(differences)
-    step, least = _first_step(sizes, allowed), float(sizes.max()) / (_MOST_LEVEL - 1)
+    largest = float(sizes.max())
+    step, least = min(_first_zone(sizes, allowed), largest) / _ZERO_ZONE, largest / _MOST_LEVEL
     for _ in range(12):
         step = float(np.float32(max(step, least)))
         if not 0 < step < math.inf:
@@ -69,7 +70,7 @@ def round_within(differences: Values, total: float, allowed: float) -> Rounded |
     return None
 
 
-def _first_step(sizes: Values, allowed: float) -> float:
+def _first_zone(sizes: Values, allowed: float) -> float:
     """The error is that of the values which become 0, and a twelfth of step² for each other."""
     # An odd stride, so that the sample does not fall on a few columns of a matrix.
     stride = len(sizes) // _SAMPLE_SIZE | 1
@@ -79,7 +80,7 @@ def _first_step(sizes: Values, allowed: float) -> float:
     share, each = 0.97 * allowed * count / len(sizes), 1 / (12 * _ZERO_ZONE**2)
     first = min(int(np.searchsorted(zeroed + others * squares * each, share)), count - 1)
     zone = math.sqrt(max(share - zeroed[first], 0) / (others[first] * each))
-    return min(max(zone, sample[first - 1] if first else 0), float(sizes.max())) / _ZERO_ZONE
+    return max(zone, float(sample[first - 1]) if first else 0)
 
 
 def _round(differences: Values, sizes: Values, step: float, total: float) -> tuple[Rounded, float]:
@@ -90,7 +91,7 @@ def _round(differences: Values, sizes: Values, step: float, total: float) -> tup
         levels = np.rint(steps)
         steps -= levels
         return Rounded(step, 0.0, None, levels.astype(np.int16)), square_sum(steps) * step * step
-    places = np.flatnonzero(is_kept)
+    [places] = is_kept.nonzero()
     kept = differences.take(places)
     steps = np.abs(kept) * real(1 / step)
     levels = np.floor(steps + real(1.002 - _ZERO_ZONE))
@@ -118,8 +119,8 @@ def write_rounded(rounded: Rounded, fields: Writer, tokens: Writer, others: Writ
     token += is_high.view(np.uint8) * np.uint8(2)
     token += (levels < 0).view(np.uint8)
     tokens.raw(token.data)
-    _write_whole(gaps[gaps >= _LONG_GAP] - _LONG_GAP, fields, others)
-    _write_whole(sizes[is_high] - 2, fields, others)
+    _write_whole(gaps.compress(gaps >= _LONG_GAP) - _LONG_GAP, fields, others)
+    _write_whole(sizes.compress(is_high) - 2, fields, others)
 
 
 def read_rounded(count: int, fields: Reader, tokens: Reader, others: Reader) -> Rounded:

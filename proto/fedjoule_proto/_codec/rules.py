@@ -36,14 +36,15 @@ def looks_like_weights(values: Values) -> bool:
     """Reals, some of them negative and some not whole: so no variances, counts or masks."""
     if values.dtype.kind != "f":
         return False
-    has_negative = has_fraction = False
-    for block in (slice(64), *blocks(len(values))):
+    first = values[:16].tolist()
+    has_negative, has_fraction = any(v < 0 for v in first), any(v % 1 > 0 for v in first)
+    for block in blocks(len(values)):
+        if has_negative and has_fraction:
+            break
         part = values[block]
         has_negative = has_negative or bool((part < 0).any())
         has_fraction = has_fraction or bool((np.rint(part) != part).any())
-        if has_negative and has_fraction:
-            return True
-    return False
+    return has_negative and has_fraction
 
 
 def bases_for(layout: Layout, base: Layout) -> list[int | None]:

@@ -7,142 +7,138 @@ it ends with the same bits as the others, and the server keeps nothing for each 
 
 from collections import deque
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fedjoule_proto._codec.differences import Rounding, code_difference
-from fedjoule_proto._codec.downloads import NO_MODEL, Download, model_id
+from fedjoule_proto._codec.downloads import NO_MODEL, Download, Step, model_id
 from fedjoule_proto._codec.frames import bits_of, blocks, read_frame
 from fedjoule_proto._codec.layout import Layout
 from fedjoule_proto._codec.rules import UNLIKE_ARRAYS, why_exact
 
-DOWNLOAD_ERROR = 0.5
+DOWNLOAD_ERROR = 0.7
+# The accuracy that devices report should be the true model's, not that of a round ago.
+EVALUATION_ERROR = 0.2
 FIRST_DOWNLOAD_ERROR = 0.03
 _NOTHING = Layout(b"")
+
+
+class _SharedModel:
+    """What devices hold, and the latest steps to it."""
+
+    def __init__(self, payload: bytes, steps: Sequence[Step] = ()) -> None:
+        self.layout, self.id = Layout(payload), model_id(payload)
+        self._steps = deque(steps)
+        # Beyond this, the whole model is about as short.
+        size = sum(len(step.frame) for step in steps)
+        while len(self._steps) > 1 and size > 0.75 * len(payload):
+            size -= len(self._steps.popleft().frame)
+
+    def after(self, frame: bytes, payload: bytes | None = None) -> "_SharedModel":
+        payload = payload or read_frame(frame, self.layout, 2**63)
+        return _SharedModel(payload, [*self._steps, Step(self.id, frame)])
+
+    def nearest_start(self, held: int) -> int:
+        """`held`, if there is a way on from it."""
+        is_known = held == self.id or any(held == step.start for step in self._steps)
+        return held if is_known else NO_MODEL
+
+    def steps_from(self, start: int) -> Sequence[Step]:
+        if start == self.id:
+            return ()
+        steps = []
+        for step in reversed(self._steps):
+            steps.append(step)
+            if step.start == start:
+                return steps[::-1]
+        return [Step(NO_MODEL, _whole(self.layout))]
 
 
 class Broadcast:
     """The messages of one exchange, coded.
 
     Attributes:
-        step: the frame that made the shared model, for `ServerCodec.restore`. None if the
-            exchange left that model as it was.
         fallback: why the model was not rounded though that was asked for, if so.
         is_exact: whether devices get the very messages that the strategy made.
     """
 
     def __init__(
-        self,
-        layouts: Sequence[Layout],
-        model: "_SharedModel | None",
-        *,
-        fallback: str | None = None,
-        is_exact: bool = True,
+        self, layouts: Sequence[Layout], model: _SharedModel | None, fallback: str | None = None
     ) -> None:
         self._layouts, self._model = layouts, model
-        self.step = model.steps[-1][1] if model else None
-        self.fallback, self.is_exact = fallback, is_exact
+        self.fallback = fallback
+        self.is_exact = model is None or model.layout.payload == layouts[0].payload
         self._made: dict[tuple[int, int], bytes] = {}
 
     def download(self, index: int, held: int) -> bytes:
         """The bytes that give payload `index` to a device whose `DeviceCodec.held` is `held`."""
-        if not self._model or all(held != id for id, _ in self._model.steps):
-            held = held if self._model and held == self._model.id else NO_MODEL
-        if (index, held) not in self._made:
-            self._made[index, held] = self._make(index, held)
-        return self._made[index, held]
+        start = self._model.nearest_start(held) if self._model else NO_MODEL
+        if (index, start) not in self._made:
+            self._made[index, start] = self._make(index, start)
+        return self._made[index, start]
 
-    def _make(self, index: int, held: int) -> bytes:
-        layout = self._layouts[index]
-        if not self._model:
-            own = code_difference(layout, _NOTHING, base_is_shared=True).frame
-            return min(layout.payload, Download(NO_MODEL, (), own, True).pack(), key=len)
-        start, steps = self._model.steps_from(held)
-        # The tensors are those of the first payload, so only the skeleton is coded.
-        own = (
-            code_difference(layout, self._layouts[0], base_is_shared=False).frame if index else b""
-        )
-        return Download(start, steps, own, self.is_exact).pack()
+    def _make(self, index: int, start: int) -> bytes:
+        layout, model, own = self._layouts[index], self._model, b""
+        if not model:
+            return min(layout.payload, Download((), NO_MODEL, _whole(layout), True).pack(), key=len)
+        if index:
+            # The tensors are those of the first payload, so only the skeleton is coded.
+            own = code_difference(layout, self._layouts[0], base_is_shared=False).frame
+        return Download(model.steps_from(start), model.id, own, self.is_exact).pack()
 
 
-class _SharedModel:
-    """What devices hold, and the latest steps to it, each with the id that it starts from."""
-
-    def __init__(self, payload: bytes, steps: Sequence[tuple[int, bytes]]) -> None:
-        self.layout, self.id = Layout(payload), model_id(payload)
-        self.steps = deque(steps)
-        # Beyond this, the whole model is about as short.
-        size = sum(len(frame) for _, frame in steps)
-        while len(self.steps) > 1 and size > 0.75 * len(payload):
-            size -= len(self.steps.popleft()[1])
-
-    def after(self, step: bytes, payload: bytes | None = None) -> "_SharedModel":
-        payload = payload or read_frame(step, self.layout, 2**63)
-        return _SharedModel(payload, [*self.steps, (self.id, step)])
-
-    def steps_from(self, held: int) -> tuple[int, Sequence[bytes]]:
-        if held == self.id:
-            return held, ()
-        frames = []
-        for start, frame in reversed(self.steps):
-            frames.append(frame)
-            if start == held:
-                return held, frames[::-1]
-        return NO_MODEL, [self._whole]
-
-    @cached_property
-    def _whole(self) -> bytes:
-        return code_difference(self.layout, _NOTHING, base_is_shared=True).frame
+class _Plain(Broadcast):
+    def download(self, index: int, held: int) -> bytes:
+        return self._layouts[index].payload
 
 
 class ServerCodec:
     """Codes the messages of one run. Replies are read with `decode_reply`.
 
     Args:
-        compression: "lossless" or "auto". With "none", downloads are the plain payloads.
+        compression: "none", "lossless" or "auto".
+        model: the `model` of an earlier codec, to go on from.
     """
 
-    def __init__(self, compression: str) -> None:
+    def __init__(self, compression: str, model: bytes = b"") -> None:
         self.compression = compression
-        self._model = _SharedModel(b"", ())
+        self._model = _SharedModel(model)
 
-    def restore(self, step: bytes) -> None:
-        """Take in an earlier exchange's `Broadcast.step`. Call it for each, in order."""
-        self._model = self._model.after(step)
+    @property
+    def model(self) -> bytes:
+        """The payload that devices share. Later downloads decode alike for the same one."""
+        return self._model.layout.payload
 
-    def broadcast(self, payloads: Sequence[bytes], *, may_round: bool = True) -> Broadcast:
+    def broadcast(
+        self, payloads: Sequence[bytes], *, may_round: bool = True, is_evaluation: bool = False
+    ) -> Broadcast:
         """Code an exchange. Call it once for each, and keep the result if it is played again.
 
         Args:
             payloads: the exchange's distinct payloads.
             may_round: False for messages that are neither training nor evaluation.
+            is_evaluation: whether to round more finely, as the devices will judge the model.
         """
-        if self.compression == "none":
-            return _Plain([Layout(payload) for payload in payloads], None)
         layouts = [Layout(payload) for payload in payloads]
+        if self.compression == "none":
+            return _Plain(layouts, None)
         rounds = may_round and self.compression == "auto"
         fallback = next(filter(None, map(why_exact, layouts)), None) if rounds else None
         if not any(layout.tensors for layout in layouts):
-            return Broadcast(layouts, None, fallback=fallback)
-        first = layouts[0]
+            return Broadcast(layouts, None, fallback)
+        first, rounding = layouts[0], None
         if not all(_same_tensors(first, layout) for layout in layouts[1:]):
-            return Broadcast(
-                layouts, None, fallback=fallback or (UNLIKE_ARRAYS if rounds else None)
-            )
-        rounding = None
+            return Broadcast(layouts, None, fallback or (UNLIKE_ARRAYS if rounds else None))
         if rounds and not fallback:
-            records = first.record_names
-            rounding = Rounding(records, DOWNLOAD_ERROR, FIRST_DOWNLOAD_ERROR, skips_settled=True)
+            error = EVALUATION_ERROR if is_evaluation else DOWNLOAD_ERROR
+            rounding = Rounding(first.record_names, error, FIRST_DOWNLOAD_ERROR, skips_settled=True)
         coded = code_difference(first, self._model.layout, base_is_shared=True, rounding=rounding)
         self._model = self._model.after(coded.frame, None if rounding else first.payload)
-        is_exact = self._model.layout.payload == first.payload
-        return Broadcast(layouts, self._model, fallback=fallback, is_exact=is_exact)
+        return Broadcast(layouts, self._model, fallback)
 
 
-class _Plain(Broadcast):
-    def download(self, index: int, held: int) -> bytes:
-        return self._layouts[index].payload
+def _whole(layout: Layout) -> bytes:
+    return code_difference(layout, _NOTHING, base_is_shared=True).frame
 
 
 def _same_tensors(one: Layout, other: Layout) -> bool:

@@ -56,13 +56,15 @@ class Writer:
             **_dictionary(known or b""),
         ).compressobj()
         self._pieces: list[bytes] = []
-        self._is_used = False
+        self._small = bytearray()
 
     def raw(self, piece: Piece) -> None:
-        self._is_used = True
-        self._pieces.append(self._stream.compress(piece))
-        if len(piece) >= _OWN_TABLE_BYTES:
-            self._pieces.append(self._stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+        if len(piece) < _OWN_TABLE_BYTES:
+            self._small += piece
+            return
+        self._pieces += self._stream.compress(self._small), self._stream.compress(piece)
+        self._pieces.append(self._stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+        self._small = bytearray()
 
     def numbers(self, *numbers: int) -> None:
         self.raw(pack_numbers(numbers))
@@ -76,7 +78,9 @@ class Writer:
             self.raw(np.ascontiguousarray(plane).data)
 
     def finish(self) -> list[bytes]:
-        return [*self._pieces, self._stream.flush()] if self._is_used else []
+        if not self._pieces and not self._small:
+            return []
+        return [*self._pieces, self._stream.compress(self._small), self._stream.flush()]
 
 
 class Reader:

@@ -18,7 +18,7 @@ def test_the_rounded_model_follows_the_true_one_without_drift_on_an_eighth_of_th
     server, device = ServerCodec("auto"), DeviceCodec("auto")
     downloads = [fetch(server.broadcast([model]), device) for model in MODELS]
     assert sum(size for _, size in downloads[:3]) < 3 * len(MODELS[0]) / 8
-    assert relative_error(unpack(downloads[-1][0].payload)["w"], WALK[-1], WALK[-2]) < 1
+    assert relative_error(unpack(downloads[-1][0].payload)["w"], WALK[-1], WALK[-2]) < 1.1
 
 
 @pytest.mark.parametrize("compression", ["auto", "lossless"])
@@ -42,22 +42,34 @@ def test_a_device_that_is_asked_again_gets_no_model():
 
 @pytest.mark.parametrize("compression", ["auto", "lossless"])
 def test_a_restored_server_goes_on_as_the_first_would(compression):
-    first, second, device = (
-        ServerCodec(compression),
-        ServerCodec(compression),
-        DeviceCodec("auto"),
-    )
+    first, device = ServerCodec(compression), DeviceCodec(compression)
     for model in MODELS[:5]:
-        broadcast = first.broadcast([model])
-        fetch(broadcast, device)
-        second.restore(broadcast.step)
+        fetch(first.broadcast([model]), device)
+    second = ServerCodec(compression, first.model)
     wanted = first.broadcast(MODELS[5:6]).download(0, device.held)
     assert second.broadcast(MODELS[5:6]).download(0, device.held) == wanted
 
 
+def test_a_device_may_hold_a_later_model_than_the_server_knows():
+    server, device, other = ServerCodec("auto"), DeviceCodec("auto"), DeviceCodec("auto")
+    fetch(server.broadcast(MODELS[:1]), device)
+    known = device.held
+    fetch(server.broadcast(MODELS[1:2]), device)
+    broadcast = server.broadcast(MODELS[2:3])
+    for _ in range(2):
+        assert device.receive(broadcast.download(0, known)) == fetch(broadcast, other)[0]
+
+
+def test_a_model_for_evaluation_is_nearer_to_the_true_one():
+    server, device = ServerCodec("auto"), DeviceCodec("auto")
+    held = unpack(fetch(server.broadcast(MODELS[:1]), device)[0].payload)["w"]
+    got = unpack(fetch(server.broadcast(MODELS[1:2], is_evaluation=True), device)[0].payload)["w"]
+    assert relative_error(got, WALK[1], held) <= 0.2
+
+
 def test_a_model_that_stands_still_soon_costs_nothing():
     server, device = ServerCodec("auto"), DeviceCodec("auto")
-    received, size = [fetch(server.broadcast(MODELS[:1]), device) for _ in range(25)][-1]
+    received, size = [fetch(server.broadcast(MODELS[:1]), device) for _ in range(20)][-1]
     assert size < 150
     assert relative_error(unpack(received.payload)["w"], WALK[0]) < 1e-4
 
