@@ -1,8 +1,5 @@
 """What must be neither rounded nor scaled."""
 
-import math
-from collections import defaultdict
-
 import numpy as np
 
 from fedjoule_proto._codec.frames import block_of, blocks, can_be_base, working_type
@@ -57,28 +54,38 @@ def bases_for(layout: Layout, base: Layout) -> list[int | None]:
     ]
 
 
+@np.errstate(all="ignore")
 def model_records(reply: Layout, sent: Layout) -> set[str]:
     """The reply's records that are the sent model, trained.
 
-    Each array of reals in such a record has its like in the model, and together they are nearer
-    to the model than to zero. A gradient has the model's shapes, but fails the second test.
+    Each array of reals in such a record has its like in the model, and together they still hold
+    the model. A gradient has the model's shapes, but fails the second test.
     """
-    nearness: dict[str, float] = defaultdict(float)
+    sums: dict[str, Values] = {}
+    strange = set()
     for tensor, index in zip(reply.tensors, sent.counterparts(reply), strict=True):
-        if tensor.values.dtype.kind == "f":
-            nearness[tensor.record] += (
-                -math.inf if index is None else _nearness(tensor, sent.tensors[index])
-            )
-    return {record for record, value in nearness.items() if value >= 0}
+        if tensor.values.dtype.kind != "f":
+            continue
+        if index is None:
+            strange.add(tensor.record)
+        else:
+            sums[tensor.record] = sums.get(tensor.record, 0) + _sums(tensor, sent.tensors[index])
+    return {record for record in sums.keys() - strange if _holds_model(*sums[record].tolist())}
 
 
-def _nearness(tensor: Tensor, sent: Tensor) -> float:
-    """Half of (the squared distance from zero − the squared distance from `sent`)."""
-    if sent.values.dtype.kind != "f" or not looks_like_weights(tensor.values):
-        return 0.0
-    base, total = sent.in_order(is_fortran=tensor.is_fortran), 0.0
-    working = working_type(tensor.values.dtype)
-    for block in blocks(len(base)):
-        old, new = block_of(base, block, working), block_of(tensor.values, block, working)
-        total += float(np.einsum("i,i", new, old)) - square_sum(old) / 2
-    return total if math.isfinite(total) else 0.0
+def _sums(tensor: Tensor, sent: Tensor) -> Values:
+    """The sums of reply × model, model² and reply². Statistics may move far, so they give 0."""
+    both = model = reply = 0.0
+    if sent.values.dtype.kind == "f" and looks_like_weights(tensor.values):
+        base = sent.in_order(is_fortran=tensor.is_fortran)
+        working = working_type(tensor.values.dtype)
+        for block in blocks(len(base)):
+            old, new = block_of(base, block, working), block_of(tensor.values, block, working)
+            both += float(np.einsum("i,i", new, old))
+            model, reply = model + square_sum(old), reply + square_sum(new)
+    return np.array([both, model, reply]) if model + reply < 1e100 else np.zeros(3)
+
+
+def _holds_model(both: float, model: float, reply: float) -> bool:
+    """Whether the reply has about one model in it, or more than that and points the same way."""
+    return both >= model / 2 and (both <= 1.5 * model or both >= 0.2 * (model * reply) ** 0.5)

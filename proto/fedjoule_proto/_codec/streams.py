@@ -2,19 +2,26 @@
 
 import io
 import struct
+import sys
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
-import zstandard
 from numpy.typing import DTypeLike
 
 from fedjoule import FedjouleError
 from fedjoule_proto._codec.layout import Values
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 Piece: TypeAlias = bytes | memoryview
 
-WINDOW_BYTES = 2**17
+_WINDOW_LOG = 17
+WINDOW_BYTES = 2**_WINDOW_LOG
 _FLOAT = struct.Struct("<d")
 # From this size a piece earns a Huffman table of its own.
 _OWN_TABLE_BYTES = 1024
@@ -28,33 +35,29 @@ def damaged(detail: str) -> CodecError:
     return CodecError(f"its coded bytes are damaged ({detail})")
 
 
-def _parameters(**search: int) -> zstandard.ZstdCompressionParameters:
-    return zstandard.ZstdCompressionParameters(
-        window_log=WINDOW_BYTES.bit_length() - 1,
-        strategy=zstandard.STRATEGY_FAST,
-        format=zstandard.FORMAT_ZSTD1_MAGICLESS,
-        **search,
-    )
-
-
-_FOR_TEXT = _parameters(hash_log=14, min_match=4)
+_Parameter = zstd.CompressionParameter
+_FOR_TEXT: dict[int, int] = {
+    _Parameter.window_log: _WINDOW_LOG,
+    _Parameter.strategy: zstd.Strategy.fast,
+    _Parameter.hash_log: 13,
+    _Parameter.min_match: 4,
+}
 # Chance repeats in noise cost more than their Huffman codes, so hardly any are looked for.
-_FOR_NOISE = _parameters(hash_log=6, min_match=7)
+_FOR_NOISE = _FOR_TEXT | {_Parameter.hash_log: 6, _Parameter.min_match: 7}
+_FOR_READING: dict[int, int] = {zstd.DecompressionParameter.window_log_max: _WINDOW_LOG}
 
 
-def _dictionary(known: bytes) -> dict[str, Any]:
-    raw = zstandard.DICT_TYPE_RAWCONTENT
-    return {"dict_data": zstandard.ZstdCompressionDict(known, raw)} if known else {}
+def _dictionary(known: bytes | None) -> "tuple[zstd.ZstdDict, int] | None":
+    # Zstandard takes no shorter one.
+    return zstd.ZstdDict(known, is_raw=True).as_prefix if known and len(known) >= 8 else None
 
 
 class Writer:
     """One stream. `known` is text that the reader has too, or None for a stream of noise."""
 
     def __init__(self, known: bytes | None = None) -> None:
-        self._stream = zstandard.ZstdCompressor(
-            compression_params=_FOR_NOISE if known is None else _FOR_TEXT,
-            **_dictionary(known or b""),
-        ).compressobj()
+        options = _FOR_NOISE if known is None else _FOR_TEXT
+        self._stream = zstd.ZstdCompressor(options=options, zstd_dict=_dictionary(known))
         self._pieces: list[bytes] = []
         self._small = bytearray()
 
@@ -62,8 +65,8 @@ class Writer:
         if len(piece) < _OWN_TABLE_BYTES:
             self._small += piece
             return
-        self._pieces += self._stream.compress(self._small), self._stream.compress(piece)
-        self._pieces.append(self._stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+        self._pieces.append(self._stream.compress(self._small))
+        self._pieces.append(self._stream.compress(piece, zstd.ZstdCompressor.FLUSH_BLOCK))
         self._small = bytearray()
 
     def numbers(self, *numbers: int) -> None:
@@ -80,27 +83,34 @@ class Writer:
     def finish(self) -> list[bytes]:
         if not self._pieces and not self._small:
             return []
-        return [*self._pieces, self._stream.compress(self._small), self._stream.flush()]
+        return [*self._pieces, self._stream.compress(self._small, zstd.ZstdCompressor.FLUSH_FRAME)]
 
 
 class Reader:
     """Reads what a `Writer` wrote. It holds no more than is asked for, and one window."""
 
     def __init__(self, data: Piece, known: bytes = b"") -> None:
-        self._stream = zstandard.ZstdDecompressor(
-            max_window_size=WINDOW_BYTES,
-            format=zstandard.FORMAT_ZSTD1_MAGICLESS,
-            **_dictionary(known),
-        ).stream_reader(data)  # type: ignore[arg-type]
+        self._data, self._known = memoryview(data), known
+
+    @cached_property
+    def _stream(self) -> "zstd.ZstdDecompressor":
+        return zstd.ZstdDecompressor(_dictionary(self._known), _FOR_READING)
 
     def raw(self, size: int) -> bytes:
-        try:
-            piece = self._stream.read(size)
-        except zstandard.ZstdError as error:
-            raise damaged(str(error)) from None
-        if len(piece) != size:
-            raise damaged("a stream ends early")
-        return piece
+        stream, pieces = self._stream, []
+        while size:
+            # In slices, since it copies whatever it is given and does not use.
+            fed_bytes = WINDOW_BYTES if stream.needs_input else 0
+            fed, self._data = self._data[:fed_bytes], self._data[fed_bytes:]
+            try:
+                piece = b"" if stream.eof else stream.decompress(fed, size)
+            except zstd.ZstdError as error:
+                raise damaged(str(error)) from None
+            if not piece and not fed and (stream.eof or not self._data):
+                raise damaged("a stream ends early")
+            pieces.append(piece)
+            size -= len(piece)
+        return b"".join(pieces)
 
     def number(self, most: int) -> int:
         number = 0

@@ -128,6 +128,11 @@ def test_a_reply_is_matched_with_a_model_in_another_form(sent, record):
     assert relative_error(got, WEIGHTS + STEP, WEIGHTS) <= UPLOAD_ERROR
 
 
+@pytest.mark.parametrize("start", [0 * WEIGHTS, WEIGHTS / 1000, STEP / 3])
+def test_a_model_that_starts_near_zero_is_still_the_model(start):
+    assert upload(pack({"w": start + STEP}), pack({"w": start})).fallback is None
+
+
 def test_a_record_beside_the_model_arrives_exact():
     reply = pack({"w": WEIGHTS + STEP}, variates=array_record({"w": STEP}))
     sent = pack({"w": WEIGHTS}, variates=array_record({"w": STEP[::-1]}))
@@ -143,7 +148,8 @@ EXCLUSIONS = {
     ),
     "clipping": (pack({"w": WEIGHTS}, config={KEY_CLIPPING_NORM: 1.0}), REPLY, "clips updates"),
     "a gradient": (SENT, pack({"w": STEP}), "not the model"),
-    "a large gradient": (SENT, pack({"w": 1e4 * STEP}), "not the model"),
+    "a large gradient": (SENT, pack({"w": 1e5 * STEP}), "not the model"),
+    "a large gradient, reversed": (SENT, pack({"w": -1e5 * STEP}), "not the model"),
     "a sub-model": (SENT, pack({"w": WEIGHTS[:50]}), "not the model"),
     "other arrays": (SENT, pack({"embeddings": STEP}), "not the model"),
     "more than the model": (SENT, pack({"w": WEIGHTS + STEP, "v": STEP}), "not the model"),
