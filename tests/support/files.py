@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 import fedjoule
-from fedjoule._files.scenario import scenario_from_dict
+from fedjoule._files import scenario_from_dict
 from support.programs import REPOSITORY
 
 SCENARIO = REPOSITORY / "examples" / "paper" / "scenario.toml"

@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 
 import fedjoule
-from fedjoule._files.scenario import scenario_to_dict
+from fedjoule._files import scenario_to_dict
 from fedjoule._plans.fastest import flat_out
 from fedjoule_orchestrator._ledger.rows import (
     DeviceRoundRow,

@@ -42,8 +42,8 @@ def command(
             stdout.print(check.name, soft_wrap=True)
             if check.detail:
                 stdout.print(indent(check.detail, " " * 11), soft_wrap=True)
-        tally = ", ".join(f"{statuses.count(status)} {status}" for status in _STYLES)
+        counts = ", ".join(f"{statuses.count(status)} {status}" for status in _STYLES)
         verdict = "conforms" if conforms else "does not conform"
-        stdout.print(f"\n{policy} {verdict}: {tally}.", soft_wrap=True)
+        stdout.print(f"\n{policy} {verdict}: {counts}.", soft_wrap=True)
     if not conforms:
         raise typer.Exit(1)

@@ -16,6 +16,7 @@ from fedjoule_cli._options.connection import (
     InsecureOption,
     endpoint_of,
 )
+from fedjoule_cli._options.run import RequireMeasuredOption, RunConfigOption, TraceOption
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
 from fedjoule_cli._terminal.output import JsonOption
 
@@ -58,9 +59,7 @@ def command(
     ] = None,
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
-    run_config: Annotated[
-        list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
-    ] = None,
+    run_config: RunConfigOption = None,
     warm_up: Annotated[
         int | None, Option(min=0, help="Runs that do not count, at each start. On devices, 1.")
     ] = None,
@@ -68,9 +67,7 @@ def command(
         str | None, Option(metavar="T", help="The pause between runs. On real devices, 30 s.")
     ] = None,
     order_seed: Annotated[int, Option(min=0, help="For the order of the runs.")] = 0,
-    trace: Annotated[
-        Path | None, Option(metavar="CSV", help="Columns: round, id, gain, slowdown.")
-    ] = None,
+    trace: TraceOption = None,
     fading_db: Annotated[float, Option(help="The standard deviation of shadowing, in dB.")] = 0.0,
     correlation: Annotated[float, Option(help="Of the shadowing, from round to round.")] = 0.8,
     jitter: Annotated[float, Option(help="The relative standard deviation of the work.")] = 0.0,
@@ -78,9 +75,7 @@ def command(
         str | None, Option(metavar="T", help="In the simulator, the time between rounds.")
     ] = None,
     open_loop: Annotated[bool, Option("--open-loop", help="Keep each run's first plan.")] = False,
-    require_measured: Annotated[
-        bool, Option("--require-measured", help="Refuse devices that have no real meter.")
-    ] = False,
+    require_measured: RequireMeasuredOption = False,
     wait: Annotated[str, Option(metavar="T", help="How long a run waits for devices.")] = "120 s",
     retry: Annotated[bool, Option("--retry", help="Repeat the runs that were left out.")] = False,
     energy: Annotated[
@@ -113,9 +108,9 @@ def command(
     from fedjoule._simulation import conditions
     from fedjoule._units import seconds_of
     from fedjoule_cli._plots import require_drawable
-    from fedjoule_cli._studies.experiment import outcome, venues
-    from fedjoule_cli._studies.experiment.conduct import conduct
+    from fedjoule_cli._studies.experiment import backends, outcome
     from fedjoule_cli._studies.experiment.design import Design, World
+    from fedjoule_cli._studies.experiment.run_remaining import run_remaining
     from fedjoule_cli._studies.experiment.state import STATE_NAME, State
     from fedjoule_cli._studies.experiment.summary import Summary
 
@@ -163,27 +158,27 @@ def command(
         raise InputError(f"--cool-down: {cool_down!r} is more than a day.")
     # Drawing a round checks the world's options.
     next(conditions(job, **vars(design.world)))
-    venue: venues.Venue = venues.Simulator(design)
+    backend: backends.Backend = backends.Simulator(design)
     if app is not None:
         design = _with_app(design, app, run_config or [])
-        runner = venues.Runner(design, out, app, run_config or [], seconds_of(wait, "--wait"))
+        runner = backends.RunCommand(design, out, app, run_config or [], seconds_of(wait, "--wait"))
         if emulate:
             # Spinning BLAS threads would take the cores from the emulated devices.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-            venue = venues.EmulatedDevices(runner)
+            backend = backends.EmulatedDevices(runner)
         else:
             endpoint = endpoint_of(orchestrator or DEFAULT_ADDRESS, certs, insecure)
-            venue = venues.ConnectedDevices(runner, endpoint)
+            backend = backends.ConnectedDevices(runner, endpoint)
     stop_like_ctrl_c()
     is_resumed = (out / STATE_NAME).exists()
     if simulate or not is_resumed:
-        venue.check()
+        backend.check()
     with State(out, design) as state:
         # A finished experiment can be summarised anew with its devices switched off.
         if is_resumed and state.to_run(retry):
-            venue.check()
+            backend.check()
         try:
-            conduct(design, state, venue, baseline=baseline, retry=retry)
+            run_remaining(design, state, backend, baseline=baseline, retry=retry)
         except KeyboardInterrupt:
             done = f"{len(state.rows)} of {len(state.order)} runs"
             stderr.print(f"Interrupted after {done}. The same command goes on from there.")

@@ -15,6 +15,7 @@ from fedjoule_cli._options.connection import (
     OrchestratorOption,
     endpoint_of,
 )
+from fedjoule_cli._options.run import RequireMeasuredOption, RunConfigOption
 from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
 from fedjoule_cli._terminal.output import JsonOption
 from fedjoule_cli._views.result import StrictOption, print_outcome
@@ -27,9 +28,7 @@ def command(
     ] = None,
     orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
     policy: Annotated[str, Option(help="By default the orchestrator's.", show_default=False)] = "",
-    run_config: Annotated[
-        list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
-    ] = None,
+    run_config: RunConfigOption = None,
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
     name: Annotated[str, Option(help="A name to find the run by.", show_default=False)] = "",
@@ -51,9 +50,7 @@ def command(
             metavar="T", help="How long past its plan a round with a quorum waits for the rest."
         ),
     ] = None,
-    require_measured: Annotated[
-        bool, Option("--require-measured", help="Refuse devices that have no real meter.")
-    ] = False,
+    require_measured: RequireMeasuredOption = False,
     open_loop: Annotated[bool, Option("--open-loop", help="Keep the first plan.")] = False,
     resume: Annotated[
         bool, Option("--resume", help="Go on with the latest run, or the one that --name gives.")

@@ -2,13 +2,13 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated, cast
 
 from typer import Option
 
 import fedjoule
 from fedjoule._units import seconds_of
+from fedjoule_cli._options.run import TraceOption
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -30,9 +30,7 @@ def command(
     selector: Annotated[
         str | None, Option(help="In place of the file's: all, fedcs, oort, battery, energy-budget.")
     ] = None,
-    trace: Annotated[
-        Path | None, Option(metavar="CSV", help="Columns: round, id, gain, slowdown.")
-    ] = None,
+    trace: TraceOption = None,
     fading_db: Annotated[float, Option(help="The standard deviation of shadowing, in dB.")] = 0.0,
     correlation: Annotated[float, Option(help="Of the shadowing, from round to round.")] = 0.8,
     jitter: Annotated[float, Option(help="The relative standard deviation of the work.")] = 0.0,

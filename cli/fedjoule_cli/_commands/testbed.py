@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from fedjoule import InputError
 from fedjoule._console import stderr, stdout
+from fedjoule_cli._options.run import RunConfigOption
 from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_cli._views.result import StrictOption, print_outcome
 
@@ -49,9 +50,7 @@ def start(
         list[str] | None, Option(metavar="[ID=]T", help="Each way. Needs the kernel's netem.")
     ] = None,
     policy: Annotated[str, Option(help="See `fedjoule policies`.")] = "joint-tdma",
-    run_config: Annotated[
-        list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
-    ] = None,
+    run_config: RunConfigOption = None,
     quorum: Annotated[
         float, Option(min=0, max=1, help="The share of its devices that a round needs.")
     ] = 0.5,
@@ -84,6 +83,8 @@ def start(
     import fedjoule
     from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._extensions import POLICY_GROUP, load_plugin
+    from fedjoule_cli._starter import write_starter
+    from fedjoule_cli._starter.app.digits.data import digits_file
     from fedjoule_cli._testbed.control import scratch_folder, taking_orders
     from fedjoule_cli._testbed.namespace import require_support
     from fedjoule_cli._testbed.network import HUB_ADDRESS, Network
@@ -94,7 +95,8 @@ def start(
     with ExitStack() as stack:
         scratch = stack.enter_context(scratch_folder())
         if app is None or scenario is None:
-            app, scenario = _write_demo(scratch, devices or 3, rounds)
+            digits_file()
+            app, scenario = write_starter(scratch, devices or 3, rounds)
         job = fedjoule.load_scenario(scenario)
         if len(job.devices) > _MOST_DEVICES:
             raise InputError(
@@ -180,12 +182,3 @@ def _order(pid: int | None, ids: list[str], partitioned: bool, as_json: bool) ->
     else:
         cut = ", ".join(link["id"] for link in links if link["partitioned"])
         stdout.print(f"Partitioned: {cut}" if cut else "No device is partitioned.", soft_wrap=True)
-
-
-def _write_demo(folder: Path, devices: int, rounds: int | None) -> tuple[Path, Path]:
-    from fedjoule_cli._starter import write_starter
-    from fedjoule_cli._starter.app.digits.data import digits_file
-
-    digits_file()
-    write_starter(folder, devices, rounds)
-    return folder / "app", folder / "scenario.toml"

@@ -17,6 +17,7 @@ from fedjoule_cli._options.connection import (
     InsecureOption,
     endpoint_of,
 )
+from fedjoule_cli._options.run import RunConfigOption
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -47,9 +48,7 @@ def command(
         str,
         Option(metavar="T", help="What a round spends on broadcast, aggregation and evaluation."),
     ] = DEFAULT_OVERHEAD,
-    run_config: Annotated[
-        list[str] | None, Option(help="As Flower's: 'learning-rate=0.1 batch-size=32'.")
-    ] = None,
+    run_config: RunConfigOption = None,
     seed: Annotated[
         list[int] | None,
         Option(min=0, max=2**32 - 1, help="Repeat it: the choice holds for each.  [default: 0]"),

@@ -1,6 +1,9 @@
 """Run a user's app in a process of its own, so that nothing it keeps reaches the next run."""
 
+import os
 import subprocess
+import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,12 +29,26 @@ def child_process(command: Sequence[str], log: Path) -> Iterator["subprocess.Pop
         try:
             yield process
         finally:
-            process.terminate()
-            try:
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(_STOP_SECONDS)
-            finally:
-                process.kill()
+            stop_processes([process])
+
+
+def own_command(program: str) -> list[str]:
+    """`fedjoule` or `fedjoule-agent`, as a child that stops when this process dies."""
+    return [sys.executable, "-P", "-m", "fedjoule_cli._child", str(os.getpid()), program]
+
+
+def stop_processes(processes: Sequence["subprocess.Popen[bytes]"]) -> None:
+    """Ask them all, and kill those that take too long."""
+    give_up_at = time.monotonic() + _STOP_SECONDS
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        try:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(give_up_at - time.monotonic(), 0))
+        finally:
+            process.kill()
+            process.wait()
 
 
 def reported_error(answer: Mapping[str, Any]) -> FedjouleError:

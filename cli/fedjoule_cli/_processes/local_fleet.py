@@ -1,20 +1,17 @@
 """An orchestrator and emulated devices on this machine: the usual commands, as child processes."""
 
 import json
-import os
 import subprocess
-import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, Self
 
 from fedjoule import FedjouleError, InputError
-from fedjoule_cli._processes.fresh_process import reported_error
+from fedjoule_cli._processes.fresh_process import own_command, reported_error, stop_processes
 from fedjoule_proto._channels import Address, Endpoint
 from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
-_STOP_SECONDS = 10.0
 _LOOK_SECONDS = 0.1
 
 
@@ -70,16 +67,8 @@ class LocalFleet:
 
     def close(self) -> None:
         # Agents first, so that none of them sees the orchestrator go.
-        for group in (self._processes[1:], self._processes[:1]):
-            for process in group:
-                process.terminate()
-            give_up_at = time.monotonic() + _STOP_SECONDS
-            for process in group:
-                try:
-                    process.wait(max(give_up_at - time.monotonic(), 0))
-                except subprocess.TimeoutExpired:
-                    process.kill()
-                    process.wait()
+        stop_processes(self._processes[1:])
+        stop_processes(self._processes[:1])
         self._processes.clear()
         self._agents.clear()
 
@@ -106,17 +95,9 @@ class LocalFleet:
         stdout: int | None = None,
         prefix: Sequence[str] = (),
     ) -> "subprocess.Popen[bytes]":
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "fedjoule_cli._child",
-            str(os.getpid()),
-            program,
-        ]
         with (self._logs / f"{name}.log").open("ab") as log:
             process = subprocess.Popen(
-                [*prefix, *command, *arguments, "--insecure"],
+                [*prefix, *own_command(program), *arguments, "--insecure"],
                 stdin=subprocess.DEVNULL,
                 stdout=log if stdout is None else stdout,
                 stderr=log,

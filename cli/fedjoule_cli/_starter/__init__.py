@@ -19,8 +19,10 @@ _DEFAULT_ROUNDS = 12
 _PERIOD_SECONDS = 1.5
 
 
-def write_starter(directory: Path | str, devices: int = 3, rounds: int | None = None) -> None:
-    """Write `scenario.toml` and `app/`. If either is there already, write nothing."""
+def write_starter(
+    directory: Path | str, devices: int = 3, rounds: int | None = None
+) -> tuple[Path, Path]:
+    """Write `app/` and `scenario.toml`, and return their paths. Neither may be there already."""
     directory = Path(directory)
     scenario = _scenario_text(devices, _DEFAULT_ROUNDS if rounds is None else rounds)
     scenario_path, app_path = directory / "scenario.toml", directory / "app"
@@ -38,6 +40,7 @@ def write_starter(directory: Path | str, devices: int = 3, rounds: int | None = 
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
     scenario_path.write_text(scenario, encoding="utf-8")
+    return app_path, scenario_path
 
 
 def _scenario_text(devices: int, rounds: int) -> str:

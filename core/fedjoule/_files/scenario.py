@@ -8,7 +8,6 @@ import numpy as np
 
 from fedjoule._errors import InputError
 from fedjoule._files.device_list import read_device_list
-from fedjoule._files.scenario_writer import scenario_to_dict, write_scenario
 from fedjoule._files.text import PathLike
 from fedjoule._files.toml import read_toml
 from fedjoule._inputs.device_table import DeviceTable
@@ -21,8 +20,6 @@ from fedjoule._inputs.presets import apply_boards
 from fedjoule._inputs.settings import OPTION_TABLES, SECTION_OF, Settings
 from fedjoule._model.scenario import Scenario, scenario_from_fields
 from fedjoule._units.quantities import describe_type
-
-__all__ = ["load_scenario", "scenario_from_dict", "scenario_to_dict", "write_scenario"]
 
 _SECTIONS = {
     section: (*(name for name, home in SECTION_OF.items() if home == section), *shared)

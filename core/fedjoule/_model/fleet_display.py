@@ -24,11 +24,11 @@ def fleet_html(devices: Fleet, caption: str) -> str:
         )
         for device, hertz in zip(fleet, fastest_frequency_hertz(fleet).tolist(), strict=True)
     ]
-    body = "".join(_row(row, "td") for row in rows)
+    body = "".join(html_row("td", row) for row in rows)
     more = f"<p>and {len(devices) - len(fleet):,} more</p>" if len(devices) > len(fleet) else ""
     return (
         f"<p><strong>Scenario</strong>: {escape(caption)}</p>"
-        f"<table><thead>{_row(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>{more}"
+        f"<table><thead>{html_row('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>{more}"
     )
 
 
@@ -36,5 +36,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _row(cells: tuple[str, ...], tag: str) -> str:
-    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def html_row(tag: str, cells: tuple[str, ...]) -> str:
+    # The class keeps MathJax from typesetting an id that holds dollar signs.
+    inner = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+    return f'<tr class="tex2jax_ignore mathjax_ignore">{inner}</tr>'

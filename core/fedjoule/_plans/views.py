@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from fedjoule._model.fleet_display import html_row
 from fedjoule._types import Floats
 from fedjoule._units.quantities import format_quantity
 
@@ -13,7 +14,7 @@ _HEADINGS = ("device", "training", "power", "rate", "upload from", "upload for",
 
 def plan_html(name: str, summary: str, entries: Iterable[dict[str, Any]], joules: Floats) -> str:
     """`entries` are the first devices' JSON, and `joules` is every device's energy in a round."""
-    count, rows = len(joules), [_html_row("th", _HEADINGS)]
+    count, rows = len(joules), [html_row("th", _HEADINGS)]
     for row, entry in enumerate(entries):
         steps = (
             f"{_shown(step['seconds'], 'time')} at {_shown(step['frequency_hertz'], 'frequency')}"
@@ -28,7 +29,7 @@ def plan_html(name: str, summary: str, entries: Iterable[dict[str, Any]], joules
             _shown(entry["upload_seconds"], "time"),
             _shown(float(joules[row]), "energy"),
         )
-        rows.append(_html_row("td", cells))
+        rows.append(html_row("td", cells))
     note = "A device's energy is modelled, and above idle."
     if count > MOST_ROWS_SHOWN:
         note = f"{count - MOST_ROWS_SHOWN:,} more devices are not shown. {note}"
@@ -41,9 +42,3 @@ def plan_html(name: str, summary: str, entries: Iterable[dict[str, Any]], joules
 
 def _shown(value: float | None, kind: Any) -> str:
     return "the system's choice" if value is None else format_quantity(value, kind)
-
-
-def _html_row(tag: str, cells: tuple[str, ...]) -> str:
-    # The class keeps MathJax from typesetting an id that holds dollar signs.
-    inner = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
-    return f'<tr class="tex2jax_ignore mathjax_ignore">{inner}</tr>'

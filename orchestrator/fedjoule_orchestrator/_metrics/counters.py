@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from copy import copy
+from copy import copy, deepcopy
 from itertools import groupby, product
 from typing import get_args
 
@@ -75,8 +75,7 @@ class Counters:
         """Quick, since rows and figures are shared."""
         twin = copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, dict | Histogram):
-                setattr(twin, name, value.copy())
+            setattr(twin, name, deepcopy(value) if isinstance(value, Histogram) else copy(value))
         return twin
 
     def _add_report(self, rows: Sequence[EnergyRow]) -> None:

@@ -22,7 +22,7 @@ Samples: TypeAlias = float | Iterable[tuple[Labels, float | None]] | None
 
 
 def by(name: str, figures: Mapping[str, float | None]) -> Samples:
-    return (({name: text}, figure) for text, figure in figures.items())
+    return [({name: text}, figure) for text, figure in figures.items()]
 
 
 class Histogram:
@@ -33,11 +33,6 @@ class Histogram:
     def observe(self, value: float) -> None:
         self.counts[bisect_left(self.bounds, value)] += 1
         self.total += value
-
-    def copy(self) -> "Histogram":
-        twin = Histogram(self.bounds)
-        twin.counts, twin.total = self.counts.copy(), self.total
-        return twin
 
 
 class Exposition(Collector):

@@ -3,26 +3,27 @@
 import logging
 import math
 from pathlib import Path
-from typing import NamedTuple
 
 from fedjoule import InputError
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._metrics.counters import OUTCOMES
-from fedjoule_orchestrator._metrics.exposition import Exposition, by
+from fedjoule_orchestrator._metrics.exposition import Exposition, Samples, by
 from fedjoule_orchestrator._security.certificate_expiry import certificate_expiries
 from fedjoule_orchestrator._settings import Settings
 
 _log = logging.getLogger(__name__)
 
-
-class _LastRun(NamedTuple):
-    row: RunRow
-    joules_by_source: dict[str, float | None]
-    planned_joules: float | None
-    coverage: float | None
-    # Unix time; of an earlier run, if this one did not complete.
-    last_success_at: float | None
+_LAST_RUN_GAUGES = {
+    "run_outcome": "1 for the way in which the last run ended, and 0 for the others.",
+    "run_energy_joules": "Energy that devices reported in the last run.",
+    "run_planned_energy_joules": "Planned energy of the last run.",
+    "run_meter_coverage_ratio": "Share of metered time of the last run.",
+    "run_duration_seconds": "Duration of the last run.",
+    "run_deadline_seconds": "Deadline of the last run.",
+    "run_end_timestamp_seconds": "Unix time at the end of the last run.",
+    "success_timestamp_seconds": "Unix time at which a run last completed.",
+}
 
 
 class StoredSeries:
@@ -31,43 +32,17 @@ class StoredSeries:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._revision = -1
-        self._last_run: _LastRun | None = None
+        self._last_run: dict[str, Samples] = {}
 
     def write_last_run(self, out: Exposition, revision: int) -> None:
         if revision != self._revision:
             try:
                 self._last_run, self._revision = _read_last_run(self._settings.state_dir), revision
             except InputError as error:
-                self._last_run = None
+                self._last_run = {}
                 _log.warning("the metrics lack the last run: %s", error)
-        last = self._last_run
-        out.gauge(
-            "last_run_outcome",
-            "1 for the way in which the last run ended, and 0 for the others.",
-            by("outcome", {each: each == last.row.state for each in OUTCOMES}) if last else None,
-        )
-        out.gauge(
-            "last_run_energy_joules",
-            "Energy that devices reported in the last run.",
-            by("source", last.joules_by_source) if last else None,
-        )
-        figures = {
-            "planned_energy_joules": ("Planned energy", last.planned_joules if last else None),
-            "meter_coverage_ratio": ("Share of metered time", last.coverage if last else None),
-            "duration_seconds": ("Duration", last.row.elapsed_seconds if last else None),
-            "deadline_seconds": ("Deadline", last.row.deadline_seconds if last else None),
-            "end_timestamp_seconds": (
-                "Unix time at the end",
-                last.row.updated_at if last else None,
-            ),
-        }
-        for name, (meaning, figure) in figures.items():
-            out.gauge(f"last_run_{name}", f"{meaning} of the last run.", figure)
-        out.gauge(
-            "last_success_timestamp_seconds",
-            "Unix time at which a run last completed.",
-            last.last_success_at if last else None,
-        )
+        for name, meaning in _LAST_RUN_GAUGES.items():
+            out.gauge(f"last_{name}", meaning, self._last_run.get(name))
 
     def write_certificates(self, out: Exposition) -> None:
         expiries: dict[tuple[tuple[str, str], ...], float] = {}
@@ -82,11 +57,11 @@ class StoredSeries:
         )
 
 
-def _read_last_run(state_dir: Path) -> _LastRun | None:
+def _read_last_run(state_dir: Path) -> dict[str, Samples]:
     with read_ledger(state_dir) as ledger:
         ended = ledger.select(RunRow, "state != 'running' ORDER BY updated_at DESC LIMIT 1")
         if (row := next(ended, None)) is None:
-            return None
+            return {}
         sums = ledger.query(
             """SELECT source, sum(joules), sum(seconds), sum(seconds * coverage) FROM energy
                WHERE run_id = ? GROUP BY source""",
@@ -101,6 +76,13 @@ def _read_last_run(state_dir: Path) -> _LastRun | None:
             "SELECT max(updated_at) FROM runs WHERE state = 'completed'"
         ).fetchone()
     seconds, read_seconds = sum(each[2] for each in sums), sum(each[3] for each in sums)
-    coverage = min(read_seconds / seconds, 1.0) if seconds else None
-    joules_by_source = {source: joules for source, joules, *_ in sums}
-    return _LastRun(row, joules_by_source, planned_joules, coverage, success_at)
+    return {
+        "run_outcome": by("outcome", {each: each == row.state for each in OUTCOMES}),
+        "run_energy_joules": by("source", {source: joules for source, joules, *_ in sums}),
+        "run_planned_energy_joules": planned_joules,
+        "run_meter_coverage_ratio": min(read_seconds / seconds, 1.0) if seconds else None,
+        "run_duration_seconds": row.elapsed_seconds,
+        "run_deadline_seconds": row.deadline_seconds,
+        "run_end_timestamp_seconds": row.updated_at,
+        "success_timestamp_seconds": success_at,
+    }

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import fedjoule
+from fedjoule._files import scenario_from_dict, scenario_to_dict
 from fedjoule._files.cells import read_cells
-from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
 from fedjoule._files.trace import load_trace
 from fedjoule._inputs.keys import DEVICE, FAULTY, TRACE
 from fedjoule._units.quantities import UNITS

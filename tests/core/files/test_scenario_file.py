@@ -3,7 +3,7 @@ import codecs
 import pytest
 
 import fedjoule
-from fedjoule._files.scenario import scenario_to_dict
+from fedjoule._files import scenario_to_dict
 from support.files import DEVICES, SCENARIO, edited, refusal, saved
 from support.planning.scenarios import paper_scenario
 from support.programs import run_command, run_json

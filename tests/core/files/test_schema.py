@@ -4,7 +4,7 @@ import jsonschema
 import pytest
 
 import fedjoule
-from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict
+from fedjoule._files import scenario_from_dict, scenario_to_dict
 from fedjoule._inputs.keys import CHANNEL, DEVICE, TRAINING
 from fedjoule._units.quantities import TRAPS, UNITS, parse_quantity
 from support.files import sample_document

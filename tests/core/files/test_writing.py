@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fedjoule
-from fedjoule._files.scenario import scenario_from_dict, scenario_to_dict, write_scenario
+from fedjoule._files import scenario_from_dict, scenario_to_dict, write_scenario
 from fedjoule._files.spreadsheet import write_csv
 from fedjoule._files.text import replacing
 from fedjoule._fleet.devices import COLUMNS

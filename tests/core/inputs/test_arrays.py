@@ -6,7 +6,7 @@ import pytest
 
 import fedjoule
 from fedjoule import Scenario
-from fedjoule._files.scenario import scenario_to_dict
+from fedjoule._files import scenario_to_dict
 from support.files import SCENARIO, refusal, sample_document
 from support.planning.scenarios import random_scenario
 

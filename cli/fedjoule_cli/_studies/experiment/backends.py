@@ -2,8 +2,6 @@
 
 import csv
 import json
-import os
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,7 +13,12 @@ from fedjoule import FedjouleError, InputError, PolicyError, RunResult
 from fedjoule._extensions import _run_source, is_file_reference, load_policy
 from fedjoule._files import replacing, write_scenario
 from fedjoule._simulation import conditions
-from fedjoule_cli._processes.fresh_process import child_process, reported_error, sudden_end
+from fedjoule_cli._processes.fresh_process import (
+    child_process,
+    own_command,
+    reported_error,
+    sudden_end,
+)
 from fedjoule_cli._processes.local_fleet import LocalFleet
 from fedjoule_cli._studies.experiment.design import Cell, Design
 from fedjoule_cli._terminal.output import plugin_output_aside
@@ -31,7 +34,7 @@ _CALL_SECONDS = 60.0
 _MOST_EMULATED = 100
 
 
-class Venue(Protocol):
+class Backend(Protocol):
     def check(self) -> None:
         """Raise for a mistake that would spoil every run of a policy. Nothing is written."""
 
@@ -66,7 +69,7 @@ class Simulator:
             )
 
 
-class Runner:
+class RunCommand:
     """Each run is a `fedjoule run` of its own, with its log, result and model in `folder`."""
 
     def __init__(
@@ -93,14 +96,7 @@ class Runner:
         write_scenario(self.design.scenario, self.scenario_path, heading=heading)
 
     def run(self, cell: Cell, name: str, endpoint: Endpoint) -> RunResult:
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "fedjoule_cli._child",
-            str(os.getpid()),
-            "fedjoule",
-        ]
+        command = own_command("fedjoule")
         command += ["run", str(self.app), f"--scenario={self.scenario_path}", *self._options]
         command += [f"--policy={cell.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
         command += [f"--out={self.folder / 'models'}", f"--wait={self.wait_seconds} s", "--json"]
@@ -127,7 +123,7 @@ class Runner:
 class EmulatedDevices:
     """A new orchestrator and new agents for each run, on one ledger."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: RunCommand) -> None:
         self._runner, self._design = runner, runner.design
 
     def check(self) -> None:
@@ -168,7 +164,7 @@ class EmulatedDevices:
 
 
 class ConnectedDevices:
-    def __init__(self, runner: Runner, endpoint: Endpoint) -> None:
+    def __init__(self, runner: RunCommand, endpoint: Endpoint) -> None:
         self._runner, self._endpoint = runner, endpoint
 
     def check(self) -> None:

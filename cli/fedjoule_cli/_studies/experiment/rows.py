@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from fedjoule import FedjouleError, InfeasibleError, RunResult
@@ -40,23 +41,16 @@ class Row:
 
 
 def row_of(cell: Cell, position: int, started_at: str, outcome: RunResult | FedjouleError) -> Row:
+    row = partial(Row, policy=cell.policy, seed=cell.seed, position=position, started_at=started_at)
     if isinstance(outcome, FedjouleError):
-        return Row(
-            policy=cell.policy,
-            seed=cell.seed,
-            position=position,
-            started_at=started_at,
+        return row(
             status="infeasible" if isinstance(outcome, InfeasibleError) else "failed",
             cause=str(outcome),
             min_duration_seconds=getattr(outcome, "min_duration_seconds", None),
         )
     devices, flaw = outcome.devices, _flaw(outcome, cell.policy)
     coverages = [device.meter_coverage for device in devices if device.meter_coverage is not None]
-    return Row(
-        policy=cell.policy,
-        seed=cell.seed,
-        position=position,
-        started_at=started_at,
+    return row(
         status="flawed" if flaw else "ok",
         cause=flaw,
         energy_joules=_whole_sum(device.energy_joules for device in devices),

@@ -1,62 +1,54 @@
 """Take an experiment through its remaining runs."""
 
 import time
-from collections.abc import Callable
 from datetime import UTC, datetime
 
 from fedjoule import FedjouleError, RunResult
 from fedjoule._console import stderr
 from fedjoule._inputs import printable
 from fedjoule._notices import print_warning
+from fedjoule_cli._studies.experiment.backends import AppChangedError, Backend
 from fedjoule_cli._studies.experiment.design import Cell, Design
 from fedjoule_cli._studies.experiment.rows import Row, row_of
 from fedjoule_cli._studies.experiment.state import State
-from fedjoule_cli._studies.experiment.venues import AppChangedError, Venue
 from fedjoule_cli._terminal.tables import with_progress
 from fedjoule_runner._result_view import joules_text
 
 
-def conduct(design: Design, state: State, venue: Venue, *, baseline: str, retry: bool) -> None:
+def run_remaining(
+    design: Design, state: State, backend: Backend, *, baseline: str, retry: bool
+) -> None:
     """A run counts once it is on disk. One that is cut off starts again from its first round."""
     waiting, total = state.to_run(retry), len(state.order)
     if state.rows:
         stderr.print(f"Resuming: {total - len(waiting)} of {total} runs are done.")
     if not waiting:
         return
-    rest = _resting(design.cool_down_seconds, at_once=bool(state.rows))
     # Also on resuming, since caches have gone cold in the meantime.
     for number in range(1, design.warm_up_runs + 1):
-        rest()
+        _cool_down(design, is_warm=bool(state.rows) or number > 1)
         stderr.print(f"warm-up {number}/{design.warm_up_runs}, which does not count")
-        outcome = _attempt(venue, Cell(baseline, waiting[0][1].seed), f"warm-up-{number}")
+        outcome = _attempt(backend, Cell(baseline, waiting[0][1].seed), f"warm-up-{number}")
         if isinstance(outcome, FedjouleError):
             print_warning(f"the warm-up failed: {printable(str(outcome))}")
     for position, cell in with_progress(waiting, "Runs", len(waiting)):
-        rest()
+        _cool_down(design, is_warm=bool(state.rows or design.warm_up_runs))
         started_at = datetime.now(UTC).isoformat(timespec="seconds")
-        row = row_of(cell, position, started_at, _attempt(venue, cell, f"{position:04}"))
+        row = row_of(cell, position, started_at, _attempt(backend, cell, f"{position:04}"))
         state.add(row)
         if design.setting != "simulator":
             stderr.print(f"run {position}/{total}  {printable(_describe(row))}", soft_wrap=True)
 
 
-def _resting(seconds: float, *, at_once: bool) -> Callable[[], None]:
-    """A function to call before each run. The first call rests only if `at_once`."""
-    is_warm = at_once
-
-    def rest() -> None:
-        nonlocal is_warm
-        if is_warm and seconds:
-            stderr.print(f"cooling down for {seconds:g} s")
-            time.sleep(seconds)
-        is_warm = True
-
-    return rest
+def _cool_down(design: Design, *, is_warm: bool) -> None:
+    if is_warm and design.cool_down_seconds:
+        stderr.print(f"cooling down for {design.cool_down_seconds:g} s")
+        time.sleep(design.cool_down_seconds)
 
 
-def _attempt(venue: Venue, cell: Cell, name: str) -> RunResult | FedjouleError:
+def _attempt(backend: Backend, cell: Cell, name: str) -> RunResult | FedjouleError:
     try:
-        return venue.run(cell, name)
+        return backend.run(cell, name)
     except AppChangedError:
         raise
     except FedjouleError as error:
