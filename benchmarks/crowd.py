@@ -13,9 +13,9 @@ from pathlib import Path
 from flwr.app import MetricRecord, RecordDict
 
 import fedjoule
+from fedjoule_agent._hardware.emulated import EmulatedHardware, Emulation
 from fedjoule_agent._runtime import Agent, StreamTransport, controls_of
 from fedjoule_agent._trainers import Reply, Trainer
-from fedjoule_agent.drivers._emulated import EmulatedHardware, Emulation
 from fedjoule_cli._options.connection import endpoint_of
 from fedjoule_compat._app import decode_content, encode_content
 from fedjoule_compat._identity import identify_app

@@ -12,12 +12,12 @@ import numpy as np
 
 from fedjoule import FedjouleError, InputError
 from fedjoule._model import AppKeys
+from fedjoule_agent._hardware.emulated import EmulatedHardware
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent._hardware.profile import Point, Profile, Setting
 from fedjoule_agent._metering.phase_meter import PhaseMeter
 from fedjoule_agent._trainers import Reply, Worker
 from fedjoule_agent.drivers import _system
-from fedjoule_agent.drivers._emulated import EmulatedHardware
 from fedjoule_agent.drivers._gpu import a_child_holds_gpu
 from fedjoule_proto._wire import config_to_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task

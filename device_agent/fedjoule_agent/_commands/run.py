@@ -61,6 +61,7 @@ def command(
     from fedjoule._command_line import run_until_signalled, stop_like_ctrl_c
     from fedjoule._inputs import clean_ids
     from fedjoule_agent._hardware import Hardware, open_hardware
+    from fedjoule_agent._hardware.emulated import EmulatedHardware, load_emulation
     from fedjoule_agent._runtime import (
         Agent,
         StreamTransport,
@@ -69,7 +70,6 @@ def command(
         controls_of,
     )
     from fedjoule_agent._trainers import AppEnvironment, ModTrainer, Worker
-    from fedjoule_agent.drivers._emulated import EmulatedHardware, load_emulation
     from fedjoule_compat._identity import identify_app
     from fedjoule_proto._channels import read_endpoint
 

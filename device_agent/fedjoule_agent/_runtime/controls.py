@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from fedjoule._control import Assignment, UploadRequest
 from fedjoule._model import power_for_rate_watts
+from fedjoule_agent._hardware.emulated import EmulatedHardware
 from fedjoule_agent._hardware.hardware import Hardware
-from fedjoule_agent.drivers._emulated import EmulatedHardware
 from fedjoule_proto.v1.agent_pb2 import Grant
 
 _Result = TypeVar("_Result")
