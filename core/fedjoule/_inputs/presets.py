@@ -33,15 +33,15 @@ def apply_boards(table: DeviceTable, faults: Faults, given: Collection[str] | No
             table.columns[name] = np.where(has_board, np.nan, _take(table, name))
 
     def lacking(*names: str) -> Bools:
-        rows = is_own if table.defaults.keys() & set(names) else has_board
-        return rows & ~table.is_own(*names)
+        named = is_own if table.defaults.keys() & set(names) else has_board
+        return named & ~table.is_own(*names)
 
     # After a fault in the name any board will do, so that its keys are not reported missing too.
-    numbers = np.where(numbers > 0, numbers, 0).astype(np.intp)
+    rows = np.where(numbers > 0, numbers, 0).astype(np.intp)
     boards, takes_points = list(BOARDS.values()), lacking(POINTS, *CUBIC)
     idle_watts = np.array([board.idle_watts for board in boards])
-    _fill(table, "idle_power", lacking("idle_power"), idle_watts[numbers][lacking("idle_power")])
-    kinds = np.column_stack([numbers, np.where(speeds > 0, speeds, 0)])[takes_points]
+    _fill(table, "idle_power", lacking("idle_power"), idle_watts[rows][lacking("idle_power")])
+    kinds = np.column_stack([rows, np.where(speeds > 0, speeds, 0)])[takes_points]
     kinds, kind_of = np.unique(kinds, axis=0, return_inverse=True)
     places = [table.number_of(_points(boards[int(n)], speed)) for n, speed in kinds.tolist()]
     _fill(table, POINTS, takes_points, np.array(places)[kind_of.ravel()])
