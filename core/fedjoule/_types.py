@@ -11,9 +11,11 @@ Indices: TypeAlias = NDArray[np.intp]
 
 Access: TypeAlias = Literal["noma", "tdma", "fdma"]
 Objective: TypeAlias = Literal["above-idle", "total"]
+Compression: TypeAlias = Literal["none", "lossless", "auto"]
 Phase: TypeAlias = Literal["download", "compute", "upload", "evaluate", "idle"]
 EnergySource: TypeAlias = Literal["measured", "emulated", "modelled"]
 MeterScope: TypeAlias = Literal["wall", "board", "cpu"]
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
+COMPRESSIONS: tuple[Compression, ...] = get_args(Compression)
 ACCESS_SCHEMES: tuple[Access, ...] = get_args(Access)

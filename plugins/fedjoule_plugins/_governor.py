@@ -13,15 +13,21 @@ class Governor(Policy):
     """
 
     access = "tdma"
+    plans_transfers = True
 
     def plan(self, scenario: Scenario) -> Plan:
         frequency_hertz = highest_frequency_hertz(scenario.devices)
         seconds = scenario.work_samples / speed_at(scenario.devices, frequency_hertz)
+        ready_seconds = seconds
+        if scenario.compression or scenario.channel.plans_downloads:
+            ready_seconds = Plan.build(
+                scenario, frequency_hertz=frequency_hertz, compute_seconds=seconds
+            ).ready_seconds
         return Plan.build(
             scenario,
             frequency_hertz=frequency_hertz,
             compute_seconds=seconds,
-            order=np.argsort(seconds, kind="stable"),
+            order=np.argsort(ready_seconds, kind="stable"),
             pipelined=True,
             sets_cpu=False,
             sets_radio=False,

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from fedjoule._control.coding import CodingEstimate
 from fedjoule._control.fading import GainTrack, Outlook
 from fedjoule._control.link import LinkEstimate
 from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
+from fedjoule._types import Compression
 
 # The least weight of a new slowdown: lower averages jitter away, higher follows a drift.
 _LEAST_WEIGHT = 0.2
@@ -18,6 +21,13 @@ _SURPRISE_SPREADS = 3.0
 # One such reading may be a stall, so it raises the forecast by no more than this factor.
 _MOST_UNCONFIRMED_RISE = 1.5
 _LEAST_SPREAD = 0.03
+_WORK_AND_BYTES = (
+    "batches_per_step",
+    "coded_update_bits",
+    "least_update_bits",
+    "download_bits",
+    "coding_seconds",
+)
 
 
 @dataclass(slots=True)
@@ -28,7 +38,11 @@ class _Known:
     # The two above as they were before a surprise, until the next reading confirms it or not.
     before_surprise: tuple[float, float] | None = None
     gain: GainTrack | None = None
+    # Before coding.
     update_bits: float = math.nan
+    # None until it has delivered. Then NaN, unless its app uses `batches`.
+    batches_per_step: float | None = None
+    coding: CodingEstimate = field(default_factory=CodingEstimate)
     spent_joules: float = 0.0
     link: LinkEstimate = field(default_factory=LinkEstimate)
 
@@ -62,6 +76,9 @@ class DeviceEstimates:
         self._known: dict[str, _Known] = {}
         # Measured update sizes over the scenario's, for devices that have not yet sent one.
         self._size_ratio = 1.0
+        self._compression: Compression = "none"
+        # All run one app. So if some use `batches`, those that have not yet trained will too.
+        self._app_uses_batches = False
 
     def observe(self, record: RoundRecord) -> None:
         columns = (
@@ -69,13 +86,14 @@ class DeviceEstimates:
             record.slowdown,
             record.gain,
             record.update_bits,
+            np.where(record.plain_update_bits > 0, record.plain_update_bits, record.update_bits),
             record.granted_rate_bps,
             record.upload_seconds,
             record.energy_joules,
         )
         size_ratios = []
         for device_id, *row in zip(record.ids, *(c.tolist() for c in columns), strict=True):
-            delivered, slowdown, gain, bits, granted_bps, upload_seconds, joules = row
+            delivered, slowdown, gain, bits, plain_bits, granted_bps, upload_seconds, joules = row
             known = self._known.get(device_id) or self._known.setdefault(device_id, _Known())
             if _is_reading(gain):
                 known.gain = known.gain or GainTrack(self._first_gain.get(device_id, gain))
@@ -87,13 +105,39 @@ class DeviceEstimates:
             if _is_reading(slowdown):
                 known.see_slowdown(slowdown)
             if _is_reading(bits):
-                known.update_bits = bits
+                known.update_bits = plain_bits
                 if device_id in self._first_bits:
-                    size_ratios.append(bits / self._first_bits[device_id])
+                    size_ratios.append(plain_bits / self._first_bits[device_id])
                 if _is_reading(granted_bps) and _is_reading(upload_seconds):
                     known.link.observe(bits, granted_bps, upload_seconds)
         if size_ratios:
             self._size_ratio = float(np.median(size_ratios))
+        self._observe_work_and_bytes(record)
+
+    def _observe_work_and_bytes(self, record: RoundRecord) -> None:
+        if record.compression != self._compression:
+            self._compression = record.compression
+            for known in self._known.values():
+                known.coding = CodingEstimate()
+        is_coded = record.compression != "none"
+        columns = (
+            record.delivered,
+            record.batches_per_step,
+            record.download_bits,
+            record.update_bits,
+            record.budget_bits,
+            record.coding_seconds,
+        )
+        for device_id, *row in zip(record.ids, *(c.tolist() for c in columns), strict=True):
+            delivered, batches, download_bits, bits, budget_bits, coding_seconds = row
+            known = self._known[device_id]
+            if _is_reading(download_bits):
+                known.coding.see_download(download_bits, is_coded)
+            if delivered:
+                known.batches_per_step = batches if batches > 0 else math.nan
+                self._app_uses_batches |= batches > 0
+                if is_coded and _is_reading(bits):
+                    known.coding.see_update(bits, budget_bits, coding_seconds)
 
     def outlook(self, devices: Fleet) -> Outlook:
         """What to expect of these devices. A slowdown shows as more samples."""
@@ -109,8 +153,22 @@ class DeviceEstimates:
             link_efficiency=devices.link_efficiency * efficiency,
             max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
             energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
+            slowdown=slowdown,
+            **self._work_and_bytes(devices),
         )
         return Outlook(latest, *fading)
+
+    def _work_and_bytes(self, devices: Fleet) -> dict[str, Any]:
+        unseen = math.inf if self._app_uses_batches else math.nan
+        rows = []
+        for device_id, given in zip(devices.ids, devices.batches_per_step.tolist(), strict=True):
+            known = self._known.get(device_id, _UNSEEN)
+            batches, coding = known.batches_per_step, known.coding
+            if batches is None:
+                batches = given if given > 0 else unseen
+            sizes = coding.update_bits, coding.least_update_bits, coding.download_bits
+            rows.append((batches, *sizes, coding.coding_seconds))
+        return dict(zip(_WORK_AND_BYTES, np.array(rows).T, strict=True))
 
     def _estimate(self, device_id: str, gain: float, bits: float) -> tuple[float, ...]:
         known = self._known.get(device_id, _UNSEEN)

@@ -22,7 +22,7 @@ class GrantScheduler(ABC):
     def __init__(self, round_plan: RoundPlan, notice_seconds: float) -> None:
         self._plan = round_plan.plan
         self._assignments = round_plan.assignments
-        self._rows = {a.device.id: row for row, a in enumerate(round_plan.assignments)}
+        self._rows = {a.device.id: row for row, a in enumerate(self._assignments) if a.local_steps}
         self._notice_seconds = notice_seconds
         self._ahead_seconds = _AHEAD_NOTICES * notice_seconds
         # How late a device may be and still count as on time.
@@ -30,9 +30,14 @@ class GrantScheduler(ABC):
         self._expected = set(self._rows)
         self._waiting: dict[str, UploadRequest] = {}
         self._upload_ends: dict[str, float] = {}
-        self._free_seconds = 0.0
+        self._free_seconds = self._downloads_end_seconds = float(self._plan.download_seconds.sum())
         # When to call `due` again if nothing happens before then.
         self.next_due_seconds: float | None = None
+
+    def downloads_end(self, seconds: float) -> None:
+        """Downloads hold the link until this time, whatever the plan expected."""
+        self._downloads_end_seconds = seconds
+        self._free_seconds = max(seconds, max(self._upload_ends.values(), default=seconds))
 
     def ready(self, id: str, request: UploadRequest, now: float) -> None:
         """A device has finished training. One that asks again, having reconnected, queues anew."""
@@ -73,9 +78,9 @@ class GrantScheduler(ABC):
         return now >= seconds
 
     def _earliest_start(self, id: str, now: float) -> float:
-        assignment = self._assignments[self._rows[id]]
-        held_to = 0.0 if assignment.adapts else assignment.upload_start_seconds
-        return max(now + self._notice_seconds, held_to)
+        row = self._rows[id]
+        held_to = 0.0 if self._assignments[row].adapts else self._plan.upload_start_seconds[row]
+        return max(now + self._notice_seconds, float(held_to), self._downloads_end_seconds)
 
     def _grant(self, id: str, start_seconds: float, power_watts: float, rate_bps: float) -> Grant:
         self._upload_ends[id] = start_seconds + self._waiting.pop(id).update_bits / rate_bps
@@ -119,14 +124,18 @@ class _Slots(GrantScheduler):
         super().__init__(round_plan, notice_seconds)
         plan = self._plan
         order = np.argsort(plan.upload_start_seconds, kind="stable")
+        order = order[plan.local_steps[order] > 0]
         starts = plan.upload_start_seconds[order]
         ends = starts + plan.upload_seconds[order]
         self._order = [self._assignments[row].device.id for row in order.tolist()]
         self._ranks = {id: rank for rank, id in enumerate(self._order)}
         self._starts: list[float] = starts.tolist()
         # The plan's silence before each slot. Slots move up or back with the uploads before them.
-        self._silences: list[float] = np.maximum(starts - np.r_[0.0, ends[:-1]], 0.0).tolist()
-        training_seconds = float(plan.compute_seconds.sum(axis=1).max())
+        silences = starts - np.r_[self._free_seconds, ends[:-1]]
+        self._silences: list[float] = np.maximum(silences, 0.0).tolist()
+        # A bare round that was moved behind the downloads counts its training from their end.
+        training = plan.compute_seconds.sum(axis=1).max() + plan.coding_seconds.max()
+        training_seconds = self._free_seconds + float(training)
         self._opens_when_trained = starts[0] <= training_seconds + self._grace_seconds
         self._turn = 0
         self._queue: list[int] = []
@@ -165,7 +174,9 @@ class _Batches(GrantScheduler):
 
     def __init__(self, round_plan: RoundPlan, notice_seconds: float) -> None:
         super().__init__(round_plan, notice_seconds)
-        self._planned_start_seconds = float(self._plan.upload_start_seconds.min())
+        self._planned_start_seconds = float(
+            self._plan.upload_start_seconds[self._plan.local_steps > 0].min()
+        )
         # A second batch costs about one more upload, so that is how long a wait is worth.
         self._patience_seconds = float(self._plan.upload_seconds.max()) + self._grace_seconds
         self._cut_off_seconds = math.inf

@@ -1,10 +1,11 @@
 """What the controller tells a device, and what the device asks for in return."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from fedjoule._fleet.devices import Device
-from fedjoule._types import Access
+from fedjoule._types import Access, Compression
 
 # A setting at this share of its limit is at the limit: general solvers stop just short.
 AT_LIMIT = 1 - 1e-6
@@ -22,7 +23,8 @@ class Assignment:
     # The device as it was planned for, with the estimated gain and link. `samples` is nominal.
     device: Device
     access: Access
-    local_steps: int
+    # An int where it is whole. With 0 the device sits the round out, and is sent nothing.
+    local_steps: float
     # The plan allows for this multiple of the nominal work, `local_steps * device.samples`.
     slowdown: float
     compute: tuple[ComputeStep, ...]
@@ -42,6 +44,29 @@ class Assignment:
     # The most that this device should pay to end its training one second sooner. None where the
     # policy does not say, or holds every CPU at its top speed.
     compute_price_watts: float | None
+    # Merged into the config of the app's message.
+    config: Mapping[str, Any] = field(default_factory=dict)
+    # An app that uses `batches` stops after training for this long, with what it has done.
+    stop_seconds: float | None = None
+    # See `update_scale`. The mean is over the devices that train, weighted by their samples.
+    mean_steps: float = 1.0
+    work_correction: float = 0.0
+    compression: Compression = "none"
+    # The most that the coded update should take.
+    budget_bits: float | None = None
+    # The rate is None where downloads are not planned. Their start is on the round's clock.
+    download_rate_bps: float | None = None
+    download_start_seconds: float = 0.0
+    download_seconds: float = 0.0
+    # Above idle.
+    receive_watts: float = 0.0
+
+    def update_scale(self, steps_done: float) -> float:
+        """The factor for the difference between this device's update and the model.
+
+        It keeps the data of devices that do more from taking over. Even work gives exactly 1.
+        """
+        return float((self.mean_steps / steps_done) ** self.work_correction)
 
 
 class UploadRequest(NamedTuple):

@@ -75,10 +75,14 @@ class Pacer:
         self._hertz = self._cpu.top_hertz if self._steers else self._paces[-1][0]
         return Pace(self._hertz, None)
 
-    def slowdown(self, elapsed_seconds: float) -> float:
-        """The work that training took, over the work that the device's specs predict."""
+    def slowdown(self, elapsed_seconds: float, steps_done: float | None = None) -> float:
+        """The work that training took, over what the device's specs predict for the steps done.
+
+        By default those are the steps that were planned.
+        """
         self._advance(elapsed_seconds)
-        return self._samples_done / self._nominal_samples
+        steps = steps_done or self._assignment.local_steps
+        return self._samples_done / (steps * self._assignment.device.samples)
 
     def _advance(self, elapsed_seconds: float) -> None:
         if elapsed_seconds > self._seconds:

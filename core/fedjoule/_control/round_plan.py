@@ -1,5 +1,6 @@
 """A round's plan, and each device's part in it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,17 @@ import numpy as np
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep
 from fedjoule._fleet.devices import COLUMNS, Device, Fleet
 from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz
-from fedjoule._plans.plan import Plan
+from fedjoule._model.radio import receiving_watts
+from fedjoule._plans.plan import Plan, whole_if_so, workload
 from fedjoule._types import Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RoundPlan:
-    """The decisions for one round. `assignments` follow `plan.scenario.devices`."""
+    """The decisions for one round. `assignments` follow `plan.scenario.devices`.
+
+    They include the devices that sit out, whose `local_steps` are 0.
+    """
 
     round: int
     plan: Plan
@@ -31,37 +36,63 @@ def assign(plan: Plan, nominal_samples: Floats, *, adapts: bool) -> list[Assignm
     scenario = plan.scenario
     fleet, channel = scenario.devices, scenario.channel
     compute_price, upload_price = _prices(plan)
+    arrival = plan.download_start_seconds + plan.download_seconds
+    start = np.maximum(plan.upload_start_seconds - arrival, 0.0)
+    budget = np.full(len(fleet), np.inf) if plan.budget_bits is None else plan.budget_bits
+    columns = {
+        "slowdown": fleet.samples / nominal_samples,
+        "power_watts": np.minimum(plan.power_watts, fleet.max_power_watts),
+        "rate_bps": plan.rate_bps,
+        "bandwidth_hertz": plan.bandwidth_hertz,
+        "noise_watts": channel.noise_watts * plan.bandwidth_hertz / channel.bandwidth_hertz,
+        "upload_start_seconds": start,
+        "download_start_seconds": plan.download_start_seconds,
+        "download_seconds": plan.download_seconds,
+        "receive_watts": receiving_watts(fleet, channel),
+    }
     rows = zip(
         _devices(fleet, nominal_samples),
-        (fleet.samples / nominal_samples).tolist(),
+        plan.local_steps.tolist(),
         plan.frequency_hertz.tolist(),
         plan.compute_seconds.tolist(),
-        np.minimum(plan.power_watts, fleet.max_power_watts).tolist(),
-        plan.rate_bps.tolist(),
-        plan.bandwidth_hertz.tolist(),
-        plan.upload_start_seconds.tolist(),
+        (start - plan.coding_seconds).tolist(),
+        budget.tolist(),
+        plan.config or [{}] * len(fleet),
+        *(column.tolist() for column in columns.values()),
         strict=True,
     )
+    mean_steps, correction = _correction(plan, nominal_samples)
     return [
         Assignment(
             device=device,
             access=plan.access,
-            local_steps=scenario.local_steps,
-            slowdown=slowdown,
+            local_steps=whole_if_so(steps),
             compute=tuple(ComputeStep(f, t) for f, t in zip(hertz, seconds, strict=True) if t > 0),
-            power_watts=power,
-            rate_bps=rate,
-            bandwidth_hertz=band,
-            noise_watts=channel.noise_watts * band / channel.bandwidth_hertz,
-            upload_start_seconds=start,
             sets_cpu=plan.sets_cpu,
             sets_radio=plan.sets_radio,
             adapts=adapts,
             time_price_watts=upload_price,
             compute_price_watts=compute_price,
+            config=config,
+            stop_seconds=due if plan.stops_on_time and adapts and steps else None,
+            mean_steps=mean_steps,
+            work_correction=correction,
+            compression=plan.compression,
+            budget_bits=bits if steps and bits < math.inf else None,
+            download_rate_bps=channel.download_rate_bps if channel.plans_downloads else None,
+            **dict(zip(columns, row, strict=True)),
         )
-        for device, slowdown, hertz, seconds, power, rate, band, start in rows
+        for device, steps, hertz, seconds, due, bits, config, *row in rows
     ]
+
+
+def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
+    """The mean steps, and the power of the correction: 0 where there can be nothing to correct."""
+    rows = workload(plan).rows
+    steps = plan.local_steps[rows]
+    if steps.min() == steps.max():
+        return float(steps[0]), plan.work_correction if plan.stops_on_time else 0.0
+    return float(np.average(steps, weights=nominal_samples[rows])), plan.work_correction
 
 
 def _prices(plan: Plan) -> tuple[float | None, float | None]:
@@ -79,7 +110,7 @@ def _prices(plan: Plan) -> tuple[float | None, float | None]:
     tops = np.stack([fastest_frequency_hertz(fleet), highest_frequency_hertz(fleet)])[:, :, None]
     at_top = (np.abs(plan.frequency_hertz / tops - 1) <= 1 - AT_LIMIT).any(axis=0)
     holds_cpu = (at_top | (plan.compute_seconds == 0)).all()
-    holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts).all()
+    holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts)[workload(plan).rows].all()
     return None if holds_cpu else price, None if holds_radio else price
 
 

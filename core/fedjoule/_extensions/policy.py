@@ -14,9 +14,14 @@ class Policy(ABC):
     Subclass it, write `plan` and a docstring whose first line is the summary, and register the
     class in the entry-point group `fedjoule.policies`. Options under `[policies.<name>]` in a
     scenario file reach `__init__` as keyword arguments.
+
+    A policy need not know of downloads or compression. It is given the coded sizes as the devices'
+    `update_bits`, and a deadline without the time of downloads and coding, and its round is moved
+    to follow them. One that sets `plans_transfers` is given the scenario as it is.
     """
 
     access: ClassVar[Access | None] = None
+    plans_transfers: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, scenario: Scenario) -> Plan:

@@ -73,6 +73,11 @@ def _to_document(
         if multiple is None
         else f"{float(multiple)!r}x",
     }
+    for name, key in TRAINING.items():
+        if name not in training and (value := getattr(scenario, key.field)) is not None:
+            training[name] = spell(key, float(value))
+    if scenario.compression is not None:
+        training["compression"] = scenario.compression
     defaults: dict[str, Any] = {}
     devices: list[dict[str, Any]] = [{"id": device_id} for device_id in table.ids]
     for name in (*DEVICE, POINTS):
@@ -89,7 +94,7 @@ def _to_document(
         "channel": {
             name: spell(key, float(value))
             for name, key in CHANNEL.items()
-            if (value := getattr(scenario.channel, key.field)) is not None
+            if (value := getattr(scenario.channel, key.field)) not in (None, key.default)
         },
         **_option_tables(scenario),
         **({"defaults": defaults} if defaults else {}),

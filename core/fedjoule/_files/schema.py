@@ -21,9 +21,9 @@ from fedjoule._inputs.keys import (
     Key,
 )
 from fedjoule._inputs.limits import MAX_DEVICES, MAX_ID_CHARACTERS, MAX_OPERATING_POINTS
-from fedjoule._inputs.settings import PATH_LOSS
+from fedjoule._inputs.settings import CHOICES, NOT_REQUIRED
 from fedjoule._model.scenario import AppKeys
-from fedjoule._types import Objective
+from fedjoule._types import COMPRESSIONS, Objective
 from fedjoule._units.quantities import TRAPS, UNITS, Kind
 
 _NUMERAL = r"[-+−–]?\s?[.,]?[0-9][0-9.,'_\s]*([eE][-+−]?[0-9]+)?"
@@ -44,11 +44,12 @@ def scenario_schema() -> dict[str, Any]:
                     "enum": [VERSION, str(VERSION)],
                 },
                 "training": _table(
-                    _references([*TRAINING, *JOB_WIDE, "objective"]), required=TRAINING
+                    _references([*TRAINING, *JOB_WIDE, *CHOICES]),
+                    required=(k for k in TRAINING if k not in NOT_REQUIRED),
                 ),
                 "app": _table({k: _NAME | {"default": v} for k, v in asdict(AppKeys()).items()}),
                 "channel": _table(
-                    _references(CHANNEL), required=(k for k in CHANNEL if k not in PATH_LOSS)
+                    _references(CHANNEL), required=(k for k in CHANNEL if k not in NOT_REQUIRED)
                 ),
                 "policies": {
                     "description": "A table of options for each policy, by its name.",
@@ -102,6 +103,10 @@ def _other_definitions() -> dict[str, Any]:
             "description": "The energy that is minimised.",
             "enum": list(get_args(Objective)),
             "default": "above-idle",
+        },
+        "compression": {
+            "description": 'How models are coded. By default "none", but "auto" under balanced.',
+            "enum": list(COMPRESSIONS),
         },
         POINTS: {
             "description": f"A measured device's CPU settings, in place of {', '.join(CUBIC)}.",

@@ -71,7 +71,20 @@ class Device:
 
 
 COLUMNS = tuple(f.name for f in fields(Device) if f.name not in ("id", "operating_points"))
-_ARRAYS = (*COLUMNS, "operating_points", "distance_meters")
+# What a run learns about a device beyond its specs.
+_LEARNT = (
+    "slowdown",
+    "batches_per_step",
+    "coded_update_bits",
+    "least_update_bits",
+    "download_bits",
+    "coding_seconds",
+)
+_ARRAYS = (*COLUMNS, "operating_points", "distance_meters", *_LEARNT)
+
+
+def _unknown() -> Floats:
+    return np.array(np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,6 +94,11 @@ class Fleet:
     `operating_points` has the shape (devices, points, 3), with the fields of `OperatingPoint` on
     its last axis. Short tables are padded with NaN at the end; a cubic device's row is all NaN.
     `distance_meters` is the distance that a gain was worked out from, and otherwise NaN.
+
+    A run fills in the rest from what it has seen. `slowdown` is the factor by which it has raised
+    `samples`. `batches_per_step` is NaN unless the app wraps its loader in `fedjoule.batches`, and
+    infinite if that loader has no length. Read `coded_update_bits`, `least_update_bits`,
+    `download_bits` and `coding_seconds` through `Scenario.transfers`, which fills their gaps.
     """
 
     ids: Sequence[str]
@@ -99,7 +117,13 @@ class Fleet:
     max_rate_bps: Floats
     energy_budget_joules: Floats
     operating_points: Floats
-    distance_meters: Floats = field(default_factory=lambda: np.array(np.nan))
+    distance_meters: Floats = field(default_factory=_unknown)
+    slowdown: Floats = field(default_factory=lambda: np.array(1.0))
+    batches_per_step: Floats = field(default_factory=_unknown)
+    coded_update_bits: Floats = field(default_factory=_unknown)
+    least_update_bits: Floats = field(default_factory=_unknown)
+    download_bits: Floats = field(default_factory=_unknown)
+    coding_seconds: Floats = field(default_factory=_unknown)
 
     def __post_init__(self) -> None:
         self.__dict__.update({name: self._frozen(getattr(self, name)) for name in _ARRAYS})

@@ -141,6 +141,10 @@ TRAINING = _table(
         "Passes over a device's samples in each round.", 1, 1e9, is_whole=True),
     Key("deadline", "deadline_seconds", "time", '"166 s" or "1.5x"',
         'Time for the whole run; "1.5x" is 1.5 times the shortest TDMA run.', 1e-9, 1e24),
+    Key("target_accuracy", "target_accuracy", "fraction", '"89%"',
+        "The run ends at this accuracy; rounds is then the most that may run.", 1e-9, 1),
+    Key("coding_rate", "coding_rate_bps", "rate", '"30 MB/s"',
+        "How fast a device compresses, until a run has measured it.", 1e-3, 1e18, bare_from=1e3),
 )
 CHANNEL = _table(
     Key("bandwidth", "bandwidth_hertz", "frequency", '"2 MHz"',
@@ -151,6 +155,11 @@ CHANNEL = _table(
         "The gain at 1 m. Needed with distances.", 1e-30, 100, bare_below=10),
     Key("path_loss_exponent", "path_loss_exponent", "number", "3",
         "How fast the gain falls with distance. Needed with distances.", 0, 10),
+    Key("download_rate", "download_rate_bps", "rate", '"20 Mbit/s"',
+        "The rate at which the model goes out, to one device after another.", 1e-3, math.inf,
+        default=math.inf, bare_from=1e3),
+    Key("receive_share", "receive_share", "fraction", "0.5",
+        "A device's power while it receives, over its circuit_power.", 0, 1000, default=0.5),
 )
 TRACE = _table(
     Key("round", "round", "number", "1",
@@ -163,6 +172,8 @@ MULTIPLE = Key("deadline", "deadline_multiple", "number", '"1.5x"',
                "A multiple of the shortest TDMA run.", 1e-9, 1e12)
 # fmt: on
 
+# The keys of [training] and [channel] that may be left out, besides those of path loss.
+OPTIONAL = ("target_accuracy", "coding_rate", "download_rate", "receive_share")
 # The device keys that may also stand in [training].
 JOB_WIDE = ("flops_per_sample", "update_size")
 # A device that sets one of these follows the cubic law.

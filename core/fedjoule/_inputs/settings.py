@@ -10,18 +10,21 @@ import numpy as np
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Fleet
 from fedjoule._inputs.faults import Faults, closest, shown
-from fedjoule._inputs.keys import APP, CHANNEL, FAULTY, MULTIPLE, TRAINING
+from fedjoule._inputs.keys import APP, CHANNEL, FAULTY, MULTIPLE, OPTIONAL, TRAINING
 from fedjoule._inputs.limits import MAX_NESTING
-from fedjoule._types import Objective
+from fedjoule._types import COMPRESSIONS, Objective
 from fedjoule._units.quantities import describe_type
 
+# The keys whose value is one of a few words.
+CHOICES = {"objective": get_args(Objective), "compression": COMPRESSIONS}
 SECTION_OF = {
-    **dict.fromkeys((*TRAINING, "objective"), "training"),
+    **dict.fromkeys((*TRAINING, *CHOICES), "training"),
     **dict.fromkeys(CHANNEL, "channel"),
     **dict.fromkeys(APP, "app"),
 }
 OPTION_TABLES = ("policies", "selection")
 PATH_LOSS = ("reference_gain", "path_loss_exponent")
+NOT_REQUIRED = (*PATH_LOSS, *OPTIONAL)
 
 
 @dataclass
@@ -36,6 +39,9 @@ class Settings:
     def read(self, name: str, value: Any, place: str) -> None:
         if name == "deadline":
             self._read_deadline(value, place)
+        elif name in TRAINING and name in OPTIONAL:
+            key = TRAINING[name]
+            self.scenario[key.field] = key.read_or_report(value, place, self.faults)
         elif name in TRAINING:
             number = TRAINING[name].read_or_report(value, place, self.faults)
             self.scenario[name] = 1 if number == FAULTY else int(number)
@@ -44,8 +50,8 @@ class Settings:
             self.channel[key.field] = key.read_or_report(value, place, self.faults)
         elif name in APP:
             self.app[name] = self._read_name(value, place)
-        elif name == "objective":
-            self._read_objective(value, place)
+        elif name in CHOICES:
+            self._read_choice(name, value, place)
         elif name == "policies":
             self._read_policies(value, place)
         else:
@@ -53,7 +59,7 @@ class Settings:
 
     def require_all(self) -> None:
         for name, key in (TRAINING | CHANNEL).items():
-            if name not in PATH_LOSS and key.field not in self.scenario | self.channel:
+            if name not in NOT_REQUIRED and key.field not in self.scenario | self.channel:
                 self._report_missing(name, f"missing. Add {name} = {key.example}")
 
     def require_path_loss(self, channel: Channel, fleet: Fleet) -> None:
@@ -87,15 +93,18 @@ class Settings:
             seconds = TRAINING["deadline"].read_or_report(value, place, self.faults)
         self.scenario.update(deadline_seconds=seconds, deadline_multiple=multiple)
 
-    def _read_objective(self, value: Any, place: str) -> None:
-        known = get_args(Objective)
+    def _read_choice(self, name: str, value: Any, place: str) -> None:
+        known = CHOICES[name]
         word = "-".join(self._read_name(value, place).lower().replace("_", " ").split())
         if word in known:
-            self.scenario["objective"] = word
+            self.scenario[name] = word
         elif word:
             match = closest(word, known)
             hint = f'. Did you mean "{match}"?' if match else ""
-            self.faults.add(place, f'must be "above-idle" or "total", not {shown(value)}{hint}')
+            *others, last = (f'"{each}"' for each in known)
+            self.faults.add(
+                place, f"must be {', '.join(others)} or {last}, not {shown(value)}{hint}"
+            )
 
     def _read_policies(self, value: Any, place: str) -> None:
         self.scenario["policy_options"] = tables = self._read_options(value, place)

@@ -15,7 +15,12 @@ from fedjoule._model.feasibility import require_feasible
 from fedjoule._model.fleet_display import count
 from fedjoule._model.metering import EnergyReport
 from fedjoule._model.noma import nats_per_hertz, received_snr, shortest_upload_seconds
-from fedjoule._model.radio import link_rate_bps, power_for_rate_watts, sending_watts
+from fedjoule._model.radio import (
+    link_rate_bps,
+    power_for_rate_watts,
+    receiving_watts,
+    sending_watts,
+)
 from fedjoule._model.result import (
     DeviceEnergy,
     DeviceResult,

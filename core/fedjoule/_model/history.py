@@ -1,9 +1,15 @@
 """What happened in a round, as policies, selectors and the controller see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
-from fedjoule._types import Bools, Floats
+import numpy as np
+
+from fedjoule._types import Bools, Compression, Floats
+
+
+def _unobserved() -> Floats:
+    return np.array(np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -17,6 +23,12 @@ class RoundRecord:
     for `compute_seconds`, on `slowdown` times the work that its specs predict, to its `loss`. It
     was granted `granted_rate_bps`, and sent `update_bits` at `power_watts` and `gain` for
     `upload_seconds`. It `delivered` or not, spent `energy_joules`, and has `battery_fraction` left.
+
+    It did `local_steps`; with 0 it sat out, and did not deliver. If its app uses
+    `fedjoule.batches`, `batches_per_step` is the loader's length, or infinite for one without.
+    Under `compression` its update had `plain_update_bits` before it was coded to `budget_bits`,
+    and it spent `coding_seconds` on that and on decoding. The model came as `download_bits` in
+    `download_seconds`, which are no part of the setup where the scenario has a download rate.
     """
 
     round: int
@@ -38,3 +50,19 @@ class RoundRecord:
     energy_joules: Floats
     loss: Floats
     battery_fraction: Floats
+
+    compression: Compression = "none"
+    local_steps: Floats = field(default_factory=_unobserved)
+    batches_per_step: Floats = field(default_factory=_unobserved)
+    plain_update_bits: Floats = field(default_factory=_unobserved)
+    budget_bits: Floats = field(default_factory=_unobserved)
+    download_bits: Floats = field(default_factory=_unobserved)
+    download_seconds: Floats = field(default_factory=_unobserved)
+    coding_seconds: Floats = field(default_factory=_unobserved)
+
+    def __post_init__(self) -> None:
+        for column in fields(self):
+            if column.default_factory is _unobserved and not np.ndim(
+                v := getattr(self, column.name)
+            ):
+                object.__setattr__(self, column.name, np.full(len(self.ids), v))

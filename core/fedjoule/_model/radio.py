@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._types import Floats
 
@@ -42,3 +43,8 @@ def power_for_rate_watts(
 def sending_watts(sender: Fleet | Device, power_watts: Floats | float) -> Floats:
     """What a sender draws above idle while it radiates `power_watts`."""
     return np.asarray(power_watts / sender.amplifier_efficiency + sender.circuit_power_watts)
+
+
+def receiving_watts(receiver: Fleet | Device, channel: Channel) -> Floats:
+    """What a device draws above idle while the model arrives."""
+    return np.asarray(channel.receive_share * receiver.circuit_power_watts)

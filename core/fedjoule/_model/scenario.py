@@ -13,7 +13,13 @@ from fedjoule._model.cpu import top_speed
 from fedjoule._model.fleet_display import count, fleet_html
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.radio import link_rate_bps
-from fedjoule._types import Floats, Objective
+from fedjoule._model.transfers import (
+    USUAL_CODING_RATE_BPS,
+    Transfers,
+    learnt_transfers,
+    usual_transfers,
+)
+from fedjoule._types import Compression, Floats, Objective
 from fedjoule._units.quantities import format_quantity
 
 
@@ -34,6 +40,10 @@ class Scenario:
     `objective` is the energy to minimise: "above-idle" or "total". `app` has the app's own names
     for its settings. `policy_options` are by policy, and `selector_options` are for `selector`.
 
+    With a `target_accuracy` the run ends there, and `rounds` is the most that may run.
+    `compression` is "none", "lossless" or "auto", or None to leave it to the policy. A device is
+    taken to code at `coding_rate_bps` until a run has measured it.
+
     In a real or simulated run a policy sees what is left: the rounds to go, the time that they
     may take, each device's remaining budget, and the latest rounds in `history`, oldest first.
     """
@@ -45,6 +55,9 @@ class Scenario:
     devices: Fleet
     objective: Objective = "above-idle"
     deadline_multiple: float | None = None
+    target_accuracy: float | None = None
+    compression: Compression | None = None
+    coding_rate_bps: float | None = None
     app: AppKeys = AppKeys()
     policy_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     selector: str = "all"
@@ -108,6 +121,20 @@ class Scenario:
         )
         return read_only(devices.update_bits / rate_bps)
 
+    def transfers(self, compression: Compression) -> Transfers:
+        """What each device is expected to send and receive in a round, under `compression`.
+
+        If the run's last round used it too, the figures are those that the run has shown.
+        """
+        rate_bps = self.coding_rate_bps or USUAL_CODING_RATE_BPS
+        usual = usual_transfers(self.devices, compression, rate_bps)
+        if self.history and self.history[-1].compression == compression:
+            learnt = learnt_transfers(self.devices, usual)
+            if compression == "none":
+                return usual._replace(download_bits=learnt.download_bits)
+            return learnt
+        return usual
+
     def with_devices(self, devices: Fleet) -> "Scenario":
         """The same job on other `devices`."""
         return resolve_deadline(replace(self, devices=devices))
@@ -130,7 +157,10 @@ def summarise(scenario: Scenario) -> str:
 
 
 def shortest_tdma_run_seconds(scenario: Scenario) -> float:
+    """With plain bytes, so that a deadline such as "1.5x" is the same under any compression."""
     one_round = scenario.min_compute_seconds.max() + scenario.min_upload_seconds.sum()
+    if scenario.channel.plans_downloads:
+        one_round += scenario.devices.update_bits.sum() / scenario.channel.download_rate_bps
     return scenario.rounds * float(one_round)
 
 

@@ -18,6 +18,7 @@ _FIGURES = (
     "energy_joules",
     "compute_joules",
     "upload_joules",
+    "download_joules",
     "idle_joules",
     "objective_joules",
     "duration_seconds",

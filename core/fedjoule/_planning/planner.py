@@ -4,6 +4,8 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from fedjoule._errors import InfeasibleError, InputError, PolicyError
 from fedjoule._extensions.discovery import (
     PLUGIN_FAILURES,
@@ -12,12 +14,15 @@ from fedjoule._extensions.discovery import (
     load_policy,
     policy_name,
 )
+from fedjoule._extensions.policy import Policy
 from fedjoule._model.feasibility import require_feasible
 from fedjoule._model.scenario import Scenario, require_scenario
-from fedjoule._plans.builder import frozen_floats
+from fedjoule._planning.bare_round import after_downloads, bare_scenario
+from fedjoule._plans.app_config import copied_config
+from fedjoule._plans.builder import as_floats, frozen_floats
 from fedjoule._plans.fastest import flat_out
-from fedjoule._plans.plan import DECISIONS, Plan
-from fedjoule._plans.verify import verify
+from fedjoule._plans.plan import DECISIONS, Plan, coding_in_force
+from fedjoule._plans.verify import is_well_formed, verify
 
 _VIOLATIONS_SHOWN = 5
 
@@ -36,10 +41,7 @@ def plan(
     require_scenario(scenario)
     planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
     try:
-        shortest_seconds = _figure(planner.min_duration_seconds(scenario), "min_duration_seconds")
-        if shortest_seconds is not None:
-            require_feasible(scenario, shortest_seconds)
-        result = _adopt(planner.plan(scenario), scenario, name, shortest_seconds)
+        result = _ask(planner, scenario, name)
         _require_sound(result)
     except (InfeasibleError, InputError):
         raise
@@ -50,7 +52,29 @@ def plan(
     return result
 
 
-def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: float | None) -> Plan:
+def _ask(planner: Policy, scenario: Scenario, name: str) -> Plan:
+    shown, taken_seconds = scenario, 0.0
+    if not planner.plans_transfers:
+        shown, taken_seconds = bare_scenario(scenario, scenario.compression or "none")
+    shortest_seconds = _figure(planner.min_duration_seconds(shown), "min_duration_seconds")
+    if shortest_seconds is not None:
+        shortest_seconds += taken_seconds
+        require_feasible(scenario, shortest_seconds)
+    try:
+        proposal = planner.plan(shown)
+    except InfeasibleError as error:
+        if shown is not scenario and error.min_duration_seconds:
+            require_feasible(scenario, error.min_duration_seconds + taken_seconds)
+        raise
+    result = _adopt(proposal, scenario, shown, name, shortest_seconds)
+    if shown is scenario or not is_well_formed(result):
+        return result
+    return after_downloads(result, float(proposal.coding_seconds.max()))
+
+
+def _adopt(
+    proposal: object, scenario: Scenario, shown: Scenario, name: str, shortest_seconds: float | None
+) -> Plan:
     """Take only the decisions, and bind them to the scenario that was asked for.
 
     A policy may plan on a variant, say with a margin on the deadline. Energy and limits then still
@@ -60,11 +84,12 @@ def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: fl
         found = "None" if proposal is None else f"a {type(proposal).__name__}"
         raise PolicyError(f"it returned {found}, not a plain Plan; return Plan.build(...)")
     fields: dict[str, Any] = {}
-    if proposal.scenario is scenario:
-        for field in ("lower_bound_joules", "time_price_watts"):
-            fields[field] = _figure(getattr(proposal, field), field)
+    if proposal.scenario is shown:
+        fields["time_price_watts"] = _figure(proposal.time_price_watts, "time_price_watts")
     elif list(proposal.scenario.devices.ids) != list(scenario.devices.ids):
         raise PolicyError("its plan is for other devices than the scenario's, or in another order")
+    if proposal.scenario is scenario:
+        fields["lower_bound_joules"] = _figure(proposal.lower_bound_joules, "lower_bound_joules")
     fields |= {field: frozen_floats(getattr(proposal, field), field) for field in DECISIONS}
     return Plan(
         scenario=scenario,
@@ -74,7 +99,27 @@ def _adopt(proposal: object, scenario: Scenario, name: str, shortest_seconds: fl
         policy=name,
         min_duration_seconds=shortest_seconds,
         **fields,
+        **_learning(proposal, scenario),
     )
+
+
+def _learning(proposal: Plan, scenario: Scenario) -> dict[str, Any]:
+    """Copies of the decisions about work and bytes."""
+    fields: dict[str, Any] = {
+        "compression": coding_in_force(scenario, proposal.compression),
+        "config": copied_config(proposal.config, len(scenario.devices)),
+        "work_correction": _figure(proposal.work_correction, "work_correction"),
+        "stops_on_time": bool(proposal.stops_on_time),
+    }
+    steps = as_floats(proposal.local_steps, "local_steps")
+    # A variant's own steps are a margin, and no decision.
+    if steps.shape != (len(scenario.devices),) or (steps != proposal.scenario.local_steps).any():
+        fields["local_steps"] = frozen_floats(steps, "local_steps")
+    if proposal.budget_bits is not None:
+        fields["budget_bits"] = frozen_floats(proposal.budget_bits, "budget_bits")
+    if proposal.download_order is not None:
+        fields["download_order"] = np.array(proposal.download_order)
+    return fields
 
 
 def _figure(value: object, name: str) -> float | None:
@@ -87,12 +132,14 @@ def _figure(value: object, name: str) -> float | None:
 
 def _require_sound(result: Plan) -> None:
     if violations := verify(result, limit=_VIOLATIONS_SHOWN + 1):
-        is_well_formed = not math.isnan(violations[0].excess)
-        is_late = is_well_formed and result.duration_seconds > result.scenario.deadline_seconds
+        has_figures = not math.isnan(violations[0].excess)
+        is_late = has_figures and result.duration_seconds > result.scenario.deadline_seconds
         if is_late and result.access != "fdma":
             # A policy need not know its shortest run. It is not at fault where no plan could do;
             # under FDMA other bands might.
-            fastest = flat_out(Plan.build(result.scenario, result.access))
+            fastest = flat_out(
+                Plan.build(result.scenario, result.access, compression=result.compression)
+            )
             require_feasible(result.scenario, fastest.duration_seconds)
         lines = [violation.message for violation in violations[:_VIOLATIONS_SHOWN]]
         if len(violations) > _VIOLATIONS_SHOWN:

@@ -1,8 +1,9 @@
 """Complete the decisions that a policy's author gives into all the columns of a plan."""
 
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +20,11 @@ from fedjoule._model.cpu import (
 from fedjoule._model.noma import nats_per_hertz, shortest_upload_seconds
 from fedjoule._model.radio import link_rate_bps, power_for_rate_watts
 from fedjoule._model.scenario import Scenario
+from fedjoule._plans.workload import Workload
 from fedjoule._types import Access, Floats, Indices
+
+# The columns that have the shape (devices, 2).
+TWO_STEPS = ("frequency_hertz", "compute_seconds")
 
 
 def as_floats(values: object, name: str) -> Floats:
@@ -50,6 +55,57 @@ def per_device(scenario: Scenario, values: ArrayLike, name: str) -> Floats:
     raise PolicyError(
         f"{name} has the shape {column.shape}; give one number, or {count}: one for each device"
     )
+
+
+def complete(
+    load: Workload,
+    access: Access,
+    given: Mapping[str, ArrayLike | None],
+    order: Sequence[str] | ArrayLike | None,
+    pipelined: bool,
+) -> dict[str, Any]:
+    """The columns that `given` names, read-only. A device that sits out has zeros."""
+    if not load.is_even and not (load.local_steps > 0).any():
+        count = len(load.local_steps)
+        return {name: np.zeros((count, 2) if name in TWO_STEPS else count) for name in given}
+    job = load.job
+    frequency, compute, band, power, seconds, start = (
+        _of_trainers(load, values, name) for name, values in given.items()
+    )
+    training = complete_training(job, frequency, compute)
+    band = complete_bands(job, access, band)
+    power, seconds = complete_uploads(job, access, band, power, seconds)
+    if start is None:
+        trained = load.spread(training.seconds[:, 0] + training.seconds[:, 1])
+        ready = load.ready_seconds(trained)[load.rows]
+        start = upload_starts(access, ready, seconds, _order_of_trainers(load, order), pipelined)
+    elif order is not None or pipelined:
+        raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
+    else:
+        start = per_device(job, start, "upload_start_seconds")
+    columns = [load.spread(column) for column in (*training, band, power, seconds, start)]
+    for column in columns:
+        column.flags.writeable = False
+    return dict(zip(given, columns, strict=True))
+
+
+def _of_trainers(load: Workload, values: ArrayLike | None, name: str) -> ArrayLike | None:
+    """A decision that was given for the whole fleet, for the devices that train."""
+    if values is None or isinstance(load.rows, slice):
+        return values
+    column = as_floats(values, name)
+    if column.shape[:1] != load.local_steps.shape:
+        column = per_device(load.scenario, column, name)
+    return column[load.rows]
+
+
+def _order_of_trainers(load: Workload, order: Sequence[str] | ArrayLike | None) -> Indices | None:
+    if order is None:
+        return None
+    rows = order_rows(load.scenario, order, "order")
+    if isinstance(load.rows, slice):
+        return rows
+    return load.rows.searchsorted(rows[load.local_steps[rows] > 0])
 
 
 def complete_training(
@@ -123,11 +179,10 @@ def complete_uploads(
 
 
 def upload_starts(
-    scenario: Scenario,
     access: Access,
     trained_seconds: Floats,
     upload_seconds: Floats,
-    order: Sequence[str] | ArrayLike | None,
+    order: Indices | None,
     pipelined: bool,
 ) -> Floats:
     """The earliest starts that the access scheme allows."""
@@ -137,7 +192,7 @@ def upload_starts(
         if access == "fdma":
             return trained_seconds
         return np.full(len(trained_seconds), trained_seconds.max())
-    rows = slice(None) if order is None else _order_rows(scenario, order)
+    rows = slice(None) if order is None else order
     queue = np.empty(len(upload_seconds))
     queue[0], queue[1:] = 0.0 if pipelined else trained_seconds.max(), upload_seconds[rows][:-1]
     queue.cumsum(out=queue)
@@ -151,14 +206,14 @@ def upload_starts(
     return starts
 
 
-def _order_rows(scenario: Scenario, order: Sequence[str] | ArrayLike) -> Indices:
+def order_rows(scenario: Scenario, order: Sequence[str] | ArrayLike, name: str) -> Indices:
     ids, rows = scenario.devices.ids, np.asarray(order)
     if rows.ndim == 1 and rows.dtype.kind == "U":
         row_of = {device: row for row, device in enumerate(ids)}
         rows = np.array([row_of.get(device, -1) for device in rows.tolist()])
     if rows.dtype.kind not in "iu" or not np.array_equal(np.sort(rows, None), np.arange(len(ids))):
         raise PolicyError(
-            f"order must list each device once, by id or by row, not {reprlib.repr(order)}"
+            f"{name} must list each device once, by id or by row, not {reprlib.repr(order)}"
         )
     return rows.astype(np.intp, copy=False).ravel()
 

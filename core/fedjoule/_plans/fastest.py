@@ -11,7 +11,7 @@ from fedjoule._model.cpu import fastest_frequency_hertz, steady_schedule
 from fedjoule._model.noma import shortest_upload_seconds
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
-from fedjoule._plans.plan import Plan
+from fedjoule._plans.plan import Plan, workload
 
 Planner: TypeAlias = Callable[[Scenario], Plan]
 
@@ -42,30 +42,31 @@ def plan_or_fastest(planner: Planner, scenario: Scenario) -> Plan:
 
 
 def flat_out(like: Plan) -> Plan:
-    """Top speed and full power, with the access scheme and bands of `like`."""
-    scenario = like.scenario
-    fleet, channel = scenario.devices, scenario.channel
-    ready = scenario.min_compute_seconds
+    """Top speed and full power, with the work, bytes, access scheme and bands of `like`."""
+    load = workload(like)
+    job, rows = load.job, load.rows
+    fleet, channel, band = job.devices, job.channel, like.bandwidth_hertz[rows]
+    ready = load.ready_seconds(load.spread(job.min_compute_seconds))[rows]
     if like.access == "noma":
-        upload = np.full(len(fleet), shortest_upload_seconds(scenario))
+        upload = np.full(len(fleet), shortest_upload_seconds(job))
         start = np.full(len(fleet), ready.max())
     else:
-        noise = channel.noise_watts * like.bandwidth_hertz / channel.bandwidth_hertz
-        rate = link_rate_bps(fleet, fleet.max_power_watts, like.bandwidth_hertz, noise)
+        noise = channel.noise_watts * band / channel.bandwidth_hertz
+        rate = link_rate_bps(fleet, fleet.max_power_watts, band, noise)
         upload, start = fleet.update_bits / rate, ready.copy()
     if like.access == "tdma":
         # In the order of finishing, each as soon as it and the channel are free.
         order = np.argsort(ready, kind="stable")
         sent_before = upload[order].cumsum() - upload[order]
         start[order] = np.maximum.accumulate(ready[order] - sent_before) + sent_before
-    schedule = steady_schedule(fastest_frequency_hertz(fleet), ready)
+    schedule = steady_schedule(fastest_frequency_hertz(fleet), job.min_compute_seconds)
     return replace(
         like,
-        frequency_hertz=schedule.frequency_hertz,
-        compute_seconds=schedule.seconds,
-        power_watts=fleet.max_power_watts,
-        upload_start_seconds=start,
-        upload_seconds=upload,
+        frequency_hertz=load.spread(schedule.frequency_hertz),
+        compute_seconds=load.spread(schedule.seconds),
+        power_watts=load.spread(fleet.max_power_watts),
+        upload_start_seconds=load.spread(start),
+        upload_seconds=load.spread(upload),
         lower_bound_joules=None,
         time_price_watts=None,
     )

@@ -1,7 +1,7 @@
 """A plan: the decisions for one round, and what they cost over the whole run."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 import fedjoule._plans.builder as builder
 from fedjoule._errors import PolicyError
-from fedjoule._model.cpu import power_at
+from fedjoule._model.cpu import fastest_frequency_hertz, power_at
 from fedjoule._model.noma import decoding_shares
-from fedjoule._model.radio import sending_watts
+from fedjoule._model.radio import receiving_watts, sending_watts
 from fedjoule._model.scenario import Scenario
+from fedjoule._plans.app_config import AppConfig, copied_config
 from fedjoule._plans.views import MOST_ROWS_SHOWN, plan_html
-from fedjoule._types import ACCESS_SCHEMES, Access, Floats
+from fedjoule._plans.workload import Workload
+from fedjoule._types import ACCESS_SCHEMES, COMPRESSIONS, Access, Compression, Floats, Indices
 
 FORMAT_VERSION = 1
 # Decoding takes up to K orders of K devices.
@@ -29,6 +31,10 @@ DECISIONS = (
     "upload_seconds",
     "upload_start_seconds",
 )
+# Halfway between none and FedNova's (Wang et al., NeurIPS 2020), which slows learning more.
+USUAL_WORK_CORRECTION = 0.5
+# Stands for the scenario's own steps on every device.
+_EVEN: Floats = np.empty(0)
 
 
 class DecodingShare(NamedTuple):
@@ -50,6 +56,12 @@ class Plan:
     `upload_start_seconds` for `upload_seconds`. `access` is "tdma", "noma" or "fdma". If `sets_cpu`
     or `sets_radio` is False, the operating system keeps that control, and the plan is a forecast.
 
+    It does `local_steps` with the app's `config`, and codes its update by `compression` within
+    `budget_bits`, where None or infinity is no limit. With 0 steps it sits out, and has zeros
+    throughout. Where the scenario has a download rate, a round starts with the downloads, by the
+    rows in `download_order`, and each device trains once it has the model. `Plan.build` explains
+    `work_correction` and `stops_on_time`.
+
     No plan of this kind has an objective below `lower_bound_joules`, and one more second of
     deadline saves `time_price_watts`. `fedjoule.plan` fills in `policy` and `min_duration_seconds`.
     """
@@ -62,6 +74,13 @@ class Plan:
     bandwidth_hertz: Floats
     upload_start_seconds: Floats
     upload_seconds: Floats
+    local_steps: Floats = field(default_factory=lambda: _EVEN)
+    budget_bits: Floats | None = None
+    compression: Compression = "none"
+    config: tuple[AppConfig, ...] | None = None
+    download_order: Indices | None = None
+    work_correction: float = USUAL_WORK_CORRECTION
+    stops_on_time: bool = False
     sets_cpu: bool = True
     sets_radio: bool = True
     lower_bound_joules: float | None = None
@@ -83,6 +102,13 @@ class Plan:
         order: Sequence[str] | ArrayLike | None = None,
         pipelined: bool = False,
         upload_start_seconds: ArrayLike | None = None,
+        local_steps: ArrayLike | None = None,
+        update_bits: ArrayLike | None = None,
+        config: AppConfig | Sequence[AppConfig] | None = None,
+        compression: Compression | None = None,
+        download_order: Sequence[str] | ArrayLike | None = None,
+        work_correction: float = USUAL_WORK_CORRECTION,
+        stops_on_time: bool = False,
         sets_cpu: bool = True,
         sets_radio: bool = True,
         lower_bound_joules: float | None = None,
@@ -102,40 +128,60 @@ class Plan:
         have trained, or with `pipelined` once each has. NOMA starts when all have trained, and
         under FDMA each starts when it has. `upload_start_seconds` overrides all of these.
 
+        Work: `local_steps` replaces the scenario's, and 0 sits a device out. Only an app that uses
+        `fedjoule.batches` can do part of a step; with `stops_on_time` it also stops when its slot
+        is due. Each update's difference from the model is scaled by (mean steps / its steps) to
+        the power `work_correction`. `config` is merged into the config of the app's message.
+
+        Bytes: `update_bits` is a budget for each coded update; infinity sets none. `compression`
+        holds where the scenario names none: by default "auto" with a budget, and else "none".
+        `download_order` is like `order`; by default the longest training is served first.
+
         The rest are the parameters of `Plan`. Limits are left to `fedjoule.verify`.
         """
         if access not in ACCESS_SCHEMES:
             raise PolicyError(f"access is {access!r}, not one of {', '.join(ACCESS_SCHEMES)}")
+        steps = _even_steps(scenario)
+        if local_steps is not None:
+            steps = builder.per_device(scenario, local_steps, "local_steps")
+        budget = down_order = None
+        if update_bits is not None:
+            budget = builder.per_device(scenario, update_bits, "update_bits")
+        if download_order is not None:
+            down_order = builder.order_rows(scenario, download_order, "download_order")
+        mode = coding_in_force(scenario, compression or ("none" if budget is None else "auto"))
+        load = Workload(scenario, steps, budget, mode, down_order)
+        given = {
+            "frequency_hertz": frequency_hertz,
+            "compute_seconds": compute_seconds,
+            "bandwidth_hertz": bandwidth_hertz,
+            "power_watts": power_watts,
+            "upload_seconds": upload_seconds,
+            "upload_start_seconds": upload_start_seconds,
+        }
         # A zero or a NaN passes through quietly, for the verifier to name.
         with np.errstate(all="ignore"):
-            training = builder.complete_training(scenario, frequency_hertz, compute_seconds)
-            band = builder.complete_bands(scenario, access, bandwidth_hertz)
-            power, seconds = builder.complete_uploads(
-                scenario, access, band, power_watts, upload_seconds
-            )
-            if upload_start_seconds is None:
-                trained = training.seconds[:, 0] + training.seconds[:, 1]
-                start = builder.upload_starts(scenario, access, trained, seconds, order, pipelined)
-            elif order is not None or pipelined:
-                raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
-            else:
-                start = builder.per_device(scenario, upload_start_seconds, "upload_start_seconds")
-        for column in (*training, band, power, seconds, start):
-            column.flags.writeable = False
+            columns = builder.complete(load, access, given, order, pipelined)
         return cls(
             scenario=scenario,
             access=access,
-            frequency_hertz=training.frequency_hertz,
-            compute_seconds=training.seconds,
-            power_watts=power,
-            bandwidth_hertz=band,
-            upload_start_seconds=start,
-            upload_seconds=seconds,
+            **columns,
+            local_steps=steps,
+            budget_bits=budget,
+            compression=mode,
+            config=copied_config(config, len(steps)),
+            download_order=down_order,
+            work_correction=work_correction,
+            stops_on_time=stops_on_time,
             sets_cpu=sets_cpu,
             sets_radio=sets_radio,
             lower_bound_joules=lower_bound_joules,
             time_price_watts=time_price_watts,
         )
+
+    def __post_init__(self) -> None:
+        if self.local_steps is _EVEN:
+            object.__setattr__(self, "local_steps", _even_steps(self.scenario))
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as `fedjoule plan --json` prints it."""
@@ -152,7 +198,7 @@ class Plan:
             return f"<Plan {self.policy or self.access}: malformed, see fedjoule.verify>"
 
     def _repr_html_(self) -> str:
-        joules = self.round_compute_joules + self.round_upload_joules
+        joules = self.round_above_idle_joules
         entries = device_entries(self, MOST_ROWS_SHOWN)
         return plan_html(self.policy or self.access, _summary(self), entries, joules)
 
@@ -161,15 +207,50 @@ class Plan:
         """How a NOMA receiver shares its time among decoding orders; empty for other access."""
         if self.access != "noma":
             return ()
-        ids = self.scenario.devices.ids
+        job, senders = self._load.job, self._load.rows
         return tuple(
-            DecodingShare(float(share), tuple(ids[row] for row in rows.tolist()))
-            for share, rows in decoding_shares(self.scenario, self.power_watts, self.rate_bps)
+            DecodingShare(float(share), tuple(job.devices.ids[row] for row in rows.tolist()))
+            for share, rows in decoding_shares(
+                job, self.power_watts[senders], self.rate_bps[senders]
+            )
         )
 
     @cached_property
+    def _load(self) -> Workload:
+        return Workload(
+            self.scenario, self.local_steps, self.budget_bits, self.compression, self.download_order
+        )
+
+    @property
+    def update_bits(self) -> Floats:
+        """The size that each upload is planned for: its budget, or else its expected size."""
+        return self._load.update_bits
+
+    @cached_property
     def rate_bps(self) -> Floats:
-        return self.scenario.devices.update_bits / self.upload_seconds
+        rows = self._load.rows
+        return self._load.spread(self.update_bits[rows] / self.upload_seconds[rows])
+
+    @property
+    def download_seconds(self) -> Floats:
+        """How long each device receives. Zero where the scenario has no download rate."""
+        return self._load.download_seconds
+
+    @cached_property
+    def download_start_seconds(self) -> Floats:
+        """When the model starts on its way to each device."""
+        arrival = self._load.arrival_seconds(self.compute_seconds.sum(axis=1))
+        return np.maximum(arrival - self.download_seconds, 0.0)
+
+    @property
+    def coding_seconds(self) -> Floats:
+        """How long each device takes to decode the model and to code its update."""
+        return self._load.coding_seconds
+
+    @cached_property
+    def ready_seconds(self) -> Floats:
+        """The earliest that each device can upload: it has its update, and downloads are over."""
+        return self._load.ready_seconds(self.compute_seconds[:, 0] + self.compute_seconds[:, 1])
 
     @cached_property
     def round_seconds(self) -> float:
@@ -182,7 +263,7 @@ class Plan:
 
     @cached_property
     def round_compute_joules(self) -> Floats:
-        """Each device's energy above idle for one round's training."""
+        """Each device's energy above idle for one round's training and coding."""
         devices = self.scenario.devices
 
         def step_joules(step: int) -> Floats:
@@ -192,14 +273,33 @@ class Plan:
             joules[seconds == 0] = 0.0
             return joules
 
+        joules = step_joules(0)
         if self.compute_seconds[:, 1].any():
-            return step_joules(0) + step_joules(1)
-        return step_joules(0)
+            joules += step_joules(1)
+        if self.compression != "none":
+            joules += power_at(devices, fastest_frequency_hertz(devices)) * self.coding_seconds
+        return joules
 
     @cached_property
     def round_upload_joules(self) -> Floats:
         """Each device's energy above idle for one upload."""
         return sending_watts(self.scenario.devices, self.power_watts) * self.upload_seconds
+
+    @cached_property
+    def round_download_joules(self) -> Floats:
+        """Each device's energy above idle for one download."""
+        return receiving_watts(self.scenario.devices, self.scenario.channel) * self.download_seconds
+
+    @property
+    def round_above_idle_joules(self) -> Floats:
+        """Each device's energy above idle for all of one round."""
+        return self.round_compute_joules + self.round_upload_joules + self.round_download_joules
+
+    @property
+    def download_joules(self) -> float:
+        if not self.scenario.channel.plans_downloads:
+            return 0.0
+        return self.scenario.rounds * float(self.round_download_joules.sum())
 
     @property
     def compute_joules(self) -> float:
@@ -216,14 +316,29 @@ class Plan:
 
     @property
     def energy_joules(self) -> float:
-        return self.compute_joules + self.upload_joules + self.idle_joules
+        return self.compute_joules + self.upload_joules + self.download_joules + self.idle_joules
 
     @property
     def objective_joules(self) -> float:
         """What the scenario asks to minimise."""
         if self.scenario.objective == "total":
             return self.energy_joules
-        return self.compute_joules + self.upload_joules
+        return self.compute_joules + self.upload_joules + self.download_joules
+
+
+def workload(plan: Plan) -> Workload:
+    return plan._load
+
+
+def coding_in_force(scenario: Scenario, wish: Compression) -> Compression:
+    """The scenario's compression, or else the one that a policy wishes for."""
+    if not isinstance(wish, str) or wish not in COMPRESSIONS:
+        raise PolicyError(f"compression is {wish!r}, not one of {', '.join(COMPRESSIONS)}")
+    return scenario.compression or wish
+
+
+def _even_steps(scenario: Scenario) -> Floats:
+    return np.broadcast_to(float(scenario.local_steps), len(scenario.devices))
 
 
 def plan_totals(plan: Plan) -> dict[str, Any]:
@@ -239,7 +354,9 @@ def plan_totals(plan: Plan) -> dict[str, Any]:
         "energy_joules": plan.energy_joules,
         "compute_joules": plan.compute_joules,
         "upload_joules": plan.upload_joules,
+        "download_joules": plan.download_joules,
         "idle_joules": plan.idle_joules,
+        "compression": plan.compression,
         "objective": plan.scenario.objective,
         "objective_joules": plan.objective_joules,
         "lower_bound_joules": plan.lower_bound_joules,
@@ -263,8 +380,15 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         plan.upload_start_seconds,
         plan.upload_seconds,
     )
-    for device, frequencies, step_seconds, power, rate, band, start, seconds in zip(
-        plan.scenario.devices.ids[rows], *(column[rows].tolist() for column in columns), strict=True
+    load = plan._load
+    says_more = load.has_overheads or not load.is_even or plan.config is not None
+    for row, (device, frequencies, step_seconds, power, rate, band, start, seconds) in enumerate(
+        zip(
+            plan.scenario.devices.ids[rows],
+            *(column[rows].tolist() for column in columns),
+            strict=True,
+        ),
+        first,
     ):
         yield {
             "id": device,
@@ -278,7 +402,24 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
             "bandwidth_hertz": band,
             "upload_start_seconds": start,
             "upload_seconds": seconds,
+            **(_work_and_bytes(plan, row) if says_more else {}),
         }
+
+
+def _work_and_bytes(plan: Plan, row: int) -> dict[str, Any]:
+    return {
+        "local_steps": whole_if_so(float(plan.local_steps[row])),
+        "update_bits": float(plan.update_bits[row]),
+        "download_start_seconds": float(plan.download_start_seconds[row]),
+        "download_seconds": float(plan.download_seconds[row]),
+        "coding_seconds": float(plan.coding_seconds[row]),
+        "config": dict(plan.config[row]) if plan.config else {},
+    }
+
+
+def whole_if_so(steps: float) -> float:
+    """An int for a whole number, which is how an app and a reader of JSON expect it."""
+    return int(steps) if steps.is_integer() else steps
 
 
 def _summary(plan: Plan) -> str:

@@ -1,8 +1,9 @@
 """Check a plan against the physics and the limits of its scenario, in O(K log K) at worst."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
+from numbers import Real
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from fedjoule._errors import InputError
 from fedjoule._model.cpu import speed_at
 from fedjoule._model.noma import worst_group
 from fedjoule._model.radio import link_rate_bps
-from fedjoule._plans.plan import DECISIONS, Plan
-from fedjoule._types import ACCESS_SCHEMES, Bools, Floats
+from fedjoule._plans.app_config import config_complaint
+from fedjoule._plans.builder import TWO_STEPS
+from fedjoule._plans.plan import DECISIONS, Plan, workload
+from fedjoule._types import ACCESS_SCHEMES, COMPRESSIONS, Bools, Floats
 
 # Relative. It lets a numerical solver's last digits pass, and nothing that a device could notice.
 _TOLERANCE = 1e-7
@@ -19,6 +22,7 @@ _OVER = 1 + _TOLERANCE
 _BOUND_TOLERANCE = 1e-6
 _CLOCK_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _GROUP_NAMES_SHOWN = 4
+_MOST_STEPS = 1e9
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,35 @@ def verify(plan: Plan, *, limit: int | None = None) -> list[Violation]:
     """What is wrong with `plan`, up to `limit` violations. A sound plan gives an empty list."""
     if not isinstance(plan, Plan):
         raise InputError(f"expected a Plan, not {type(plan).__name__}")
-    # Each stage relies on those before it.
-    stages = (
-        _shapes(plan),
-        _values(plan),
-        chain(_training(plan), _radio(plan), _sharing(plan), _timing(plan)),
-        _certificate(plan),
-    )
     with np.errstate(all="ignore"):
-        for stage in stages:
+        for stage in _stages(plan):
             if violations := list(islice(stage, limit)):
                 return violations
     return []
+
+
+def is_well_formed(plan: Plan) -> bool:
+    """Whether its columns have their shapes, so that its figures can be worked out."""
+    return next(_shapes(plan), None) is None
+
+
+def _stages(plan: Plan) -> Iterator[Iterator[Violation]]:
+    """Each stage relies on those before it."""
+    yield _shapes(plan)
+    yield chain(_steps(plan), _bytes(plan), _config(plan))
+    trainers = _trainers(plan)
+    yield chain(_sitting_out(plan), _values(trainers))
+    yield chain(_training(trainers), _radio(trainers), _sharing(trainers), _timing(plan))
+    yield _certificate(plan)
+
+
+def _trainers(plan: Plan) -> Plan:
+    """The part of the devices that train, with their work and update sizes as their specs."""
+    load = workload(plan)
+    if load.job is plan.scenario:
+        return plan
+    columns = {name: getattr(plan, name)[load.rows] for name in DECISIONS}
+    return Plan(scenario=replace(load.job, history=()), access=plan.access, **columns)
 
 
 def _shapes(plan: Plan) -> Iterator[Violation]:
@@ -61,14 +82,80 @@ def _shapes(plan: Plan) -> Iterator[Violation]:
         text = f"access is {plan.access!r}, not one of {', '.join(ACCESS_SCHEMES)}"
         yield _violation(None, "access", np.nan, text)
     count = len(plan.scenario.devices)
-    for name in DECISIONS:
+    if not isinstance(plan.compression, str) or plan.compression not in COMPRESSIONS:
+        text = f"compression is {plan.compression!r}, not one of {', '.join(COMPRESSIONS)}"
+        yield _violation(None, "compression", np.nan, text)
+    if not (plan.config is None or (isinstance(plan.config, tuple) and len(plan.config) == count)):
+        yield _violation(None, "shape", np.nan, f"config is not a tuple of {count} dicts")
+    if (order := plan.download_order) is not None and not (
+        isinstance(order, np.ndarray)
+        and order.dtype.kind in "iu"
+        and order.shape == (count,)
+        and np.array_equal(np.sort(order), np.arange(count))
+    ):
+        yield _violation(None, "shape", np.nan, "download_order does not list each row once")
+    budgets = () if plan.budget_bits is None else ("budget_bits",)
+    for name in (*DECISIONS, "local_steps", *budgets):
         column = getattr(plan, name)
-        shape = (count, 2) if name in ("frequency_hertz", "compute_seconds") else (count,)
+        shape = (count, 2) if name in TWO_STEPS else (count,)
         if not (isinstance(column, np.ndarray) and column.dtype.kind in "fiu"):
             yield _violation(None, "shape", np.nan, f"{name} is not an array of numbers")
         elif column.shape != shape:
             text = f"{name} has the shape {column.shape}, not {shape}"
             yield _violation(None, "shape", np.nan, text)
+
+
+def _steps(plan: Plan) -> Iterator[Violation]:
+    if not (isinstance(plan.work_correction, Real) and 0 <= plan.work_correction <= 1):
+        text = f"work_correction is {plan.work_correction!r}, but must be from 0 to 1"
+        yield _violation(None, "work-correction", np.nan, text)
+    if workload(plan).is_even:
+        return
+    steps = plan.local_steps
+    for row in _rows(~((steps >= 0) & (steps <= _MOST_STEPS))):
+        fault = "negative" if steps[row] < 0 else "out of range"
+        text = f"its local_steps of {steps[row]:g} are {fault}; give from 0 to {_MOST_STEPS:g}"
+        yield _violation(plan.scenario.devices.ids[row], "local-steps", np.nan, text)
+    if not steps.any():
+        text = "everyone sits out: local_steps is 0 for every device, and at least one must train"
+        yield _violation(None, "local-steps", np.nan, text)
+
+
+def _bytes(plan: Plan) -> Iterator[Violation]:
+    scenario, budget = plan.scenario, plan.budget_bits
+    if scenario.compression not in (None, plan.compression):
+        text = f"it has {plan.compression!r}, but the scenario asks for {scenario.compression!r}"
+        yield _violation(None, "compression", np.nan, text)
+    if budget is None:
+        return
+    ids, sends = scenario.devices.ids, plan.local_steps > 0
+    for row in _rows(sends & ~(budget > 0)):
+        text = f"update_bits is {budget[row]:g}, but must be above zero"
+        yield _violation(ids[row], "bits", np.nan, text)
+    if plan.compression != "auto":
+        size = workload(plan).transfers.update_bits
+        for row in _rows(sends & (budget > 0) & (size > budget * _OVER)):
+            text = (
+                "its update takes {} bits, above its budget of {} by {}; "
+                'only compression = "auto" keeps to a budget'
+            )
+            yield _over(ids[row], "bits", size[row], budget[row], text)
+
+
+def _config(plan: Plan) -> Iterator[Violation]:
+    for device, table in zip(plan.scenario.devices.ids, plan.config or (), strict=False):
+        if text := config_complaint(table):
+            yield _violation(device, "config", np.nan, text)
+
+
+def _sitting_out(plan: Plan) -> Iterator[Violation]:
+    if isinstance(workload(plan).rows, slice):
+        return
+    times = np.c_[plan.compute_seconds, plan.upload_seconds, plan.upload_start_seconds]
+    is_idle = (times == 0).all(axis=1) & np.isfinite(plan.power_watts)
+    for row in _rows((plan.local_steps == 0) & ~is_idle):
+        text = "it sits out, so its times must all be zero"
+        yield _violation(plan.scenario.devices.ids[row], "local-steps", np.nan, text)
 
 
 def _values(plan: Plan) -> Iterator[Violation]:
@@ -205,10 +292,12 @@ def _overload(plan: Plan) -> Iterator[Violation]:
 def _timing(plan: Plan) -> Iterator[Violation]:
     scenario, start = plan.scenario, plan.upload_start_seconds
     ids = scenario.devices.ids
-    trained = plan.compute_seconds[:, 0] + plan.compute_seconds[:, 1]
-    for row in _rows(trained > start * _OVER):
+    ready, downloads_end = plan.ready_seconds, workload(plan).downloads_end_seconds
+    for row in _rows(ready > start * _OVER):
         text = "it trains until {} s, but uploads from {} s: {} s too early"
-        yield _over(ids[row], "order", trained[row], start[row], text)
+        if ready[row] == downloads_end:
+            text = "downloads hold the link until {} s, but it uploads from {} s: {} s too early"
+        yield _over(ids[row], "order", ready[row], start[row], text)
     if not plan.duration_seconds <= scenario.deadline_seconds * _OVER:
         last = ids[int((start + plan.upload_seconds).argmax())]
         text = "its upload ends the run at {} s, after the deadline of {} s by {} s"

@@ -63,7 +63,7 @@ class Emulation:
             self._cpu_watts = float(power_at(self._fleet, np.array([hertz]))[0])
         return hertz
 
-    def start_training(self, round: int, local_steps: int) -> None:
+    def start_training(self, round: int, local_steps: float) -> None:
         slowdown = 1.0
         if self._gain_by_round is not None and self._slowdown_by_round is not None:
             row = min(round, len(self._gain_by_round)) - 1
