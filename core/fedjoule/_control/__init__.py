@@ -2,4 +2,4 @@
 
 from fedjoule._control.controller import Controller, RoundPlan
 from fedjoule._control.orders import Assignment, ComputeStep, UploadRequest
-from fedjoule._control.pacing import Pacer, request_upload
+from fedjoule._control.pacing import Pacer, request_upload, upload_budget_bits

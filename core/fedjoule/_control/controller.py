@@ -111,7 +111,9 @@ class Controller:
         return RoundPlan(
             round=self._round,
             plan=plan,
-            assignments=assign(plan, nominal_samples, adapts=self._closed_loop),
+            assignments=assign(
+                plan, nominal_samples, adapts=self._closed_loop, reserve_seconds=reserve_seconds
+            ),
             reserve_seconds=reserve_seconds,
             slack_seconds=seconds - shortest,
             deadline_lost=self._closed_loop and is_out_of_reach,
@@ -124,6 +126,11 @@ class Controller:
         self._timing.observe(record)
         self._chosen = []
         self._selection.observe(record)
+
+    def note_accuracy(self, round: int, accuracy: float) -> None:
+        """A round's evaluation, which follows its record. Only the latest round's is kept."""
+        if self._history and self._history[-1].round == round:
+            self._history[-1] = replace(self._history[-1], accuracy=accuracy)
 
     def note_outage(self) -> None:
         """The time since the last round was lost to a fault, and is not expected again."""

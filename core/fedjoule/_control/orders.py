@@ -9,6 +9,8 @@ from fedjoule._types import Access, Compression
 
 # A setting at this share of its limit is at the limit: general solvers stop just short.
 AT_LIMIT = 1 - 1e-6
+# A few batches are mostly noise, which scaling must not blow up.
+_MOST_SCALE = 3.0
 
 
 class ComputeStep(NamedTuple):
@@ -48,8 +50,10 @@ class Assignment:
     config: Mapping[str, Any] = field(default_factory=dict)
     # An app that uses `batches` stops after training for this long, with what it has done.
     stop_seconds: float | None = None
-    # See `update_scale`. The mean is over the devices that train, weighted by their samples.
-    mean_steps: float = 1.0
+    # A coded update is cut to the size that can be sent by this time.
+    upload_due_seconds: float | None = None
+    # See `update_scale`.
+    reference_steps: float = 1.0
     work_correction: float = 0.0
     compression: Compression = "none"
     # The most that the coded update should take.
@@ -66,7 +70,7 @@ class Assignment:
 
         It keeps the data of devices that do more from taking over. Even work gives exactly 1.
         """
-        return float((self.mean_steps / steps_done) ** self.work_correction)
+        return float(min((self.reference_steps / steps_done) ** self.work_correction, _MOST_SCALE))
 
 
 class UploadRequest(NamedTuple):

@@ -190,6 +190,27 @@ def _hull(points: tuple[OperatingPoint, ...], idle_watts: float) -> list[list[fl
     return [column[0, 1:].tolist() for column in lower_hull(Fleet.from_devices([device]))]
 
 
+def upload_budget_bits(
+    assignment: Assignment, gain: float | None, elapsed_seconds: float
+) -> float | None:
+    """The most bits to code an update to, at the gain that the device now sees. None: no limit.
+
+    `elapsed_seconds` count from the arrival of the model.
+    """
+    if (due_seconds := assignment.upload_due_seconds) is None:
+        return assignment.budget_bits
+    device, start_seconds = assignment.device, assignment.upload_start_seconds
+    if gain is None or not 0 < gain < math.inf:
+        gain = device.gain
+    nats = math.log1p(device.max_power_watts * gain / assignment.noise_watts)
+    bps = min(device.link_efficiency * assignment.bandwidth_hertz / LN2 * nats, device.max_rate_bps)
+    # A device that is late keeps half of its time: the fault is not its link's.
+    seconds = due_seconds - min(
+        max(elapsed_seconds, start_seconds), (start_seconds + due_seconds) / 2
+    )
+    return max(min(bps * seconds, assignment.budget_bits or math.inf), 1.0)
+
+
 def request_upload(assignment: Assignment, update_bits: float, gain: float | None) -> UploadRequest:
     """The power and rate for an update of this size, at the gain that the device now sees."""
     device = assignment.device

@@ -31,7 +31,9 @@ class RoundPlan:
     deadline_lost: bool
 
 
-def assign(plan: Plan, nominal_samples: Floats, *, adapts: bool) -> list[Assignment]:
+def assign(
+    plan: Plan, nominal_samples: Floats, *, adapts: bool, reserve_seconds: float = 0.0
+) -> list[Assignment]:
     """Split a plan by device. The plan's own `samples` allow for each device's slowdown."""
     scenario = plan.scenario
     fleet, channel = scenario.devices, scenario.channel
@@ -39,6 +41,10 @@ def assign(plan: Plan, nominal_samples: Floats, *, adapts: bool) -> list[Assignm
     arrival = plan.download_start_seconds + plan.download_seconds
     start = np.maximum(plan.upload_start_seconds - arrival, 0.0)
     budget = np.full(len(fleet), np.inf) if plan.budget_bits is None else plan.budget_bits
+    keeps_time = plan.stops_on_time and adapts
+    # Later rounds can make up for this one, so it may take the spare time of a few.
+    spare_seconds = (scenario.period_seconds - plan.round_seconds) * min(scenario.rounds, 4)
+    spare_seconds = max(spare_seconds + reserve_seconds, 0.0) / len(fleet)
     columns = {
         "slowdown": fleet.samples / nominal_samples,
         "power_watts": np.minimum(plan.power_watts, fleet.max_power_watts),
@@ -56,12 +62,13 @@ def assign(plan: Plan, nominal_samples: Floats, *, adapts: bool) -> list[Assignm
         plan.frequency_hertz.tolist(),
         plan.compute_seconds.tolist(),
         (start - plan.coding_seconds).tolist(),
+        (start + plan.upload_seconds + spare_seconds).tolist(),
         budget.tolist(),
         plan.config or [{}] * len(fleet),
         *(column.tolist() for column in columns.values()),
         strict=True,
     )
-    mean_steps, correction = _correction(plan, nominal_samples)
+    reference_steps, correction = _correction(plan, nominal_samples)
     return [
         Assignment(
             device=device,
@@ -74,25 +81,32 @@ def assign(plan: Plan, nominal_samples: Floats, *, adapts: bool) -> list[Assignm
             time_price_watts=upload_price,
             compute_price_watts=compute_price,
             config=config,
-            stop_seconds=due if plan.stops_on_time and adapts and steps else None,
-            mean_steps=mean_steps,
+            stop_seconds=stop if keeps_time and steps else None,
+            upload_due_seconds=due if keeps_time and plan.compression == "auto" else None,
+            reference_steps=reference_steps,
             work_correction=correction,
             compression=plan.compression,
             budget_bits=bits if steps and bits < math.inf else None,
             download_rate_bps=channel.download_rate_bps if channel.plans_downloads else None,
             **dict(zip(columns, row, strict=True)),
         )
-        for device, steps, hertz, seconds, due, bits, config, *row in rows
+        for device, steps, hertz, seconds, stop, due, bits, config, *row in rows
     ]
 
 
 def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
-    """The mean steps, and the power of the correction: 0 where there can be nothing to correct."""
+    """The steps that updates are scaled towards, and the power: 0 with nothing to correct.
+
+    They are the steps that a quarter of the samples reach. The mean would throw away part of what
+    fast devices do, and the most would let one of them scale up all the others.
+    """
     rows = workload(plan).rows
     steps = plan.local_steps[rows]
     if steps.min() == steps.max():
         return float(steps[0]), plan.work_correction if plan.stops_on_time else 0.0
-    return float(np.average(steps, weights=nominal_samples[rows])), plan.work_correction
+    order = np.argsort(-steps, kind="stable")
+    samples = nominal_samples[rows][order].cumsum()
+    return float(steps[order[samples.searchsorted(samples[-1] / 4)]]), plan.work_correction
 
 
 def _prices(plan: Plan) -> tuple[float | None, float | None]:

@@ -17,7 +17,8 @@ class RoundRecord:
     """The finished `round`, which `policy` planned to take `planned_seconds`.
 
     It took `duration_seconds` from `start_seconds` on the run's clock until its last update came.
-    Of those, `setup_seconds` went on planning and on sending out the model.
+    Of those, `setup_seconds` went on planning and on sending out the model. Its `accuracy` is
+    known once the model has been evaluated, so a policy sees it in the history.
 
     The rest are columns that follow `ids`, with NaN for what was not observed. A device trained
     for `compute_seconds`, on `slowdown` times the work that its specs predict, to its `loss`. It
@@ -51,6 +52,7 @@ class RoundRecord:
     loss: Floats
     battery_fraction: Floats
 
+    accuracy: float | None = None
     compression: Compression = "none"
     local_steps: Floats = field(default_factory=_unobserved)
     batches_per_step: Floats = field(default_factory=_unobserved)

@@ -129,9 +129,10 @@ class Plan:
         under FDMA each starts when it has. `upload_start_seconds` overrides all of these.
 
         Work: `local_steps` replaces the scenario's, and 0 sits a device out. Only an app that uses
-        `fedjoule.batches` can do part of a step; with `stops_on_time` it also stops when its slot
-        is due. Each update's difference from the model is scaled by (mean steps / its steps) to
-        the power `work_correction`. `config` is merged into the config of the app's message.
+        `fedjoule.batches` can do part of a step; with `stops_on_time` it stops when its slot is
+        due, and a device in a fade sends fewer bits. Each update's difference from the model is
+        scaled by (reference / its steps) to the power `work_correction`, where the reference is the
+        steps that a quarter of the samples reach. `config` is merged into the app's message.
 
         Bytes: `update_bits` is a budget for each coded update; infinity sets none. `compression`
         holds where the scenario names none: by default "auto" with a budget, and else "none".

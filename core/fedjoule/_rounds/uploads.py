@@ -58,18 +58,23 @@ class Uploads:
 class GrantedUploads(Uploads):
     """Each upload waits for a grant under the round's plan.
 
-    The round's clock starts when all models have arrived, or when a device is ready first.
+    The round's clock starts when all models have arrived, or when a device is ready first. Where
+    downloads are planned it starts with them, and uploads wait until the last model has arrived.
     """
 
     def __init__(self, round_plan: RoundPlan, notice_seconds: float = NOTICE_SECONDS) -> None:
         self._round_seconds = round_plan.plan.round_seconds
-        self._planned_bps = {a.device.id: a.rate_bps for a in round_plan.assignments}
+        self._planned_bps = {
+            a.device.id: a.rate_bps for a in round_plan.assignments if a.local_steps
+        }
         self._scheduler = grant_scheduler(round_plan, notice_seconds=notice_seconds)
         self._longest_slot_seconds = max(
             _LONGEST_SLOT_IN_ROUNDS * self._round_seconds, _LEAST_PATIENCE_SECONDS
         )
         self._downloading = set(self._planned_bps)
-        self._is_ticking = False
+        self._is_ticking = self._link_is_held = round_plan.plan.scenario.channel.plans_downloads
+        self._download_seconds = float(round_plan.plan.download_seconds.sum())
+        self._late_seconds = 0.0
         self._requests: dict[str, UploadRequest] = {}
         self._grants: dict[str, SendGrant] = {}
 
@@ -82,7 +87,8 @@ class GrantedUploads(Uploads):
                 self._downloading.discard(id)
                 if not self._is_ticking:
                     self.zero_at, self._is_ticking = now, not self._downloading
-                return []
+                if not self._link_is_held:
+                    return []
             case Ready(id, request):
                 self._is_ticking = True
                 least_bps = request.update_bits / self._longest_slot_seconds
@@ -95,7 +101,7 @@ class GrantedUploads(Uploads):
         return self._due_grants(now)
 
     def due_at(self, id: str) -> float:
-        planned_at = self.zero_at + self._round_seconds
+        planned_at = self.zero_at + self._round_seconds + self._late_seconds
         if grant := self._grants.get(id):
             return max(planned_at, grant.start_at + self._requests[id].update_bits / grant.rate_bps)
         # A device that waits for the channel is not the one that is late.
@@ -116,6 +122,15 @@ class GrantedUploads(Uploads):
 
     def _due_grants(self, now: float) -> list[SendGrant]:
         seconds, scheduler = now - self.zero_at, self._scheduler
+        if self._link_is_held:
+            # A download that is overdue by a whole slot has stalled, and holds the link no longer.
+            self.wake_at = self.zero_at + self._round_seconds + self._longest_slot_seconds
+            if self._downloading and now < self.wake_at:
+                return []
+            self._link_is_held, self.wake_at = False, math.inf
+            scheduler.downloads_end(seconds)
+            # A first model is far larger than the differences that a plan counts on.
+            self._late_seconds = max(seconds - self._download_seconds, 0.0)
         if now >= self.wake_at:
             # Rounding between the two clocks must not leave the scheduler just short of its time.
             seconds = max(seconds, scheduler.next_due_seconds or 0.0)
