@@ -7,13 +7,18 @@ BIN := .venv/bin
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo $(ARGS)
 
-# Paced tests run against the wall clock, so they get the machine to themselves.
+# The tests start hundreds of processes, and each would otherwise compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
+# Paced tests run against the wall clock and mostly wait, so they get a core each.
+PACED_JOBS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 0)
+SIDE_BY_SIDE := --dist loadfile --no-loadscope-reorder --numprocesses
+
 test: .venv/dev.installed
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	$(BIN)/pytest -m 'not paced' --numprocesses 3 --dist loadfile
-	$(BIN)/pytest -m paced
+	$(BIN)/pytest -m 'not paced' $(SIDE_BY_SIDE) 3
+	$(BIN)/pytest -m paced $(SIDE_BY_SIDE) $(PACED_JOBS)
 endif
 
 # MORE names further packages for the tests, such as torch.
