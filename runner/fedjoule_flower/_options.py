@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedjoule import InputError, Scenario, load_scenario
+from fedjoule._model import with_option
 from fedjoule._units import seconds_of
 from fedjoule_proto._channels import Address, Endpoint, read_endpoint
 from fedjoule_runner._training import RunOptions
@@ -20,9 +21,10 @@ _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {
     **dict.fromkeys(("insecure", "start_with_present", "require_measured", "open_loop"), _FLAG),
     **dict.fromkeys(("wait", "patience"), _TIME),
     "seed": ("a whole number from 0", (int,)),
+    "target": ('an accuracy such as "89%"', (str, int, float)),
     "quorum": ("a share from 0 to 1", (int, float)),
 }
-_OPTIONAL = ("certs", "out", "patience")
+_OPTIONAL = ("certs", "out", "patience", "target")
 _MOST = {"seed": 2**63 - 1, "quorum": 1}
 
 
@@ -55,7 +57,9 @@ def read_options(given: Mapping[str, Any], run_config: Mapping[str, Any], app_di
         **{key: values[key] for key in (*as_they_are, "open_loop")},
     )
     endpoint = read_endpoint(values["orchestrator"], certs, values["insecure"])
-    return Setup(load_scenario(scenario), endpoint, options, out)
+    target = None if values["target"] == "" else values["target"]
+    job = with_option(load_scenario(scenario), "target_accuracy", target, "steer: target")
+    return Setup(job, endpoint, options, out)
 
 
 def _merged(given: Mapping[str, Any], run_config: Mapping[str, Any]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
 
         with GrpcSession(endpoint, request, on_event) as session:
             observer = play(app, session, partial(SuperLinkGrid, grid, relay), context)
-            result = session.finish()
+            result = session.finish(observer.reached_target)
     result = replace(result, warnings=result.warnings + observer.warnings())
     try:
         if out is not None:

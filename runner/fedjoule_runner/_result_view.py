@@ -40,7 +40,8 @@ def _summary(result: RunResult) -> Table:
     table.add_column(overflow="fold")
     table.add_row("Run", f"{result.run_id}, {_rounds_text(result)}")
     if result.accuracy is not None:
-        table.add_row("Accuracy", accuracy_text(result.accuracy))
+        reached = ": the target is reached" * (result.ended == "target")
+        table.add_row("Accuracy", accuracy_text(result.accuracy) + reached)
     verdict = "met" if result.met_deadline else "missed"
     table.add_row(
         "Time", f"{result.duration_seconds:.2f} s of {result.deadline_seconds:.2f} s: {verdict}"

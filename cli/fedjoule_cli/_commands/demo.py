@@ -10,6 +10,7 @@ from typing import Annotated
 from typer import Option
 
 from fedjoule._console import stderr
+from fedjoule_cli._options.scenario import TargetOption, read_scenario
 from fedjoule_cli._terminal.output import JsonOption
 from fedjoule_cli._views.result import StrictOption, print_outcome
 
@@ -22,6 +23,7 @@ def command(
     policy: Annotated[str, Option(help="See `fedjoule policies`.")] = "joint-tdma",
     devices: Annotated[int, Option(min=1, max=_MOST_DEVICES, help="How many to emulate.")] = 3,
     rounds: Annotated[int, Option(min=1, help="The deadline allows 1.5 s for each.")] = 12,
+    target: TargetOption = None,
     metrics: Annotated[
         str, Option(metavar="HOST:PORT", help="For /metrics and the page. Port 0 picks one.")
     ] = "127.0.0.1:0",
@@ -44,7 +46,6 @@ def command(
     """
     # Spinning BLAS threads would take the cores from the emulated devices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    import fedjoule
     from fedjoule._command_line import stop_like_ctrl_c
     from fedjoule._extensions import POLICY_GROUP, load_plugin
     from fedjoule_cli._processes.local_fleet import LocalFleet
@@ -58,7 +59,7 @@ def command(
         folder = out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fedjoule-")))
         project = _free_folder(folder)
         write_starter(project, devices, rounds)
-        scenario = fedjoule.load_scenario(project / "scenario.toml")
+        scenario = read_scenario(project / "scenario.toml", None, None, target)
         fleet = stack.enter_context(LocalFleet(folder, metrics))
         for device_id in scenario.devices.ids:
             fleet.start_agent(device_id, project / "app", project / "scenario.toml")

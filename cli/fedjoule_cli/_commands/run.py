@@ -16,7 +16,12 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.run import RequireMeasuredOption, RunConfigOption
-from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._options.scenario import (
+    DeadlineOption,
+    DevicesOption,
+    TargetOption,
+    read_scenario,
+)
 from fedjoule_cli._terminal.output import JsonOption
 from fedjoule_cli._views.result import StrictOption, print_outcome
 
@@ -31,6 +36,7 @@ def command(
     run_config: RunConfigOption = None,
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
+    target: TargetOption = None,
     name: Annotated[str, Option(help="A name to find the run by.", show_default=False)] = "",
     seed: Annotated[
         int,
@@ -69,6 +75,7 @@ def command(
     Examples:
       fedjoule run app --scenario scenario.toml --insecure
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
+      fedjoule run app --scenario scenario.toml --target 89% --insecure
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
     from fedjoule._command_line import stop_like_ctrl_c
@@ -96,7 +103,9 @@ def command(
             require_measured=require_measured,
             open_loop=open_loop,
         )
-        request = new_run_request(flower_app, read_scenario(scenario, devices, deadline), options)
+        request = new_run_request(
+            flower_app, read_scenario(scenario, devices, deadline, target), options
+        )
     stop_like_ctrl_c()
     level = logging.INFO if verbose else logging.WARNING
     try:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from decimal import Decimal, DecimalException
 from pathlib import Path
 from typing import Annotated
@@ -102,7 +103,8 @@ def command(
     from fedjoule_cli._studies.tuning.trainer import AppTrainer
     from fedjoule_compat._flower import FlowerApp, parse_config
 
-    job = read_scenario(scenario, devices, deadline)
+    # Trials stop by the goal, which --target gives.
+    job = replace(read_scenario(scenario, devices, deadline), target_accuracy=None)
     config = parse_config(run_config or (), "--run-config")
     FlowerApp(app).run_config(config)
     if tuned := config.keys() & {job.app.rounds_key, job.app.steps_key}:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import fedjoule
+from fedjoule._model import with_option
 from fedjoule._notices import print_warning
 
 ScenarioArgument = Annotated[
@@ -18,17 +19,19 @@ DeadlineOption = Annotated[
     str | None,
     typer.Option(metavar="T", help='Another deadline: "200 s", or "1.5x" the shortest TDMA run.'),
 ]
+TargetOption = Annotated[
+    str | None,
+    typer.Option(metavar="ACCURACY", help="End the run when the model reaches this, such as 89%."),
+]
 
 
-def read_scenario(path: Path, devices: Path | None, deadline: str | None) -> fedjoule.Scenario:
-    scenario = fedjoule.load_scenario(path, devices=devices)
-    if deadline is None:
-        return scenario
-    try:
-        return scenario.replace(deadline=deadline)
-    except fedjoule.InputError as error:
-        reason = str(error).removeprefix("Scenario.replace: ").removeprefix("deadline: ")
-        raise fedjoule.InputError(f"--deadline: {reason}") from None
+def read_scenario(
+    path: Path, devices: Path | None, deadline: str | None, target: str | None = None
+) -> fedjoule.Scenario:
+    scenario = with_option(
+        fedjoule.load_scenario(path, devices), "deadline", deadline, "--deadline"
+    )
+    return with_option(scenario, "target_accuracy", target, "--target")
 
 
 def warn_of_unused_selector(scenario: fedjoule.Scenario) -> None:

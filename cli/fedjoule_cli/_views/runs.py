@@ -89,7 +89,8 @@ def print_run(
 
 
 def outcome_text(summary: dict[str, Any]) -> str:
-    return str(summary["state"]) + (", late" if summary["met_deadline"] is False else "")
+    at_target = " at its target" * (summary["ended"] == "target")
+    return f"{summary['state']}{at_target}" + (", late" if summary["met_deadline"] is False else "")
 
 
 def energy_text(summary: dict[str, Any]) -> str:

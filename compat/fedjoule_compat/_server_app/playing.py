@@ -1,5 +1,6 @@
 """The one way in which a `ServerApp` is played, whatever its `Grid` is connected to."""
 
+from contextlib import suppress
 from typing import Any
 
 from flwr.app import Context, Message, RecordDict
@@ -10,6 +11,7 @@ from flwr.serverapp import Grid, ServerApp
 from fedjoule._errors import FedjouleError, InputError
 from fedjoule_compat._app import SUPERLINK_NODE_ID, Run, describe_exception
 from fedjoule_compat._server_app.strategy_hooks import (
+    StopTraining,
     StrategyObserver,
     watching_strategies,
     wrapped,
@@ -55,7 +57,7 @@ def play_server_app(
     context = context or Context(grid.run.run_id, SUPERLINK_NODE_ID, {}, RecordDict(), {})
     context.run_config.update(run_config)
     try:
-        with watching_strategies(observer):
+        with watching_strategies(observer), suppress(StopTraining):
             call_server_app(app, grid, context)
     except FedjouleError:
         raise

@@ -8,7 +8,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from flwr.app import ArrayRecord
@@ -17,6 +17,16 @@ from flwr.server.workflow import DefaultWorkflow
 from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy, strategy_utils
+from flwr.serverapp.strategy.result import Result
+
+_HOOKED = {"start", "configure_train", "aggregate_train", "aggregate_evaluate"}
+
+
+class StopTraining(BaseException):
+    """An observer raises it before a round. Not an Exception, so the app's handlers let it pass.
+
+    The strategy's `start`, or the workflow, then returns as if it had run its last round.
+    """
 
 
 class StrategyObserver:
@@ -27,6 +37,9 @@ class StrategyObserver:
 
     def on_start(self, rounds: int | None, *, adds_noise: bool) -> None:
         """A strategy is about to run this many rounds, perhaps with differential privacy."""
+
+    def on_round(self) -> None:
+        """A round of training is about to be configured. This may raise `StopTraining`."""
 
     def on_nodes_needed(self, count: int) -> None:
         """Return when there are this many nodes, or raise."""
@@ -48,7 +61,7 @@ def watching_strategies(observer: StrategyObserver) -> Iterator[None]:
     with ExitStack() as patches:
         # Every class, since an app may override `start`, or call the rest from a loop of its own.
         for kind in _with_subclasses(Strategy):
-            for name in vars(kind).keys() & {"start", "aggregate_train", "aggregate_evaluate"}:
+            for name in vars(kind).keys() & _HOOKED:
                 patches.enter_context(wrapped(kind, name, hooks.outermost(name)))
         patches.enter_context(wrapped(DefaultWorkflow, "__call__", hooks.workflow))
         patches.enter_context(wrapped(SimpleClientManager, "wait_for", hooks.wait_for))
@@ -65,6 +78,8 @@ class _Hooks:
     def __init__(self, observer: StrategyObserver) -> None:
         self._observer = observer
         self._under_way: set[str] = set()
+        # What `start` would return if it were stopped now, and the round that it is in.
+        self._so_far, self._round = Result(), 0
 
     def outermost(self, name: str) -> Callable[..., Any]:
         """Strategies call those that they wrap or extend. Only the outer one's answer counts."""
@@ -90,19 +105,36 @@ class _Hooks:
             observed = functools.partial(self._evaluate, True, central)
             given["evaluate_fn"] = observed if self._observer.evaluates_centrally else None
         # The instance too: its class may have been defined after the others were patched.
-        with wrapped(strategy, "aggregate_evaluate", self.outermost("aggregate_evaluate")):
-            if given is keywords:
-                result = original(strategy, *arguments, **keywords)
-            else:
-                result = original(*call.args, **call.kwargs)
+        self._so_far, self._round = Result(), 0
+        with ExitStack() as patches:
+            for name in _HOOKED - {"start"}:
+                patches.enter_context(wrapped(strategy, name, self.outermost(name)))
+            try:
+                if given is keywords:
+                    result = original(strategy, *arguments, **keywords)
+                else:
+                    result = original(*call.args, **call.kwargs)
+            except StopTraining:
+                # An app that starts its strategy anew for each round would count on this one.
+                if not self._round:
+                    raise
+                result = self._so_far
         if isinstance(arrays := getattr(result, "arrays", None), ArrayRecord) and arrays:
             self._observer.on_model(arrays)
         return result
 
+    def configure_train(self, original: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        self._observer.on_round()
+        self._round += 1
+        return original(*arguments, **keywords)
+
     def aggregate_train(self, original: Any, /, *arguments: Any, **keywords: Any) -> Any:
-        arrays, _ = answer = original(*arguments, **keywords)
+        arrays, metrics = answer = original(*arguments, **keywords)
+        if metrics is not None:
+            self._so_far.train_metrics_clientapp[self._round] = metrics
         self._observer.on_aggregate(is_empty=arrays is None)
         if arrays is not None:
+            self._so_far.arrays = arrays
             self._observer.on_model(arrays)
         return answer
 
@@ -136,6 +168,8 @@ class _Hooks:
             return answer
 
         with (
+            suppress(StopTraining),
+            wrapped(strategy, "configure_fit", self.configure_train),
             wrapped(strategy, "evaluate", functools.partial(evaluate, True)),
             wrapped(strategy, "aggregate_evaluate", functools.partial(evaluate, False)),
             wrapped(strategy, "aggregate_fit", aggregate),
@@ -149,6 +183,11 @@ class _Hooks:
     def _evaluate(self, is_central: bool, inner: Any, /, *arguments: Any, **keywords: Any) -> Any:
         if (metrics := inner(*arguments, **keywords)) is not None:
             self._observer.on_evaluation(metrics, is_central=is_central)
+            kept = self._so_far
+            by_round = (
+                kept.evaluate_metrics_serverapp if is_central else kept.evaluate_metrics_clientapp
+            )
+            by_round[self._round] = metrics
         return metrics
 
 

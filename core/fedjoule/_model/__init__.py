@@ -28,4 +28,10 @@ from fedjoule._model.result import (
     RunResult,
     combined_source,
 )
-from fedjoule._model.scenario import AppKeys, Scenario, shortest_tdma_run_seconds, summarise
+from fedjoule._model.scenario import (
+    AppKeys,
+    Scenario,
+    shortest_tdma_run_seconds,
+    summarise,
+    with_option,
+)

@@ -52,7 +52,8 @@ class RunResult:
     `flat_out_joules` models the same rounds at top frequency and full power; it is None if the
     energy has gaps, which would pass for a saving. `short_of_devices` says that updates are
     missing. `warnings` say what went wrong, and `notes` what else a reader of the figures should
-    know. The weights are saved at `model_path`.
+    know. The weights are saved at `model_path`. `ended` says what ended a run that completed:
+    "rounds" or "target".
     """
 
     run_id: str
@@ -71,6 +72,7 @@ class RunResult:
     warnings: list[str] = field(default_factory=list)
     model_path: str | None = None
     notes: list[str] = field(default_factory=list)
+    ended: str | None = "rounds"
 
     @property
     def met_deadline(self) -> bool:

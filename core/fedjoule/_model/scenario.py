@@ -178,3 +178,14 @@ def require_scenario(scenario: object) -> None:
             f"expected a Scenario, not {type(scenario).__name__}; "
             "read a file with fedjoule.load_scenario(path)"
         )
+
+
+def with_option(scenario: Scenario, key: str, value: object, option: str) -> Scenario:
+    """Set a key from the `option` that a message is to name, unless `value` is None."""
+    if value is None:
+        return scenario
+    try:
+        return scenario.replace(**{key: value})
+    except InputError as error:
+        reason = str(error).removeprefix("Scenario.replace: ").removeprefix(f"{key}: ")
+        raise InputError(f"{option}: {reason}") from None

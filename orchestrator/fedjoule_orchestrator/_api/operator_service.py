@@ -58,7 +58,9 @@ class OperatorService(OperatorServiceServicer):
 
     async def FinishRun(self, request: pb.FinishRunRequest, context: Any) -> pb.FinishRunResponse:
         async with _answering(context):
-            result = await self._coordinator.finish_run(request.run_id, request.error)
+            result = await self._coordinator.finish_run(
+                request.run_id, request.error, request.reached_target
+            )
             text = await asyncio.to_thread(lambda: json.dumps(result.to_dict()))
             return pb.FinishRunResponse(result_json=text)
 

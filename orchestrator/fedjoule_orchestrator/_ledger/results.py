@@ -51,6 +51,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         ],
         devices=devices,
         flat_out_joules=None if gaps else sums.flat_out_joules or None,
+        ended=run.ending,
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + gaps,
         notes=[NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],

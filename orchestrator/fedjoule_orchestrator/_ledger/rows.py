@@ -24,6 +24,12 @@ class RunRow(NamedTuple):
     scenario_json: str
     # The `RunRequest` in protobuf's JSON form: app, seed, versions, run config and the rest.
     settings_json: str
+    # What ended a run that completed: "rounds" or "target". None in a row of version 1.
+    ended: str | None = None
+
+    @property
+    def ending(self) -> str | None:
+        return (self.ended or "rounds") if self.state == "completed" else None
 
 
 class RoundRow(NamedTuple):

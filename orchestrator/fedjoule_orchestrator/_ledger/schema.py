@@ -62,6 +62,7 @@ _MIGRATIONS = (
     );
     """,
     """
+    ALTER TABLE runs ADD ended TEXT;
     ALTER TABLE parts ADD planned_local_steps REAL;
     ALTER TABLE parts ADD planned_budget_bits REAL;
     ALTER TABLE parts ADD planned_config_json TEXT;

@@ -44,6 +44,7 @@ def run_summary(
         "run_id": run.run_id,
         "name": run.name,
         "state": run.state,
+        "ended": run.ending,
         "error": run.error or None,
         "started_at": _timestamp(run.started_at),
         "updated_at": _timestamp(run.updated_at),

@@ -18,7 +18,7 @@ from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow,
 _SPARE_BYTES = 2**20
 _CHECKPOINT_SECONDS = 1.0
 _LAST_RESORT_PAGES = 10_000
-_CHANGING_RUN_FIELDS = ("state", "error", "updated_at", "policy", "elapsed_seconds")
+_CHANGING_RUN_FIELDS = ("state", "ended", "error", "updated_at", "policy", "elapsed_seconds")
 
 
 class StorageError(ResumableError):

@@ -94,9 +94,9 @@ class Coordinator:
         async with lifecycle.turn():
             yield run
 
-    async def finish_run(self, run_id: str, error: str) -> RunResult:
+    async def finish_run(self, run_id: str, error: str, reached_target: bool) -> RunResult:
         if self._lifecycle and self.run and self._lifecycle.run_id == run_id:
-            await self._lifecycle.finish(error)
+            await self._lifecycle.finish(error, reached_target)
         row = self.ledger.run(run_id)
         if row is None or row.state not in ("completed", "failed"):
             raise UnreachableError(f"run {run_id} is not in progress")

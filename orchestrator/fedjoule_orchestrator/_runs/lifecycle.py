@@ -43,6 +43,7 @@ class RunLifecycle:
         self.run: Run | None = None
         self._recorder = recorder
         self._outcome: tuple[RunState, str] = ("interrupted", "")
+        self._ended: str | None = None
         self._calls: set[asyncio.Task[object]] = set()
         self._turn = asyncio.Lock()
         self._task = asyncio.create_task(self._live(launch))
@@ -75,12 +76,13 @@ class RunLifecycle:
     async def ended(self) -> None:
         await asyncio.wait([self._task])
 
-    async def finish(self, error: str) -> None:
+    async def finish(self, error: str, reached_target: bool) -> None:
         """The app has returned, or has failed with this error."""
         assert self.run is not None
         scenario, done = self.run.scenario, self._recorder.rounds_completed
         too_few = f"the app ran {done} rounds, but the scenario has {scenario.rounds}"
-        failure = error or (too_few if done < scenario.rounds else "")
+        failure = error or (too_few if done < scenario.rounds and not reached_target else "")
+        self._ended = None if failure else "target" if reached_target else "rounds"
         self.end("failed" if failure else "completed", failure)
         await self.ended()
         if failure and not error:
@@ -104,7 +106,7 @@ class RunLifecycle:
                         call.cancel()
         finally:
             if recorder.is_open:
-                recorder.close(*self._outcome)
+                recorder.close(*self._outcome, self._ended)
             if self._outcome[0] == "completed":
                 await asyncio.to_thread(run.exchanges.discard)
             asyncio.get_running_loop().call_later(_SETTLING_SECONDS, return_freed_memory)

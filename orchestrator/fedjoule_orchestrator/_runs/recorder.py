@@ -43,13 +43,13 @@ class RunRecorder:
         self._ledger.commit(row, *self._early_events)
         self._row, self._stopped_at_seconds = row, row.elapsed_seconds
 
-    def close(self, state: RunState, error: str) -> None:
+    def close(self, state: RunState, error: str, ended: str | None = None) -> None:
         _log.info("run %s: %s", self.run_id, f"{state}: {error}" if error else state)
         try:
-            self.commit(state=state, error=error)
+            self.commit(state=state, error=error, ended=ended)
         except StorageError:
             self._ledger.give_up_spare()
-            self.commit(state=state, error=error)
+            self.commit(state=state, error=error, ended=ended)
 
     def complete_round(self, summary: pb.RoundSummary) -> None:
         self.rounds_completed = summary.round

@@ -270,12 +270,14 @@ class Recorded(_message.Message):
     def __init__(self) -> None: ...
 
 class FinishRunRequest(_message.Message):
-    __slots__ = ("run_id", "error")
+    __slots__ = ("run_id", "error", "reached_target")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
+    REACHED_TARGET_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ...) -> None: ...
+    reached_target: bool
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., reached_target: _Optional[bool] = ...) -> None: ...
 
 class FinishRunResponse(_message.Message):
     __slots__ = ("result_json",)

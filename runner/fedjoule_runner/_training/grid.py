@@ -33,6 +33,7 @@ class OrchestratedGrid(BaseGrid):
         # An app may swallow an error. The run has failed all the same.
         self.failure: FedjouleError | None = None
         self.rounds = 0
+        self.before_training: Callable[[], None] = lambda: None
         self.session, self.scenario = session, scenario
         self._sequence = 1
         self._calls = 0
@@ -53,10 +54,10 @@ class OrchestratedGrid(BaseGrid):
             if self._listing_serves == "draw":
                 self._listing_serves = None
             else:
-                self._guarded(self._list_nodes)
+                self.guarded(self._list_nodes)
                 self._listing_serves = "check"
             if self._calls > _CALLS_OF_A_WAIT:
-                self._guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
+                self.guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
         return list(self._listing.node_ids)
 
     def require_nodes(self, needed: int) -> None:
@@ -70,14 +71,14 @@ class OrchestratedGrid(BaseGrid):
                 time.sleep(_POLL_SECONDS)
             self._listing_serves = "draw"
 
-        self._guarded(wait)
+        self.guarded(wait)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
         batch = list(messages)
-        self._guarded(self._send_pushed)
-        return self._guarded(lambda: self._send(batch, timeout))
+        self.guarded(self._send_pushed)
+        return self.guarded(lambda: self._send(batch, timeout))
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         """They leave together at the next pull, since a round is planned as a whole."""
@@ -92,7 +93,7 @@ class OrchestratedGrid(BaseGrid):
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
-        self._guarded(self._send_pushed)
+        self.guarded(self._send_pushed)
         return [self._unpulled.pop(id) for id in list(message_ids) if id in self._unpulled]
 
     def _send_pushed(self) -> None:
@@ -108,7 +109,8 @@ class OrchestratedGrid(BaseGrid):
         waves = _waves(messages)
         return [reply for wave in waves for reply in self._exchange(wave, timeout_seconds)]
 
-    def _guarded(self, work: Callable[[], _Result]) -> _Result:
+    def guarded(self, work: Callable[[], _Result]) -> _Result:
+        """An error of this work fails the run, even if the app swallows it."""
         with self._turn:
             if self.failure:
                 raise self.failure
@@ -157,6 +159,8 @@ class OrchestratedGrid(BaseGrid):
             envelope = seal(message, f"{self.session.started.run_id}-{self._sequence}-{number}")
             header.messages.add(envelope=envelope, payload_index=index)
         is_training = any(is_training_type(m.metadata.message_type) for m in messages)
+        if is_training:
+            self.before_training()
         replies = self.session.exchange(header, payloads, is_training=is_training)
         self._sequence, self._calls, self._listing_serves = self._sequence + 1, 0, None
         self.rounds += is_training

@@ -103,8 +103,8 @@ class GrpcSession:
         request = pb.Evaluation(run_id=self.run_id, round=round, accuracy=accuracy, loss=loss)
         self.call(lambda stub: stub.RecordEvaluation(request))
 
-    def finish(self) -> RunResult:
-        request = pb.FinishRunRequest(run_id=self.run_id)
+    def finish(self, reached_target: bool = False) -> RunResult:
+        request = pb.FinishRunRequest(run_id=self.run_id, reached_target=reached_target)
         answer = self.call(lambda stub: stub.FinishRun(request))
         self._await_last_events()
         return RunResult.from_dict(json.loads(answer.result_json))

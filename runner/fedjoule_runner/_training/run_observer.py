@@ -9,9 +9,10 @@ from flwr.app import ArrayRecord
 
 from fedjoule import InputError
 from fedjoule._model import AppKeys
-from fedjoule_compat._server_app import StrategyObserver
+from fedjoule_compat._server_app import StopTraining, StrategyObserver
 from fedjoule_proto._wire import SECRET_SEED
 from fedjoule_runner._training.grid import OrchestratedGrid
+from fedjoule_runner._training.target import Target
 
 _ROUNDS_NAMED = 5
 
@@ -20,6 +21,9 @@ class RunObserver(StrategyObserver):
     def __init__(self, grid: OrchestratedGrid) -> None:
         self.model: ArrayRecord | None = None
         self._session, self._grid, self._scenario = grid.session, grid, grid.scenario
+        self._target = Target(self._scenario)
+        # A loop of the app's own may use no strategy.
+        grid.before_training = self.on_round
         self._metric_names: set[str] = set()
         self._has_accuracy = self._adds_noise = False
         self._wasted_rounds: list[int] = []
@@ -37,6 +41,20 @@ class RunObserver(StrategyObserver):
                 f"it read the run-config key {self._scenario.app.rounds_key!r}, or name the key "
                 "that it reads as rounds_key under [app] in the scenario."
             )
+
+    @property
+    def reached_target(self) -> bool:
+        return self._target.is_reached
+
+    def on_round(self) -> None:
+        """Only now are all of the last round's evaluations in."""
+        self._grid.guarded(self.check_target)
+        if self._target.is_reached:
+            raise StopTraining
+
+    def check_target(self) -> None:
+        if self._grid.rounds:
+            self._target.require_accuracy(self._has_accuracy, self._metric_names)
 
     def on_nodes_needed(self, count: int) -> None:
         self._grid.require_nodes(count)
@@ -62,13 +80,14 @@ class RunObserver(StrategyObserver):
             next((value for value in values if value is not None), None)
             for values in zip(*ranked, strict=True)
         )
+        self._target.observe(self._grid.rounds, accuracy)
         self._session.record_evaluation(self._grid.rounds, accuracy, loss)
 
     def on_model(self, arrays: ArrayRecord) -> None:
         self.model = arrays
 
     def warnings(self) -> list[str]:
-        key, found = self._scenario.app.accuracy_key, []
+        key, found = self._scenario.app.accuracy_key, self._target.warnings()
         if self._metric_names and not self._has_accuracy:
             found.append(
                 f"the app's evaluations have no {key!r}. Set accuracy_key under [app] in the "

@@ -39,7 +39,7 @@ def train(
         observer, path = play(server_app, session), None
         if model_dir is not None and observer.model:
             path = save_model(observer.model, model_dir / session.run_id)
-        result = session.finish()
+        result = session.finish(observer.reached_target)
     return replace(result, model_path=path, warnings=result.warnings + observer.warnings())
 
 
@@ -67,4 +67,5 @@ def play(
             raise
     if grid.failure:
         raise grid.failure
+    observer.check_target()
     return observer

@@ -106,6 +106,14 @@ def test_a_faulty_device_is_left_out_and_the_run_goes_on(lab, fault, reason):
     assert 0.5 < result["accuracy"] < 1
 
 
+def test_a_target_ends_the_run_or_is_a_warning(lab):
+    reached, missed = (lab.run(target=target) for target in ("60%", 0.999))
+    assert (reached["ended"], reached["rounds_completed"]) == ("target", 1)
+    assert saved_weights(reached)["0"].any()
+    assert (missed["ended"], missed["rounds_completed"]) == ("rounds", 2)
+    assert any("target of 99.9% was not reached" in text for text in missed["warnings"])
+
+
 def test_a_round_whose_replies_the_superlink_loses_is_sent_again(lab):
     link, calls = lab.link(), iter(range(100))
 

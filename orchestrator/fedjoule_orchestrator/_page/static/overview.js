@@ -93,6 +93,7 @@ function drawFigures({ summary, learning }, elapsed, tariff) {
       "Rounds",
       [whole(summary.rounds_completed), small(`of ${whole(summary.rounds)}`)],
       lost ? element("span", "warn", `${count(lost, "update")} lost`) : `${count(summary.updates_asked, "update")}, none lost`,
+      summary.ended === "target" ? "; target reached" : "",
       meter(summary.rounds_completed / summary.rounds, "active"),
     ),
     figure(
