@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from fedjoule._extensions.selector import Selector
     from fedjoule._files.scenario import load_scenario
     from fedjoule._fleet.channel import Channel
-    from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
+    from fedjoule._fleet.devices import Device, Fleet
+    from fedjoule._fleet.operating_point import OperatingPoint
+    from fedjoule._fleet.setting import Setting
     from fedjoule._model.history import RoundRecord
     from fedjoule._model.result import RunResult
     from fedjoule._model.scenario import Scenario
@@ -38,6 +40,7 @@ __all__ = [
     "RunResult",
     "Scenario",
     "Selector",
+    "Setting",
     "Violation",
     "compare",
     "load_scenario",
@@ -53,7 +56,9 @@ _NAMES_BY_MODULE = {
     "_planning.comparison": ("compare", "sweep"),
     "_errors": ("FedjouleError", "InfeasibleError", "InputError", "PolicyError"),
     "_files.scenario": ("load_scenario",),
-    "_fleet.devices": ("Device", "Fleet", "OperatingPoint"),
+    "_fleet.devices": ("Device", "Fleet"),
+    "_fleet.operating_point": ("OperatingPoint",),
+    "_fleet.setting": ("Setting",),
     "_model.history": ("RoundRecord",),
     "_plans.plan": ("Plan",),
     "_planning.planner": ("plan",),

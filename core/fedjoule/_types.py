@@ -14,7 +14,7 @@ Objective: TypeAlias = Literal["above-idle", "total"]
 Compression: TypeAlias = Literal["none", "lossless", "auto"]
 Phase: TypeAlias = Literal["download", "compute", "upload", "evaluate", "idle"]
 EnergySource: TypeAlias = Literal["measured", "emulated", "modelled"]
-MeterScope: TypeAlias = Literal["wall", "board", "cpu"]
+MeterScope: TypeAlias = Literal["wall", "board", "cpu", "gpu", "cpu+gpu"]
 
 PHASES: tuple[Phase, ...] = get_args(Phase)
 COMPRESSIONS: tuple[Compression, ...] = get_args(Compression)

@@ -3,12 +3,13 @@
 import json
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from rich.table import Table
 
 from fedjoule import Plan
 from fedjoule._console import stdout
-from fedjoule._model import count
+from fedjoule._model import count, describe_knobs
 from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, plan_totals
 from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._terminal.tables import figures_table, print_table
@@ -44,6 +45,16 @@ def print_plan(plan: Plan) -> None:
         _say(f"{name:<15}{text}")
 
 
+def _steps(steps: list[dict[str, Any]]) -> tuple[str, str]:
+    """The cells for the settings and their times. Each further knob has a line of its own."""
+    settings, times = [], []
+    for step in steps:
+        knobs = [f" {words}" for words in describe_knobs(step)]
+        settings += [_setting(step["frequency_hertz"], "frequency"), *knobs]
+        times += [_setting(step["seconds"], "time"), *[""] * len(knobs)]
+    return "\n".join(settings), "\n".join(times)
+
+
 def _device_table(plan: Plan) -> Table:
     is_fdma = plan.access == "fdma"
     link = "band" if is_fdma else "rate"
@@ -52,8 +63,7 @@ def _device_table(plan: Plan) -> Table:
     for row, entry in enumerate(device_entries(plan, _MOST_ROWS)):
         table.add_row(
             entry["id"],
-            "\n".join(_setting(step["frequency_hertz"], "frequency") for step in entry["compute"]),
-            "\n".join(_setting(step["seconds"], "time") for step in entry["compute"]),
+            *_steps(entry["compute"]),
             _setting(entry["power_watts"], "power"),
             _setting(entry["bandwidth_hertz"], "frequency")
             if is_fdma

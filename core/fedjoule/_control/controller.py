@@ -4,12 +4,13 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from fedjoule._control.estimates import DeviceEstimates
-from fedjoule._control.round_plan import RoundPlan, assign
+from fedjoule._control.round_plan import RoundPlan, TimeLeft, assign
 from fedjoule._control.selection import Selection
 from fedjoule._control.timing import RoundTiming
 from fedjoule._errors import InfeasibleError
@@ -58,6 +59,8 @@ class Controller:
         self._scenario = replace(scenario, deadline_multiple=None, history=())
         self._rows = {device_id: row for row, device_id in enumerate(scenario.devices.ids)}
         self._closed_loop = closed_loop
+        has_choice = np.isfinite(scenario.devices.operating_points[:, 1:2, 0]).sum(axis=1)
+        self._listed_tables = frozenset(compress(scenario.devices.ids, has_choice))
         self._selection = Selection(scenario, seed, selector)
         self._estimates = DeviceEstimates(scenario.devices)
         self._timing = RoundTiming(scenario, virtual_clock, transport_seconds)
@@ -112,7 +115,12 @@ class Controller:
             round=self._round,
             plan=plan,
             assignments=assign(
-                plan, nominal_samples, adapts=self._closed_loop, reserve_seconds=reserve_seconds
+                plan,
+                nominal_samples,
+                adapts=self._closed_loop,
+                time_left=TimeLeft(seconds - reserve_seconds, shortest),
+                listed_tables=self._listed_tables,
+                reserve_seconds=reserve_seconds,
             ),
             reserve_seconds=reserve_seconds,
             slack_seconds=seconds - shortest,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fedjoule._fleet.devices import Device
+from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._types import Access, Compression
 
 # A setting at this share of its limit is at the limit: general solvers stop just short.
@@ -16,6 +17,15 @@ _MOST_SCALE = 3.0
 class ComputeStep(NamedTuple):
     frequency_hertz: float
     seconds: float
+    knobs: Knobs = NO_KNOBS
+
+    @classmethod
+    def at(cls, setting: Setting, seconds: float) -> "ComputeStep":
+        return cls(setting.frequency_hertz, seconds, setting[1:])
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.frequency_hertz, *self.knobs)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +74,10 @@ class Assignment:
     download_seconds: float = 0.0
     # Above idle.
     receive_watts: float = 0.0
+    # How long a device that is learning its table may train, to try a setting. None forbids that.
+    trial_seconds: float | None = None
+    # The scenario has a table for this device, so it need not learn one.
+    has_listed_table: bool = False
 
     def update_scale(self, steps_done: float) -> float:
         """The factor for the difference between this device's update and the model.

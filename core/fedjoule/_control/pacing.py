@@ -4,14 +4,11 @@ Agents import this, so it stays light. It works on one device at a time, in plai
 """
 
 import math
-from bisect import bisect_left
-from functools import lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
+from fedjoule._control.cpu_models import cpu_model
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep, UploadRequest
-from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
-from fedjoule._model.cpu import lower_hull
+from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._model.radio import LN2
 
 _SAME = 1e-9
@@ -25,14 +22,19 @@ _SLOWEST_SHARE = 0.5
 
 
 class Pace(NamedTuple):
-    """Run at this frequency, and ask again at that time. None: leave it; no need to ask."""
+    """Run at this setting, and ask again at that time. None: leave it; no need to ask."""
 
     frequency_hertz: float | None
     until_seconds: float | None
+    knobs: Knobs = NO_KNOBS
+
+    @property
+    def setting(self) -> Setting | None:
+        return None if self.frequency_hertz is None else Setting(self.frequency_hertz, *self.knobs)
 
 
 class Pacer:
-    """Chooses the CPU frequency during one round's training.
+    """Chooses the setting during one round's training.
 
     Call `update` at the start, on each progress report, and when a `Pace` runs out. Times count
     from the start of training.
@@ -41,7 +43,7 @@ class Pacer:
     def __init__(self, assignment: Assignment) -> None:
         device = assignment.device
         self._assignment = assignment
-        self._cpu = _TableCpu(device) if device.operating_points else _CubicCpu(device)
+        self._cpu = cpu_model(device)
         self._nominal_samples = assignment.local_steps * device.samples
         steps = [step for step in assignment.compute if step.seconds > 0]
         self._planned_seconds = sum(step.seconds for step in steps)
@@ -50,12 +52,14 @@ class Pacer:
         if self._planned_speed <= self._cpu.slowest_speed * (1 + _SAME):
             # It was to finish early and idle, so it is not late until its upload is.
             self._due_seconds = max(self._due_seconds, assignment.upload_start_seconds)
-        at_highest = steps[0].frequency_hertz >= self._cpu.highest_hertz * AT_LIMIT
+        at_highest = self._cpu.is_highest(steps[0].setting)
         is_held = assignment.compute_price_watts is None and at_highest and len(steps) == 1
         self._steers = assignment.adapts and not is_held
         self._slowest, self._fastest = self._speed_range(steps)
         self._paces = _paces(0.0, steps)
-        self._hertz = steps[0].frequency_hertz
+        self._setting = steps[0].setting
+        # When the latest switch is over. A plan of two steps starts with one, back to its first.
+        self.switched_seconds = self._cpu.switch_seconds * (len(steps) > 1)
         self._seconds = 0.0
         self._samples_done = 0.0
         self._progress = 0.0
@@ -68,12 +72,13 @@ class Pacer:
         if self._steers and progress is not None and self._progress < progress < math.inf:
             self._progress = min(progress, 1.0)
             self._paces = _paces(self._seconds, self._remaining_steps())
-        for hertz, until_seconds in self._paces:
-            if self._seconds < until_seconds:
-                self._hertz = hertz
-                return Pace(hertz, until_seconds)
-        self._hertz = self._cpu.top_hertz if self._steers else self._paces[-1][0]
-        return Pace(self._hertz, None)
+        last = self._cpu.top if self._steers else self._paces[-1][0]
+        setting, until_seconds = next(
+            (pace for pace in self._paces if self._seconds < pace[1]), (last, None)
+        )
+        if setting != self._setting:
+            self._setting, self.switched_seconds = setting, self._seconds + self._cpu.switch_seconds
+        return Pace(setting.frequency_hertz, until_seconds, setting[1:])
 
     def slowdown(self, elapsed_seconds: float, steps_done: float | None = None) -> float:
         """The work that training took, over what the device's specs predict for the steps done.
@@ -86,108 +91,39 @@ class Pacer:
 
     def _advance(self, elapsed_seconds: float) -> None:
         if elapsed_seconds > self._seconds:
-            self._samples_done += self._cpu.speed(self._hertz) * (elapsed_seconds - self._seconds)
+            trained_seconds = max(elapsed_seconds - max(self._seconds, self.switched_seconds), 0.0)
+            self._samples_done += self._cpu.speed(self._setting) * trained_seconds
             self._seconds = elapsed_seconds
 
     def _remaining_steps(self) -> list[ComputeStep]:
         grace_seconds = _REPORTED_GRACE * self._planned_seconds
         if self._progress == 1:
-            return [
-                ComputeStep(self._hertz, max(self._due_seconds - self._seconds, 0) + grace_seconds)
-            ]
+            seconds = max(self._due_seconds - self._seconds, 0) + grace_seconds
+            return [ComputeStep.at(self._setting, seconds)]
         forecast = _FORECAST_WEIGHT * self._nominal_samples * self._assignment.slowdown
         whole = (self._samples_done + forecast) / (self._progress + _FORECAST_WEIGHT)
         samples_left = whole * (1 - self._progress)
         seconds_left = self._due_seconds - self._seconds
         speed = samples_left / seconds_left if seconds_left > 0 else math.inf
         speed = min(max(speed, self._slowest), self._fastest)
-        *steps, (hertz, seconds) = self._cpu.steps(samples_left, speed)
-        return [*steps, ComputeStep(hertz, seconds + grace_seconds)]
+        *steps, last = self._cpu.steps(samples_left, speed, self._setting)
+        return [*steps, last._replace(seconds=last.seconds + grace_seconds)]
 
     def _speed_range(self, steps: list[ComputeStep]) -> tuple[float, float]:
         price = self._assignment.compute_price_watts
         if price is None:
             return self._planned_speed, self._cpu.top_speed
         # Held to the mean speed of a mix, each report would start its slower step again.
-        planned = max(self._cpu.speed(step.frequency_hertz) for step in steps)
+        planned = max(self._cpu.speed(step.setting) for step in steps)
         return _SLOWEST_SHARE * self._planned_speed, max(self._cpu.speed_worth(price), planned)
 
 
-def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[float, float]]:
+def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[Setting, float]]:
     paces = []
-    for hertz, seconds in steps:
-        start_seconds += seconds
-        paces.append((hertz, start_seconds))
+    for step in steps:
+        start_seconds += step.seconds
+        paces.append((step.setting, start_seconds))
     return paces
-
-
-class _CubicCpu:
-    slowest_speed = 0.0
-
-    def __init__(self, device: Device) -> None:
-        self._capacitance = device.capacitance
-        self._speed_per_hertz = device.flops_per_cycle / device.flops_per_sample
-        self.top_hertz = self.highest_hertz = device.max_frequency_hertz
-        self.top_speed = self.speed(self.top_hertz)
-
-    def speed(self, hertz: float) -> float:
-        return hertz * self._speed_per_hertz
-
-    def speed_worth(self, price_watts: float) -> float:
-        """The speed at which one second saved costs `price_watts`, which is 2ςf³."""
-        if price_watts >= 2 * self._capacitance * self.top_hertz**3:
-            return self.top_speed
-        return self.speed(math.cbrt(price_watts / (2 * self._capacitance)))
-
-    def steps(self, samples: float, speed: float) -> list[ComputeStep]:
-        return [ComputeStep(min(speed / self._speed_per_hertz, self.top_hertz), samples / speed)]
-
-
-class _TableCpu:
-    def __init__(self, device: Device) -> None:
-        self._points = device.operating_points
-        self._speeds, self._watts, self._hertz = _hull(self._points, device.idle_power_watts)
-        # The highest clock need not be the one that trains soonest.
-        self.top_hertz = self._hertz[-1]
-        self.highest_hertz = max(self._points).frequency_hertz
-        self.slowest_speed, self.top_speed = self._speeds[0], self._speeds[-1]
-
-    def speed(self, hertz: float) -> float:
-        return min(self._points, key=lambda p: abs(p.frequency_hertz - hertz)).samples_per_second
-
-    def speed_worth(self, price_watts: float) -> float:
-        """The fastest point up to which one second saved costs at most `price_watts`."""
-        corners = zip(self._speeds, self._watts, strict=True)
-        for (slow, slow_watts), (fast, fast_watts) in pairwise(corners):
-            if (fast_watts * slow - slow_watts * fast) / (fast - slow) > price_watts:
-                return slow
-        return self.top_speed
-
-    def steps(self, samples: float, speed: float) -> list[ComputeStep]:
-        speed = min(max(speed, self.slowest_speed), self.top_speed)
-        fast = bisect_left(self._speeds, speed * (1 - _SAME))
-        if self._speeds[fast] <= speed * (1 + _SAME):
-            return [ComputeStep(self._hertz[fast], samples / speed)]
-        share = (speed - self._speeds[fast - 1]) / (self._speeds[fast] - self._speeds[fast - 1])
-        return [
-            ComputeStep(self._hertz[fast - 1], (1 - share) * samples / speed),
-            ComputeStep(self._hertz[fast], share * samples / speed),
-        ]
-
-
-@lru_cache(maxsize=4096)
-def _hull(points: tuple[OperatingPoint, ...], idle_watts: float) -> list[list[float]]:
-    """The speeds, powers and frequencies of the points that are worth using."""
-    device = Device(
-        id="",
-        samples=1,
-        update_bits=1,
-        gain=1,
-        max_power_watts=1,
-        idle_power_watts=idle_watts,
-        operating_points=points,
-    )
-    return [column[0, 1:].tolist() for column in lower_hull(Fleet.from_devices([device]))]
 
 
 def upload_budget_bits(

@@ -1,16 +1,20 @@
 """A round's plan, and each device's part in it."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep
-from fedjoule._fleet.devices import COLUMNS, Device, Fleet
-from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz
+from fedjoule._fleet.devices import COLUMNS, Device, Fleet, names_knobs
+from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz, speed_at
 from fedjoule._model.radio import receiving_watts
-from fedjoule._plans.plan import Plan, whole_if_so, workload
+from fedjoule._plans.plan import Plan, step_of, whole_if_so, workload
 from fedjoule._types import Floats
+
+_MOST_TRIAL_DELAY_IN_ROUNDS = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,8 +35,21 @@ class RoundPlan:
     deadline_lost: bool
 
 
+class TimeLeft(NamedTuple):
+    """For all the rounds to go: the time that they may take, and the least that they need."""
+
+    seconds: float
+    shortest_seconds: float
+
+
 def assign(
-    plan: Plan, nominal_samples: Floats, *, adapts: bool, reserve_seconds: float = 0.0
+    plan: Plan,
+    nominal_samples: Floats,
+    *,
+    adapts: bool,
+    time_left: TimeLeft | None = None,
+    listed_tables: Collection[str] = (),
+    reserve_seconds: float = 0.0,
 ) -> list[Assignment]:
     """Split a plan by device. The plan's own `samples` allow for each device's slowdown."""
     scenario = plan.scenario
@@ -56,11 +73,13 @@ def assign(
         "download_seconds": plan.download_seconds,
         "receive_watts": receiving_watts(fleet, channel),
     }
+    # A policy that names the settings itself, as a baseline does, is followed as it is.
+    if time_left and adapts and plan.sets_cpu and plan.cheapest_training:
+        columns["trial_seconds"] = _trial_seconds(plan, start - plan.coding_seconds, time_left)
     rows = zip(
         _devices(fleet, nominal_samples),
         plan.local_steps.tolist(),
-        plan.frequency_hertz.tolist(),
-        plan.compute_seconds.tolist(),
+        _compute_steps(plan),
         (start - plan.coding_seconds).tolist(),
         (start + plan.upload_seconds + spare_seconds).tolist(),
         budget.tolist(),
@@ -74,12 +93,13 @@ def assign(
             device=device,
             access=plan.access,
             local_steps=whole_if_so(steps),
-            compute=tuple(ComputeStep(f, t) for f, t in zip(hertz, seconds, strict=True) if t > 0),
+            compute=compute,
             sets_cpu=plan.sets_cpu,
             sets_radio=plan.sets_radio,
             adapts=adapts,
             time_price_watts=upload_price,
             compute_price_watts=compute_price,
+            has_listed_table=device.id in listed_tables,
             config=config,
             stop_seconds=stop if keeps_time and steps else None,
             upload_due_seconds=due if keeps_time and plan.compression == "auto" else None,
@@ -90,8 +110,34 @@ def assign(
             download_rate_bps=channel.download_rate_bps if channel.plans_downloads else None,
             **dict(zip(columns, row, strict=True)),
         )
-        for device, steps, hertz, seconds, stop, due, bits, config, *row in rows
+        for device, steps, compute, stop, due, bits, config, *row in rows
     ]
+
+
+def _trial_seconds(plan: Plan, due_seconds: Floats, time_left: TimeLeft) -> Floats:
+    """Until its slot is due, and then for what the plan leaves of the round's share of the time.
+
+    A plan that knows of no slower setting may give all its slack to the uploads. The round's share
+    of the slack is then lent from the later rounds, of which the last has none to lend.
+    """
+    rounds = plan.scenario.rounds
+    unused_seconds = max(time_left.seconds / rounds - plan.round_seconds, 0.0)
+    slack_seconds = max(time_left.seconds - time_left.shortest_seconds, 0.0) / rounds
+    load = workload(plan)
+    lent = load.spread(load.job.min_compute_seconds) + slack_seconds * (1 - 1 / rounds)
+    # Well short of the time after which a device counts as a straggler.
+    most = due_seconds + _MOST_TRIAL_DELAY_IN_ROUNDS * plan.round_seconds
+    return np.minimum(np.maximum(due_seconds + unused_seconds, lent), most)
+
+
+def _compute_steps(plan: Plan) -> list[tuple[ComputeStep, ...]]:
+    seconds = plan.compute_seconds.tolist()
+    if names_knobs(plan.scenario.devices):
+        rows = [map(ComputeStep.at, plan.settings_of(row), ts) for row, ts in enumerate(seconds)]
+    else:
+        pairs = zip(plan.frequency_hertz.tolist(), seconds, strict=True)
+        rows = [map(ComputeStep, hertz, ts) for hertz, ts in pairs]
+    return [tuple(step for step in steps if step.seconds > 0) for steps in rows]
 
 
 def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
@@ -122,7 +168,12 @@ def _prices(plan: Plan) -> tuple[float | None, float | None]:
     if plan.scenario.objective == "total":
         price += float(fleet.idle_power_watts.sum())
     tops = np.stack([fastest_frequency_hertz(fleet), highest_frequency_hertz(fleet)])[:, :, None]
-    at_top = (np.abs(plan.frequency_hertz / tops - 1) <= 1 - AT_LIMIT).any(axis=0)
+    at_top = np.asarray((np.abs(plan.frequency_hertz / tops - 1) <= 1 - AT_LIMIT).any(axis=0))
+    if names_knobs(fleet):
+        # Slower points may share such a frequency.
+        for step in range(2):
+            fastest = speed_at(fleet, plan.frequency_hertz[:, step])
+            at_top[:, step] &= speed_at(fleet, *step_of(plan, step)) >= fastest
     holds_cpu = (at_top | (plan.compute_seconds == 0)).all()
     holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts)[workload(plan).rows].all()
     return None if holds_cpu else price, None if holds_radio else price

@@ -11,7 +11,17 @@ import numpy as np
 from fedjoule._files.text import PathLike, replacing
 from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
 from fedjoule._inputs.faults import printable
-from fedjoule._inputs.keys import CHANNEL, DEVICE, JOB_WIDE, POINT, POINTS, TRAINING, VERSION, Key
+from fedjoule._inputs.keys import (
+    CHANNEL,
+    DEVICE,
+    JOB_WIDE,
+    KNOB,
+    POINT,
+    POINTS,
+    TRAINING,
+    VERSION,
+    Key,
+)
 from fedjoule._model.scenario import Scenario
 from fedjoule._units.quantities import UNITS, Unit, format_quantity
 
@@ -61,7 +71,11 @@ def _to_document(
         if name != POINTS:
             return spell(DEVICE[name], value)
         return [
-            {key.name: spell(key, v) for key, v in zip(POINT.values(), point, strict=True)}
+            {
+                key.name: spell(key, given)
+                for key in (POINT | KNOB).values()
+                if (given := getattr(point, key.field)) is not None
+            }
             for point in point_tables[int(value)]
         ]
 

@@ -13,6 +13,7 @@ from fedjoule._inputs.keys import (
     CUBIC,
     DEVICE,
     JOB_WIDE,
+    KNOB,
     POINT,
     POINTS,
     SPEED,
@@ -33,7 +34,7 @@ _NAME = {"type": "string", "pattern": r"\S"}
 def scenario_schema() -> dict[str, Any]:
     """Draft 7, which is what editors read."""
     device = _references(DEVICE) | _references([POINTS, BOARD, SPEED])
-    keys = (*TRAINING.values(), *CHANNEL.values(), *DEVICE.values(), *POINT.values())
+    keys = (*TRAINING.values(), *CHANNEL.values(), *DEVICE.values(), *(POINT | KNOB).values())
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": f"fedjoule scenario, version {VERSION}",
@@ -86,7 +87,7 @@ def scenario_schema() -> dict[str, Any]:
 
 def _other_definitions() -> dict[str, Any]:
     triple = {"type": "array", "items": list(_references(POINT).values())}
-    point = [_table(_references(POINT), POINT), triple | {"minItems": 3, "maxItems": 3}]
+    point = [_table(_references(POINT | KNOB), POINT), triple | {"minItems": 3, "maxItems": 3}]
     return {
         "id": {
             "description": "The device's name, used once.",
@@ -109,7 +110,7 @@ def _other_definitions() -> dict[str, Any]:
             "enum": list(COMPRESSIONS),
         },
         POINTS: {
-            "description": f"A measured device's CPU settings, in place of {', '.join(CUBIC)}.",
+            "description": f"A measured device's settings, in place of {', '.join(CUBIC)}.",
             "type": ["array", "string"],
             "pattern": "/.*/",
             "minItems": 1,

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from fedjoule._fleet.operating_point import OperatingPoint, pad_tables, point_at
+from fedjoule._fleet.setting import KNOBS, Setting
 from fedjoule._types import Bools, Floats, Indices
 
 _Array = TypeVar("_Array", bound=np.ndarray)
@@ -20,14 +22,6 @@ def read_only(array: _Array) -> _Array:
     return array
 
 
-class OperatingPoint(NamedTuple):
-    """At `frequency_hertz` the whole board draws `power_watts`, and trains `samples_per_second`."""
-
-    frequency_hertz: float
-    power_watts: float
-    samples_per_second: float
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Device:
     """One device, named `id`, with `samples` to train on and an update of `update_bits`.
@@ -38,7 +32,7 @@ class Device:
 
     A measured device has `operating_points`. Any other follows the paper's cubic law, and has
     `flops_per_sample`, `flops_per_cycle`, `max_frequency_hertz` and `capacitance`. The values of
-    the kind that it is not are NaN.
+    the kind that it is not are NaN. Going from one point to another takes `switch_seconds`.
     """
 
     id: str
@@ -56,6 +50,7 @@ class Device:
     link_efficiency: float = 1.0
     max_rate_bps: float = math.inf
     energy_budget_joules: float = math.inf
+    switch_seconds: float = 0.0
     operating_points: tuple[OperatingPoint, ...] = ()
 
     def __eq__(self, other: object) -> bool:
@@ -80,7 +75,7 @@ _LEARNT = (
     "download_bits",
     "coding_seconds",
 )
-_ARRAYS = (*COLUMNS, "operating_points", "distance_meters", *_LEARNT)
+_ARRAYS = (*COLUMNS, "operating_points", "point_knobs", "distance_meters", *_LEARNT)
 
 
 def _unknown() -> Floats:
@@ -93,6 +88,8 @@ class Fleet:
 
     `operating_points` has the shape (devices, points, 3), with the fields of `OperatingPoint` on
     its last axis. Short tables are padded with NaN at the end; a cubic device's row is all NaN.
+    `point_knobs` holds each point's GPU clock, memory clock, cores and power limit likewise, with
+    NaN for none. It holds no points where no device has such knobs.
     `distance_meters` is the distance that a gain was worked out from, and otherwise NaN.
 
     A run fills in the rest from what it has seen. `slowdown` is the factor by which it has raised
@@ -117,6 +114,8 @@ class Fleet:
     max_rate_bps: Floats
     energy_budget_joules: Floats
     operating_points: Floats
+    point_knobs: Floats = field(default_factory=lambda: np.empty((1, 0, len(KNOBS))))
+    switch_seconds: Floats = field(default_factory=lambda: np.array(0.0))
     distance_meters: Floats = field(default_factory=_unknown)
     slowdown: Floats = field(default_factory=lambda: np.array(1.0))
     batches_per_step: Floats = field(default_factory=_unknown)
@@ -144,13 +143,10 @@ class Fleet:
     @classmethod
     def from_devices(cls, devices: Sequence[Device]) -> Self:
         """Gather `devices` into columns."""
-        longest = max((len(device.operating_points) for device in devices), default=0)
-        points = np.full((len(devices), longest, 3), np.nan)
-        for row, device in enumerate(devices):
-            if device.operating_points:
-                points[row, : len(device.operating_points)] = device.operating_points
+        points, knobs = pad_tables([device.operating_points for device in devices])
         columns = {name: np.array([getattr(d, name) for d in devices]) for name in COLUMNS}
-        return cls(ids=tuple(d.id for d in devices), operating_points=points, **columns)
+        ids = tuple(device.id for device in devices)
+        return cls(ids=ids, operating_points=points, point_knobs=knobs, **columns)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -185,10 +181,27 @@ class Fleet:
     def points_of(self, row: int) -> tuple[OperatingPoint, ...]:
         """The operating points of the device in `row`, without the padding."""
         table = self.operating_points[row].tolist()
-        return tuple(OperatingPoint(*point) for point in table if not math.isnan(point[0]))
+        table = [point for point in table if not math.isnan(point[0])]
+        if not names_knobs(self):
+            return tuple(OperatingPoint(*point) for point in table)
+        return tuple(
+            point_at(setting_of(self, row, place), watts, speed)
+            for place, (_, watts, speed) in enumerate(table)
+        )
 
     @cached_property
     def is_measured(self) -> Bools:
         """Which devices have operating points."""
         is_cubic = np.isnan(self.operating_points[:, :1, 0]).all(axis=1)
         return read_only(np.asarray(~is_cubic))
+
+
+def names_knobs(fleet: Fleet) -> bool:
+    """Whether a point may name more than a CPU frequency, which then need not tell it apart."""
+    return bool(0 < fleet.point_knobs.shape[1] == fleet.operating_points.shape[1])
+
+
+def setting_of(fleet: Fleet, row: int, place: int) -> Setting:
+    """That of one device's point, in a fleet that `names_knobs`."""
+    knobs = (None if math.isnan(v) else v for v in fleet.point_knobs[row, place].tolist())
+    return Setting(float(fleet.operating_points[row, place, 0]), *knobs)

@@ -115,7 +115,8 @@ def _number_point_tables(fleet: Fleet, table: DeviceTable) -> Floats:
     numbers = np.full(len(fleet), np.nan)
     seen: dict[bytes, int] = {}
     for row in np.flatnonzero(fleet.is_measured).tolist():
-        if (content := fleet.operating_points[row].tobytes()) not in seen:
+        content = fleet.operating_points[row].tobytes() + fleet.point_knobs[row].tobytes()
+        if content not in seen:
             seen[content] = table.number_of(fleet.points_of(row))
         numbers[row] = seen[content]
     return numbers

@@ -6,10 +6,11 @@ import numpy as np
 
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.operating_point import knobs_in, pad_tables
 from fedjoule._inputs.device_table import DeviceTable, gain_at
 from fedjoule._inputs.faults import Faults
 from fedjoule._inputs.ids import id_complaint
-from fedjoule._inputs.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, POINT, POINTS
+from fedjoule._inputs.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, KNOB, POINT, POINTS
 from fedjoule._inputs.limits import MAX_FLEET_POINTS
 from fedjoule._inputs.points import below_idle_message, table_complaints
 from fedjoule._types import Bools, Floats
@@ -36,9 +37,14 @@ def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
             column = np.where(np.isnan(column), key.default, column)
         values[key.field] = column
     distance, gain = builder.distance_and_gain(channel)
-    points = builder.operating_points(is_measured, values["idle_power_watts"])
+    points, knobs = builder.operating_points(is_measured, values["idle_power_watts"])
     return Fleet(
-        ids=table.ids, distance_meters=distance, gain=gain, operating_points=points, **values
+        ids=table.ids,
+        distance_meters=distance,
+        gain=gain,
+        operating_points=points,
+        point_knobs=knobs,
+        **values,
     )
 
 
@@ -52,8 +58,9 @@ def check_device(device: Device) -> list[str]:
     complaints += [(POINTS, text) for text in table_complaints(device.operating_points)]
     for number, point in enumerate(device.operating_points, 1):
         place = f"{POINTS}, point {number}"
-        for key, value in zip(POINT.values(), point, strict=True):
-            complaints.append((f"{place}, {key.name}", key.complaint(float(value), value)))
+        for key, given in zip((POINT | KNOB).values(), (*point, *knobs_in(point)), strict=True):
+            if given is not None:
+                complaints.append((f"{place}, {key.name}", key.complaint(float(given), given)))
         if point[1] < device.idle_power_watts:
             complaints.append((place, below_idle_message(point[1], device.idle_power_watts)))
     return [f"{place}: {complaint}" for place, complaint in complaints if complaint]
@@ -118,10 +125,11 @@ class _FleetBuilder:
         )
         return distance, np.where(by_distance, derived, gain)
 
-    def operating_points(self, is_measured: Bools, idle_watts: Floats) -> Floats:
+    def operating_points(self, is_measured: Bools, idle_watts: Floats) -> tuple[Floats, Floats]:
+        """With their knobs."""
         tables, count = list(self._table.point_tables), len(self._table.ids)
         if not tables or not is_measured.any():
-            return np.empty((1, 0, 3))
+            return pad_tables([()])
         numbers = self.filled(POINTS)
         # The row after the last table is for devices that have none.
         rows = np.where(is_measured & (numbers >= 0), numbers, len(tables)).astype(np.intp)
@@ -130,9 +138,7 @@ class _FleetBuilder:
             raise self._faults.fatal(
                 POINTS, f"devices times points is past the limit of {MAX_FLEET_POINTS:,}"
             )
-        padded = np.full((len(tables) + 1, longest, 3), np.nan)
-        for row, points in enumerate(tables):
-            padded[row, : len(points)] = points
+        padded, knobs = pad_tables([*tables, ()])
         least = np.broadcast_to(np.fmin.reduce(padded[:, :, 1], axis=1)[rows], count)
         idle = np.broadcast_to(idle_watts, count)
         self._faults.add_rows(
@@ -142,7 +148,7 @@ class _FleetBuilder:
                 below_idle_message(least[row], idle[row]),
             ),
         )
-        return padded[np.atleast_1d(rows)]
+        return padded[np.atleast_1d(rows)], knobs[np.atleast_1d(rows)]
 
     def _report(self, is_faulty: Bools, name: str, message: str) -> None:
         if not is_faulty.any():

@@ -125,6 +125,8 @@ DEVICE = _table(
         "The link's top rate.", 1e-3, math.inf, default=math.inf, bare_from=1e3),
     Key("energy_budget", "energy_budget_joules", "energy", '"5 Wh"',
         "Energy that the device may spend in the run.", 0, math.inf, default=math.inf),
+    Key("switch_time", "switch_seconds", "time", '"20 ms"',
+        "The time that going from one operating point to another takes.", 0, 1e6, default=0),
 )
 POINT = _table(
     Key("frequency", "frequency_hertz", "frequency", '"1.5 GHz"',
@@ -133,6 +135,17 @@ POINT = _table(
         "The whole board's power while it trains.", 1e-15, 1e6),
     Key("samples_per_second", "samples_per_second", "number", "5200",
         "Training speed.", 1e-9, 1e15),
+)
+# What a point may name besides.
+KNOB = _table(
+    Key("gpu_frequency", "gpu_frequency_hertz", "frequency", '"905 MHz"',
+        "The GPU's frequency.", 1e-3, 1e13, bare_from=1e5),
+    Key("memory_frequency", "memory_frequency_hertz", "frequency", '"1333 MHz"',
+        "The memory's frequency.", 1e-3, 1e13, bare_from=1e5),
+    Key("cores", "cores", "number", "4",
+        "The CPU cores that are online.", 1, 1e6, is_whole=True),
+    Key("power_limit", "power_limit_watts", "power", '"150 W"',
+        "The power limit of each GPU.", 1e-3, 1e6),
 )
 TRAINING = _table(
     Key("rounds", "rounds", "number", "20",

@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._fleet.devices import OperatingPoint
+from fedjoule._fleet.operating_point import OperatingPoint, knobs_in
+from fedjoule._fleet.setting import NO_KNOBS, Setting, describe_setting
 from fedjoule._inputs.faults import Faults, shown, unknown_key_message
-from fedjoule._inputs.keys import POINT
+from fedjoule._inputs.keys import KNOB, POINT
 from fedjoule._inputs.limits import MAX_OPERATING_POINTS
 from fedjoule._units.numerals import DecimalMark
 from fedjoule._units.quantities import format_quantity
@@ -26,8 +27,8 @@ def read_points(
     """Read a list of tables or of triples, or the text of a CSV cell. None after a fault."""
     before = len(faults)
     if isinstance(value, str):
-        entries: Any = [part.split("/") for part in value.replace("\n", "|").split("|")]
-        if any(len(entry) != len(POINT) for entry in entries):
+        entries: Any = [_split_point(part) for part in value.replace("\n", "|").split("|")]
+        if None in entries:
             faults.add(place, f"{shown(value)} is not a list of points like {_TEXT_EXAMPLE}")
             return None
     else:
@@ -48,11 +49,20 @@ def read_points(
 def table_complaints(points: Sequence[OperatingPoint]) -> list[str]:
     if len(points) > MAX_OPERATING_POINTS:
         return [f"has more than the limit of {MAX_OPERATING_POINTS:,} points"]
-    return [
-        f"duplicate frequency {format_quantity(hertz, 'frequency')}. Keep one point for it"
-        for hertz, count in Counter(point[0] for point in points).items()
-        if count > 1
+    settings = [Setting(point[0], *knobs_in(point)) for point in points]
+    complaints = [
+        f"{name} is in some points but not in point {[v is None for v in values].index(True) + 1}. "
+        "Give it in all, or in none"
+        for name, *values in zip(KNOB, *(setting[1:] for setting in settings), strict=True)
+        if 0 < values.count(None) < len(values)
     ]
+    for setting, count in Counter(settings).items():
+        if count > 1:
+            named = f"frequency {format_quantity(setting[0], 'frequency')}"
+            if setting[1:] != NO_KNOBS:
+                named = f"setting {describe_setting(setting)}"
+            complaints.append(f"duplicate {named}. Keep one point for it")
+    return complaints
 
 
 def below_idle_message(power_watts: float, idle_watts: float) -> str:
@@ -62,22 +72,33 @@ def below_idle_message(power_watts: float, idle_watts: float) -> str:
     )
 
 
+def _split_point(text: str) -> dict[str, str] | None:
+    """The three values, then any knobs as `name = value`, all between slashes."""
+    parts = text.split("/")
+    knobs = [part.partition("=") for part in parts[len(POINT) :]]
+    if len(parts) < len(POINT) or not all(sign for _, sign, _ in knobs):
+        return None
+    return dict(zip(POINT, parts, strict=False)) | {name.strip(): v for name, _, v in knobs}
+
+
 def _read_point(entry: Any, place: str, faults: Faults, mark: DecimalMark) -> OperatingPoint | None:
     if isinstance(entry, list | tuple) and len(entry) == len(POINT):
-        entry = dict(zip(POINT, entry, strict=True))
+        knobs = {name: v for name, v in zip(KNOB, knobs_in(entry), strict=True) if v is not None}
+        entry = dict(zip(POINT, entry, strict=True)) | knobs
     if not isinstance(entry, Mapping):
         faults.add(place, f"must be a table like {_EXAMPLE}")
         return None
+    keys = POINT | KNOB
     for name in entry:
-        if name not in POINT:
-            faults.add(f"{place}, {name}", unknown_key_message(name, POINT))
-    values = []
-    for name, key in POINT.items():
-        if name not in entry:
+        if name not in keys:
+            faults.add(f"{place}, {name}", unknown_key_message(name, keys))
+    before, values = len(faults), {}
+    for name, key in keys.items():
+        if name in entry:
+            try:
+                values[key.field] = key.read(entry[name], mark=mark)
+            except InputError as error:
+                faults.add(f"{place}, {name}", str(error))
+        elif name in POINT:
             faults.add(f"{place}, {name}", f"missing. Add {name} = {key.example}")
-            continue
-        try:
-            values.append(key.read(entry[name], mark=mark))
-        except InputError as error:
-            faults.add(f"{place}, {name}", str(error))
-    return OperatingPoint(*values) if len(values) == len(POINT) else None
+    return OperatingPoint(**values) if len(faults) == before else None

@@ -1,7 +1,17 @@
 """Devices, scenarios, and the physics of training and sending."""
 
 from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import COLUMNS, Device, OperatingPoint
+from fedjoule._fleet.devices import COLUMNS, Device
+from fedjoule._fleet.operating_point import OperatingPoint, has_knobs, point_at, without_knobs
+from fedjoule._fleet.setting import (
+    KNOBS,
+    NO_KNOBS,
+    Setting,
+    describe_knobs,
+    describe_setting,
+    knobs_of,
+    mean_setting,
+)
 from fedjoule._model.columns import blocks, dot, rising_order
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,

@@ -1,19 +1,23 @@
 """How fast each CPU trains, and on what power above idle: the cubic law, or a measured table.
 
 Work is counted in samples, and speed in samples a second.
+
+Points that name further knobs may share a CPU frequency. A point is then given by its place in the
+table too. Where that is NaN, or the point there has another frequency, the fastest one is meant.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._fleet.devices import Fleet
+from fedjoule._fleet.devices import Fleet, names_knobs
 from fedjoule._model.columns import blocks, remembered
-from fedjoule._types import Bools, Floats
+from fedjoule._types import Bools, Floats, Indices
 
 _SAME_FREQUENCY = 1e-9
 # Fields of an operating point.
 _POWER, _SPEED = 1, 2
+_SAME_SPEED = 1e-9
 
 
 class Hull(NamedTuple):
@@ -33,6 +37,8 @@ class Schedule(NamedTuple):
 
     frequency_hertz: Floats
     seconds: Floats
+    # The places of the points in their tables. None where no point names further knobs.
+    point: Floats | None = None
 
 
 @remembered
@@ -70,22 +76,47 @@ def highest_frequency_hertz(fleet: Fleet) -> Floats:
     return frequency
 
 
-def speed_at(fleet: Fleet, frequency_hertz: Floats) -> Floats:
+def speed_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None) -> Floats:
     """Each device's speed at its frequency; NaN where its table has no such point."""
     speed = frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample
     if fleet.is_measured.any():
-        speed[fleet.is_measured] = _look_up(fleet, frequency_hertz, _SPEED)
+        speed[fleet.is_measured] = _look_up(fleet, frequency_hertz, point, _SPEED)
     return speed
 
 
-def power_at(fleet: Fleet, frequency_hertz: Floats) -> Floats:
+def power_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None) -> Floats:
     """Each device's watts above idle at its frequency; NaN where its table has no such point."""
     power = fleet.capacitance * frequency_hertz * frequency_hertz * frequency_hertz
     if (measured := fleet.is_measured).any():
         power[measured] = (
-            _look_up(fleet, frequency_hertz, _POWER) - fleet.idle_power_watts[measured]
+            _look_up(fleet, frequency_hertz, point, _POWER) - fleet.idle_power_watts[measured]
         )
     return power
+
+
+def points_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None) -> Indices:
+    """The place in each device's table of the point that is meant; -1 where it has none."""
+    table, wanted = fleet.operating_points, frequency_hertz[:, None]
+    matches = np.abs(table[:, :, 0] - wanted) <= _SAME_FREQUENCY * wanted
+    rank = np.where(matches, table[:, :, _SPEED], -1.0)
+    if point is not None:
+        rank[matches & (np.arange(table.shape[1]) == point[:, None])] = np.inf
+    return np.where(matches.any(axis=1), rank.argmax(axis=1), -1)
+
+
+def switching_seconds(fleet: Fleet, schedule: Schedule) -> Floats:
+    """The time at the start of each step in which a device changes its setting, and does not train.
+
+    A device with two settings changes twice a round: there, and back for the next round.
+    """
+    changes = schedule.frequency_hertz[:, 0] != schedule.frequency_hertz[:, 1]
+    if schedule.point is not None and names_knobs(fleet):
+        first, second = (
+            points_at(fleet, schedule.frequency_hertz[:, step], schedule.point[:, step])
+            for step in range(2)
+        )
+        changes |= first != second
+    return np.where(changes & (schedule.seconds > 0).all(axis=1), fleet.switch_seconds, 0.0)
 
 
 def top_speed(fleet: Fleet) -> Floats:
@@ -103,8 +134,15 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
     schedule = steady_schedule(frequency, np.divide(cycles, frequency, out=cycles))
     if fleet.is_measured.any():
         measured, needed_speed = _measured_rows(fleet), work_samples / seconds
-        mix = _mix_neighbours(lower_hull(fleet), work_samples[measured], needed_speed[measured])
-        schedule.frequency_hertz[measured], schedule.seconds[measured] = mix
+        if names_knobs(fleet) or fleet.switch_seconds.any():
+            mix = _mix_or_hold(fleet, work_samples[measured], needed_speed[measured])
+        else:
+            mix = _mix_neighbours(lower_hull(fleet), work_samples[measured], needed_speed[measured])
+        schedule.frequency_hertz[measured], schedule.seconds[measured] = mix[:2]
+        if names_knobs(fleet):
+            point = np.full_like(schedule.seconds, np.nan)
+            point[measured] = mix.point
+            return schedule._replace(point=point)
     return schedule
 
 
@@ -137,6 +175,36 @@ def _wrap(points: Floats, idle_watts: Floats, vertices: Floats) -> int:
     return last
 
 
+def _mix_or_hold(fleet: Fleet, work_samples: Floats, needed_speed: Floats) -> Schedule:
+    """The cheaper of a mix, with its two switches, and the best single point that is fast enough.
+
+    That point need not be on the hull.
+    """
+    measured, hull = _measured_rows(fleet), lower_hull(fleet)
+    table, switch = fleet.operating_points[measured], fleet.switch_seconds[measured]
+    speed, watts = table[:, :, _SPEED], table[:, :, _POWER] - fleet.idle_power_watts[measured, None]
+    rows, top = np.arange(len(table))[:, None], hull.speed[:, -1]
+
+    training_seconds = work_samples / needed_speed - 2 * switch
+    mix_speed = work_samples / np.maximum(training_seconds, work_samples / top)
+    # A hull of speeds in place of frequencies, so that the mix gives its corners' speeds.
+    corners, seconds, _ = _mix_neighbours(
+        hull._replace(frequency_hertz=hull.speed), work_samples, mix_speed
+    )
+    at_corner = speed[:, None, :] == corners[:, :, None]
+    point = np.where(at_corner, watts[:, None, :], np.inf).argmin(axis=2)
+    seconds = seconds + np.where((seconds > 0).all(axis=1), switch, 0.0)[:, None]
+
+    is_enough = speed >= np.minimum(needed_speed, top)[:, None] * (1 - _SAME_SPEED)
+    single = np.where(is_enough, watts / speed, np.inf).argmin(axis=1)[:, None]
+    single_seconds = work_samples[:, None] / speed[rows, single]
+    single_joules = (watts[rows, single] * single_seconds)[:, 0]
+    holds = (single_joules <= (watts[rows, point] * seconds).sum(axis=1))[:, None]
+    point = np.where(holds, single, point)
+    seconds = np.where(holds, single_seconds * [1.0, 0.0], seconds)
+    return Schedule(table[rows, point, 0], seconds, point.astype(np.float64))
+
+
 def _mix_neighbours(hull: Hull, work_samples: Floats, needed_speed: Floats) -> Schedule:
     rows = np.arange(len(work_samples))
     # Slower than the first vertex is that vertex, then idle.
@@ -152,9 +220,13 @@ def _mix_neighbours(hull: Hull, work_samples: Floats, needed_speed: Floats) -> S
     )
 
 
-def _look_up(fleet: Fleet, frequency_hertz: Floats, field: int) -> Floats:
+def _look_up(fleet: Fleet, frequency_hertz: Floats, point: Floats | None, field: int) -> Floats:
     """One field of each measured device's point at its frequency, or NaN."""
     measured = _measured_rows(fleet)
+    if names_knobs(fleet):
+        place = points_at(fleet, frequency_hertz, point)
+        values = fleet.operating_points[np.arange(len(fleet)), place, field]
+        return np.where(place < 0, np.nan, values)[measured]
     points, wanted = fleet.operating_points[measured], frequency_hertz[measured]
     found = np.empty(len(points))
     for rows in blocks(*points.shape[:2]):

@@ -34,7 +34,7 @@ class DeviceResult:
     energy_source: str | None
     above_idle_joules: float | None = None
     phase_joules: dict[str, float] = field(default_factory=dict)
-    # What the meter covers (wall, board or cpu), for what share of the time it read, and which
+    # What the meter covers (wall, board, cpu...), for what share of the time it read, and which
     # phases were too short for it.
     meter_covers: str | None = None
     meter_coverage: float | None = None

@@ -91,9 +91,12 @@ def _adopt(
     if proposal.scenario is scenario:
         fields["lower_bound_joules"] = _figure(proposal.lower_bound_joules, "lower_bound_joules")
     fields |= {field: frozen_floats(getattr(proposal, field), field) for field in DECISIONS}
+    if proposal.operating_point is not None:
+        fields["operating_point"] = frozen_floats(proposal.operating_point, "operating_point")
     return Plan(
         scenario=scenario,
         access=proposal.access,
+        cheapest_training=bool(proposal.cheapest_training),
         sets_cpu=bool(proposal.sets_cpu),
         sets_radio=bool(proposal.sets_radio),
         policy=name,

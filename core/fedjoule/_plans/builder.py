@@ -24,7 +24,7 @@ from fedjoule._plans.workload import Workload
 from fedjoule._types import Access, Floats, Indices
 
 # The columns that have the shape (devices, 2).
-TWO_STEPS = ("frequency_hertz", "compute_seconds")
+TWO_STEPS = ("frequency_hertz", "compute_seconds", "operating_point")
 
 
 def as_floats(values: object, name: str) -> Floats:
@@ -69,10 +69,13 @@ def complete(
         count = len(load.local_steps)
         return {name: np.zeros((count, 2) if name in TWO_STEPS else count) for name in given}
     job = load.job
-    frequency, compute, band, power, seconds, start = (
+    frequency, compute, band, power, seconds, start, point = (
         _of_trainers(load, values, name) for name, values in given.items()
     )
-    training = complete_training(job, frequency, compute)
+    if point is None:
+        training = complete_training(job, frequency, compute)
+    else:
+        training = _training_at_points(job, point, frequency, compute)
     band = complete_bands(job, access, band)
     power, seconds = complete_uploads(job, access, band, power, seconds)
     if start is None:
@@ -83,9 +86,11 @@ def complete(
         raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
     else:
         start = per_device(job, start, "upload_start_seconds")
-    columns = [load.spread(column) for column in (*training, band, power, seconds, start)]
+    decisions = (*training[:2], band, power, seconds, start, training.point)
+    columns = [None if column is None else load.spread(column) for column in decisions]
     for column in columns:
-        column.flags.writeable = False
+        if column is not None:
+            column.flags.writeable = False
     return dict(zip(given, columns, strict=True))
 
 
@@ -140,6 +145,46 @@ def complete_training(
         # With a finite time, the verifier can name the frequency that the table lacks.
         speed = np.where(np.isnan(speed), top_speed(devices), speed)
     return steady_schedule(frequency, scenario.work_samples / speed)
+
+
+def _training_at_points(
+    scenario: Scenario,
+    operating_point: ArrayLike,
+    frequency_hertz: ArrayLike | None,
+    compute_seconds: ArrayLike | None,
+) -> Schedule:
+    """A device whose place is NaN goes by its frequency, or flat out."""
+    devices, point = scenario.devices, frozen_floats(operating_point, "operating_point")
+    shape = (len(devices), 2)
+    if point.ndim < 2:
+        point = per_device(scenario, point, "operating_point")
+    elif not point.shape == np.shape(as_floats(compute_seconds, "compute_seconds")) == shape:
+        raise PolicyError(
+            f"for two steps, operating_point and compute_seconds both need the shape {shape}"
+        )
+    places = np.broadcast_to(point.reshape(len(devices), -1), shape)
+    if frequency_hertz is None:
+        frequency_hertz = fastest_frequency_hertz(devices)
+    frequency = as_floats(frequency_hertz, "frequency_hertz")
+    if frequency.shape != shape:
+        frequency = per_device(scenario, frequency, "frequency_hertz")[:, None]
+    frequency = np.broadcast_to(frequency, shape).copy()
+    counts = (~np.isnan(devices.operating_points[:, :, 0])).sum(axis=1)
+    rows, steps = np.nonzero(~np.isnan(places))
+    named = places[rows, steps]
+    if not (exists := (named >= 0) & (named < counts[rows]) & (named == named.round())).all():
+        row, place = rows[exists.argmin()], named[exists.argmin()]
+        raise PolicyError(
+            f"device {devices.ids[row]!r}: operating_point is {place:g}, but it has "
+            f"{counts[row]} points, counted from 0"
+        )
+    frequency[rows, steps] = devices.operating_points[rows, named.astype(np.intp), 0]
+    if point.ndim == 2:
+        return Schedule(frequency, frozen_floats(compute_seconds, "compute_seconds"), point)
+    if compute_seconds is None:
+        compute_seconds = scenario.work_samples / speed_at(devices, frequency[:, 0], point)
+    seconds = per_device(scenario, compute_seconds, "compute_seconds")
+    return steady_schedule(frequency[:, 0], seconds)._replace(point=places.copy())
 
 
 def complete_bands(scenario: Scenario, access: Access, bandwidth_hertz: ArrayLike | None) -> Floats:

@@ -63,6 +63,8 @@ def flat_out(like: Plan) -> Plan:
     return replace(
         like,
         frequency_hertz=load.spread(schedule.frequency_hertz),
+        operating_point=None,
+        cheapest_training=False,
         compute_seconds=load.spread(schedule.seconds),
         power_watts=load.spread(fleet.max_power_watts),
         upload_start_seconds=load.spread(start),

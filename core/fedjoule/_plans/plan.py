@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 import fedjoule._plans.builder as builder
 from fedjoule._errors import PolicyError
-from fedjoule._model.cpu import fastest_frequency_hertz, power_at
+from fedjoule._fleet.devices import names_knobs, setting_of
+from fedjoule._fleet.setting import Setting, knobs_of
+from fedjoule._model.cpu import fastest_frequency_hertz, points_at, power_at
 from fedjoule._model.noma import decoding_shares
 from fedjoule._model.radio import receiving_watts, sending_watts
 from fedjoule._model.scenario import Scenario
@@ -56,6 +58,11 @@ class Plan:
     `upload_start_seconds` for `upload_seconds`. `access` is "tdma", "noma" or "fdma". If `sets_cpu`
     or `sets_radio` is False, the operating system keeps that control, and the plan is a forecast.
 
+    Where points name further knobs, `operating_point` holds each step's place in the device's
+    table. Without one, a step runs at the fastest point that has its frequency. `settings_of` says.
+    `cheapest_training` marks a plan whose policy gave times, and left the settings to the table.
+    Only then may a device that is still learning its table try other settings.
+
     It does `local_steps` with the app's `config`, and codes its update by `compression` within
     `budget_bits`, where None or infinity is no limit. With 0 steps it sits out, and has zeros
     throughout. Where the scenario has a download rate, a round starts with the downloads, by the
@@ -74,6 +81,8 @@ class Plan:
     bandwidth_hertz: Floats
     upload_start_seconds: Floats
     upload_seconds: Floats
+    operating_point: Floats | None = None
+    cheapest_training: bool = False
     local_steps: Floats = field(default_factory=lambda: _EVEN)
     budget_bits: Floats | None = None
     compression: Compression = "none"
@@ -102,6 +111,7 @@ class Plan:
         order: Sequence[str] | ArrayLike | None = None,
         pipelined: bool = False,
         upload_start_seconds: ArrayLike | None = None,
+        operating_point: ArrayLike | None = None,
         local_steps: ArrayLike | None = None,
         update_bits: ArrayLike | None = None,
         config: AppConfig | Sequence[AppConfig] | None = None,
@@ -119,6 +129,8 @@ class Plan:
         Training: `frequency_hertz` holds that clock until the work is done. `compute_seconds`
         takes the cheapest way to finish within that time, or runs flat out where it is too short.
         Both together are taken as they are, and may have the shape (devices, 2) for two steps.
+        `operating_point` names a point in place of a frequency, by its place in the device's table.
+        Each of two different steps starts with the device's `switch_seconds`, in which it waits.
 
         Upload: `power_watts` sends as fast as that power allows, and `upload_seconds` on the least
         power. Under NOMA the first gives all devices one common time, and the second assumes a
@@ -159,6 +171,7 @@ class Plan:
             "power_watts": power_watts,
             "upload_seconds": upload_seconds,
             "upload_start_seconds": upload_start_seconds,
+            "operating_point": operating_point,
         }
         # A zero or a NaN passes through quietly, for the verifier to name.
         with np.errstate(all="ignore"):
@@ -167,6 +180,8 @@ class Plan:
             scenario=scenario,
             access=access,
             **columns,
+            cheapest_training=frequency_hertz is operating_point is None
+            and compute_seconds is not None,
             local_steps=steps,
             budget_bits=budget,
             compression=mode,
@@ -183,6 +198,21 @@ class Plan:
     def __post_init__(self) -> None:
         if self.local_steps is _EVEN:
             object.__setattr__(self, "local_steps", _even_steps(self.scenario))
+
+    def settings_of(self, row: int) -> tuple[Setting, Setting]:
+        """The values of all knobs in each of the two steps of the device in `row`."""
+        devices, frequencies = self.scenario.devices, self.frequency_hertz[row].tolist()
+        places = self._places[row].tolist() if names_knobs(devices) else (-1, -1)
+        first, second = (
+            Setting(hertz) if place < 0 else setting_of(devices, row, place)
+            for hertz, place in zip(frequencies, places, strict=True)
+        )
+        return first, second
+
+    @cached_property
+    def _places(self) -> Indices:
+        devices = self.scenario.devices
+        return np.stack([points_at(devices, *step_of(self, step)) for step in range(2)], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as `fedjoule plan --json` prints it."""
@@ -269,7 +299,7 @@ class Plan:
 
         def step_joules(step: int) -> Floats:
             seconds = self.compute_seconds[:, step]
-            joules = power_at(devices, self.frequency_hertz[:, step]) * seconds
+            joules = power_at(devices, *step_of(self, step)) * seconds
             # An unused step may name a frequency that has no power.
             joules[seconds == 0] = 0.0
             return joules
@@ -327,6 +357,12 @@ class Plan:
         return self.compute_joules + self.upload_joules + self.download_joules
 
 
+def step_of(plan: Plan, step: int) -> tuple[Floats, Floats | None]:
+    """Each device's frequency and point in one of the two steps."""
+    point = plan.operating_point
+    return plan.frequency_hertz[:, step], None if point is None else point[:, step]
+
+
 def workload(plan: Plan) -> Workload:
     return plan._load
 
@@ -381,7 +417,7 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         plan.upload_start_seconds,
         plan.upload_seconds,
     )
-    load = plan._load
+    load, has_knobs = plan._load, names_knobs(plan.scenario.devices)
     says_more = load.has_overheads or not load.is_even or plan.config is not None
     for row, (device, frequencies, step_seconds, power, rate, band, start, seconds) in enumerate(
         zip(
@@ -394,8 +430,12 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         yield {
             "id": device,
             "compute": [
-                {"frequency_hertz": hertz if plan.sets_cpu else None, "seconds": lasts}
-                for hertz, lasts in zip(frequencies, step_seconds, strict=True)
+                {**_setting_entry(plan, setting), "seconds": lasts}
+                for setting, lasts in zip(
+                    plan.settings_of(row) if has_knobs else map(Setting, frequencies),
+                    step_seconds,
+                    strict=True,
+                )
                 if lasts > 0
             ],
             "power_watts": power if plan.sets_radio else None,
@@ -405,6 +445,12 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
             "upload_seconds": seconds,
             **(_work_and_bytes(plan, row) if says_more else {}),
         }
+
+
+def _setting_entry(plan: Plan, setting: Setting) -> dict[str, float | None]:
+    if not plan.sets_cpu:
+        return {"frequency_hertz": None}
+    return {"frequency_hertz": setting.frequency_hertz, **knobs_of(setting)}
 
 
 def _work_and_bytes(plan: Plan, row: int) -> dict[str, Any]:

@@ -8,12 +8,12 @@ from numbers import Real
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._model.cpu import speed_at
+from fedjoule._model.cpu import Schedule, speed_at, switching_seconds
 from fedjoule._model.noma import worst_group
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._plans.app_config import config_complaint
 from fedjoule._plans.builder import TWO_STEPS
-from fedjoule._plans.plan import DECISIONS, Plan, workload
+from fedjoule._plans.plan import DECISIONS, Plan, step_of, workload
 from fedjoule._types import ACCESS_SCHEMES, COMPRESSIONS, Bools, Floats
 
 # Relative. It lets a numerical solver's last digits pass, and nothing that a device could notice.
@@ -74,6 +74,8 @@ def _trainers(plan: Plan) -> Plan:
     if load.job is plan.scenario:
         return plan
     columns = {name: getattr(plan, name)[load.rows] for name in DECISIONS}
+    if plan.operating_point is not None:
+        columns["operating_point"] = plan.operating_point[load.rows]
     return Plan(scenario=replace(load.job, history=()), access=plan.access, **columns)
 
 
@@ -94,8 +96,8 @@ def _shapes(plan: Plan) -> Iterator[Violation]:
         and np.array_equal(np.sort(order), np.arange(count))
     ):
         yield _violation(None, "shape", np.nan, "download_order does not list each row once")
-    budgets = () if plan.budget_bits is None else ("budget_bits",)
-    for name in (*DECISIONS, "local_steps", *budgets):
+    given = [name for name in ("budget_bits", "operating_point") if getattr(plan, name) is not None]
+    for name in (*DECISIONS, "local_steps", *given):
         column = getattr(plan, name)
         shape = (count, 2) if name in TWO_STEPS else (count,)
         if not (isinstance(column, np.ndarray) and column.dtype.kind in "fiu"):
@@ -177,12 +179,15 @@ def _values(plan: Plan) -> Iterator[Violation]:
 
 def _training(plan: Plan) -> Iterator[Violation]:
     devices = plan.scenario.devices
-    done_samples = np.zeros(len(devices))
+    done_samples, switching = np.zeros(len(devices)), None
+    if devices.switch_seconds.any():
+        schedule = Schedule(plan.frequency_hertz, plan.compute_seconds, plan.operating_point)
+        switching = switching_seconds(devices, schedule)
     for step in range(2):
         frequency, seconds = plan.frequency_hertz[:, step], plan.compute_seconds[:, step]
         if step and not seconds.any():
             break
-        speed = speed_at(devices, frequency)
+        speed = speed_at(devices, *step_of(plan, step))
         too_fast = frequency > devices.max_frequency_hertz * _OVER
         if devices.is_measured.any():
             too_fast &= ~devices.is_measured
@@ -193,7 +198,7 @@ def _training(plan: Plan) -> Iterator[Violation]:
                 text = "its frequency is {} Hz, above its maximum of {} Hz by {} Hz"
                 cap = devices.max_frequency_hertz[row]
                 yield _over(devices.ids[row], "frequency", frequency[row], cap, text)
-        done_samples += speed * seconds
+        done_samples += speed * (seconds if switching is None else (seconds - switching).clip(0))
     # Not the scenario's cached column, which a policy could have written to.
     work_samples = plan.scenario.local_steps * devices.samples
     for row in _rows(work_samples > done_samples * _OVER):
@@ -204,7 +209,7 @@ def _training(plan: Plan) -> Iterator[Violation]:
 def _missing_frequencies(plan: Plan, frequency: Floats, missing: Bools) -> Iterator[Violation]:
     devices = plan.scenario.devices
     for row in _rows(missing):
-        table = sorted(point.frequency_hertz for point in devices[row].operating_points)
+        table = sorted({point.frequency_hertz for point in devices[row].operating_points})
         distance = min((abs(frequency[row] - hertz) for hertz in table), default=np.nan)
         text = (
             f"it has no operating point at {frequency[row]:.10g} Hz, the nearest being "

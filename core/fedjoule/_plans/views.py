@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from fedjoule._fleet.setting import describe_knobs
 from fedjoule._model.fleet_display import html_row
 from fedjoule._types import Floats
 from fedjoule._units.quantities import format_quantity
@@ -18,6 +19,7 @@ def plan_html(name: str, summary: str, entries: Iterable[dict[str, Any]], joules
     for row, entry in enumerate(entries):
         steps = (
             f"{_shown(step['seconds'], 'time')} at {_shown(step['frequency_hertz'], 'frequency')}"
+            + "".join(f", {words}" for words in describe_knobs(step))
             for step in entry["compute"]
         )
         cells = (

@@ -6,10 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from fedjoule._control.cpu_models import cpu_model
 from fedjoule._control.orders import Assignment
 from fedjoule._control.pacing import Pacer, request_upload
 from fedjoule._control.round_plan import RoundPlan
-from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.radio import sending_watts
 from fedjoule._rounds import GrantedUploads, RoundMachine, events
@@ -128,27 +129,21 @@ def _train(assignment: Assignment, slowdown: float, parts: int) -> tuple[float, 
     """Seconds, joules above idle, and the slowdown as the pacer saw it."""
     device, pacer = assignment.device, Pacer(assignment)
     part_samples = assignment.local_steps * device.samples * slowdown / parts
-    now = joules = 0.0
+    cpu, now, joules = cpu_model(device), 0.0, 0.0
     for part in range(parts):
         samples_left, progress = part_samples, part / parts or None
         while True:
-            hertz, until = pacer.update(now, progress)
+            pace = pacer.update(now, progress)
             # Left to itself, the CPU runs as the plan forecasts.
-            speed, watts = _running_at(device, hertz or assignment.compute[-1].frequency_hertz)
-            seconds = samples_left / speed
+            setting, until = pace.setting or assignment.compute[-1].setting, pace.until_seconds
+            speed, watts = cpu.speed(setting), cpu.watts(setting)
+            switching = max(pacer.switched_seconds - now, 0.0)
+            seconds = switching + samples_left / speed
             if until is None or now + seconds <= until:
                 break
             joules += watts * (until - now)
-            samples_left -= speed * (until - now)
+            samples_left -= speed * max(until - now - switching, 0.0)
             now, progress = until, None
         joules += watts * seconds
         now += seconds
     return now, joules, pacer.slowdown(now)
-
-
-def _running_at(device: Device, hertz: float) -> tuple[float, float]:
-    """Samples a second, and watts above idle."""
-    if device.operating_points:
-        point = min(device.operating_points, key=lambda p: abs(p.frequency_hertz - hertz))
-        return point.samples_per_second, point.power_watts - device.idle_power_watts
-    return hertz * device.flops_per_cycle / device.flops_per_sample, device.capacitance * hertz**3

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Device, Fleet, OperatingPoint
+from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.operating_point import OperatingPoint
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 

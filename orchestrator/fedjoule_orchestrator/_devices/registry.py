@@ -38,6 +38,8 @@ class Watcher(Protocol):
 
     def on_prepared(self, connection: Connection, prepared: pb.Prepared) -> None: ...
 
+    def on_specs(self, connection: Connection) -> None: ...
+
     def on_energy(self, rows: list[EnergyRow]) -> None: ...
 
     def on_run_ended(self, connection: Connection) -> None: ...
@@ -102,9 +104,16 @@ class Registry:
         for watcher in self.watchers.values():
             watcher.on_disconnected(connection, reason)
 
+    def _replace_specs(self, connection: Connection, specs: pb.DeviceSpecs) -> None:
+        connection.registration.specs.CopyFrom(specs)
+        for watcher in self.watchers.values():
+            watcher.on_specs(connection)
+
     def receive(self, connection: Connection, message: pb.FromAgent) -> None:
         now = time.monotonic()
         connection.hear(message.clock_seconds, now)
+        if message.outcome.HasField("specs"):
+            self._replace_specs(connection, message.outcome.specs)
         match message.WhichOneof("body"):
             case "heartbeat":
                 beat = message.heartbeat

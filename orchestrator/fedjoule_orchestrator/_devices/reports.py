@@ -24,7 +24,8 @@ def plausible(value: float | None, low: float = 0.0, high: float = 1e18) -> floa
 
 def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyRow]:
     """Raises `ValueError` for a report that cannot be true."""
-    if report.source not in get_args(EnergySource) or report.covers not in get_args(MeterScope):
+    covers = report.covers_with_gpu or report.covers
+    if report.source not in get_args(EnergySource) or covers not in get_args(MeterScope):
         raise ValueError("its source or its scope is unknown")
     if not 0 <= report.coverage <= 1 or not 0 < report.number < 2**63:
         raise ValueError("its coverage or its number is out of range")
@@ -54,7 +55,7 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
                 above_idle_joules=above_idle,
                 unresolved=phase.unresolved,
                 source=report.source,
-                covers=report.covers,
+                covers=covers,
                 coverage=report.coverage,
             )
         )

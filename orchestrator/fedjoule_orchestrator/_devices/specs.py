@@ -1,17 +1,22 @@
 """A device as it is planned for: the scenario's entry, overridden by what its agent reports."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from fedjoule import Device, OperatingPoint
 from fedjoule._inputs import check_device
+from fedjoule._model import KNOBS, has_knobs, without_knobs
 from fedjoule_proto._wire import specs_from_wire
-from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
+from fedjoule_proto.v1.agent_pb2 import DeviceSpecs, KnobRange
 
 CUBIC_FIELDS = ("flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance")
+_NOT_CUBIC: dict[str, Any] = dict.fromkeys(CUBIC_FIELDS, math.nan)
 # People round the frequencies that they type.
 _SAME_FREQUENCY = 0.01
+# Each assignment carries its table, so a longer one is cut down to the points that can be of use.
+_LONGEST_WHOLE_TABLE = 100
 
 
 def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
@@ -29,6 +34,10 @@ def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
     if not all(0 < hertz < math.inf for hertz in table):
         raise ValueError("its frequencies are not all positive")
     points = device.operating_points
+    if has_knobs(points):
+        points = _within_reach(points, {knob.name: knob for knob in specs.knobs})
+        if has_knobs(points):
+            return _check(replace(device, operating_points=_unbeaten(points), **_NOT_CUBIC))
     if points and table and not specs.fixed_speed:
         points = _on_table(points, table)
     elif not points and (table or specs.fixed_speed):
@@ -38,8 +47,48 @@ def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
         return device
     if specs.fixed_speed:
         points = (max(points, key=lambda point: point.samples_per_second),)
-    cubic = dict.fromkeys(CUBIC_FIELDS, math.nan)
-    return _check(replace(device, operating_points=points, **cubic))  # type: ignore[arg-type]
+    return _check(replace(device, operating_points=points, **_NOT_CUBIC))
+
+
+def _within_reach(
+    points: Sequence[OperatingPoint], knobs: Mapping[str, KnobRange]
+) -> tuple[OperatingPoint, ...]:
+    """The points that the device can run at, less the knobs that it cannot set."""
+    names = [name for name in ("frequency_hertz", *KNOBS) if getattr(points[0], name) is not None]
+    if knobs.keys().isdisjoint(names[1:]):
+        return without_knobs(points, KNOBS)
+    reached = {}
+    for point in points:
+        values = {n: _nearest(knobs[n], getattr(point, n)) for n in names if n in knobs}
+        if None not in values.values():
+            point = point._replace(**values)
+            reached[point.setting] = point
+    if not reached:
+        limits = "; ".join(
+            f"{name} from {min(knob.values):g} to {max(knob.values):g}"
+            for name, knob in knobs.items()
+            if name in names and knob.values
+        )
+        raise ValueError(f"none of its operating points is a setting that it has ({limits})")
+    return without_knobs(list(reached.values()), [name for name in names if name not in knobs])
+
+
+def _nearest(knob: KnobRange, value: float) -> float | None:
+    if not knob.values or (knob.is_continuous and knob.values[0] <= value <= knob.values[-1]):
+        return value
+    nearest = min(knob.values, key=lambda each: abs(each - value))
+    return nearest if abs(nearest / value - 1) <= _SAME_FREQUENCY else None
+
+
+def _unbeaten(points: Sequence[OperatingPoint]) -> tuple[OperatingPoint, ...]:
+    """Of a long table, the points that no faster one matches in power."""
+    if len(points) <= _LONGEST_WHOLE_TABLE:
+        return tuple(points)
+    kept: list[OperatingPoint] = []
+    for point in sorted(points, key=lambda each: (-each.samples_per_second, each.power_watts)):
+        if not kept or point.power_watts < kept[-1].power_watts:
+            kept.append(point)
+    return tuple(kept)
 
 
 def _check(device: Device) -> Device:

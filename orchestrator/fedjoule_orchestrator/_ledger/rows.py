@@ -95,6 +95,15 @@ class DeviceRoundRow(NamedTuple):
     # The length of the app's loader, where it used `fedjoule.batches`.
     batches_per_step: float | None = None
     download_seconds: float | None = None
+    # Means over training, as the frequency is. None where left to the operating system.
+    planned_gpu_frequency_hertz: float | None = None
+    planned_memory_frequency_hertz: float | None = None
+    planned_cores: float | None = None
+    planned_power_limit_watts: float | None = None
+    gpu_frequency_hertz: float | None = None
+    memory_frequency_hertz: float | None = None
+    cores: float | None = None
+    power_limit_watts: float | None = None
 
     @property
     def planned_joules(self) -> float:

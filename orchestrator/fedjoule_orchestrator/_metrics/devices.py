@@ -11,6 +11,18 @@ from fedjoule_orchestrator._metrics.live import Live
 _PART_GAUGES = (
     ("planned_frequency_hertz", "planned_frequency_hertz", "Mean CPU frequency assigned"),
     ("frequency_hertz", "frequency_hertz", "Mean CPU frequency reported"),
+    ("planned_gpu_frequency_hertz", "planned_gpu_frequency_hertz", "Mean GPU frequency assigned"),
+    ("gpu_frequency_hertz", "gpu_frequency_hertz", "Mean GPU frequency reported"),
+    (
+        "planned_memory_frequency_hertz",
+        "planned_memory_frequency_hertz",
+        "Mean memory frequency assigned",
+    ),
+    ("memory_frequency_hertz", "memory_frequency_hertz", "Mean memory frequency reported"),
+    ("planned_cores", "planned_cores", "Mean number of cores online assigned"),
+    ("cores", "cores", "Mean number of cores online reported"),
+    ("planned_power_limit_watts", "planned_power_limit_watts", "Mean GPU power limit assigned"),
+    ("power_limit_watts", "power_limit_watts", "Mean GPU power limit reported"),
     ("planned_transmit_power_watts", "planned_power_watts", "Transmit power assigned"),
     ("transmit_power_watts", "power_watts", "Transmit power reported"),
     ("slot_lateness_seconds", "lateness_seconds", "Delay of the upload after its granted start"),

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from json import dumps
 from typing import Any
 
+from fedjoule._model import KNOBS
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
@@ -31,6 +32,8 @@ _TIMELINE_FIELDS = (
     "upload_seconds",
     "frequency_hertz",
     "power_watts",
+    *KNOBS,
+    *(f"planned_{name}" for name in KNOBS),
 )
 _FLEET_FIELDS = ("frequency_hertz", "power_watts", "gain", "throttled", "battery_fraction")
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fedjoule import RoundRecord
-from fedjoule._control import RoundPlan
-from fedjoule._model import combined_source
+from fedjoule._control import Assignment, RoundPlan
+from fedjoule._model import KNOBS, NO_KNOBS, combined_source, mean_setting
 from fedjoule._plans import flat_out
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.reports import plausible
@@ -106,10 +106,17 @@ def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
             device=id,
             spent_joules=played.spending[id].joules,
             **{name: column[row] for name, column in planned.items()},
+            **_planned_knobs(played.round_plan.assignments[row]),
             **_observed(played.deliveries[id], played),
         )
         for row, id in enumerate(plan.scenario.devices.ids)
     ]
+
+
+def _planned_knobs(assignment: Assignment) -> dict[str, Any]:
+    steps = assignment.compute if assignment.sets_cpu else ()
+    means = mean_setting((step.setting, step.seconds) for step in steps if step.knobs != NO_KNOBS)
+    return {f"planned_{name}": means.get(name) for name in KNOBS}
 
 
 def _observed(delivery: Delivery, played: PlayedRound) -> dict[str, Any]:
@@ -122,6 +129,7 @@ def _observed(delivery: Delivery, played: PlayedRound) -> dict[str, Any]:
     return {
         "failure": delivery.failure and delivery.failure.reason,
         "frequency_hertz": plausible(optional(outcome, "frequency_hertz")),
+        **{name: plausible(optional(outcome, name)) for name in KNOBS},
         "power_watts": plausible(optional(outcome, "power_watts")),
         "compute_seconds": plausible(optional(outcome, "compute_seconds"), 0, longest_seconds),
         "slowdown": plausible(optional(outcome, "slowdown"), *_SLOWDOWN_RANGE),

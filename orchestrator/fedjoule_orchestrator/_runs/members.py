@@ -200,6 +200,10 @@ class Members:
             self._sitting_out.discard(id)
         self._changed.set()
 
+    def on_specs(self, connection: Connection) -> None:
+        if connection.id in self.ready:
+            self.ready[connection.id] = self._member(connection)
+
     def on_energy(self, rows: list[EnergyRow]) -> None:
         if not rows or rows[0].device not in self._listed:
             return

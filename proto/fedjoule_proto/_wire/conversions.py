@@ -10,7 +10,16 @@ from google.protobuf.message import Message
 
 from fedjoule._control import Assignment, ComputeStep
 from fedjoule._errors import InputError
-from fedjoule._model import COLUMNS, Device, EnergyReport, OperatingPoint
+from fedjoule._model import (
+    COLUMNS,
+    KNOBS,
+    Device,
+    EnergyReport,
+    Setting,
+    has_knobs,
+    point_at,
+    without_knobs,
+)
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import AppIdentity, ConfigValue
 
@@ -80,36 +89,47 @@ def specs_of(device: Device) -> dict[str, Any]:
 
 
 def specs_to_wire(specs: Mapping[str, Any]) -> pb.DeviceSpecs:
-    points = [pb.OperatingPoint(**point._asdict()) for point in specs.get("operating_points", ())]
-    return pb.DeviceSpecs(**{**specs, "operating_points": points})
+    points = specs.get("operating_points", ())
+    tables = {"operating_points": points}
+    if has_knobs(points):
+        tables = {"operating_points": without_knobs(points, KNOBS), "points_with_knobs": points}
+    lists = {name: [point._asdict() for point in table] for name, table in tables.items()}
+    return pb.DeviceSpecs(**{**specs, **lists})
 
 
 def specs_from_wire(specs: pb.DeviceSpecs) -> dict[str, Any]:
     """The fields of `Device` that are set."""
     values = {name: getattr(specs, name) for name in COLUMNS if specs.HasField(name)}
-    if specs.operating_points:
+    if table := specs.points_with_knobs or specs.operating_points:
         values["operating_points"] = tuple(
-            OperatingPoint(point.frequency_hertz, point.power_watts, point.samples_per_second)
-            for point in specs.operating_points
+            point_at(_setting(point), point.power_watts, point.samples_per_second)
+            for point in table
         )
     return values
+
+
+def _setting(message: pb.OperatingPoint | pb.ComputeStep) -> Setting:
+    return Setting(message.frequency_hertz, *(optional(message, name) for name in KNOBS))
 
 
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
     return pb.Assignment(
         device=specs_to_wire(specs_of(assignment.device)),
-        compute=[pb.ComputeStep(**step._asdict()) for step in assignment.compute],
+        compute=[
+            pb.ComputeStep(seconds=step.seconds, **step.setting._asdict())
+            for step in assignment.compute
+        ],
         **{name: getattr(assignment, name) for name in _ASSIGNMENT_SCALARS},
     )
 
 
 def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
     scalars = {name: getattr(message, name) for name in _ASSIGNMENT_SCALARS}
-    for name in ("time_price_watts", "compute_price_watts"):
+    for name in ("time_price_watts", "compute_price_watts", "trial_seconds"):
         scalars[name] = optional(message, name)
     return Assignment(
         device=Device(id=device_id, **specs_from_wire(message.device)),
-        compute=tuple(ComputeStep(step.frequency_hertz, step.seconds) for step in message.compute),
+        compute=tuple(ComputeStep.at(_setting(step), step.seconds) for step in message.compute),
         **scalars,
     )
 
@@ -130,7 +150,8 @@ def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -
         run_id=run_id,
         round=round,
         source=report.source,
-        covers=report.covers,
+        covers="cpu" if "gpu" in report.covers else report.covers,
+        covers_with_gpu=report.covers if "gpu" in report.covers else "",
         coverage=report.coverage,
         phases=phases,
     )

@@ -70,17 +70,35 @@ class ToAgent(_message.Message):
     def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
-    __slots__ = ("frequency_hertz", "power_watts", "samples_per_second")
+    __slots__ = ("frequency_hertz", "power_watts", "samples_per_second", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
     FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     SAMPLES_PER_SECOND_FIELD_NUMBER: _ClassVar[int]
+    GPU_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    CORES_FIELD_NUMBER: _ClassVar[int]
+    POWER_LIMIT_WATTS_FIELD_NUMBER: _ClassVar[int]
     frequency_hertz: float
     power_watts: float
     samples_per_second: float
-    def __init__(self, frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., samples_per_second: _Optional[float] = ...) -> None: ...
+    gpu_frequency_hertz: float
+    memory_frequency_hertz: float
+    cores: float
+    power_limit_watts: float
+    def __init__(self, frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., samples_per_second: _Optional[float] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ...) -> None: ...
+
+class KnobRange(_message.Message):
+    __slots__ = ("name", "values", "is_continuous")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    IS_CONTINUOUS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    values: _containers.RepeatedScalarFieldContainer[float]
+    is_continuous: bool
+    def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ..., is_continuous: _Optional[bool] = ...) -> None: ...
 
 class DeviceSpecs(_message.Message):
-    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed")
+    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs")
     SAMPLES_FIELD_NUMBER: _ClassVar[int]
     UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
@@ -98,6 +116,9 @@ class DeviceSpecs(_message.Message):
     OPERATING_POINTS_FIELD_NUMBER: _ClassVar[int]
     FREQUENCIES_HERTZ_FIELD_NUMBER: _ClassVar[int]
     FIXED_SPEED_FIELD_NUMBER: _ClassVar[int]
+    SWITCH_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    POINTS_WITH_KNOBS_FIELD_NUMBER: _ClassVar[int]
+    KNOBS_FIELD_NUMBER: _ClassVar[int]
     samples: float
     update_bits: float
     gain: float
@@ -115,7 +136,10 @@ class DeviceSpecs(_message.Message):
     operating_points: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     frequencies_hertz: _containers.RepeatedScalarFieldContainer[float]
     fixed_speed: bool
-    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ...) -> None: ...
+    switch_seconds: float
+    points_with_knobs: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
+    knobs: _containers.RepeatedCompositeFieldContainer[KnobRange]
+    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ...) -> None: ...
 
 class Register(_message.Message):
     __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version")
@@ -185,15 +209,23 @@ class Prepared(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class ComputeStep(_message.Message):
-    __slots__ = ("frequency_hertz", "seconds")
+    __slots__ = ("frequency_hertz", "seconds", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
     FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
+    GPU_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    CORES_FIELD_NUMBER: _ClassVar[int]
+    POWER_LIMIT_WATTS_FIELD_NUMBER: _ClassVar[int]
     frequency_hertz: float
     seconds: float
-    def __init__(self, frequency_hertz: _Optional[float] = ..., seconds: _Optional[float] = ...) -> None: ...
+    gpu_frequency_hertz: float
+    memory_frequency_hertz: float
+    cores: float
+    power_limit_watts: float
+    def __init__(self, frequency_hertz: _Optional[float] = ..., seconds: _Optional[float] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ...) -> None: ...
 
 class Assignment(_message.Message):
-    __slots__ = ("device", "access", "local_steps", "slowdown", "compute", "power_watts", "rate_bps", "bandwidth_hertz", "noise_watts", "upload_start_seconds", "sets_cpu", "sets_radio", "adapts", "time_price_watts", "compute_price_watts")
+    __slots__ = ("device", "access", "local_steps", "slowdown", "compute", "power_watts", "rate_bps", "bandwidth_hertz", "noise_watts", "upload_start_seconds", "sets_cpu", "sets_radio", "adapts", "time_price_watts", "compute_price_watts", "trial_seconds", "has_listed_table")
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     ACCESS_FIELD_NUMBER: _ClassVar[int]
     LOCAL_STEPS_FIELD_NUMBER: _ClassVar[int]
@@ -209,6 +241,8 @@ class Assignment(_message.Message):
     ADAPTS_FIELD_NUMBER: _ClassVar[int]
     TIME_PRICE_WATTS_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_PRICE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    TRIAL_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    HAS_LISTED_TABLE_FIELD_NUMBER: _ClassVar[int]
     device: DeviceSpecs
     access: str
     local_steps: int
@@ -224,7 +258,9 @@ class Assignment(_message.Message):
     adapts: bool
     time_price_watts: float
     compute_price_watts: float
-    def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ...) -> None: ...
+    trial_seconds: float
+    has_listed_table: bool
+    def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ..., trial_seconds: _Optional[float] = ..., has_listed_table: _Optional[bool] = ...) -> None: ...
 
 class Task(_message.Message):
     __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes")
@@ -289,7 +325,7 @@ class Upload(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled")
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -297,6 +333,11 @@ class Outcome(_message.Message):
     FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     THROTTLED_FIELD_NUMBER: _ClassVar[int]
+    GPU_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FREQUENCY_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    CORES_FIELD_NUMBER: _ClassVar[int]
+    POWER_LIMIT_WATTS_FIELD_NUMBER: _ClassVar[int]
+    SPECS_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     failure: _common_pb2.Failure
     compute_seconds: float
@@ -304,7 +345,12 @@ class Outcome(_message.Message):
     frequency_hertz: float
     power_watts: float
     throttled: bool
-    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ...) -> None: ...
+    gpu_frequency_hertz: float
+    memory_frequency_hertz: float
+    cores: float
+    power_limit_watts: float
+    specs: DeviceSpecs
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = ("task_id",)
@@ -327,7 +373,7 @@ class PhaseEnergy(_message.Message):
     def __init__(self, phase: _Optional[str] = ..., seconds: _Optional[float] = ..., joules: _Optional[float] = ..., above_idle_joules: _Optional[float] = ..., unresolved: _Optional[bool] = ...) -> None: ...
 
 class EnergyReport(_message.Message):
-    __slots__ = ("number", "run_id", "round", "source", "covers", "coverage", "phases")
+    __slots__ = ("number", "run_id", "round", "source", "covers", "coverage", "phases", "covers_with_gpu")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
@@ -335,6 +381,7 @@ class EnergyReport(_message.Message):
     COVERS_FIELD_NUMBER: _ClassVar[int]
     COVERAGE_FIELD_NUMBER: _ClassVar[int]
     PHASES_FIELD_NUMBER: _ClassVar[int]
+    COVERS_WITH_GPU_FIELD_NUMBER: _ClassVar[int]
     number: int
     run_id: str
     round: int
@@ -342,7 +389,8 @@ class EnergyReport(_message.Message):
     covers: str
     coverage: float
     phases: _containers.RepeatedCompositeFieldContainer[PhaseEnergy]
-    def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ...) -> None: ...
+    covers_with_gpu: str
+    def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ..., covers_with_gpu: _Optional[str] = ...) -> None: ...
 
 class SitOut(_message.Message):
     __slots__ = ("run_id",)

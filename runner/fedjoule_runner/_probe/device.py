@@ -202,8 +202,8 @@ class ProbedDevice:
         if training is not None and training > idle_watts and not self._device.operating_points:
             hertz = float(highest_frequency_hertz(Fleet.from_devices([self._as_planned()]))[0])
             self._set("capacitance", (training - idle_watts) / hertz**3, note)
-        # A meter on the CPU does not see the radio.
-        if sending is not None and rows[0].covers != "cpu":
+        # A meter on the CPU or the GPU does not see the radio.
+        if sending is not None and rows[0].covers in ("wall", "board"):
             amplifier = replace(self._device, circuit_power_watts=0.0)
             amplifier_watts = float(sending_watts(amplifier, amplifier.max_power_watts))
             self._set("circuit_power_watts", max(sending - idle_watts - amplifier_watts, 0.0), note)

@@ -15,7 +15,7 @@ def assigned(policy="joint-tdma", deadline_seconds=431, row=1, **options):
 
 def test_a_device_on_time_keeps_its_planned_frequency():
     assignment = assigned()
-    [(hertz, seconds)] = assignment.compute
+    [(hertz, seconds, _)] = assignment.compute
     pacer = Pacer(assignment)
     assert pacer.update(0.0) == Pace(hertz, seconds)
     assert pacer.update(seconds / 2, 0.5).frequency_hertz == pytest.approx(hertz)
@@ -24,7 +24,7 @@ def test_a_device_on_time_keeps_its_planned_frequency():
 
 def test_a_device_behind_speeds_up_only_as_far_as_time_is_worth():
     assignment = assigned()
-    [(hertz, seconds)] = assignment.compute
+    [(hertz, seconds, _)] = assignment.compute
     a_little = Pacer(assignment).update(seconds / 2, 0.47).frequency_hertz
     far_behind = Pacer(assignment).update(seconds / 2, 0.1).frequency_hertz
     assert hertz < a_little < far_behind < 2e9
@@ -33,7 +33,7 @@ def test_a_device_behind_speeds_up_only_as_far_as_time_is_worth():
 
 def test_a_device_ahead_slows_down_but_a_wrong_report_cannot_stop_it():
     assignment = assigned()
-    [(hertz, seconds)] = assignment.compute
+    [(hertz, seconds, _)] = assignment.compute
     assert hertz / 2 < Pacer(assignment).update(seconds / 2, 0.55).frequency_hertz < hertz
     pacer = Pacer(assignment)
     pace = pacer.update(0.001, 0.999)
@@ -43,7 +43,7 @@ def test_a_device_ahead_slows_down_but_a_wrong_report_cannot_stop_it():
 
 def test_without_reports_a_device_that_passes_its_time_goes_flat_out():
     assignment = assigned()
-    [(hertz, seconds)] = assignment.compute
+    [(hertz, seconds, _)] = assignment.compute
     pacer = Pacer(assignment)
     assert pacer.update(seconds) == Pace(2e9, None)
     assert pacer.slowdown(seconds + 1) == pytest.approx(1 + 2e9 / (hertz * seconds))
@@ -81,7 +81,7 @@ def test_a_measured_device_is_only_given_frequencies_that_it_has(seed):
 def test_a_mix_of_two_frequencies_is_carried_out():
     rounds = (first_round(random_scenario(seed, 4, True)) for seed in range(20))
     assignment = next(a for r in rounds for a in r.assignments if len(a.compute) == 2)
-    (slow, slow_seconds), (fast, fast_seconds) = assignment.compute
+    (slow, slow_seconds, _), (fast, fast_seconds, _) = assignment.compute
     pacer = Pacer(assignment)
     assert pacer.update(0.0) == Pace(slow, slow_seconds)
     assert pacer.update(slow_seconds) == Pace(fast, slow_seconds + fast_seconds)

@@ -52,9 +52,11 @@ def test_each_limit_is_reached_but_not_passed(tmp_path):
     assert "at most 1000000" in refusal(scenario_with, "training", "rounds", 10**6 + 1)
     assert scenario_with("devices", "id", "x" * 200).devices.ids[0] == "x" * 200
     assert "limit of 200" in refusal(scenario_with, "devices", "id", "x" * 201)
-    board = paper.replace(operating_points=points(1000), idle_power=0)
-    assert len(board.devices.points_of(0)) == 1000
-    assert "limit of 1,000" in refusal(paper.replace, operating_points=points(1001), idle_power=0)
+    board = paper.replace(operating_points=points(20_000), idle_power=0)
+    assert len(board.devices.points_of(0)) == 20_000
+    assert "limit of 20,000" in refusal(
+        paper.replace, operating_points=points(20_001), idle_power=0
+    )
     assert len(fleet_from(tmp_path, f"id,distance{',' * 998}\na,9\n")) == 1
     assert "1,000 columns" in refusal(fleet_from, tmp_path, f"id,distance{',' * 999}\na,9\n")
     assert len(fleet_from(tmp_path, "\n" * 100 + "id,distance\na,9\n")) == 1

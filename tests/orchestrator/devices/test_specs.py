@@ -58,3 +58,45 @@ def test_a_reported_idle_power_keeps_the_listed_power_above_idle():
 def test_an_impossible_report_is_refused(specs):
     with pytest.raises(ValueError, match=r"\w"):
         report(MEASURED, **specs)
+
+
+def clocks(cpu, gpu, memory, watts, speed):
+    knobs = {"gpu_frequency_hertz": gpu, "memory_frequency_hertz": memory}
+    return OperatingPoint(cpu, watts, speed, **knobs)
+
+
+FASTEST, LOW_CPU = clocks(2e9, 9e8, 2e9, 20, 200), clocks(1e9, 9e8, 2e9, 18, 190)
+LOW_GPU, LOW_MEMORY = clocks(1e9, 5e8, 2e9, 11, 120), clocks(1e9, 9e8, 1e9, 15, 170)
+JETSON = Device(
+    **RADIO, idle_power_watts=2, operating_points=(LOW_GPU, LOW_MEMORY, LOW_CPU, FASTEST)
+)
+CPU = {"name": "frequency_hertz", "values": [1e9, 2e9]}
+GPU = {"name": "gpu_frequency_hertz", "values": [5e8, 9e8]}
+MEMORY = {"name": "memory_frequency_hertz", "values": [2e8, 2e9], "is_continuous": True}
+
+
+def settings(**specs):
+    return [tuple(p.setting[:3]) for p in report(JETSON, **specs).operating_points]
+
+
+def test_knobs_are_planned_only_as_far_as_the_agent_can_set_them():
+    assert report(JETSON, knobs=[CPU, GPU, MEMORY], fixed_speed=True) == JETSON
+    assert settings(knobs=[CPU, GPU]) == [(1e9, 5e8, None), (1e9, 9e8, None), (2e9, 9e8, None)]
+    assert settings(knobs=[GPU, MEMORY]) == [(2e9, 9e8, 2e9)]
+    capped = GPU | {"values": [3e8, 5.02e8]}
+    assert settings(knobs=[CPU, capped, MEMORY]) == [(1e9, 5.02e8, 2e9)]
+    with pytest.raises(ValueError, match=r"gpu_frequency_hertz from 1e\+08 to 2e\+08"):
+        settings(knobs=[CPU, GPU | {"values": [1e8, 2e8]}])
+
+
+def test_an_agent_that_knows_no_knobs_is_planned_by_its_cpu_alone():
+    assert settings(frequencies_hertz=[1e9, 2e9]) == [(1e9, None, None), (2e9, None, None)]
+    assert settings(fixed_speed=True) == [(2e9, None, None)]
+
+
+def test_a_peer_that_knows_no_knobs_reads_a_table_with_one_point_a_frequency():
+    message = specs_to_wire({"operating_points": JETSON.operating_points})
+    assert [(p.frequency_hertz, p.power_watts) for p in message.operating_points] == [
+        (1e9, 18),
+        (2e9, 20),
+    ]

@@ -4,6 +4,13 @@ const MOST_NAMED_ROWS = 24;
 // On a touch screen a drag must scroll the page.
 const CAN_ZOOM = !matchMedia("(pointer: coarse)").matches;
 
+const KNOBS = [
+  ["gpu_frequency_hertz", "GPU", (value) => quantity(value, "Hz")],
+  ["memory_frequency_hertz", "Memory", (value) => quantity(value, "Hz")],
+  ["cores", "Cores", (value) => quantity(value, "")],
+  ["power_limit_watts", "Power limit", (value) => quantity(value, "W")],
+];
+
 function timelineTip(round, row) {
   const at = (name) => round[name][row];
   const versus = (name, format) => `${format(at(name))}, planned ${format(at(`planned_${name}`))}`;
@@ -12,6 +19,7 @@ function timelineTip(round, row) {
     isKnown(at("failure")) && `No update: ${shortened(at("failure"), 70)}`,
     `Training ${versus("compute_seconds", duration)}`,
     `Frequency ${versus("frequency_hertz", (value) => quantity(value, "Hz"))}`,
+    ...KNOBS.map(([name, label, format]) => isKnown(at(`planned_${name}`)) && `${label} ${versus(name, format)}`),
     `Upload starts ${versus("upload_start_seconds", duration)}`,
     `Upload takes ${versus("upload_seconds", duration)}`,
     `Power ${versus("power_watts", (value) => quantity(value, "W"))}`,
