@@ -1,9 +1,17 @@
 """Which Python files are an app's own, as opposed to its libraries'."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+_BATCHES = re.compile(rb"^[^#\n]*(\bfedjoule\.batches\b|from fedjoule import .*\bbatches\b)", re.M)
+
+
+def names_batches(directory: Path) -> bool:
+    """Whether the app seems to use `fedjoule.batches`. Its first round shows for certain."""
+    return any(_BATCHES.search(path.read_bytes()) for path in python_files(directory))
 
 
 def forget_modules(directory: Path, names: Iterable[str]) -> None:

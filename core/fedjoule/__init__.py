@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fedjoule._plans.verify import Violation, verify
     from fedjoule._progress import progress
     from fedjoule._simulation.run import simulate
+    from fedjoule._work import batches
 
 __all__ = [
     "Channel",
@@ -42,6 +43,7 @@ __all__ = [
     "Selector",
     "Setting",
     "Violation",
+    "batches",
     "compare",
     "load_scenario",
     "plan",
@@ -64,6 +66,7 @@ _NAMES_BY_MODULE = {
     "_planning.planner": ("plan",),
     "_extensions.policy": ("Policy",),
     "_progress": ("progress",),
+    "_work": ("batches",),
     "_model.result": ("RunResult",),
     "_fleet.channel": ("Channel",),
     "_model.scenario": ("Scenario",),

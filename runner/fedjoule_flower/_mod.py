@@ -5,14 +5,24 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 
+from fedjoule._control import Work
 from fedjoule._progress import listening_to_progress
-from fedjoule_compat._app import describe_exception, seed_generators, traceback_of
+from fedjoule_compat._app import (
+    WorkDone,
+    call_with_work,
+    decode_content,
+    describe_exception,
+    encode_content,
+    seed_generators,
+    traceback_of,
+)
 from fedjoule_compat._child import Channel
 from fedjoule_flower import _task_record
+from fedjoule_proto._codec import scale_reply
 from fedjoule_proto._wire import FailureCode
 
 ClientAppCallable: TypeAlias = Callable[[Message, Context], Message]
@@ -60,9 +70,12 @@ def _work(
     node_config = job["node_config"] | context.node_config
     ours = Context(**vars(context) | {"node_config": node_config, "run_config": job["run_config"]})
     seed_generators(*job["seed"])
+    # An agent of the first release gives no work.
+    work = job.get("work")
+    sent = encode_content(message.content) if work and work["work_correction"] else None
     try:
         with agent.watching(), listening_to_progress(agent.report_progress):
-            reply = call_next(message, ours)
+            reply, done = call_with_work(call_next, message, ours, work)
     except Exception as error:
         reason = f"the ClientApp raised {describe_exception(error)}"
         agent.send("failed", reason=reason[:2000], traceback=traceback_of(error))
@@ -73,9 +86,22 @@ def _work(
     elif reply.has_error():
         agent.send("failed", reason=f"the ClientApp answered: {reply.error.reason}"[:2000])
     else:
-        agent.send("done", bytes=sum(record.count_bytes() for record in reply.content.values()))
+        uncorrected = sent and _correct_for_uneven_work(reply, sent, job, done)
+        size_bytes = sum(record.count_bytes() for record in reply.content.values())
+        agent.send("done", bytes=size_bytes, uncorrected=uncorrected, **done._asdict())
         agent.await_slot()
-    return reply
+    return cast(Message, reply)
+
+
+def _correct_for_uneven_work(
+    reply: Message, sent: bytes, job: dict[str, Any], done: WorkDone
+) -> str | None:
+    """Returns why that cannot be done, if so."""
+    work = Work(**job["work"])
+    factor = work.update_scale(work.steps_done(done.steps, job["run_config"]))
+    scaled = scale_reply(encode_content(reply.content), sent, factor)
+    reply.content = decode_content(scaled.payload)
+    return scaled.refusal
 
 
 class _AgentCall(Channel):

@@ -22,3 +22,4 @@ from fedjoule_compat._app.payload import (
     view_content,
 )
 from fedjoule_compat._app.seeding import seed_generators
+from fedjoule_compat._app.work import WorkDone, call_with_work

@@ -18,6 +18,8 @@ from fedjoule._errors import InputError
 from fedjoule._progress import listening_to_progress
 from fedjoule_compat._app import (
     AppFolder,
+    WorkDone,
+    call_with_work,
     decode_content,
     describe_exception,
     encode_content,
@@ -93,7 +95,7 @@ class _WorkerProcess:
             try:
                 self._interruptible_job = job["job"]
                 self._interrupt()
-                reply, state = self._call_app(app, node_config, job)
+                reply, done, state = self._call_app(app, node_config, job)
             finally:
                 self._interruptible_job = None
             if not isinstance(reply, Message):
@@ -104,7 +106,7 @@ class _WorkerProcess:
                 send("failed", reason=reason, code=int(reply.error.code))
             else:
                 blobs = map(encode_content, (reply.content, state))
-                send("done", *blobs, samples=_samples_in(reply.content))
+                send("done", *blobs, samples=_samples_in(reply.content), **done._asdict())
         except _Cancelled:
             send("failed", reason="the task was cancelled")
         except (Exception, SystemExit) as error:
@@ -115,14 +117,15 @@ class _WorkerProcess:
 
     def _call_app(
         self, app: ClientApp, node_config: dict[str, Any], job: Frame
-    ) -> tuple[Any, RecordDict]:
+    ) -> tuple[Any, WorkDone, RecordDict]:
         (payload, stored_state), node_id = job["blobs"], job["envelope"]["node_id"]
         take_identity(job["run_number"], node_id)
         state = decode_content(stored_state) if stored_state else RecordDict()
         context = Context(job["run_number"], node_id, node_config, state, job["run_config"])
         seed_generators(*job["seed"])
         with listening_to_progress(lambda done: self._agent.send("progress", fraction=done)):
-            return app(instruction_from(job["envelope"], payload), context), context.state
+            message = instruction_from(job["envelope"], payload)
+            return *call_with_work(app, message, context, job["work"]), context.state
 
 
 def _samples_in(content: RecordDict) -> float | None:

@@ -3,3 +3,4 @@
 from fedjoule._control.controller import Controller, RoundPlan
 from fedjoule._control.orders import Assignment, ComputeStep, UploadRequest
 from fedjoule._control.pacing import Pacer, request_upload, upload_budget_bits
+from fedjoule._control.work import Work, work_of

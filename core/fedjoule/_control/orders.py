@@ -80,11 +80,15 @@ class Assignment:
     has_listed_table: bool = False
 
     def update_scale(self, steps_done: float) -> float:
-        """The factor for the difference between this device's update and the model.
+        return update_scale(self.reference_steps, self.work_correction, steps_done)
 
-        It keeps the data of devices that do more from taking over. Even work gives exactly 1.
-        """
-        return float(min((self.reference_steps / steps_done) ** self.work_correction, _MOST_SCALE))
+
+def update_scale(reference_steps: float, work_correction: float, steps_done: float) -> float:
+    """The factor for the difference between a device's update and the model.
+
+    It keeps the data of devices that do more from taking over. Even work gives exactly 1.
+    """
+    return float(min((reference_steps / steps_done) ** work_correction, _MOST_SCALE))
 
 
 class UploadRequest(NamedTuple):

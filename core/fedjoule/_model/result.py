@@ -11,6 +11,8 @@ RESULT_VERSION = 1
 class DeviceEnergy:
     id: str
     energy_joules: float | None
+    # None in a run that the first release recorded.
+    local_steps: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,7 +101,7 @@ def combined_source(sources: Iterable[str | None]) -> str | None:
 
 def _round_from_dict(data: Mapping[str, Any]) -> RoundResult:
     values = _known(RoundResult, data)
-    values["devices"] = [DeviceEnergy(d["id"], d["energy_joules"]) for d in data["devices"]]
+    values["devices"] = [DeviceEnergy(**_known(DeviceEnergy, d)) for d in data["devices"]]
     return RoundResult(**values)
 
 

@@ -51,8 +51,14 @@ class RoundMachine:
         self._rules, self._punctuality = rules, punctuality
         self._attempts_left = _ATTEMPTS
 
-    def start(self, ids: Sequence[str], uploads: Uploads, now: float) -> list[Action]:
-        """Begin an attempt, in which these devices are being sent their tasks."""
+    def start(
+        self, ids: Sequence[str], uploads: Uploads, now: float, quorum: int = 0
+    ) -> list[Action]:
+        """Begin an attempt, in which these devices are being sent their tasks.
+
+        A plan that has some devices sit out gives a `quorum` of its own, of those that are left.
+        """
+        self._rules = self._rules._replace(quorum=quorum or self._rules.quorum)
         assert self.state is RoundState.WAITING
         self.state, self._uploads = RoundState.RUNNING, uploads
         self.started_at = self.ended_at = now

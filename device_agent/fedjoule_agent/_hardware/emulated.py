@@ -16,7 +16,7 @@ import numpy as np
 
 from fedjoule import Device, Fleet, InputError, Scenario, load_scenario
 from fedjoule._files import load_trace
-from fedjoule._model import link_rate_bps, power_at, sending_watts, speed_at
+from fedjoule._model import link_rate_bps, power_at, receiving_watts, sending_watts, speed_at
 from fedjoule._types import Floats
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
@@ -34,6 +34,7 @@ class Emulation:
         truth: Device | None = None,
         gain_by_round: Floats | None = None,
         slowdown_by_round: Floats | None = None,
+        receive_watts: float = 0.0,
     ) -> None:
         self.specs = specs
         self._truth = truth or specs
@@ -46,8 +47,11 @@ class Emulation:
         self._lock = threading.RLock()
         self._joules = 0.0
         self._counted_until = time.monotonic()
-        self._work_samples = self._work_left_samples = 0.0
-        self._sending_left_seconds = 0.0
+        # What the task at hand was given, what it comes to, and what is left of that.
+        self._given_samples = self._work_samples = self._work_left_samples = 0.0
+        self._step_samples = self._truth.samples
+        self._sending_left_seconds = self._receiving_left_seconds = 0.0
+        self._receive_watts = receive_watts
         self._speed = self._cpu_watts = 0.0
         self.set_frequency(math.inf)
 
@@ -69,19 +73,34 @@ class Emulation:
             row = min(round, len(self._gain_by_round)) - 1
             self.fading = float(self._gain_by_round[row]) / self.specs.gain
             slowdown = float(self._slowdown_by_round[row])
-        self._start_work(local_steps * self._truth.samples * slowdown)
+        self._step_samples = self._truth.samples * slowdown
+        self._start_work(local_steps * self._step_samples)
+
+    def steps_within(self, seconds: float, hertz: float) -> float:
+        return seconds * float(speed_at(self._fleet, np.array([hertz]))[0]) / self._step_samples
+
+    def correct_steps(self, steps: float) -> None:
+        """The app has said what it did. Work that the CPU has been through stays spent."""
+        with self._lock:
+            self.read_joules()
+            done, samples = self._work_samples - self._work_left_samples, steps * self._step_samples
+            self._work_samples, self._work_left_samples = samples, max(samples - done, 0.0)
+
+    def start_receiving(self, seconds: float) -> None:
+        with self._lock:
+            self.read_joules()
+            self._receiving_left_seconds = seconds
 
     def start_evaluating(self) -> None:
         """The CPU is busy until `stop`, since no model says how much work an evaluation is."""
         self._start_work(math.inf)
 
     def seconds_until(self, fraction: float) -> float:
-        """How long until this share of the training is done, at the present frequency."""
+        """How long until this share of the given steps is done, at the present frequency."""
         with self._lock:
             self.read_joules()
-            return (
-                max(self._work_left_samples - (1 - fraction) * self._work_samples, 0) / self._speed
-            )
+            beyond_samples = max(self._work_samples - fraction * self._given_samples, 0)
+            return max(self._work_left_samples - beyond_samples, 0) / self._speed
 
     def start_sending(
         self, bits: float, rate_bps: float, bandwidth_hertz: float, noise_watts: float
@@ -100,7 +119,8 @@ class Emulation:
     def stop(self) -> None:
         with self._lock:
             self.read_joules()
-            self._work_left_samples = self._sending_left_seconds = 0.0
+            self._work_left_samples = 0.0
+            self._sending_left_seconds = self._receiving_left_seconds = 0.0
 
     def read_joules(self) -> float:
         with self._lock:
@@ -116,12 +136,15 @@ class Emulation:
                 self._sending_left_seconds -= sending_seconds
                 radiated_watts = min(self.power_watts, self._truth.max_power_watts)
                 self._joules += float(sending_watts(self._truth, radiated_watts)) * sending_seconds
+            receiving_seconds = min(seconds, self._receiving_left_seconds)
+            self._receiving_left_seconds -= receiving_seconds
+            self._joules += self._receive_watts * receiving_seconds
             return self._joules
 
     def _start_work(self, samples: float) -> None:
         with self._lock:
             self.read_joules()
-            self._work_samples = self._work_left_samples = samples
+            self._given_samples = self._work_samples = self._work_left_samples = samples
 
 
 class _EmulatedCpu(Cpu):
@@ -222,4 +245,5 @@ def load_emulation(
         trace = load_trace(trace_path, scenario, [device_id])
         gains, slowdowns = trace.gain[:, 0], trace.slowdown[:, 0]
     partition: Config = {"partition-id": row, "num-partitions": len(scenario.devices)}
-    return Emulation(scenario.devices[row], truth, gains, slowdowns), partition
+    watts = float(receiving_watts(truth or scenario.devices[row], scenario.channel))
+    return Emulation(scenario.devices[row], truth, gains, slowdowns, watts), partition

@@ -95,6 +95,7 @@ class Agent:
             app=self._trainer.app,
             energy_source=hardware.meter.source,
             agent_version=VERSION,
+            takes_work=True,
         )
 
     async def _listen(self, link: Link) -> None:
@@ -118,6 +119,7 @@ class Agent:
                     execution.cancel()
                 case "sit_out" if message.sit_out.run_id == self._run_id:
                     await self._stop_metering_and_restore(link)
+                    await self._energy.start(self._run_id, message.sit_out.round)
                 case "end_run" if message.end_run.run_id == self._run_id:
                     await self._end_run(link)
 

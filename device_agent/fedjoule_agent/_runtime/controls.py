@@ -6,11 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from fedjoule._control import Assignment, UploadRequest
+from fedjoule._control import Assignment, UploadRequest, Work
 from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.emulated import EmulatedHardware
 from fedjoule_agent._hardware.hardware import Hardware
-from fedjoule_proto.v1.agent_pb2 import Grant
+from fedjoule_agent.drivers._model import ModelMeter
+from fedjoule_proto.v1.agent_pb2 import DownloadSlot, Grant
 
 _Result = TypeVar("_Result")
 
@@ -37,7 +38,17 @@ class Controls:
     async def restore(self) -> None:
         await self.call(self.hardware.restore)
 
-    def start_training(self, round: int, assignment: Assignment) -> None: ...
+    def start_receiving(self, slot: DownloadSlot) -> float:
+        """Returns how long to hold the model back."""
+        if isinstance(meter := self.hardware.meter, ModelMeter):
+            meter.note_receiving(slot.receive_watts)
+        return 0.0
+
+    def start_training(self, round: int, assignment: Assignment, work: Work) -> Work:
+        """Returns the work as the app is to be given it."""
+        return work
+
+    def note_steps_done(self, steps: float) -> None: ...
 
     def start_evaluating(self) -> None: ...
 
@@ -67,8 +78,21 @@ class EmulatedControls(Controls):
     async def call(self, driver_call: Callable[..., _Result], *arguments: Any) -> _Result:
         return driver_call(*arguments)
 
-    def start_training(self, round: int, assignment: Assignment) -> None:
-        self._emulation.start_training(round, assignment.local_steps)
+    def start_receiving(self, slot: DownloadSlot) -> float:
+        self._emulation.start_receiving(slot.seconds)
+        return slot.seconds
+
+    def start_training(self, round: int, assignment: Assignment, work: Work) -> Work:
+        self._emulation.start_training(round, work.steps)
+        if work.stop_seconds is None:
+            return work
+        # The host runs ahead of the emulated CPU, so the time to stop becomes a number of steps.
+        hertz = max(step.frequency_hertz for step in assignment.compute)
+        in_time = self._emulation.steps_within(work.stop_seconds, hertz)
+        return work._replace(most_steps=min(in_time, work.most_steps or in_time), stop_seconds=None)
+
+    def note_steps_done(self, steps: float) -> None:
+        self._emulation.correct_steps(steps)
 
     def start_evaluating(self) -> None:
         self._emulation.start_evaluating()

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import math
 import time
+from dataclasses import replace
 
-from fedjoule._control import Assignment, request_upload
+from fedjoule._control import Assignment, Work, request_upload, work_of
 from fedjoule_agent._metering.energy_log import EnergyLog
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
@@ -13,7 +14,7 @@ from fedjoule_agent._runtime.training import PacedTraining
 from fedjoule_agent._runtime.transport import Transport
 from fedjoule_agent._trainers import Reply, TaskError
 from fedjoule_agent.drivers import DriverError
-from fedjoule_proto._wire import FailureCode, assignment_from_wire
+from fedjoule_proto._wire import FailureCode, assignment_from_wire, work_from_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
@@ -65,13 +66,25 @@ class TaskExecution:
         await self._energy.start(task.run_id, task.round)
         if task.HasField("assignment"):
             assignment = assignment_from_wire(task.assignment, self._device_id)
-            await self._upload_in_slot(assignment, await self._train(assignment))
+            # An orchestrator of the first release gives every device its usual work.
+            usual = work_of(assignment, assignment.local_steps, "")
+            work = work_from_wire(task.work) if task.HasField("work") else usual
+            assignment = replace(assignment, local_steps=work.steps)
+            await self._upload_in_slot(assignment, await self._train(assignment, work))
         else:
             await self._upload(await self._evaluate(), math.inf, math.inf)
 
     async def _download(self) -> bytes:
+        slot = self._task.download
+        if slot.start_seconds:
+            await asyncio.sleep(slot.start_seconds)
         self._energy.enter("download")
+        started, held_seconds = time.monotonic(), self._controls.start_receiving(slot)
         payload = await self._transport.receive()
+        if held_seconds:
+            await asyncio.sleep(started + held_seconds - time.monotonic())
+        self._outcome.download_seconds = time.monotonic() - started
+        self._controls.rest()
         self._link.send(delivered=pb.Delivered(task_id=self.id))
         return payload
 
@@ -82,7 +95,7 @@ class TaskExecution:
         reply = await self._transport.trainer.answer(self._task, payload, lambda _: None)
         return await self._transport.pack(reply)
 
-    async def _train(self, assignment: Assignment) -> Reply:
+    async def _train(self, assignment: Assignment, work: Work) -> Reply:
         payload, hardware = await self._download(), self._controls.hardware
         # Refused whole, before any energy is spent on it.
         for step in assignment.compute if assignment.sets_cpu else ():
@@ -91,7 +104,10 @@ class TaskExecution:
             hardware.check_power(assignment.power_watts)
         self._energy.enter("compute")
         training = PacedTraining(self._controls, assignment, self._outcome)
-        reply = await training.run(self._transport.trainer, self._task, payload)
+        reply = await training.run(self._transport.trainer, self._task, payload, work)
+        factor = work.update_scale(reply.steps or work.steps)
+        reply = await self._transport.correct(reply, payload, factor)
+        self._outcome.uncorrected = str(reply.uncorrected or "")
         self._rest()
         return await self._transport.pack(reply)
 

@@ -1,12 +1,14 @@
 """Run the app's training, and steer the CPU's clock while it runs."""
 
 import asyncio
+import math
 import time
 from collections import deque
 
-from fedjoule._control import Assignment, Pacer
+from fedjoule._control import Assignment, Pacer, Work
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._trainers import Reply, Trainer
+from fedjoule_proto._wire import work_to_wire
 from fedjoule_proto.v1.agent_pb2 import Outcome, Task
 
 # Sleeping for less than this is no more exact than not sleeping.
@@ -22,34 +24,41 @@ class PacedTraining:
         self._outcome = outcome
         self._pacer = Pacer(assignment)
         # The app's progress reports. An emulated CPU holds each back until it has come as far.
+        # Infinity stands for the reply.
         self._milestones: deque[float] = deque()
         self._news = asyncio.Event()
         self._started = time.monotonic()
         self._wanted_hertz: float | None = None
         self._clock_changes: list[tuple[float, float]] = []
 
-    async def run(self, trainer: Trainer, task: Task, payload: bytes) -> Reply:
+    async def run(self, trainer: Trainer, task: Task, payload: bytes, work: Work) -> Reply:
         was_cold = trainer.is_cold
         next_change_seconds = await self._steer(None)
-        self._controls.start_training(task.round, self._assignment)
+        work = self._controls.start_training(task.round, self._assignment, work)
+        task.work.CopyFrom(work_to_wire(work))
         answer = asyncio.ensure_future(trainer.answer(task, payload, self._reach))
-        answer.add_done_callback(lambda _: self._reach(1.0))
+        answer.add_done_callback(self._on_answer)
         try:
             while True:
                 progress = await self._next_milestone(next_change_seconds)
-                if answer.done() and (progress == 1 or answer.exception()):
+                if answer.done() and (progress == math.inf or answer.exception()):
                     break
                 next_change_seconds = await self._steer(progress)
         finally:
             answer.cancel()
             await asyncio.wait([answer])
         update = answer.result()
-        self._observe(has_first_use=was_cold or trainer.is_cold)
+        self._observe(update, has_first_use=was_cold or trainer.is_cold)
         return update
 
     @property
     def _elapsed_seconds(self) -> float:
         return time.monotonic() - self._started
+
+    def _on_answer(self, answer: asyncio.Future[Reply]) -> None:
+        if not (answer.cancelled() or answer.exception()):
+            self._controls.note_steps_done(answer.result().steps or self._assignment.local_steps)
+        self._reach(math.inf)
 
     def _reach(self, fraction: float) -> None:
         self._milestones.append(fraction)
@@ -90,10 +99,13 @@ class PacedTraining:
                 self._clock_changes.append((self._elapsed_seconds, hertz))
         return pace.until_seconds
 
-    def _observe(self, has_first_use: bool) -> None:
+    def _observe(self, reply: Reply, has_first_use: bool) -> None:
         seconds = self._outcome.compute_seconds = self._elapsed_seconds
+        self._outcome.MergeFrom(
+            Outcome(local_steps=reply.steps, batches_per_step=reply.batches_per_step)
+        )
         if not has_first_use:
-            self._outcome.slowdown = self._pacer.slowdown(seconds)
+            self._outcome.slowdown = self._pacer.slowdown(seconds, reply.steps)
         if changes := self._clock_changes:
             ends = [start for start, _ in changes[1:]] + [seconds]
             cycles = sum((end - at) * hertz for (at, hertz), end in zip(changes, ends, strict=True))

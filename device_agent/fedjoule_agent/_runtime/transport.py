@@ -8,6 +8,7 @@ from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS
 from fedjoule_agent._trainers import ModTrainer, Reply, Trainer
+from fedjoule_proto._codec import scale_reply
 from fedjoule_proto._wire import CHUNK_BYTES, Reassembly, chunk_messages
 from fedjoule_proto.v1.agent_pb2 import FromAgent, Task
 from fedjoule_proto.v1.common_pb2 import Chunk
@@ -33,6 +34,10 @@ class Transport(ABC):
     @abstractmethod
     async def receive(self) -> bytes:
         """Wait for the message. Returns its payload as the trainer takes it."""
+
+    async def correct(self, reply: Reply, payload: bytes, factor: float) -> Reply:
+        """Scale the reply's difference from the model. A mod has done so by itself."""
+        return reply
 
     @abstractmethod
     async def pack(self, reply: Reply) -> Reply:
@@ -69,6 +74,12 @@ class StreamTransport(Transport):
         if not self._download.is_complete:
             await self._downloaded.wait()
         return self._download.take()
+
+    async def correct(self, reply: Reply, payload: bytes, factor: float) -> Reply:
+        if factor == 1:
+            return reply
+        scaled = await asyncio.to_thread(scale_reply, reply.payload, payload, factor)
+        return reply._replace(payload=scaled.payload, uncorrected=scaled.refusal)
 
     async def pack(self, reply: Reply) -> Reply:
         return reply

@@ -18,7 +18,14 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._trainers.trainer import OnProgress, Reply, TaskError, Trainer, job_fields
+from fedjoule_agent._trainers.trainer import (
+    OnProgress,
+    Reply,
+    TaskError,
+    Trainer,
+    job_fields,
+    work_done,
+)
 from fedjoule_compat._child import Frame, decode_line, encode_line
 from fedjoule_proto._wire import Config, FailureCode
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
@@ -85,7 +92,8 @@ class ModTrainer(Trainer):
 
     async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
         assert self._call is not None
-        self._call.send("go", node_config=self._node_config, **job_fields(self._run, task))
+        job = job_fields(self._run, task)
+        self._call.send("go", node_config=self._node_config, **job)
         try:
             while (line := await self._call.receive())["kind"] == "progress":
                 if 0 < (fraction := float(line["fraction"])) < 1:
@@ -97,7 +105,7 @@ class ModTrainer(Trainer):
         except _BROKEN_CALL:
             raise TaskError(FailureCode.APP_CRASHED, "the ClientApp's process ended") from None
         self.is_cold &= not task.HasField("assignment")
-        return Reply(b"", size_bytes)
+        return Reply(b"", size_bytes, uncorrected=line.get("uncorrected"), **work_done(job, line))
 
     def let_send(self) -> None:
         """Have the mod hand its reply to the SuperNode."""

@@ -1,11 +1,13 @@
 """What an agent needs from whatever runs the user's training code."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from fedjoule import FedjouleError
-from fedjoule_proto._wire import config_from_wire
+from fedjoule._control import Work
+from fedjoule_proto._wire import config_from_wire, work_from_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 
@@ -26,6 +28,11 @@ class Reply(NamedTuple):
     size_bytes: int
     # The app's own "num-examples".
     samples: float | None = None
+    # For a task with work: the steps that it took, and its loader's length if it used `batches`.
+    steps: float | None = None
+    batches_per_step: float | None = None
+    # Why it was not corrected for uneven work, though the plan asked for that.
+    uncorrected: str | None = None
 
 
 class Trainer(ABC):
@@ -51,8 +58,21 @@ class Trainer(ABC):
 
 def job_fields(run: Prepare, task: Task) -> dict[str, Any]:
     """What the app's process is told about a task, be it our worker or a SuperNode's."""
+    config = config_from_wire(run.run_config)
+    work = work_from_wire(task.work) if task.HasField("work") else None
     return {
-        "run_config": config_from_wire(run.run_config),
+        "run_config": work.run_config(config) if work else config,
+        "work": work and work._asdict(),
         # One for each task, so that a repeated exchange gives the same update.
         "seed": [run.seed, task.envelope.node_id, task.sequence],
     }
+
+
+def work_done(job: Mapping[str, Any], answer: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of `Reply` that say how much the app's process has trained."""
+    if job["work"] is None:
+        return {}
+    said = (answer.get(name) for name in ("steps", "batches_per_step"))
+    steps, batches = (n if isinstance(n, int | float) and 0 < n < math.inf else None for n in said)
+    steps = Work(**job["work"]).steps_done(steps, job["run_config"])
+    return {"steps": steps, "batches_per_step": batches}

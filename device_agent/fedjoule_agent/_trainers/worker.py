@@ -9,7 +9,14 @@ from typing import Any
 
 from fedjoule import InputError
 from fedjoule_agent._trainers.app_process import AppEnvironment
-from fedjoule_agent._trainers.trainer import OnProgress, Reply, TaskError, Trainer, job_fields
+from fedjoule_agent._trainers.trainer import (
+    OnProgress,
+    Reply,
+    TaskError,
+    Trainer,
+    job_fields,
+    work_done,
+)
 from fedjoule_compat._child import ChildProcess, Frame
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto._wire import Config, FailureCode, fields_of, stable_id
@@ -89,7 +96,7 @@ class Worker(Trainer):
             raise TaskError(code, answer["reason"], answer.get("traceback", ""))
         update, self._state_after = answer["blobs"]
         self.is_cold &= not task.HasField("assignment")
-        return Reply(update, len(update), answer["samples"])
+        return Reply(update, len(update), answer["samples"], **work_done(job, answer))
 
     async def first_message(self, run_config: Sequence[str]) -> tuple[Envelope, bytes, Config]:
         """A real training message from the app's own `ServerApp`, and the whole run config."""

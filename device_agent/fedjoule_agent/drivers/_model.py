@@ -44,6 +44,11 @@ class ModelMeter(Meter):
             if power_watts is not None:
                 self._above_idle_watts += float(sending_watts(device, power_watts))
 
+    def note_receiving(self, watts: float) -> None:
+        with self._lock:
+            self._count()
+            self._above_idle_watts = watts
+
     def _count(self) -> None:
         now = time.monotonic()
         self._joules += (self.idle_watts + self._above_idle_watts) * (now - self._counted_until)

@@ -55,11 +55,11 @@ class Connection:
         self._orders.append(pb.ToAgent(**body))
         self._has_news.set()
 
-    def send_task(self, task: pb.Task, payload: bytes) -> None:
-        self._model = chunk_messages(pb.ToAgent, payload, task.chunk_bytes)
-        self.send(task=task)
+    def send_model(self, payload: bytes, chunk_bytes: int) -> None:
+        self._model = chunk_messages(pb.ToAgent, payload, chunk_bytes)
+        self._has_news.set()
         # A small model can then leave in one batch with its task.
-        if len(payload) <= task.chunk_bytes:
+        if len(payload) <= chunk_bytes:
             self._orders.extend(self._model)
 
     def cancel_task(self, task_id: str) -> None:

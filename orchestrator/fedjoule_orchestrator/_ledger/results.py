@@ -60,14 +60,14 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
 
 def _delivered(ledger: LedgerReader, run_id: str) -> dict[int, list[DeviceEnergy]]:
     by_round = defaultdict(list)
-    for round, device, joules in ledger.query(
-        """SELECT round, device, (
+    for round, device, steps, joules in ledger.query(
+        """SELECT round, device, local_steps, (
                SELECT sum(joules) FROM energy
                WHERE run_id = parts.run_id AND round = parts.round AND device = parts.device
            ) FROM parts WHERE run_id = ? AND failure IS NULL ORDER BY rowid""",
         run_id,
     ):
-        by_round[round].append(DeviceEnergy(device, joules))
+        by_round[round].append(DeviceEnergy(device, joules, steps))
     return by_round
 
 

@@ -50,6 +50,11 @@ class RoundRow(NamedTuple):
     flat_out_joules: float
 
 
+# `DeviceRoundRow.planned_joules`, for a query.
+PLANNED_JOULES_SQL = """planned_compute_joules + planned_upload_joules + planned_idle_joules
+    + coalesce(planned_download_joules, 0)"""
+
+
 class DeviceRoundRow(NamedTuple):
     """One device's part in one round. Times are on the round's clock."""
 
@@ -107,7 +112,12 @@ class DeviceRoundRow(NamedTuple):
 
     @property
     def planned_joules(self) -> float:
-        return self.planned_compute_joules + self.planned_upload_joules + self.planned_idle_joules
+        joules = self.planned_compute_joules + self.planned_upload_joules + self.planned_idle_joules
+        return joules + (self.planned_download_joules or 0.0)
+
+    @property
+    def sat_out(self) -> bool:
+        return self.planned_local_steps == 0
 
 
 class EnergyRow(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 from fedjoule._model import DeviceResult, combined_source
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
+from fedjoule_orchestrator._ledger.rows import PLANNED_JOULES_SQL
 
 EVERY_ROUND = 2**62
 _FULL_COVERAGE = 0.995
@@ -126,8 +127,9 @@ class Totals:
 
 def _parts_by(column: str) -> str:
     return f"""SELECT {column}, min(round), max(round),
-        sum(planned_compute_joules + planned_upload_joules + planned_idle_joules),
-        count(*), sum(failure IS NULL) FROM parts WHERE {_RANGE} GROUP BY {column}"""
+        sum({PLANNED_JOULES_SQL}),
+        sum(planned_local_steps IS NOT 0), sum(failure IS NULL)
+        FROM parts WHERE {_RANGE} GROUP BY {column}"""
 
 
 def _merged(earlier: Sequence[Any] | None, later: Sequence[Any]) -> Sequence[Any]:

@@ -94,11 +94,12 @@ class Counters:
             self.revision += 1
 
     def _add_part(self, part: DeviceRoundRow) -> None:
-        planned = part.planned_compute_joules, part.planned_upload_joules, part.planned_idle_joules
-        for phase, joules in zip(PLANNED_PHASES, planned, strict=True):
+        for phase in (*PLANNED_PHASES, *["download"] * bool(part.planned_download_joules)):
+            joules = getattr(part, f"planned_{phase}_joules")
             self.device_planned_joules[part.device, phase] += joules
-            self.planned_joules[phase] += joules
-        self.updates["delivered" if part.failure is None else "failed"] += 1
+            self.planned_joules[phase] = self.planned_joules.get(phase, 0.0) + joules
+        if not part.sat_out:
+            self.updates["delivered" if part.failure is None else "failed"] += 1
         if part.lateness_seconds is not None:
             self.lateness_seconds.observe(max(part.lateness_seconds, 0.0))
         # One report may merely be late. After two rounds with none, the meter is silent.

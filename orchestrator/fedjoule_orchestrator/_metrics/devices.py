@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from fedjoule._types import PHASES
-from fedjoule_orchestrator._metrics.counters import PLANNED_PHASES, SOURCES, Counters
+from fedjoule_orchestrator._metrics.counters import SOURCES, Counters
 from fedjoule_orchestrator._metrics.exposition import Exposition, Labels
 from fedjoule_orchestrator._metrics.live import Live
 
@@ -43,7 +43,7 @@ def write_devices(out: Exposition, counters: Counters, live: Live) -> None:
         (
             (device | {"phase": phase}, counters.device_planned_joules.get((id, phase), 0.0))
             for id, device in labels.items()
-            for phase in PLANNED_PHASES
+            for phase in counters.planned_joules
         ),
     )
     out.gauge(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fedjoule import InputError
 from fedjoule_orchestrator._ledger.reader import read_ledger
-from fedjoule_orchestrator._ledger.rows import RunRow
+from fedjoule_orchestrator._ledger.rows import PLANNED_JOULES_SQL, RunRow
 from fedjoule_orchestrator._metrics.counters import OUTCOMES
 from fedjoule_orchestrator._metrics.exposition import Exposition, Samples, by
 from fedjoule_orchestrator._security.certificate_expiry import certificate_expiries
@@ -68,7 +68,7 @@ def _read_last_run(state_dir: Path) -> dict[str, Samples]:
             row.run_id,
         ).fetchall()
         (planned_joules,) = ledger.query(
-            """SELECT sum(planned_compute_joules + planned_upload_joules + planned_idle_joules)
+            f"""SELECT sum({PLANNED_JOULES_SQL})
                FROM parts WHERE run_id = ?""",
             row.run_id,
         ).fetchone()

@@ -76,7 +76,9 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
     one = "run_id = ? AND round = ?"
     if (row := next(ledger.select(RoundRow, one, run_id, round), None)) is None:
         return None
-    in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
+    in_order = (
+        f"{one} AND planned_local_steps IS NOT 0 ORDER BY planned_upload_start_seconds, rowid"
+    )
     parts = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
     # Failures are what a reader looks for, so they are the last to be left out.
     failed = [at for at, part in enumerate(parts) if part.failure is not None]

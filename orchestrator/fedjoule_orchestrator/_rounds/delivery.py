@@ -1,5 +1,6 @@
 """One task for one device: the agent's messages about it become the round's events."""
 
+import asyncio
 import math
 import secrets
 from collections.abc import Callable, Sequence
@@ -31,7 +32,7 @@ class Delivery:
         most_bytes: int,
     ) -> None:
         self.connection, self.id, self.task, self.sent = connection, connection.id, task, payload
-        self._assignment, self._most_bytes = assignment, most_bytes
+        self.assignment, self._most_bytes = assignment, most_bytes
         task.task_id, task.payload_bytes = secrets.token_hex(8), len(payload)
         if assignment:
             task.assignment.CopyFrom(assignment_to_wire(assignment))
@@ -54,6 +55,9 @@ class Delivery:
     def setup_ended_at(self) -> float:
         """Until when this delivery held the round up before it began."""
         return 0.0
+
+    def download_seconds(self, rate_bps: float) -> float:
+        return 8 * self.task.payload_bytes / rate_bps
 
     def start(self, report: Callable[[events.Event], None]) -> None:
         self._report = report
@@ -99,15 +103,23 @@ class Delivery:
         return reason
 
     def _send_task(self) -> None:
-        self.connection.send_task(self.task, self.sent)
+        self.connection.send(task=self.task)
+        if wait_seconds := self.task.download.start_seconds:
+            asyncio.get_running_loop().call_later(wait_seconds, self._send_model)
+        else:
+            self._send_model()
+
+    def _send_model(self) -> None:
+        if not self.is_over:
+            self.connection.send_model(self.sent, self.task.chunk_bytes)
 
     def _take(self, message: pb.FromAgent, step: str, now: float) -> None:
         match step:
             case "delivered" if self.delivered_at is None:
                 self.delivered_at = now
                 self._report(events.Received(self.id))
-            case "ready" if self.request is None and self._assignment:
-                self.request = self._checked_request(message.ready, self._assignment)
+            case "ready" if self.request is None and self.assignment:
+                self.request = self._checked_request(message.ready, self.assignment)
                 self._report(events.Ready(self.id, self.request))
             case "upload" if self._upload is None:
                 self._open_upload(message.upload.payload_bytes, now)
@@ -136,7 +148,7 @@ class Delivery:
     def _open_upload(self, size_bytes: int, now: float) -> None:
         if size_bytes > self._most_bytes:
             raise ValueError(f"it has {size_bytes:,} bytes, over the limit of {self._most_bytes:,}")
-        if self._assignment and self.grant is None:
+        if self.assignment and self.grant is None:
             raise ValueError("it came without a grant")
         self._upload, self.reply_bytes = Reassembly(size_bytes), size_bytes
         self.upload_started_at = self.upload_ended_at = now

@@ -13,12 +13,12 @@ _SMALL_BYTES = 2**20
 
 
 async def play_attempt(
-    machine: RoundMachine, deliveries: Mapping[str, Delivery], uploads: Uploads
+    machine: RoundMachine, deliveries: Mapping[str, Delivery], uploads: Uploads, quorum: int = 0
 ) -> events.Verdict:
     """Send the tasks, follow them until all have ended, and check the replies."""
     driver = _Driver(machine, deliveries)
     try:
-        driver.act(machine.start(list(deliveries), uploads, time.monotonic()))
+        driver.act(machine.start(list(deliveries), uploads, time.monotonic(), quorum))
         for delivery in deliveries.values():
             delivery.start(driver.feed)
         answered = [deliveries[id] for id in await driver.answered_ids]

@@ -1,5 +1,6 @@
 """Turn a finished round into the ledger's rows, and those rows into what others need."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,8 +19,11 @@ from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1.operator_pb2 import DeviceSummary, RoundSummary
 
+SAT_OUT = "its plan gave it no work"
 _DEVICES_IN_A_SUMMARY = 10
+_STEPS_RANGE = (1e-9, 1e9)
 _SLOWDOWN_RANGE = (1e-6, 1e6)
+_BLANK_ROW = DeviceRoundRow._make([None] * len(DeviceRoundRow._fields))
 
 
 @dataclass
@@ -82,8 +86,12 @@ def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
     plan = played.round_plan.plan
     idle_watts = plan.scenario.devices.idle_power_watts
     compute_seconds = plan.compute_seconds.sum(axis=1)
-    hertz = (plan.frequency_hertz * plan.compute_seconds).sum(axis=1) / compute_seconds
-    rest_seconds = np.maximum(plan.round_seconds - compute_seconds - plan.upload_seconds, 0.0)
+    cycles = (plan.frequency_hertz * plan.compute_seconds).sum(axis=1)
+    hertz = cycles / np.where(plan.local_steps > 0, compute_seconds, np.inf)
+    compute_seconds += plan.coding_seconds
+    busy_seconds = compute_seconds + plan.upload_seconds + plan.download_seconds
+    rest_seconds = np.maximum(plan.round_seconds - busy_seconds, 0.0)
+    assignments = played.round_plan.assignments
     unset = [None] * len(hertz)
     planned: dict[str, list[Any]] = {
         "planned_frequency_hertz": hertz.tolist() if plan.sets_cpu else unset,
@@ -98,16 +106,25 @@ def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
             plan.round_upload_joules + idle_watts * plan.upload_seconds
         ).tolist(),
         "planned_idle_joules": (idle_watts * rest_seconds).tolist(),
+        "planned_local_steps": plan.local_steps.tolist(),
+        "planned_budget_bits": [part.budget_bits for part in assignments],
+        "planned_config_json": [
+            json.dumps(dict(p.config)) if p.config else None for p in assignments
+        ],
+        "planned_download_seconds": plan.download_seconds.tolist(),
+        "planned_download_joules": (
+            plan.round_download_joules + idle_watts * plan.download_seconds
+        ).tolist(),
     }
     return [
-        DeviceRoundRow(
+        _BLANK_ROW._replace(
             run_id=played.run_id,
             round=played.round_plan.round,
             device=id,
             spent_joules=played.spending[id].joules,
             **{name: column[row] for name, column in planned.items()},
             **_planned_knobs(played.round_plan.assignments[row]),
-            **_observed(played.deliveries[id], played),
+            **_observed(played.deliveries.get(id), played),
         )
         for row, id in enumerate(plan.scenario.devices.ids)
     ]
@@ -119,7 +136,11 @@ def _planned_knobs(assignment: Assignment) -> dict[str, Any]:
     return {f"planned_{name}": means.get(name) for name in KNOBS}
 
 
-def _observed(delivery: Delivery, played: PlayedRound) -> dict[str, Any]:
+def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
+    if delivery is None:
+        return {"failure": SAT_OUT, "local_steps": 0.0}
+    # An agent of the first release does not say.
+    steps = plausible(optional(delivery.outcome, "local_steps"), *_STEPS_RANGE)
     outcome, request, grant = delivery.outcome, delivery.request, delivery.grant
     began_at, ended_at = delivery.upload_started_at, delivery.upload_ended_at
     is_whole = delivery.failure is None
@@ -133,6 +154,9 @@ def _observed(delivery: Delivery, played: PlayedRound) -> dict[str, Any]:
         "power_watts": plausible(optional(outcome, "power_watts")),
         "compute_seconds": plausible(optional(outcome, "compute_seconds"), 0, longest_seconds),
         "slowdown": plausible(optional(outcome, "slowdown"), *_SLOWDOWN_RANGE),
+        "local_steps": (steps or delivery.task.work.steps) if is_whole else None,
+        "batches_per_step": plausible(optional(outcome, "batches_per_step"), 1),
+        "download_seconds": plausible(optional(outcome, "download_seconds"), 0, longest_seconds),
         "throttled": optional(outcome, "throttled"),
         "gain": request.gain if request and grant else None,
         "update_bits": 8.0 * max(delivery.reply_bytes, 1) if is_whole else None,
@@ -155,6 +179,7 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
 
     same_names = ["gain", "slowdown", "compute_seconds", "update_bits", "granted_rate_bps"]
     same_names += ["upload_seconds", "loss", "battery_fraction"]
+    same_names += ["local_steps", "batches_per_step", "download_seconds"]
     return RoundRecord(
         round=row.round,
         policy=row.policy,
@@ -165,6 +190,7 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
         ids=tuple(part.device for part in parts),
         delivered=np.array([part.failure is None for part in parts]),
         power_watts=column("granted_power_watts"),
+        budget_bits=column("planned_budget_bits"),
         energy_joules=column("spent_joules"),
         **{name: column(name) for name in same_names},
     )
@@ -180,7 +206,7 @@ def round_summary(
         policy=row.policy,
         elapsed_seconds=row.start_seconds + row.duration_seconds,
         duration_seconds=row.duration_seconds,
-        devices_asked=len(parts),
+        devices_asked=len(played.deliveries),
         devices_delivered=sum(part.failure is None for part in parts),
         planned_joules=sum(part.planned_joules for part in parts),
         energy_joules=sum(readings) if readings else None,

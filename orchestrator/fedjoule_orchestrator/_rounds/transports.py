@@ -86,6 +86,10 @@ class _RelayedDelivery(Delivery):
         """A SuperLink delivers seconds apart. That is a cost of setting up, and not an overrun."""
         return 0.0 if self.failure else self.delivered_at or 0.0
 
+    def download_seconds(self, rate_bps: float) -> float:
+        """The model's size is not known here, so the plan's figure stands in."""
+        return self.assignment.download_seconds if self.assignment else 0.0
+
     def arrive(self, arrival: Arrival) -> None:
         if self.is_over or arrival.task_id != self.task.task_id:
             return

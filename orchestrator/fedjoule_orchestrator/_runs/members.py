@@ -2,8 +2,11 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from fedjoule import Device, FedjouleError, Fleet, InputError, Scenario
 from fedjoule._errors import ResumableError
@@ -143,7 +146,10 @@ class Members:
         members = [self.ready.get(id) for id in ids]
         devices = [m.device if m else self._listed[id] for id, m in zip(ids, members, strict=True)]
         gains = [(m and m.connection.gain) or d.gain for m, d in zip(members, devices, strict=True)]
-        return Fleet.from_devices(devices).with_columns(gain=gains)  # type: ignore[arg-type]
+        # Until a round has shown the loader's length, any share of a step counts as possible.
+        batches = np.full(len(ids), math.inf if self._request.uses_batches else math.nan)
+        fleet = Fleet.from_devices(devices)
+        return fleet.with_columns(gain=np.array(gains), batches_per_step=batches)
 
     def excuse_all_but(self, ids: Collection[str]) -> None:
         """As in plans, a device's idle power counts only in the rounds in which it takes part."""
@@ -151,6 +157,12 @@ class Members:
             if id not in ids and id not in self._sitting_out:
                 self._sitting_out.add(id)
                 member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id))
+
+    def keep_waiting(self, members: Iterable[Member], round: int) -> None:
+        """The round's plan gives these no work. They idle through it, and that is metered."""
+        for member in members:
+            self._sitting_out.discard(member.device.id)
+            member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id, round=round))
 
     def note_tasks(self, ids: Iterable[str]) -> None:
         """A device that sat out meters again from its next task."""

@@ -8,18 +8,21 @@ from dataclasses import dataclass
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._control import Assignment
 from fedjoule._rounds import GrantedUploads, RoundMachine, RoundRules, Uploads, events
+from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.rows import EvaluationRow
 from fedjoule_orchestrator._memory import collect_now_and_then
 from fedjoule_orchestrator._rounds import rows
 from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.downloads import give_download_slots
 from fedjoule_orchestrator._rounds.driver import play_attempt
 from fedjoule_orchestrator._rounds.transports import Transport
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
 from fedjoule_orchestrator._runs.members import Member, Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.recorder import RunRecorder
+from fedjoule_orchestrator._runs.work import possible_work
 from fedjoule_proto._wire import FailureCode, optional, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.agent_pb2 import Task
@@ -93,12 +96,16 @@ class Run:
             present = {id: members.ready[id] for id in members.ready_ids if id in addressed}
             self.last_participants = list(present)
             round_plan = await self.planner.plan_round(members.fleet(list(present)))
+            parts = dict(zip(present, round_plan.assignments, strict=True))
+            sitters = [id for id, part in parts.items() if not part.local_steps]
+            members.keep_waiting([present.pop(id) for id in sitters], round_plan.round)
             deliveries = {
-                id: self._delivery(request, addressed[id], present[id], round_plan.round, part)
-                for id, part in zip(present, round_plan.assignments, strict=True)
+                id: self._delivery(request, addressed[id], member, round_plan.round, parts[id])
+                for id, member in present.items()
             }
+            quorum = members.quorum_of(len(addressed) - len(sitters))
             uploads = GrantedUploads(round_plan)
-            match await self._play(machine, deliveries, uploads, request):
+            match await self._play(machine, deliveries, uploads, request, quorum):
                 case events.Commit():
                     break
                 case events.GiveUp(problem):
@@ -117,14 +124,14 @@ class Run:
             sending_at=machine.started_at,
             zero_at=max(uploads.zero_at, *(d.setup_ended_at for d in deliveries.values())),
             ended_at=machine.ended_at,
-            spending=members.take_spending(deliveries),
+            spending=members.take_spending(parts),
         )
-        row, parts = rows.round_row(played), rows.device_round_rows(played)
-        replies = self._replies(deliveries, addressed)
-        await self.exchanges.commit(request, replies, members.ready_ids, row, *parts)
+        row, done = rows.round_row(played), rows.device_round_rows(played)
+        replies = self._replies(deliveries, addressed, sitters)
+        await self.exchanges.commit(request, replies, members.ready_ids, row, *done)
         self.last_end_seconds = row.start_seconds + row.duration_seconds
-        recorder.complete_round(rows.round_summary(row, parts, played))
-        await self.planner.observe(rows.round_record(row, parts))
+        recorder.complete_round(rows.round_summary(row, done, played))
+        await self.planner.observe(rows.round_record(row, done))
         return replies
 
     async def _unplanned_exchange(
@@ -167,6 +174,11 @@ class Run:
             envelope=message.envelope,
             chunk_bytes=member.chunk_bytes,
         )
+        if assignment:
+            assignment, work = possible_work(
+                assignment, member, self.scenario, self.settings, self.recorder
+            )
+            task.work.CopyFrom(work)
         payload = request.payloads[message.payload_index]
         return self.transport.delivery(member.connection, task, payload, assignment)
 
@@ -176,11 +188,13 @@ class Run:
         deliveries: Mapping[str, Delivery],
         uploads: Uploads,
         request: Request,
+        quorum: int = 0,
     ) -> events.Verdict:
         self.members.note_tasks(deliveries)
+        give_download_slots(deliveries.values(), self.scenario.channel)
         self.transport.dispatch(deliveries)
         with self.recorder.watching_deadline():
-            verdict = await play_attempt(machine, deliveries, uploads)
+            verdict = await play_attempt(machine, deliveries, uploads, quorum)
         what = "update" if request.is_training else "reply"
         for id, delivery in deliveries.items():
             if (failure := delivery.failure) and failure.code != FailureCode.DEVICE_GONE:
@@ -188,6 +202,8 @@ class Run:
                     self.registry.drop(id, "update", failure.reason)
                 text = f"device {id!r} gave no {what}: {failure.reason}"
                 self.recorder.record("short" if request.is_training else "warning", text)
+            if why := sanitize_text(delivery.outcome.uncorrected):
+                self.recorder.record("warning", f"updates are not corrected for uneven work: {why}")
         return verdict
 
     async def _await_quorum(self, ids: Sequence[str]) -> None:
@@ -210,9 +226,13 @@ class Run:
         return addressed
 
     def _replies(
-        self, deliveries: Mapping[str, Delivery], addressed: Mapping[str, pb.Outgoing]
+        self,
+        deliveries: Mapping[str, Delivery],
+        addressed: Mapping[str, pb.Outgoing],
+        sitters: Sequence[str] = (),
     ) -> list[Reply]:
         absent = Failure(code=FailureCode.DEVICE_GONE, reason="the device is not connected")
         bodies = {id: delivery.failure or delivery.reply for id, delivery in deliveries.items()}
+        bodies |= dict.fromkeys(sitters, Failure(code=FailureCode.SAT_OUT, reason=rows.SAT_OUT))
         nodes = sorted((message.envelope.node_id, id) for id, message in addressed.items())
         return [Reply(node_id, bodies.get(id, absent)) for node_id, id in nodes]

@@ -17,6 +17,8 @@ from fedjoule_proto._wire.conversions import (
     specs_of,
     specs_to_wire,
     stable_id,
+    work_from_wire,
+    work_to_wire,
 )
 from fedjoule_proto._wire.streams import (
     BULK_CHUNK_BYTES,

@@ -1,6 +1,7 @@
 """Conversion between the core's records and protocol messages."""
 
 import hashlib
+import json
 import math
 from collections.abc import Mapping
 from enum import IntEnum
@@ -8,7 +9,7 @@ from typing import Any, TypeAlias
 
 from google.protobuf.message import Message
 
-from fedjoule._control import Assignment, ComputeStep
+from fedjoule._control import Assignment, ComputeStep, Work
 from fedjoule._errors import InputError
 from fedjoule._model import (
     COLUMNS,
@@ -40,6 +41,8 @@ class FailureCode(IntEnum):
     NO_REPLY = 4
     DEVICE_GONE = 5
     APP_CRASHED = 8
+    # Ours alone: the plan gave the device no work. The strategy gets no reply for it.
+    SAT_OUT = 100
 
 
 def stable_id(name: str) -> int:
@@ -113,13 +116,15 @@ def _setting(message: pb.OperatingPoint | pb.ComputeStep) -> Setting:
 
 
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
+    scalars = {name: getattr(assignment, name) for name in _ASSIGNMENT_SCALARS}
+    scalars["local_steps"] = math.ceil(assignment.local_steps)
     return pb.Assignment(
         device=specs_to_wire(specs_of(assignment.device)),
         compute=[
             pb.ComputeStep(seconds=step.seconds, **step.setting._asdict())
             for step in assignment.compute
         ],
-        **{name: getattr(assignment, name) for name in _ASSIGNMENT_SCALARS},
+        **scalars,
     )
 
 
@@ -132,6 +137,19 @@ def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
         compute=tuple(ComputeStep.at(_setting(step), step.seconds) for step in message.compute),
         **scalars,
     )
+
+
+def work_to_wire(work: Work) -> pb.Work:
+    fields = work._asdict()
+    return pb.Work(config_json=json.dumps(fields.pop("config")), **fields)
+
+
+def work_from_wire(message: pb.Work) -> Work:
+    fields = {name: getattr(message, name) for name in Work._fields if name != "config"}
+    unset = {
+        name: optional(message, name) for name in ("most_steps", "stop_seconds", "whole_steps")
+    }
+    return Work(config=json.loads(message.config_json), **fields | unset)
 
 
 def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -> pb.EnergyReport:

@@ -142,20 +142,22 @@ class DeviceSpecs(_message.Message):
     def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     AGENT_VERSION_FIELD_NUMBER: _ClassVar[int]
+    TAKES_WORK_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
     app: _common_pb2.AppIdentity
     energy_source: str
     agent_version: str
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ...) -> None: ...
+    takes_work: bool
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id")
@@ -262,8 +264,38 @@ class Assignment(_message.Message):
     has_listed_table: bool
     def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ..., trial_seconds: _Optional[float] = ..., has_listed_table: _Optional[bool] = ...) -> None: ...
 
+class Work(_message.Message):
+    __slots__ = ("steps", "most_steps", "stop_seconds", "config_json", "steps_key", "whole_steps", "reference_steps", "work_correction")
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    MOST_STEPS_FIELD_NUMBER: _ClassVar[int]
+    STOP_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    CONFIG_JSON_FIELD_NUMBER: _ClassVar[int]
+    STEPS_KEY_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_STEPS_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_STEPS_FIELD_NUMBER: _ClassVar[int]
+    WORK_CORRECTION_FIELD_NUMBER: _ClassVar[int]
+    steps: float
+    most_steps: float
+    stop_seconds: float
+    config_json: str
+    steps_key: str
+    whole_steps: int
+    reference_steps: float
+    work_correction: float
+    def __init__(self, steps: _Optional[float] = ..., most_steps: _Optional[float] = ..., stop_seconds: _Optional[float] = ..., config_json: _Optional[str] = ..., steps_key: _Optional[str] = ..., whole_steps: _Optional[int] = ..., reference_steps: _Optional[float] = ..., work_correction: _Optional[float] = ...) -> None: ...
+
+class DownloadSlot(_message.Message):
+    __slots__ = ("start_seconds", "seconds", "receive_watts")
+    START_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    RECEIVE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    start_seconds: float
+    seconds: float
+    receive_watts: float
+    def __init__(self, start_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., receive_watts: _Optional[float] = ...) -> None: ...
+
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -273,6 +305,8 @@ class Task(_message.Message):
     ASSIGNMENT_FIELD_NUMBER: _ClassVar[int]
     THROUGH_SUPERLINK_FIELD_NUMBER: _ClassVar[int]
     CHUNK_BYTES_FIELD_NUMBER: _ClassVar[int]
+    WORK_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOAD_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -282,7 +316,9 @@ class Task(_message.Message):
     assignment: Assignment
     through_superlink: bool
     chunk_bytes: int
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ...) -> None: ...
+    work: Work
+    download: DownloadSlot
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ...) -> None: ...
 
 class Delivered(_message.Message):
     __slots__ = ("task_id",)
@@ -325,7 +361,7 @@ class Upload(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs")
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs", "local_steps", "batches_per_step", "download_seconds", "uncorrected")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -338,6 +374,10 @@ class Outcome(_message.Message):
     CORES_FIELD_NUMBER: _ClassVar[int]
     POWER_LIMIT_WATTS_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_STEPS_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_PER_STEP_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOAD_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    UNCORRECTED_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     failure: _common_pb2.Failure
     compute_seconds: float
@@ -350,7 +390,11 @@ class Outcome(_message.Message):
     cores: float
     power_limit_watts: float
     specs: DeviceSpecs
-    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ...) -> None: ...
+    local_steps: float
+    batches_per_step: float
+    download_seconds: float
+    uncorrected: str
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., local_steps: _Optional[float] = ..., batches_per_step: _Optional[float] = ..., download_seconds: _Optional[float] = ..., uncorrected: _Optional[str] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = ("task_id",)
@@ -393,10 +437,12 @@ class EnergyReport(_message.Message):
     def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ..., covers_with_gpu: _Optional[str] = ...) -> None: ...
 
 class SitOut(_message.Message):
-    __slots__ = ("run_id",)
+    __slots__ = ("run_id", "round")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
     run_id: str
-    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
+    round: int
+    def __init__(self, run_id: _Optional[str] = ..., round: _Optional[int] = ...) -> None: ...
 
 class EndRun(_message.Message):
     __slots__ = ("run_id",)

@@ -9,7 +9,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -42,6 +42,7 @@ class RunRequest(_message.Message):
     PATIENCE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     CALLER_ID_FIELD_NUMBER: _ClassVar[int]
     SUPERLINK_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    USES_BATCHES_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -60,7 +61,8 @@ class RunRequest(_message.Message):
     patience_seconds: float
     caller_id: str
     superlink_seconds: float
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ...) -> None: ...
+    uses_batches: bool
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ...) -> None: ...
 
 class RunEvent(_message.Message):
     __slots__ = ("started", "notice", "round", "dispatch")

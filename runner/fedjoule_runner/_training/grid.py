@@ -14,7 +14,7 @@ from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule_compat._app import SUPERLINK_NODE_ID, Run
 from fedjoule_compat._flower import encode_content, join_run, make_reply_to, open_reply, seal
 from fedjoule_compat._server_app import BaseGrid, uses_secure_aggregation
-from fedjoule_proto._wire import is_training_type
+from fedjoule_proto._wire import FailureCode, is_training_type
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training.session import Session
 
@@ -171,6 +171,8 @@ class OrchestratedGrid(BaseGrid):
         return [
             open_reply(envelopes[node_id], body)
             for node_id, body in (replies.pop() for _ in range(len(replies)))
+            # A device that the plan left out has not failed, and some strategies stop at a failure.
+            if isinstance(body, bytes) or body.code != FailureCode.SAT_OUT
         ]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from fedjoule import InputError, Scenario
 from fedjoule._files import scenario_to_dict
 from fedjoule_compat._flower import FlowerApp
+from fedjoule_compat._sources import names_batches
 from fedjoule_proto._wire import Config, config_to_wire
 from fedjoule_proto.v1.operator_pb2 import RunRequest
 
@@ -41,6 +42,7 @@ def new_run_request(app: FlowerApp, scenario: Scenario, options: RunOptions) -> 
         run_id=f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{secrets.token_hex(2)}",
         scenario_json=json.dumps(scenario_to_dict(scenario)),
         app=app.identity,
+        uses_batches=names_batches(app.manifest.parent),
         versions=versions | {"python": platform.python_version()},
     )
 

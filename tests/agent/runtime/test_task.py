@@ -23,7 +23,9 @@ def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
             Task(),
             device_id="near",
             link=link,
-            controls=Mock(),
+            controls=Mock(
+                start_receiving=lambda _: 0.0,
+            ),
             transport=StreamTransport(Mock(answer=answer)),
             energy=energy,
         )

@@ -13,6 +13,7 @@ from flwr.app import Error, Message
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
 from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
+from support.counting import COUNTING_APP, changes, install_work_policies
 from support.fakes.hardware import FakeBoard, put, settings_of
 from support.local_superlink import LocalSuperLink
 from support.programs import run_command
@@ -77,7 +78,8 @@ class Lab:
 def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("steering")
     scenario = write_tiny_scenario(folder / "scenario.toml", rounds=2, period=0.2)
-    with Cluster(folder, scenario) as cluster, tempfile.TemporaryDirectory() as sockets:
+    env = install_work_policies(folder)
+    with Cluster(folder, scenario, env=env) as cluster, tempfile.TemporaryDirectory() as sockets:
         lab = Lab(cluster, sockets)
         cluster.serve()
         for id, path in lab.sockets.items():
@@ -112,6 +114,17 @@ def test_a_target_ends_the_run_or_is_a_warning(lab):
     assert saved_weights(reached)["0"].any()
     assert (missed["ended"], missed["rounds_completed"]) == ("rounds", 2)
     assert any("target of 99.9% was not reached" in text for text in missed["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("policy", "style", "batches", "bonus"),
+    [("uneven", "batches", [60, 20, 0], 10), ("corrected", "plain", [40, 40, 40], 0)],
+)
+def test_each_device_does_the_work_of_its_plan(lab, policy, style, batches, bonus):
+    app = lab.app(COUNTING_APP, policy=policy)
+    write_tiny_scenario(app / "scenario.toml", rounds=2, period=5, training={"local_steps": 2})
+    result = lab.run({"style": style}, app=app)
+    assert changes(result) == (batches, [bonus, 0, 0])
 
 
 def test_a_round_whose_replies_the_superlink_loses_is_sent_again(lab):

@@ -50,12 +50,12 @@ class Faulty(Steady):
         return plan
 
 
-def install(folder):
-    """Return the environment in which they are found."""
+def install(folder, source=__file__, names=("Steady", "Sluggish", "Faulty")):
+    """Return the environment in which these, or another file's policies, are found."""
     metadata = folder / "wayward-1.0.dist-info"
     metadata.mkdir(parents=True)
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: wayward\nVersion: 1.0\n")
-    entries = [f"{name.lower()} = wayward:{name}" for name in ("Steady", "Sluggish", "Faulty")]
+    entries = [f"{name.lower()} = wayward:{name}" for name in names]
     (metadata / "entry_points.txt").write_text("\n".join(["[fedjoule.policies]", *entries]))
-    shutil.copy(__file__, folder / "wayward.py")
+    shutil.copy(source, folder / "wayward.py")
     return {"PYTHONPATH": str(folder)}
