@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 
 from fedjoule._console import stdout
-from fedjoule._model import DeviceResult, RunResult
+from fedjoule._model import DeviceResult, RunResult, saving_lines
 from fedjoule._notices import print_warning
 from fedjoule._units import format_quantity
 
@@ -51,10 +51,12 @@ def _summary(result: RunResult) -> Table:
         f"{joules_text(result.energy_joules)} ({result.energy_source or 'no reading'}), "
         f"planned {joules_text(result.planned_joules)} (modelled)",
     )
-    if result.flat_out_joules and result.energy_joules is not None:
-        saving = 1 - result.energy_joules / result.flat_out_joules
-        flat_out = joules_text(result.flat_out_joules)
-        table.add_row("Saving", f"{saving:.0%} against running flat out, {flat_out} (modelled)")
+    total = result.energy_joules, result.flat_out_joules
+    above_idle = result.above_idle_joules, result.flat_out_above_idle_joules
+    if lines := saving_lines(result.objective, total, above_idle):
+        table.add_row("Saving", "\n".join(lines))
+    for sentence in result.advice:
+        table.add_row("Advice", sentence)
     if result.model_path:
         table.add_row("Model", result.model_path)
     for note in result.notes:

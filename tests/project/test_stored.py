@@ -38,6 +38,8 @@ def test_a_ledger_gives_its_runs(first):
     accuracies = [round["accuracy"] for round in runs["whole"]["by_round"]]
     assert accuracies == pytest.approx([0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
     assert [device["id"] for device in runs["whole"]["devices"]] == ["near", "far"]
+    assert (runs["whole"]["ended"], runs["cut"]["ended"]) == ("rounds", None)
+    assert runs["whole"]["flat_out_above_idle_joules"] is None
     assert runs["whole"]["app"]["fingerprint"] == "e6abc7dad2de4bb8"
 
 

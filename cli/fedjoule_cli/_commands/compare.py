@@ -45,7 +45,13 @@ def command(
       fedjoule compare scenario.toml --policy joint-tdma --policy my_policy.py:MyPolicy --json
     """
     from fedjoule_cli._plots import require_drawable
-    from fedjoule_cli._views.comparison import draw_comparison, print_comparison, require_a_plan
+    from fedjoule_cli._views.comparison import (
+        comparison_advice,
+        draw_comparison,
+        print_comparison,
+        require_a_plan,
+        with_savings,
+    )
 
     if plot:
         require_drawable(plot)
@@ -54,11 +60,18 @@ def command(
     policies = list(dict.fromkeys(policy)) if policy else None
     with plugin_output_aside():
         with stderr.status("Planning"):
-            records = fedjoule.compare(job, policies)
+            records = with_savings(job, fedjoule.compare(job, policies))
         if plot:
             draw_comparison(plot, job, policies, records)
     if not as_json:
         print_comparison(job, records)
     require_a_plan(records)
     if as_json:
-        print_json({"version": 1, "objective": job.objective, "policies": records})
+        print_json(
+            {
+                "version": 1,
+                "objective": job.objective,
+                "policies": records,
+                "advice": comparison_advice(job, records),
+            }
+        )

@@ -2,11 +2,13 @@
 
 from collections.abc import Generator
 from contextlib import closing
+from dataclasses import replace
 from typing import Annotated, cast
 
 from typer import Option
 
 import fedjoule
+from fedjoule._planning import advise
 from fedjoule._units import seconds_of
 from fedjoule_cli._options.run import TraceOption
 from fedjoule_cli._options.scenario import (
@@ -83,4 +85,5 @@ def command(
             dropout=dropout,
             on_round=lambda _: next(ticks),
         )
+    result = replace(result, advice=advise(loaded, policy))
     print_outcome(result, (), as_json, strict)

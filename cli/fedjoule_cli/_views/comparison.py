@@ -6,15 +6,43 @@ from pathlib import Path
 import numpy as np
 
 import fedjoule
-from fedjoule import Scenario
+from fedjoule import Plan, Scenario
 from fedjoule._console import stdout
-from fedjoule._model import count, shortest_tdma_run_seconds
-from fedjoule._planning import Record
+from fedjoule._model import count, saving, shortest_tdma_run_seconds
+from fedjoule._planning import Record, advise_on_objective
+from fedjoule._plans import flat_out
 from fedjoule._units import format_quantity
 from fedjoule_cli._plots.curves import Axis, draw_curves
 from fedjoule_cli._terminal.tables import figures_table, print_table, with_progress
 
 _DEADLINES_PLOTTED = 24
+
+
+def with_savings(scenario: Scenario, records: list[Record]) -> list[Record]:
+    """Each against the scenario's rounds flat out under its own access scheme, as in a run."""
+    schemes = {record["access"] for record in records} - {None}
+    fastest = {access: flat_out(Plan.build(scenario, access)) for access in schemes}
+
+    def savings(record: Record) -> Record:
+        if (reference := fastest.get(record["access"])) is None:
+            return {"saving_total": None, "saving_above_idle": None}
+        used, whole = record["energy_joules"], reference.energy_joules
+        above_idle = saving(used - record["idle_joules"], whole - reference.idle_joules)
+        return {"saving_total": saving(used, whole), "saving_above_idle": above_idle}
+
+    return [record | savings(record) for record in records]
+
+
+def comparison_advice(scenario: Scenario, records: list[Record]) -> list[str]:
+    """For when the policy that leads by the objective is not the best in total."""
+    if not (planned := [record for record in records if record["status"] == "ok"]):
+        return []
+    first = min(planned, key=lambda record: record["objective_joules"])
+    least = min(planned, key=lambda record: record["energy_joules"])
+    advice = advise_on_objective(scenario, first["policy"])
+    if (share := saving(least["energy_joules"], first["energy_joules"]) or 0) >= 0.005:
+        advice.append(f"in total, {least['policy']} uses {share:.0%} less than {first['policy']}")
+    return advice
 
 
 def print_comparison(scenario: Scenario, records: list[Record]) -> None:
@@ -24,15 +52,18 @@ def print_comparison(scenario: Scenario, records: list[Record]) -> None:
         key=lambda record: record["objective_joules"],
     )
     others = [record for record in records if record["status"] != "ok"]
-    energies = {"energy": "energy_joules", "compute": "compute_joules", "upload": "upload_joules"}
-    if scenario.devices.idle_power_watts.any():
-        energies["idle"] = "idle_joules"
+    has_idle_power = bool(scenario.devices.idle_power_watts.any())
+    energies = (
+        ("in total", "saving", "above idle", "saving")
+        if has_idle_power
+        else ("energy", "compute", "upload")
+    )
     table = figures_table("policy", *energies, "÷ best", "duration", "shortest")
     for record in planned:
         least_joules = planned[0]["objective_joules"]
         table.add_row(
             record["policy"],
-            *(format_quantity(record[field], "energy") for field in energies.values()),
+            *_energy_cells(record, has_idle_power),
             f"{record['objective_joules'] / least_joules:.2f}" if least_joules > 0 else "-",
             format_quantity(record["duration_seconds"], "time"),
             _shortest(record),
@@ -47,6 +78,10 @@ def print_comparison(scenario: Scenario, records: list[Record]) -> None:
         soft_wrap=True,
     )
     print_table(table)
+    if has_idle_power and planned:
+        stdout.print("\nSavings are against the same rounds flat out, under each access scheme.")
+    for sentence in comparison_advice(scenario, records):
+        stdout.print(f"Advice: {sentence}.", soft_wrap=True)
     for reason in _reasons(others) if planned else ():
         stdout.print(f"\n{reason}", soft_wrap=True)
 
@@ -89,6 +124,19 @@ def draw_comparison(
         title=f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')}",
         marked_x=(scenario.deadline_seconds, "this deadline"),
     )
+
+
+def _energy_cells(record: Record, has_idle_power: bool) -> list[str]:
+    joules = record["energy_joules"]
+    if not has_idle_power:
+        parts = (joules, record["compute_joules"], record["upload_joules"])
+        return [format_quantity(part, "energy") for part in parts]
+    energies = {"saving_total": joules, "saving_above_idle": joules - record["idle_joules"]}
+    return [
+        cell
+        for field, part in energies.items()
+        for cell in (format_quantity(part, "energy"), f"{record[field] or 0:z.0%}")
+    ]
 
 
 def _reasons(records: list[Record]) -> list[str]:

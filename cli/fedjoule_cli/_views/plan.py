@@ -9,8 +9,9 @@ from rich.table import Table
 
 from fedjoule import Plan
 from fedjoule._console import stdout
-from fedjoule._model import count, describe_knobs
-from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, plan_totals
+from fedjoule._model import count, describe_knobs, saving_lines
+from fedjoule._planning import advise
+from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, flat_out_reference, plan_totals
 from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._terminal.tables import figures_table, print_table
 
@@ -82,6 +83,7 @@ def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
     if plan.idle_joules > 0:
         objective = format_quantity(plan.objective_joules, "energy")
         yield "Objective", f"{objective} ({plan.scenario.objective})"
+        yield from _savings(plan)
     deadline = format_quantity(plan.scenario.deadline_seconds, "time")
     duration = f"{format_quantity(plan.duration_seconds, 'time')} of {deadline} allowed"
     if plan.min_duration_seconds is not None:
@@ -95,6 +97,16 @@ def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
     if plan.time_price_watts is not None:
         saving = format_quantity(plan.time_price_watts, "energy")
         yield "Price of time", f"{saving} saved for each further second of deadline"
+
+
+def _savings(plan: Plan) -> Iterator[tuple[str, str]]:
+    fastest = flat_out_reference(plan)
+    total = plan.energy_joules, fastest.energy_joules
+    above_idle = total[0] - plan.idle_joules, total[1] - fastest.idle_joules
+    yield from zip(
+        ("Saving", ""), saving_lines(plan.scenario.objective, total, above_idle), strict=False
+    )
+    yield from (("Advice", sentence) for sentence in advise(plan.scenario, plan.policy))
 
 
 def _decoding(plan: Plan) -> Iterator[tuple[str, str]]:

@@ -38,6 +38,7 @@ from fedjoule._model.result import (
     RunResult,
     combined_source,
 )
+from fedjoule._model.savings import ENERGY_NAMES, saving, saving_lines
 from fedjoule._model.scenario import (
     AppKeys,
     Scenario,

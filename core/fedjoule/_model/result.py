@@ -4,6 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
+from fedjoule._model.savings import saving
+from fedjoule._types import Objective
+
 RESULT_VERSION = 1
 
 
@@ -55,7 +58,8 @@ class RunResult:
     energy has gaps, which would pass for a saving. `short_of_devices` says that updates are
     missing. `warnings` say what went wrong, and `notes` what else a reader of the figures should
     know. The weights are saved at `model_path`. `ended` says what ended a run that completed:
-    "rounds" or "target".
+    "rounds" or "target". `flat_out_above_idle_joules` leaves idle power out, as the `objective`
+    "above-idle" does. `advice` says what would have used less.
     """
 
     run_id: str
@@ -75,14 +79,30 @@ class RunResult:
     model_path: str | None = None
     notes: list[str] = field(default_factory=list)
     ended: str | None = "rounds"
+    objective: Objective = "above-idle"
+    flat_out_above_idle_joules: float | None = None
+    advice: list[str] = field(default_factory=list)
 
     @property
     def met_deadline(self) -> bool:
         return self.duration_seconds <= self.deadline_seconds * (1 + 1e-9)
 
+    @property
+    def above_idle_joules(self) -> float | None:
+        """None unless every device's idle power is known."""
+        figures = [device.above_idle_joules for device in self.devices]
+        return None if None in figures or not figures else sum(filter(None, figures), 0.0)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
-        return {"version": RESULT_VERSION, **asdict(self), "met_deadline": self.met_deadline}
+        return {
+            "version": RESULT_VERSION,
+            **asdict(self),
+            "met_deadline": self.met_deadline,
+            "above_idle_joules": self.above_idle_joules,
+            "saving_total": saving(self.energy_joules, self.flat_out_joules),
+            "saving_above_idle": saving(self.above_idle_joules, self.flat_out_above_idle_joules),
+        }
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

@@ -20,8 +20,8 @@ from fedjoule._model.history import RoundRecord
 from fedjoule._model.result import DeviceEnergy, DeviceResult, RoundResult, RunResult
 from fedjoule._model.scenario import Scenario, require_scenario
 from fedjoule._planning.planner import plan
-from fedjoule._plans.fastest import flat_out
 from fedjoule._plans.plan import Plan
+from fedjoule._plans.savings import flat_out_reference
 from fedjoule._rounds import Punctuality, RoundMachine, RoundRules, events, quorum_size
 from fedjoule._simulation.one_round import PlayedAttempt, play_attempt
 from fedjoule._simulation.world import Conditions, conditions, losses, require_between
@@ -118,10 +118,14 @@ def simulate(
     return totals.result(f"simulated-{seed}", now)
 
 
-def _flat_out_joules(like: Plan, devices: Fleet, truth: Conditions, gap_seconds: float) -> float:
+def _flat_out_joules(like: Plan, devices: Fleet, truth: Conditions, gap_seconds: float) -> Floats:
+    """In total, and above idle."""
     devices = replace(devices, gain=truth.gain, samples=devices.samples * truth.slowdown)
-    fastest = flat_out(replace(like, scenario=replace(like.scenario, devices=devices, rounds=1)))
-    return fastest.energy_joules + gap_seconds * float(devices.idle_power_watts.sum())
+    fastest = flat_out_reference(
+        replace(like, scenario=replace(like.scenario, devices=devices, rounds=1))
+    )
+    gap_joules = gap_seconds * float(devices.idle_power_watts.sum())
+    return np.array([fastest.energy_joules + gap_joules, fastest.round_above_idle_joules.sum()])
 
 
 class _RunTotals:
@@ -134,7 +138,7 @@ class _RunTotals:
         )
         # The idle power that falls within the compute and upload phases.
         self._compute_idle, self._upload_idle = np.zeros((2, len(scenario.devices)))
-        self._flat_out_joules = 0.0
+        self._flat_out_joules = np.zeros(2)
         self._rounds: list[RoundResult] = []
         self._is_short = self._is_deadline_lost = False
         # Of the round in progress, over all its attempts.
@@ -157,7 +161,7 @@ class _RunTotals:
         round_plan: RoundPlan,
         record: RoundRecord,
         gap_seconds: float,
-        flat_out_joules: float,
+        flat_out_joules: Floats,
     ) -> None:
         planned = round_plan.plan
         idle_watts = self._scenario.devices.idle_power_watts[rows]
@@ -211,7 +215,9 @@ class _RunTotals:
             energy_source="modelled",
             rounds=self._rounds,
             devices=devices,
-            flat_out_joules=self._flat_out_joules,
+            flat_out_joules=float(self._flat_out_joules[0]),
+            flat_out_above_idle_joules=float(self._flat_out_joules[1]),
+            objective=self._scenario.objective,
             short_of_devices=self._is_short,
             warnings=self.warnings,
         )

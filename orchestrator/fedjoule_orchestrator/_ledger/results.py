@@ -4,12 +4,17 @@ import json
 from collections import defaultdict
 
 from fedjoule._model import DeviceEnergy, RoundResult, RunResult, combined_source
+from fedjoule._types import Objective
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
 
 NOMA_NOTE = (
     "NOMA ran as simultaneous uploads, each paced at its planned rate; its decoding is emulated"
+)
+_TARGET_NOTE = (
+    "flat out has this run's own work and bytes, so the saving leaves out what choosing those "
+    "saved. `fedjoule experiment --train` compares energy to the target"
 )
 
 
@@ -52,9 +57,12 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         devices=devices,
         flat_out_joules=None if gaps else sums.flat_out_joules or None,
         ended=run.ending,
+        flat_out_above_idle_joules=None if gaps else sums.flat_out_above_idle_joules,
+        objective=objective_of(run),
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + gaps,
-        notes=[NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
+        notes=[NOMA_NOTE] * any(row.access == "noma" for row in rounds)
+        + _saving_notes(ledger, run),
     )
 
 
@@ -69,6 +77,22 @@ def _delivered(ledger: LedgerReader, run_id: str) -> dict[int, list[DeviceEnergy
     ):
         by_round[round].append(DeviceEnergy(device, joules, steps))
     return by_round
+
+
+def _saving_notes(ledger: LedgerReader, run: RunRow) -> list[str]:
+    training = json.loads(run.scenario_json)["training"]
+    uneven = "SELECT 1 FROM parts WHERE run_id = ? AND planned_local_steps != ? LIMIT 1"
+    if (
+        "target_accuracy" in training
+        and ledger.query(uneven, run.run_id, training["local_steps"]).fetchone()
+    ):
+        return [_TARGET_NOTE]
+    return []
+
+
+def objective_of(run: RunRow) -> Objective:
+    objective: Objective = json.loads(run.scenario_json)["training"].get("objective", "above-idle")
+    return objective
 
 
 def device_ids(run: RunRow) -> list[str]:

@@ -48,6 +48,8 @@ class RoundRow(NamedTuple):
     slack_seconds: float
     # Modelled: this round at top frequency and full power, and the idle wait before it.
     flat_out_joules: float
+    # None in a row of version 1.
+    flat_out_above_idle_joules: float | None = None
 
 
 # `DeviceRoundRow.planned_joules`, for a query.

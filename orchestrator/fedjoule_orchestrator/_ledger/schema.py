@@ -71,6 +71,7 @@ _MIGRATIONS = (
     """,
     """
     ALTER TABLE runs ADD ended TEXT;
+    ALTER TABLE rounds ADD flat_out_above_idle_joules REAL;
     ALTER TABLE parts ADD planned_local_steps REAL;
     ALTER TABLE parts ADD planned_budget_bits REAL;
     ALTER TABLE parts ADD planned_config_json TEXT;

@@ -8,6 +8,7 @@ from typing import Any
 from fedjoule._model import combined_source
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
+from fedjoule_orchestrator._ledger.results import objective_of
 from fedjoule_orchestrator._ledger.rows import EvaluationRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
 
@@ -39,6 +40,7 @@ def run_summary(
         EvaluationRow, f"run_id = ? AND accuracy IS NOT NULL {latest}", run.run_id
     )
     evaluation = next(evaluations, None)
+    above_idle = [result.above_idle_joules for result in results]
     is_late = run.elapsed_seconds > run.deadline_seconds * (1 + 1e-9)
     return {
         "run_id": run.run_id,
@@ -67,6 +69,9 @@ def run_summary(
         },
         "planned_joules": sum(result.planned_joules for result in results) if last_round else None,
         "flat_out_joules": totals.flat_out_joules or None,
+        "objective": objective_of(run),
+        "above_idle_joules": None if None in above_idle else _sum_of_known(above_idle),
+        "flat_out_above_idle_joules": totals.flat_out_above_idle_joules,
         "updates_asked": sum(device.parts.asked for device in devices if device.parts),
         "updates_delivered": sum(device.parts.delivered for device in devices if device.parts),
         "app": {k: settings.get("app", {}).get(k) for k in ("name", "version", "fingerprint")},

@@ -59,6 +59,8 @@ class Totals:
     round_joules: dict[int, float] = field(default_factory=dict)
     round_parts: dict[int, Parts] = field(default_factory=dict)
     _flat_out_rounds_joules: float = 0.0
+    # NaN once a round lacks it.
+    _flat_out_rounds_above_idle_joules: float = 0.0
     _device_parts: dict[str, Parts] = field(default_factory=dict)
     _readings: dict[_Meter, _Readings] = field(default_factory=dict)
 
@@ -70,7 +72,11 @@ class Totals:
         by_round = ledger.query(
             f"SELECT round, sum(joules), count(*) FROM energy WHERE {_RANGE} GROUP BY round", *span
         ).fetchall()
-        flat_out = ledger.query(f"SELECT total(flat_out_joules) FROM rounds WHERE {_RANGE}", *span)
+        flat_out, above_idle, lacking = ledger.query(
+            f"""SELECT total(flat_out_joules), total(flat_out_above_idle_joules),
+                total(flat_out_above_idle_joules IS NULL) FROM rounds WHERE {_RANGE}""",
+            *span,
+        ).fetchone()
         device_parts, readings = dict(self._device_parts), dict(self._readings)
         for device, *figures in ledger.query(_parts_by("device"), *span):
             device_parts[device] = Parts(*_merged(device_parts.get(device), figures))
@@ -86,7 +92,9 @@ class Totals:
             self,
             through_round=through_round,
             energy_rows=self.energy_rows + sum(row[2] for row in by_round),
-            _flat_out_rounds_joules=self._flat_out_rounds_joules + flat_out.fetchone()[0],
+            _flat_out_rounds_joules=self._flat_out_rounds_joules + flat_out,
+            _flat_out_rounds_above_idle_joules=self._flat_out_rounds_above_idle_joules
+            + (math.nan if lacking else above_idle),
             round_joules=self.round_joules | {r: j for r, j, _ in by_round if j is not None},
             round_parts=self.round_parts
             | {row[0]: Parts._make(row[1:]) for row in ledger.query(_parts_by("round"), *span)},
@@ -105,6 +113,12 @@ class Totals:
         """No policy changes an evaluation, so that counts as it was reported."""
         evaluations = (sums for meter, sums in self._readings.items() if meter.phase == "evaluate")
         return self._flat_out_rounds_joules + sum(sums.joules or 0.0 for sums in evaluations)
+
+    @property
+    def flat_out_above_idle_joules(self) -> float | None:
+        evaluations = (sums for meter, sums in self._readings.items() if meter.phase == "evaluate")
+        joules = self._flat_out_rounds_above_idle_joules
+        return joules + sum(s.above_idle_joules or 0.0 for s in evaluations) if joules > 0 else None
 
     @property
     def sources(self) -> list[str]:

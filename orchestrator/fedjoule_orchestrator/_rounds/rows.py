@@ -11,7 +11,7 @@ import numpy as np
 from fedjoule import RoundRecord
 from fedjoule._control import Assignment, RoundPlan
 from fedjoule._model import KNOBS, NO_KNOBS, combined_source, mean_setting
-from fedjoule._plans import flat_out
+from fedjoule._plans import flat_out_reference
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.reports import plausible
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
@@ -66,6 +66,7 @@ def round_row(played: PlayedRound) -> RoundRow:
     waiting = np.maximum(played.gap_seconds - evaluating, 0.0)
     waiting += max(duration_seconds - plan.round_seconds, 0.0)
     overhead_joules = float((devices.idle_power_watts * waiting).sum())
+    fastest = flat_out_reference(plan)
     return RoundRow(
         run_id=played.run_id,
         round=round_plan.round,
@@ -78,7 +79,8 @@ def round_row(played: PlayedRound) -> RoundRow:
         planned_seconds=plan.round_seconds,
         reserve_seconds=round_plan.reserve_seconds,
         slack_seconds=round_plan.slack_seconds,
-        flat_out_joules=flat_out(plan).energy_joules / plan.scenario.rounds + overhead_joules,
+        flat_out_joules=fastest.energy_joules / plan.scenario.rounds + overhead_joules,
+        flat_out_above_idle_joules=float(fastest.round_above_idle_joules.sum()),
     )
 
 

@@ -2,11 +2,15 @@
 
 import asyncio
 import contextlib
+import json
 from collections.abc import AsyncGenerator, AsyncIterator
+from dataclasses import replace
 from functools import partial
 
 from fedjoule import FedjouleError, InputError
+from fedjoule._files import scenario_from_dict
 from fedjoule._model import RunResult
+from fedjoule._planning import advise
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.reader import read_ledger
@@ -158,7 +162,11 @@ class Coordinator:
 
     def _result(self, row: RunRow) -> RunResult:
         with read_ledger(self.settings.state_dir) as reader:
-            return run_result(reader, row)
+            result = run_result(reader, row)
+        if row.state != "completed":
+            return result
+        scenario = scenario_from_dict(json.loads(row.scenario_json), "the run's scenario")
+        return replace(result, advice=advise(scenario, result.policy))
 
     def status(self) -> pb.Status:
         status = pb.Status(policy=self.policy)

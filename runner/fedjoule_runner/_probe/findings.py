@@ -71,7 +71,8 @@ def conclude(
 
     scenario = scenario_of(job, job.rounds, channel, devices)
     timing = measure_timing(seen, trial.result.duration_seconds, scenario)
-    scenario = replace(scenario, deadline_seconds=timing.deadline_seconds(job.rounds, slack))
+    deadline_seconds = timing.deadline_seconds(job.rounds, slack)
+    scenario = replace(scenario, deadline_seconds=deadline_seconds, objective="total")
     notes = _job_notes(timing, slack) | {
         f"devices.{device.id}.{key}": note
         for device in devices
@@ -94,7 +95,7 @@ def _job_notes(timing: Timing, slack: float) -> dict[str, str]:
         "training.local_steps": from_app,
         "training.deadline": f"measured: a round has {slack:g} x {busy} flat out and {overhead} "
         f"of overhead; first use takes {first_use}",
-        "training.objective": 'assumed: the devices stay on anyway. "total" counts idle power too',
+        "training.objective": 'assumed: idle power counts. Use "above-idle" if they stay on',
         "app.rounds_key": from_app,
         "app.steps_key": from_app,
         "app.accuracy_key": "assumed",

@@ -172,6 +172,7 @@ def test_an_app_with_its_own_keys_that_samples_few_devices_and_a_file_that_exist
     assert "only devices 'far', 'middle', 'near' connected" in error["message"]
     written, notes = tomllib.loads(path.read_text()), notes_of(path)
     assert (written["app"]["rounds_key"], written["app"]["steps_key"]) == ("num_rounds", "epochs")
+    assert written["training"]["objective"] == "total"
     assert written["channel"] == {"bandwidth": "2 MHz", "noise": "-104 dBm"}
     assert any(notes[id]["update_size"].startswith("assumed") for id in ("near", "middle", "far"))
 

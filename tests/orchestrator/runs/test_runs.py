@@ -43,6 +43,10 @@ def test_result_ledger_metrics_and_status_agree(cluster):
         flat_out = sum(row.flat_out_joules for row in ledger.rows(RoundRow, result["run_id"]))
     evaluations = sum(row.joules for row in rows if row.phase == "evaluate")
     assert result["flat_out_joules"] == pytest.approx(flat_out + evaluations)
+    # These devices draw nothing at rest.
+    assert result["flat_out_above_idle_joules"] == pytest.approx(result["flat_out_joules"])
+    assert result["saving_above_idle"] == pytest.approx(result["saving_total"])
+    assert result["ended"] == "rounds"
     assert sum(row.joules for row in rows) == pytest.approx(result["energy_joules"])
     assert {row.phase for row in rows if row.joules} == {"compute", "upload", "evaluate"}
     energy = cluster.metric("fedjoule_device_energy_joules_total") - energy_before

@@ -60,7 +60,15 @@ function savingFigure(summary) {
   if (!flatOut) return figure(label, MISSING, "No round yet");
   // A total with gaps would pass for a saving.
   if (!isKnown(used) || summary.has_gaps) return figure(label, MISSING, "Unknown while there are gaps");
-  return figure(label, percent(1 - used / flatOut).replace("-", "−"), `Flat out would use ${joules(flatOut)}`);
+  const share = (spent, reference) => percent(1 - spent / reference).replace("-", "−");
+  const { above_idle_joules: above, flat_out_above_idle_joules: flatOutAbove } = summary;
+  const total = share(used, flatOut);
+  const reference = `Flat out would use ${joules(flatOut)}`;
+  if (!isKnown(above) || !flatOutAbove || flatOut <= flatOutAbove * 1.000001) return figure(label, total, reference);
+  if (summary.objective === "total") {
+    return figure(label, [total, small("in total")], `${share(above, flatOutAbove)} above idle. ${reference}`);
+  }
+  return figure(label, [share(above, flatOutAbove), small("above idle")], `${total} in total. ${reference}`);
 }
 
 function chargeFigures(summary, tariff) {
