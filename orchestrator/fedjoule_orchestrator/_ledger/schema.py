@@ -60,14 +60,6 @@ _MIGRATIONS = (
         members_json TEXT NOT NULL,
         PRIMARY KEY (run_id, sequence)
     );
-    ALTER TABLE parts ADD planned_gpu_frequency_hertz REAL;
-    ALTER TABLE parts ADD planned_memory_frequency_hertz REAL;
-    ALTER TABLE parts ADD planned_cores REAL;
-    ALTER TABLE parts ADD planned_power_limit_watts REAL;
-    ALTER TABLE parts ADD gpu_frequency_hertz REAL;
-    ALTER TABLE parts ADD memory_frequency_hertz REAL;
-    ALTER TABLE parts ADD cores REAL;
-    ALTER TABLE parts ADD power_limit_watts REAL;
     """,
     """
     ALTER TABLE runs ADD ended TEXT;
@@ -80,6 +72,14 @@ _MIGRATIONS = (
     ALTER TABLE parts ADD local_steps REAL;
     ALTER TABLE parts ADD batches_per_step REAL;
     ALTER TABLE parts ADD download_seconds REAL;
+    ALTER TABLE parts ADD planned_gpu_frequency_hertz REAL;
+    ALTER TABLE parts ADD planned_memory_frequency_hertz REAL;
+    ALTER TABLE parts ADD planned_cores REAL;
+    ALTER TABLE parts ADD planned_power_limit_watts REAL;
+    ALTER TABLE parts ADD gpu_frequency_hertz REAL;
+    ALTER TABLE parts ADD memory_frequency_hertz REAL;
+    ALTER TABLE parts ADD cores REAL;
+    ALTER TABLE parts ADD power_limit_watts REAL;
     """,
 )
 VERSION = len(_MIGRATIONS)
