@@ -5,6 +5,7 @@ from typing import ClassVar, cast
 
 from fedjoule import InputError, Plan, Policy, Scenario
 from fedjoule._model import shortest_tdma_run_seconds, shortest_upload_seconds
+from fedjoule._plans import raised_to_floor
 from fedjoule._types import Access
 
 _SOLVERS = ("fast", "conic", "ellipsoid")
@@ -37,7 +38,8 @@ class PaperPolicy(Policy):
             plan = import_module(f"fedjoule_plugins._solvers.reference.{self.solver}").solve(
                 scenario, self.access, fixed_cpu=self.fixed_cpu, fixed_power=self.fixed_power
             )
-        return cast(Plan, plan)
+        # The reference solvers know only the paper's problem, which has no least power.
+        return raised_to_floor(cast(Plan, plan))
 
     def min_duration_seconds(self, scenario: Scenario) -> float:
         if self.access == "tdma":

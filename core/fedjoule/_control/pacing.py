@@ -156,7 +156,7 @@ def request_upload(assignment: Assignment, update_bits: float, gain: float | Non
     bps_per_nat = device.link_efficiency * assignment.bandwidth_hertz / LN2
 
     def request(power_watts: float, most_bps: float = math.inf) -> UploadRequest:
-        power_watts = min(power_watts, device.max_power_watts)
+        power_watts = min(max(power_watts, device.min_power_watts), device.max_power_watts)
         link_bps = bps_per_nat * math.log1p(power_watts * snr_per_watt)
         rate_bps = min(link_bps, device.max_rate_bps, most_bps)
         return UploadRequest(update_bits, gain, power_watts, rate_bps)
@@ -174,9 +174,14 @@ def request_upload(assignment: Assignment, update_bits: float, gain: float | Non
     # The best rate has (x − 1)·eˣ + 1 = η·g·(price + circuit power), at x nats a second per hertz.
     # The planned x gives this slot's own price, which in a pipelined plan is below the fleet's.
     target = _saving(math.log1p(same_signal_watts * snr_per_watt)) * gain / device.gain
+    price = assignment.time_price_watts + device.circuit_power_watts
     if _at_full_power(assignment):
-        price = assignment.time_price_watts + device.circuit_power_watts
         target = max(target, device.amplifier_efficiency * snr_per_watt * price)
+    elif assignment.power_watts * AT_LIMIT <= device.min_power_watts:
+        # The floor set the planned x, which therefore overstates the price.
+        target = min(target, device.amplifier_efficiency * snr_per_watt * price)
+        if target == 0:
+            return request(device.min_power_watts)
     nats = min(_solve_saving(target), device.max_rate_bps / bps_per_nat)
     return request(math.expm1(nats) / snr_per_watt)
 

@@ -27,8 +27,9 @@ class Device:
     """One device, named `id`, with `samples` to train on and an update of `update_bits`.
 
     Its link has the power `gain`, and reaches `link_efficiency` of Shannon's rate, up to
-    `max_rate_bps`. It radiates up to `max_power_watts`, at `amplifier_efficiency`. Sending also
-    takes `circuit_power_watts` on top of `idle_power_watts`. A run may take `energy_budget_joules`.
+    `max_rate_bps`. It radiates from `min_power_watts` to `max_power_watts`, at
+    `amplifier_efficiency`. Sending also takes `circuit_power_watts` on top of `idle_power_watts`.
+    A run may take `energy_budget_joules`.
 
     A measured device has `operating_points`. Any other follows the paper's cubic law, and has
     `flops_per_sample`, `flops_per_cycle`, `max_frequency_hertz` and `capacitance`. The values of
@@ -51,6 +52,7 @@ class Device:
     max_rate_bps: float = math.inf
     energy_budget_joules: float = math.inf
     switch_seconds: float = 0.0
+    min_power_watts: float = 0.0
     operating_points: tuple[OperatingPoint, ...] = ()
 
     def __eq__(self, other: object) -> bool:
@@ -116,6 +118,7 @@ class Fleet:
     operating_points: Floats
     point_knobs: Floats = field(default_factory=lambda: np.empty((1, 0, len(KNOBS))))
     switch_seconds: Floats = field(default_factory=lambda: np.array(0.0))
+    min_power_watts: Floats = field(default_factory=lambda: np.array(0.0))
     distance_meters: Floats = field(default_factory=_unknown)
     slowdown: Floats = field(default_factory=lambda: np.array(1.0))
     batches_per_step: Floats = field(default_factory=_unknown)

@@ -16,6 +16,8 @@ from fedjoule._inputs.points import below_idle_message, table_complaints
 from fedjoule._types import Bools, Floats
 from fedjoule._units.quantities import format_quantity
 
+_ABOVE_MAX_POWER = "it is above max_power. Lower it, or make the two equal for a fixed power"
+
 
 def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
     """Fill in the defaults and check what spans keys. The fleet is sound only without faults."""
@@ -36,6 +38,7 @@ def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
                 builder.require(name, np.isnan(column) & is_measured)
             column = np.where(np.isnan(column), key.default, column)
         values[key.field] = column
+    builder.check_power_range(values["min_power_watts"], values["max_power_watts"])
     distance, gain = builder.distance_and_gain(channel)
     points, knobs = builder.operating_points(is_measured, values["idle_power_watts"])
     return Fleet(
@@ -55,6 +58,8 @@ def check_device(device: Device) -> list[str]:
         if name != "distance" and not (device.operating_points and name in CUBIC_ONLY):
             value = float(getattr(device, key.field))
             complaints.append((name, key.complaint(value, value)))
+    if device.min_power_watts > device.max_power_watts:
+        complaints.append(("min_power", _ABOVE_MAX_POWER))
     complaints += [(POINTS, text) for text in table_complaints(device.operating_points)]
     for number, point in enumerate(device.operating_points, 1):
         place = f"{POINTS}, point {number}"
@@ -97,6 +102,9 @@ class _FleetBuilder:
         if name in CUBIC_ONLY:
             message += f", or give {POINTS}"
         self._report(is_missing, name, message)
+
+    def check_power_range(self, min_watts: Floats, max_watts: Floats) -> None:
+        self._report((min_watts > max_watts) & (max_watts > 0), "min_power", _ABOVE_MAX_POWER)
 
     def distance_and_gain(self, channel: Channel) -> tuple[Floats, Floats]:
         own_distance, own_gain = self._table.is_own("distance"), self._table.is_own("gain")

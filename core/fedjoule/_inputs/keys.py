@@ -105,6 +105,8 @@ DEVICE = _table(
         "Power gain of the channel, in place of distance.", 1e-40, 100, bare_below=10),
     Key("max_power", "max_power_watts", "power", '"200 mW"',
         "The highest transmit power.", 1e-15, 1e5, bare_below=13),
+    Key("min_power", "min_power_watts", "power", '"5 dBm"',
+        "The lowest transmit power at which the link is safe.", 0, 1e5, default=0, bare_below=1),
     Key("flops_per_sample", "flops_per_sample", "flops", '"6 MFLOP"',
         "Work for one pass over one sample.", 1e-3, 1e21),
     Key("flops_per_cycle", "flops_per_cycle", "number", "16",

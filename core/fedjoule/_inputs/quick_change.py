@@ -25,6 +25,10 @@ def quickly_changed(
         if (column := _sound_values(DEVICE[name], value, len(fleet))) is None:
             return None
         columns[DEVICE[name].field] = column
+    if keys.keys() & {"min_power", "max_power"}:
+        lowest = columns.get("min_power_watts", fleet.min_power_watts)
+        if np.any(lowest > columns.get("max_power_watts", fleet.max_power_watts)):
+            return None
     if "distance" in keys or _path_loss(old) != _path_loss(new):
         if "gain" in keys or not ("distance" in keys or _has_distances(fleet, old)):
             return None

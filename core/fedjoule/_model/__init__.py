@@ -26,6 +26,8 @@ from fedjoule._model.fleet_display import count
 from fedjoule._model.metering import EnergyReport
 from fedjoule._model.noma import nats_per_hertz, received_snr, shortest_upload_seconds
 from fedjoule._model.radio import (
+    floor_upload_seconds,
+    has_power_floor,
     link_rate_bps,
     power_for_rate_watts,
     receiving_watts,

@@ -40,6 +40,24 @@ def power_for_rate_watts(
     return power
 
 
+def has_power_floor(fleet: Fleet) -> bool:
+    floor = fleet.min_power_watts
+    # A column that all devices share is one number in memory, and need not be read a million times.
+    return bool((floor[:1] if floor.strides == (0,) else floor).any())
+
+
+def floor_upload_seconds(
+    fleet: Fleet, bandwidth_hertz: Floats | float, noise_watts: Floats | float
+) -> Floats:
+    """How long each upload takes alone in a band at the least power. Infinite with no floor.
+
+    A longer one saves nothing, since its power can fall no further.
+    """
+    rate_bps = link_rate_bps(fleet, fleet.min_power_watts, bandwidth_hertz, noise_watts)
+    with np.errstate(divide="ignore", over="ignore"):
+        return fleet.update_bits / rate_bps
+
+
 def sending_watts(sender: Fleet | Device, power_watts: Floats | float) -> Floats:
     """What a sender draws above idle while it radiates `power_watts`."""
     return np.asarray(power_watts / sender.amplifier_efficiency + sender.circuit_power_watts)

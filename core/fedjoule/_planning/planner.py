@@ -22,6 +22,7 @@ from fedjoule._plans.app_config import copied_config
 from fedjoule._plans.builder import as_floats, frozen_floats
 from fedjoule._plans.fastest import flat_out
 from fedjoule._plans.plan import DECISIONS, Plan, coding_in_force
+from fedjoule._plans.power_floor import raised_to_floor
 from fedjoule._plans.verify import is_well_formed, verify
 
 _VIOLATIONS_SHOWN = 5
@@ -41,7 +42,8 @@ def plan(
     require_scenario(scenario)
     planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
     try:
-        result = _ask(planner, scenario, name)
+        # A policy that was written before there were floors goes on working.
+        result = raised_to_floor(_ask(planner, scenario, name))
         _require_sound(result)
     except (InfeasibleError, InputError):
         raise

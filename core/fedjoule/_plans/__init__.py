@@ -2,4 +2,5 @@
 
 from fedjoule._plans.fastest import flat_out, plan_or_fastest
 from fedjoule._plans.plan import MOST_DEVICES_DECODED, device_entries, plan_totals
+from fedjoule._plans.power_floor import raised_to_floor
 from fedjoule._plans.savings import flat_out_reference

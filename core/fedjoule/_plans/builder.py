@@ -18,7 +18,7 @@ from fedjoule._model.cpu import (
     top_speed,
 )
 from fedjoule._model.noma import nats_per_hertz, shortest_upload_seconds
-from fedjoule._model.radio import link_rate_bps, power_for_rate_watts
+from fedjoule._model.radio import has_power_floor, link_rate_bps, power_for_rate_watts
 from fedjoule._model.scenario import Scenario
 from fedjoule._plans.workload import Workload
 from fedjoule._types import Access, Floats, Indices
@@ -218,9 +218,13 @@ def complete_uploads(
         return per_device(scenario, power_watts, "power_watts"), seconds
     rate_bps = devices.update_bits / seconds
     if access == "noma":
-        return _one_order_powers(scenario, rate_bps), seconds
-    noise_watts = band_hertz * noise_watts_per_hertz
-    return power_for_rate_watts(devices, rate_bps, band_hertz, noise_watts), seconds
+        power = _one_order_powers(scenario, rate_bps)
+    else:
+        noise_watts = band_hertz * noise_watts_per_hertz
+        power = power_for_rate_watts(devices, rate_bps, band_hertz, noise_watts)
+    if has_power_floor(devices):
+        power = np.maximum(power, devices.min_power_watts)
+    return power, seconds
 
 
 def upload_starts(

@@ -10,7 +10,7 @@ import numpy as np
 from fedjoule._errors import InputError
 from fedjoule._model.cpu import Schedule, speed_at, switching_seconds
 from fedjoule._model.noma import worst_group
-from fedjoule._model.radio import link_rate_bps
+from fedjoule._model.radio import has_power_floor, link_rate_bps
 from fedjoule._plans.app_config import config_complaint
 from fedjoule._plans.builder import TWO_STEPS
 from fedjoule._plans.plan import DECISIONS, Plan, step_of, workload
@@ -224,6 +224,9 @@ def _radio(plan: Plan) -> Iterator[Violation]:
     for row in _rows(power > devices.max_power_watts * _OVER):
         text = "its power is {} W, above its maximum of {} W by {} W"
         yield _over(devices.ids[row], "power", power[row], devices.max_power_watts[row], text)
+    for row in _rows(devices.min_power_watts > power * _OVER) if has_power_floor(devices) else ():
+        text = "its minimum power is {} W, above its power of {} W by {} W"
+        yield _over(devices.ids[row], "power", devices.min_power_watts[row], power[row], text)
     if plan.access == "noma":
         # What the channel carries is checked for groups, of which a device alone is one.
         ceiling = devices.max_rate_bps

@@ -140,6 +140,9 @@ OPTIONAL: Mapping[str, Callable[[], Scenario]] = {
     "links with a top rate and an efficiency": lambda: _scenario(
         [_cubic(0, max_rate_bps=2e6), _cubic(1, link_efficiency=0.5), _cubic(2)]
     ),
+    "radios with a least power": lambda: _scenario(
+        [_cubic(0, min_power_watts=1e-3), _cubic(1, min_power_watts=2e-3), _cubic(2)]
+    ),
     "measured boards": lambda: _scenario([_board(row) for row in range(4)]),
     "a mixed fleet, with the total objective": lambda: _scenario(
         [_board(0), _cubic(1), _board(2)], objective="total"

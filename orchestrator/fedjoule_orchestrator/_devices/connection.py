@@ -27,6 +27,7 @@ class Connection:
         self.id = registration.device_id
         self.node_id = stable_id(self.id)
         self.gain: float | None = None
+        self.link = registration.link
         self.battery_fraction: float | None = None
         self.heard_at = self.leased_at = time.monotonic()
         self.received_report = 0

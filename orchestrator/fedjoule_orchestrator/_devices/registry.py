@@ -118,6 +118,7 @@ class Registry:
             case "heartbeat":
                 beat = message.heartbeat
                 connection.battery_fraction = plausible(optional(beat, "battery_fraction"), 0, 1)
+                connection.link = beat.link
                 if beat.HasField("gain"):
                     self.note_gain(connection, beat.gain)
             case "energy":

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from fedjoule import Device, OperatingPoint
-from fedjoule._inputs import check_device
+from fedjoule._inputs import DEVICE, check_device
 from fedjoule._model import KNOBS, has_knobs, without_knobs
 from fedjoule_proto._wire import specs_from_wire
-from fedjoule_proto.v1.agent_pb2 import DeviceSpecs, KnobRange
+from fedjoule_proto.v1.agent_pb2 import DeviceSpecs, KnobRange, LinkLimits
 
 CUBIC_FIELDS = ("flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance")
 _NOT_CUBIC: dict[str, Any] = dict.fromkeys(CUBIC_FIELDS, math.nan)
@@ -26,7 +26,9 @@ def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
     values.pop("gain", None)
     if "operating_points" not in values and values.keys() >= set(CUBIC_FIELDS):
         values["operating_points"] = ()
+    floor_watts = max(listed.min_power_watts, values.pop("min_power_watts", 0.0))
     device = replace(listed, **values)
+    device = replace(device, min_power_watts=min(floor_watts, device.max_power_watts))
     if device.operating_points and "operating_points" not in values:
         device = _keep_power_above_idle(device, listed.idle_power_watts)
     _check(device)
@@ -89,6 +91,17 @@ def _unbeaten(points: Sequence[OperatingPoint]) -> tuple[OperatingPoint, ...]:
         if not kept or point.power_watts < kept[-1].power_watts:
             kept.append(point)
     return tuple(kept)
+
+
+def within_link(device: Device, link: LinkLimits) -> Device:
+    """As its radio allows at its present gain. A value that cannot be is passed over."""
+    if link.min_power_watts > device.min_power_watts:
+        device = replace(device, min_power_watts=min(link.min_power_watts, device.max_power_watts))
+    # What is known of this link outranks what is usual for its kind.
+    is_bare = device.max_rate_bps == math.inf and device.link_efficiency == 1
+    if is_bare and link.expected_rate_bps >= DEVICE["max_rate"].low:
+        device = replace(device, max_rate_bps=link.expected_rate_bps)
+    return device
 
 
 def _check(device: Device) -> Device:

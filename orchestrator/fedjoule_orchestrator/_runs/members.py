@@ -15,7 +15,7 @@ from fedjoule._rounds import Punctuality, quorum_size
 from fedjoule._text import named, sanitize_text
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.registry import Registry
-from fedjoule_orchestrator._devices.specs import reported_device
+from fedjoule_orchestrator._devices.specs import reported_device, within_link
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._rounds.rows import Spending
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -144,7 +144,10 @@ class Members:
     def fleet(self, ids: Sequence[str]) -> Fleet:
         """These devices as last reported, or as the scenario has them if they are not here."""
         members = [self.ready.get(id) for id in ids]
-        devices = [m.device if m else self._listed[id] for id, m in zip(ids, members, strict=True)]
+        devices = [
+            within_link(m.device, m.connection.link) if m else self._listed[id]
+            for id, m in zip(ids, members, strict=True)
+        ]
         gains = [(m and m.connection.gain) or d.gain for m, d in zip(members, devices, strict=True)]
         # Until a round has shown the loader's length, any share of a step counts as possible.
         batches = np.full(len(ids), math.inf if self._request.uses_batches else math.nan)
@@ -251,7 +254,8 @@ class Members:
             text = f"the specs that device {device.id!r} reports are not used: {error}"
             self._recorder.record("warning", text)
         band, noise = self._channel.bandwidth_hertz, self._channel.noise_watts
-        rate_bps = float(link_rate_bps(device, device.max_power_watts, band, noise))
+        sender = within_link(device, connection.link)
+        rate_bps = float(link_rate_bps(sender, device.max_power_watts, band, noise))
         least, most = _CHUNK_BYTES_RANGE
         # All devices download at once, and may share the channel for it.
         chunk_bytes = int(rate_bps / 8 / len(self._listed) * _CHUNK_SECONDS)

@@ -5,13 +5,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._model import lower_hull, nats_per_hertz
+from fedjoule._model import floor_upload_seconds, has_power_floor, lower_hull, nats_per_hertz
 from fedjoule._types import Floats
 
 
 def charged_idle_watts(scenario: Scenario) -> float:
     """What the objective itself charges for a second of the run."""
     return float(scenario.devices.idle_power_watts.sum()) if scenario.objective == "total" else 0.0
+
+
+def longest_slot_seconds(scenario: Scenario) -> Floats | None:
+    """The longest TDMA slot that is of use to each device. None if no device has a power floor."""
+    devices, channel = scenario.devices, scenario.channel
+    if not has_power_floor(devices):
+        return None
+    at_floor = floor_upload_seconds(devices, channel.bandwidth_hertz, channel.noise_watts)
+    return np.maximum(at_floor, scenario.min_upload_seconds)
 
 
 class TrainingCost(NamedTuple):

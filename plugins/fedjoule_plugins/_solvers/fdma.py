@@ -11,7 +11,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fedjoule import Plan, PolicyError, Scenario
-from fedjoule._model import require_feasible, shortest_tdma_run_seconds
+from fedjoule._model import (
+    floor_upload_seconds,
+    has_power_floor,
+    require_feasible,
+    shortest_tdma_run_seconds,
+)
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.fdma_devices import Bidders, Split
 
@@ -43,12 +48,19 @@ def solve(scenario: Scenario) -> Plan:
     search = _Search(scenario, bidders, shortest_seconds)
     best = search.best_round()
     seconds, share = best.split.upload_seconds, best.split.band_share
+    channel = scenario.channel
+    band_hertz = channel.bandwidth_hertz * share / max(share.sum(), 1.0)
+    if has_power_floor(scenario.devices):
+        # The bands are those that would be best without floors. Within them, the times are best.
+        noise_watts = channel.noise_watts * band_hertz / channel.bandwidth_hertz
+        at_floor = floor_upload_seconds(scenario.devices, band_hertz, noise_watts)
+        seconds = np.minimum(seconds, at_floor)
     return Plan.build(
         scenario,
         "fdma",
         compute_seconds=np.maximum(best.seconds - seconds, scenario.min_compute_seconds),
         upload_seconds=seconds,
-        bandwidth_hertz=scenario.channel.bandwidth_hertz * share / max(share.sum(), 1.0),
+        bandwidth_hertz=band_hertz,
         lower_bound_joules=scenario.rounds * search.bound_joules() * (1 - _GAP),
         time_price_watts=max(-search.longest.slope_watts, 0.0),
     )

@@ -4,15 +4,19 @@ The energy is convex in that time, so `noma_search` looks for it, and `noma_upli
 cheapest powers at each trial.
 """
 
+import numpy as np
+
 from fedjoule import Plan, Scenario
-from fedjoule._model import require_feasible, shortest_upload_seconds
+from fedjoule._model import dot, has_power_floor, require_feasible, shortest_upload_seconds
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts
+from fedjoule_plugins._solvers.noma_floors import MOST_EXACT_DEVICES, FlooredUplink
 from fedjoule_plugins._solvers.noma_search import (
     Optimum,
     Span,
     Trial,
+    golden_section,
     minimise,
     minimise_from_sketch,
 )
@@ -34,6 +38,10 @@ def solve_joint(scenario: Scenario) -> Plan:
     split = _Split(scenario, fixed_cpu=False)
     optimum, power_watts = split.solve()
     seconds = optimum.trial.seconds
+    price_watts = split.time_price_watts(seconds)
+    if floored := split.solve_with_floors(power_watts):
+        seconds, power_watts = floored
+        price_watts = split.training_price_watts(seconds)
     return Plan.build(
         scenario,
         "noma",
@@ -41,13 +49,15 @@ def solve_joint(scenario: Scenario) -> Plan:
         power_watts=power_watts,
         upload_seconds=seconds,
         lower_bound_joules=scenario.rounds * optimum.lower_bound_joules * (1 - _ROUNDING),
-        time_price_watts=split.time_price_watts(seconds),
+        time_price_watts=price_watts,
     )
 
 
 def solve_comm_only(scenario: Scenario) -> Plan:
-    optimum, power = _Split(scenario, fixed_cpu=True).solve()
-    return Plan.build(scenario, "noma", power_watts=power, upload_seconds=optimum.trial.seconds)
+    split = _Split(scenario, fixed_cpu=True)
+    optimum, power = split.solve()
+    seconds, power = split.solve_with_floors(power) or (optimum.trial.seconds, power)
+    return Plan.build(scenario, "noma", power_watts=power, upload_seconds=seconds)
 
 
 def solve_comp_only(scenario: Scenario) -> Plan:
@@ -73,7 +83,7 @@ class _Split:
     """One round's objective as a function of the upload time."""
 
     def __init__(self, scenario: Scenario, *, fixed_cpu: bool) -> None:
-        self._span = _upload_span(scenario)
+        self._scenario, self._span = scenario, _upload_span(scenario)
         self._uplink = Uplink(scenario)
         self._max_power_watts = scenario.devices.max_power_watts
         self._is_large = len(scenario.devices) >= _SAMPLED_FROM
@@ -98,6 +108,33 @@ class _Split:
             return optimum, power
         optimum, snr = self._solve_with_caps(optimum.trial.seconds)
         return optimum, uplink.power_watts(snr).clip(max=self._max_power_watts)
+
+    def solve_with_floors(self, power_watts: Floats) -> tuple[float, Floats] | None:
+        """The best upload time and powers, if those that are best without floors break one."""
+        devices = self._scenario.devices
+        if not (has_power_floor(devices) and (power_watts < devices.min_power_watts).any()):
+            return None
+
+        def raised(seconds: float) -> Floats:
+            power = self._uplink.power_watts(self._uplink.cost_and_snr(seconds)[1])
+            return np.clip(power, devices.min_power_watts, devices.max_power_watts)
+
+        is_small = len(devices) <= MOST_EXACT_DEVICES
+        power_at = FlooredUplink(self._scenario).power_watts if is_small else raised
+
+        def joules(seconds: float) -> float:
+            watts = dot(power_at(seconds), 1 / devices.amplifier_efficiency)
+            return self._trial(seconds, Upload(seconds * watts, 0.0)).joules
+
+        seconds = golden_section(joules, self._span)
+        return seconds, power_at(seconds)
+
+    def training_price_watts(self, upload_seconds: float) -> float:
+        """What one more second of training saves, if the round has none to spare."""
+        seconds = self.training_seconds(upload_seconds)
+        if seconds >= self._ample_seconds:
+            return 0.0
+        return max(self._compute.price_after(seconds * (1 + _PAST_KINK)) - self._idle_watts, 0.0)
 
     def training_seconds(self, upload_seconds: float) -> float:
         rest_seconds = self._span.period_seconds - upload_seconds

@@ -16,6 +16,8 @@ _USUAL_SLOPE = 2.5
 # Tries at closing in from one side, before the end of the range is tried.
 _ONE_SIDED_TRIALS = 5
 _SKETCH_GAP = 1e-6
+_GOLDEN = (3 - math.sqrt(5)) / 2
+_GOLDEN_TOLERANCE = 1e-10
 
 
 class Trial(NamedTuple):
@@ -60,6 +62,20 @@ class Span(NamedTuple):
 class Optimum(NamedTuple):
     trial: Trial
     lower_bound_joules: float
+
+
+def golden_section(joules: Callable[[float], float], span: Span) -> float:
+    """The best upload time, for a cost whose slope is not known. It searches the logarithm."""
+    low, high = span.shortest_seconds, span.longest_seconds
+    best: float = low * (high / low) ** _GOLDEN
+    least = joules(best)
+    while high > low * (1 + _GOLDEN_TOLERANCE):
+        far = high if high / best > best / low else low
+        trial = best * (far / best) ** _GOLDEN
+        if (cost := joules(trial)) < least:
+            best, trial, least = trial, best, cost
+        low, high = (trial, high) if trial < best else (low, trial)
+    return best
 
 
 def minimise(

@@ -111,7 +111,7 @@ def _lower_bounds(chain: Chain, known: Pipelines, orders: Indices) -> Floats:
     shortest, nats, _, watts_per_snr, circuit_watts = (column[orders] for column in chain.upload)
     watts = training_watts[orders].cumsum(axis=1) + circuit_watts
     rate = np.maximum(best_nats(watts / watts_per_snr), nats / chain.scenario.period_seconds)
-    slots = np.maximum(nats / rate, shortest)
+    slots = np.clip(nats / rate, shortest, shortest + chain.slot_room_seconds[orders])
     uploads = ((watts_per_snr * np.expm1(nats / slots) + watts) * slots).sum(axis=1)
     bounds: Floats = known.joules + (uploads[1:] - uploads[0])
     return bounds

@@ -13,11 +13,17 @@ from scipy.linalg.lapack import dgtsv
 
 from fedjoule import PolicyError, Scenario
 from fedjoule._types import Floats, Indices
-from fedjoule_plugins._solvers.device_cost import TrainingCost, UploadCost, charged_idle_watts
+from fedjoule_plugins._solvers.device_cost import (
+    TrainingCost,
+    UploadCost,
+    charged_idle_watts,
+    longest_slot_seconds,
+)
 
 _MAX_STEPS = 200
 # The method needs an interior, so it gets this share of the period as slack at the least.
 _LEAST_SLACK = 1e-11
+_LEAST_ROOM = 1e-10
 _TO_BOUNDARY = 0.995
 _SIDES = np.array([1.0, -1.0])[:, None, None]
 
@@ -56,7 +62,11 @@ class Chain:
         count, period = len(scenario.devices), scenario.period_seconds
         needed = (training.piece_seconds > 0) & (training.piece_start_seconds < 2 * period)
         self._link_of_piece = np.append(needed.nonzero()[1], np.arange(count, 2 * count + 1))
-        lengths = np.append(training.piece_seconds[needed], np.full(count + 1, np.inf))
+        # How far each slot may be stretched before its device's power meets its floor.
+        self.slot_room_seconds: Floats = np.full(count, np.inf)
+        if (longest := longest_slot_seconds(scenario)) is not None:
+            self.slot_room_seconds = np.maximum(longest - upload.min_seconds, _LEAST_ROOM * longest)
+        lengths = np.concatenate([training.piece_seconds[needed], self.slot_room_seconds, [np.inf]])
         self._piece_seconds = np.minimum(lengths, 2 * period)
         self._piece_watts = np.concatenate(
             [-training.piece_saving_watts[needed], upload.circuit_watts, [self.idle_watts]]
@@ -120,6 +130,7 @@ class Chain:
         """A chain within all limits, with half of the slack given to the slots."""
         shortest = self.upload.min_seconds[orders]
         slots = shortest * (1 + self._stretch(orders, shortest, period) / 2)
+        slots = np.minimum(slots, shortest + self.slot_room_seconds[orders] / 2)
         to_go = _suffix_sums(slots)
         slack = (period - self.training.min_seconds[orders] - to_go).min(axis=1, keepdims=True)
         seconds = np.tile(period - slack / 4, 2 * orders.shape[1] + 1)

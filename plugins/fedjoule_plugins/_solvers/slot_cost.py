@@ -8,7 +8,11 @@ import numpy as np
 from fedjoule import Scenario
 from fedjoule._model import blocks, dot, nats_per_hertz
 from fedjoule._types import Floats
+from fedjoule_plugins._solvers.device_cost import longest_slot_seconds
 from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, tabled_pace
+
+# Stands for a price of nothing, at which a device with a power floor sends at that floor.
+_NO_WATTS = 1e-60
 
 
 class Slots(NamedTuple):
@@ -20,7 +24,7 @@ class Slots(NamedTuple):
 
 
 class SlotCost:
-    """Each device minimises its upload's joules + price × time, within its power and top rate."""
+    """Each device minimises its upload's joules + price × time, within its powers and top rate."""
 
     def __init__(self, scenario: Scenario) -> None:
         devices = scenario.devices
@@ -33,12 +37,18 @@ class SlotCost:
         self._circuit_watts = devices.circuit_power_watts
         self._most_circuit_watts = float(self._circuit_watts.max())
         self.least_circuit_watts = self._most_circuit_watts and float(self._circuit_watts.min())
+        self._max_seconds = longest_slot_seconds(scenario)
+        # With time at no price, some device would take for ever.
+        self.is_free_for_some = self.least_circuit_watts == 0 and (
+            self._max_seconds is None
+            or bool((np.isinf(self._max_seconds) & (self._circuit_watts == 0)).any())
+        )
         self._last: tuple[float, Slots] | None = None
 
     def at(self, price_watts: float) -> Slots:
-        """The price and the least circuit power must not both be zero."""
+        """The price must not be zero if sending `is_free_for_some`."""
         if self._last is None or self._last[0] != price_watts:
-            self._last = price_watts, self._choose(price_watts)
+            self._last = price_watts, self._choose(price_watts or _NO_WATTS)
         return self._last[1]
 
     def _choose(self, price_watts: float) -> Slots:
@@ -54,6 +64,9 @@ class SlotCost:
             pace *= self._nats[rows]
             np.maximum(pace, self.min_seconds[rows], out=seconds[rows])
             slope *= pace > self.min_seconds[rows]
+            if self._max_seconds is not None:
+                np.minimum(seconds[rows], self._max_seconds[rows], out=seconds[rows])
+                slope *= pace < self._max_seconds[rows]
             slope *= self._nats[rows]
             seconds_per_watt += dot(slope, self._snr_per_watt[rows])
         return Slots(seconds, float(seconds.sum()), seconds_per_watt)
@@ -65,6 +78,8 @@ class SlotCost:
         likeness.min_seconds, likeness._nats = min_seconds * scale, self._nats[::step] * scale
         likeness._snr_per_watt = self._snr_per_watt[::step].copy()
         likeness._circuit_watts, likeness._last = self._circuit_watts[::step], None
+        if self._max_seconds is not None:
+            likeness._max_seconds = self._max_seconds[::step] * scale
         return likeness
 
     def power_watts(self, seconds: Floats) -> Floats:

@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Plan, PolicyError, Scenario
-from fedjoule._model import dot, require_feasible, sending_watts, shortest_tdma_run_seconds
+from fedjoule._model import (
+    dot,
+    has_power_floor,
+    require_feasible,
+    sending_watts,
+    shortest_tdma_run_seconds,
+)
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
 from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.slot_cost import SlotCost, Slots
@@ -82,6 +88,8 @@ def _solve(scenario: Scenario, *, fixed_cpu: bool, own_price_watts: float = 0.0)
     search = _Search(training, uploads, scenario.period_seconds, idle_watts + own_price_watts)
     best = search.flat_out(fixed_cpu) or (search.fixed_training() if fixed_cpu else search.joint())
     power = np.minimum(uploads.power_watts(best.slots.seconds), devices.max_power_watts)
+    if has_power_floor(devices):
+        power = np.maximum(power, devices.min_power_watts)
     bound_joules = deadline_watts = None
     if not own_price_watts:
         deadline_watts = best.price_watts - idle_watts
@@ -159,7 +167,7 @@ class _Search:
 
     def _at_floor(self, training_seconds: float) -> _Round | None:
         """The round that would be chosen with no deadline, if it meets the deadline anyway."""
-        sending_is_free = self._floor_watts + self._uploads.least_circuit_watts == 0
+        sending_is_free = self._floor_watts == 0 and self._uploads.is_free_for_some
         if sending_is_free or training_seconds > self._room_seconds:
             return None
         best = _Round(self._floor_watts, training_seconds, self._uploads.at(self._floor_watts))

@@ -98,7 +98,7 @@ class KnobRange(_message.Message):
     def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ..., is_continuous: _Optional[bool] = ...) -> None: ...
 
 class DeviceSpecs(_message.Message):
-    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs")
+    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs", "min_power_watts")
     SAMPLES_FIELD_NUMBER: _ClassVar[int]
     UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
@@ -119,6 +119,7 @@ class DeviceSpecs(_message.Message):
     SWITCH_SECONDS_FIELD_NUMBER: _ClassVar[int]
     POINTS_WITH_KNOBS_FIELD_NUMBER: _ClassVar[int]
     KNOBS_FIELD_NUMBER: _ClassVar[int]
+    MIN_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     samples: float
     update_bits: float
     gain: float
@@ -139,10 +140,19 @@ class DeviceSpecs(_message.Message):
     switch_seconds: float
     points_with_knobs: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     knobs: _containers.RepeatedCompositeFieldContainer[KnobRange]
-    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ...) -> None: ...
+    min_power_watts: float
+    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ...) -> None: ...
+
+class LinkLimits(_message.Message):
+    __slots__ = ("min_power_watts", "expected_rate_bps")
+    MIN_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    min_power_watts: float
+    expected_rate_bps: float
+    def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "link")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -150,6 +160,7 @@ class Register(_message.Message):
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     AGENT_VERSION_FIELD_NUMBER: _ClassVar[int]
     TAKES_WORK_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -157,7 +168,8 @@ class Register(_message.Message):
     energy_source: str
     agent_version: str
     takes_work: bool
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ...) -> None: ...
+    link: LinkLimits
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id")
@@ -170,12 +182,14 @@ class Welcome(_message.Message):
     def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
-    __slots__ = ("gain", "battery_fraction")
+    __slots__ = ("gain", "battery_fraction", "link")
     GAIN_FIELD_NUMBER: _ClassVar[int]
     BATTERY_FRACTION_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
     gain: float
     battery_fraction: float
-    def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ...) -> None: ...
+    link: LinkLimits
+    def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
 
 class Lease(_message.Message):
     __slots__ = ("recorded_report",)

@@ -124,3 +124,15 @@ def test_without_a_gain_reading_the_upload_follows_the_plan(gain):
     assignment = replace(assigned(), sets_cpu=False)
     request = request_upload(assignment, 4.9e6, gain)
     assert request[2:] == pytest.approx((assignment.power_watts, assignment.rate_bps))
+
+
+@pytest.mark.parametrize("adapts", [True, False])
+@pytest.mark.parametrize("policy", ["joint-tdma", "joint-noma", "joint-fdma", "comm-only-tdma"])
+def test_no_gain_takes_a_request_below_the_floor(policy, adapts):
+    scenario = paper_scenario(431).replace(min_power="1 mW")
+    assignment = replace(first_round(scenario, policy).assignments[0], adapts=adapts)
+    assert assignment.power_watts == pytest.approx(1e-3)
+    for factor in (0.5, 1, 2, 1000):
+        request = request_upload(assignment, 4.9e6, factor * assignment.device.gain)
+        assert 1e-3 <= request.power_watts <= 2e-3
+    assert request.power_watts == pytest.approx(1e-3)

@@ -47,6 +47,8 @@ def test_schema_and_reader_agree_on_numbers_and_types(section, key):
     for value in [*numbers, -90, 0, 2, 2.5, True, [], {}, "", "fast", "2 parsecs"]:
         document = sample_document()
         document["devices"] = [{"id": "a", "gain": 1e-9}]
+        # A schema cannot say that min_power is within max_power.
+        document["defaults"]["max_power"] = "10 W"
         document[section][key.name] = value
         assert VALIDATOR.is_valid(document) == reads(document), value
 

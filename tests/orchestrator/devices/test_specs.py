@@ -1,10 +1,12 @@
 import math
+from dataclasses import replace
 
 import pytest
 
 from fedjoule import Device, OperatingPoint
-from fedjoule_orchestrator._devices.specs import reported_device
+from fedjoule_orchestrator._devices.specs import reported_device, within_link
 from fedjoule_proto._wire.conversions import specs_to_wire
+from fedjoule_proto.v1.agent_pb2 import LinkLimits
 
 RADIO = {"id": "a", "samples": 100, "update_bits": 1e6, "gain": 1e-9, "max_power_watts": 0.1}
 LAW = {"flops_per_sample": 1e6, "flops_per_cycle": 2, "max_frequency_hertz": 2e9}
@@ -100,3 +102,29 @@ def test_a_peer_that_knows_no_knobs_reads_a_table_with_one_point_a_frequency():
         (1e9, 18),
         (2e9, 20),
     ]
+
+
+@pytest.mark.parametrize(
+    ("reported_watts", "planned_watts"),
+    [(0, 0.01), (0.001, 0.01), (0.05, 0.05), (math.inf, 0.1), (-1, 0.01), (math.nan, 0.01)],
+)
+def test_the_higher_floor_holds_up_to_the_top_power(reported_watts, planned_watts):
+    listed = replace(CUBIC, min_power_watts=0.01)
+    assert report(listed, min_power_watts=reported_watts).min_power_watts == planned_watts
+    link = LinkLimits(min_power_watts=reported_watts)
+    assert within_link(listed, link).min_power_watts == planned_watts
+
+
+@pytest.mark.parametrize(
+    ("known", "expected_bps", "planned_bps"),
+    [
+        ({}, 1e6, 1e6),
+        ({}, None, math.inf),
+        ({}, math.nan, math.inf),
+        ({"max_rate_bps": 5e7}, 1e6, 5e7),
+        ({"link_efficiency": 0.3}, 1e6, math.inf),
+    ],
+)
+def test_a_links_usual_rate_holds_only_where_no_other_is_known(known, expected_bps, planned_bps):
+    link = LinkLimits(expected_rate_bps=expected_bps)
+    assert within_link(replace(CUBIC, **known), link).max_rate_bps == planned_bps

@@ -1,4 +1,4 @@
-"""Pipelined TDMA and FDMA written out for Clarabel. Nothing here comes from our own solvers.
+"""The access schemes written out for Clarabel. Nothing here comes from our own solvers.
 
 Each gives the least objective of the whole run, infinity where there is no plan, or None if
 Clarabel gives up.
@@ -23,9 +23,35 @@ def pipelined_joules(scenario, order):
     constraints += [
         cp.ExpCone(nats / period, slots / period, (slots + snr_seconds) / period),
         slots >= scenario.min_upload_seconds,
+        snr_seconds >= cp.multiply(snr_per_watt * scenario.devices.min_power_watts, slots),
         (starts + slots)[order] <= cp.hstack([starts[order], period * end])[1:],
     ]
     radiated_joules = cp.multiply(1 / snr_per_watt, snr_seconds)
+    return _least(scenario, training_joules, radiated_joules, slots, end, constraints)
+
+
+def common_training_joules(scenario, access):
+    """All train for one time, and then send in turn ("tdma") or at once ("noma")."""
+    devices, period, count = scenario.devices, scenario.period_seconds, len(scenario.devices)
+    nats, snr_per_watt = _links(scenario)
+    training, end = period * cp.Variable(), cp.Variable()
+    slots = period * (cp.Variable(count) if access == "tdma" else cp.Variable() * np.ones(count))
+    # Each device's power as a share of its highest, times its seconds.
+    sent = period * cp.Variable(count)
+    snr_seconds = cp.multiply(snr_per_watt * devices.max_power_watts, sent)
+    groups = np.eye(count)
+    if access == "noma":
+        groups = np.arange(1, 2**count)[:, None] >> np.arange(count) & 1
+    seconds = slots[groups.argmax(axis=1)] / period
+    training_joules, constraints = _training(scenario, training * np.ones(count))
+    constraints += [
+        cp.ExpCone(groups @ nats / period, seconds, seconds + groups @ snr_seconds / period),
+        sent <= slots,
+        sent >= cp.multiply(devices.min_power_watts / devices.max_power_watts, slots),
+        slots >= devices.update_bits / devices.max_rate_bps,
+        training + (cp.sum(slots) if access == "tdma" else slots[0]) <= period * end,
+    ]
+    radiated_joules = cp.multiply(devices.max_power_watts, sent)
     return _least(scenario, training_joules, radiated_joules, slots, end, constraints)
 
 
