@@ -20,6 +20,7 @@ _SPECS = (
     "circuit_power",
     "amplifier_efficiency",
     "max_power",
+    "min_power",
     "link_efficiency",
     "max_rate",
     "energy_budget",

@@ -24,11 +24,14 @@ def command(
         Path | None,
         typer.Option(metavar="DIR", help="A Flower app, to check the profile and GPU use for."),
     ] = None,
+    trials: Annotated[
+        bool, typer.Option(help="Check the meter against a short load, and try a suspect radio.")
+    ] = True,
     as_json: JsonOption = False,
 ) -> None:
     """Say what this device can control and measure, and what to do about the rest.
 
-    It changes nothing, so it is safe beside a running agent.
+    It leaves the device as it was, and makes no trial while an agent has settings changed.
 
     \b
     Examples:
@@ -42,7 +45,9 @@ def command(
 
     if app is not None:
         identify_app(app)
-    findings = diagnose(survey_device(load_config(config), find_sysfs(sysfs), app))
+    findings = diagnose(
+        survey_device(load_config(config), find_sysfs(sysfs), app), with_trials=trials
+    )
     if as_json:
         print_json(findings)
         return
@@ -50,6 +55,7 @@ def command(
     rows = {
         "CPU": _describe_cpu(findings["cpu"]),
         "GPU": findings["gpu"] and _describe_gpu(findings["gpu"], app),
+        "Mode": findings["power_mode"],
         "Radio": _describe_radio(findings["radio"]),
         "Meter": _describe_meter(findings["meter"]),
         "Battery": None if charge is None else f"{charge:.0%} charged",
@@ -84,6 +90,8 @@ def _describe_radio(radio: dict[str, Any] | None) -> str:
     parts = [radio["kind"], "power can be set" if radio["controllable"] else "power cannot be set"]
     if watts := radio["max_power_watts"]:
         parts.append(f"up to {watts * 1e3:.3g} mW")
+    if watts := radio["min_power_watts"]:
+        parts.append(f"never below {watts * 1e3:.3g} mW")
     if gain := radio["gain"]:
         parts.append(f"gain {10 * math.log10(gain):.0f} dB")
     return ", ".join(parts)
@@ -96,7 +104,8 @@ def _describe_meter(meter: dict[str, Any]) -> str:
         "no reading" if meter["watts"] is None else f"{meter['watts']:.2f} W {meter['source']}"
     )
     scope = {"wall": "at the wall", "board": "for the board", "cpu": "for the CPU alone"}
+    loaded = f"{watts:.2f} W under load, " if (watts := meter["loaded_watts"]) else ""
     return (
-        f"{meter['kind']}, {reading} {scope[meter['covers']]}, "
+        f"{meter['kind']}, {reading} {scope[meter['covers']]}, {loaded}"
         f"resolves phases of {meter['resolution_seconds']:g} s"
     )

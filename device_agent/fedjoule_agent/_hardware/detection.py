@@ -12,7 +12,7 @@ from fedjoule import InputError
 from fedjoule._extensions import describe_failure, did_you_mean, load_plugin, plugin_names
 from fedjoule_agent._config import ROLES, AgentConfig, DriverChoice, refuse_unknown_keys
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio, _system
-from fedjoule_agent.drivers._base import AbsentError
+from fedjoule_agent.drivers._base import AbsentError, Control, checked_reading
 from fedjoule_agent.drivers._battery import Battery
 from fedjoule_agent.drivers._cpufreq import Cpufreq
 from fedjoule_agent.drivers._fixed import FixedCpu, FixedGain
@@ -38,6 +38,10 @@ _BUILT_IN: dict[str, dict[str, type]] = {
 # Best first. Plugs are never looked for, and a battery stops reading when it is charged.
 _DETECTED_METERS = ("ina3221", "ina2xx", "pi-pmic", "rapl", "battery")
 _FALLBACKS = {"cpu": "fixed", "radio": "fixed", "meter": "model"}
+# What a board's supply can give, by the start of its name in the device tree.
+_MOST_BOARD_WATTS = {"Raspberry Pi Zero": 13.0, "Raspberry Pi": 27.5, "NVIDIA": 150.0}
+# A wall meter also sees the supply's own losses.
+_WALL_OVER_BOARD = 1.4
 _TYPE_WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -54,6 +58,8 @@ class Drivers:
     choices: dict[str, DriverChoice] = field(default_factory=dict)
     # Hardware that is there but was passed over, and why.
     problems: list[str] = field(default_factory=list)
+    # Further controls, by role. Each has an entry in `choices`.
+    knobs: dict[str, Control] = field(default_factory=dict)
 
 
 def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
@@ -70,6 +76,18 @@ def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
     return Drivers(**picked, choices=choices, problems=problems)
 
 
+def redetect_radio(drivers: Drivers, sysfs: Path) -> bool:
+    """Follow the uplink to another interface, and say whether it has moved."""
+    likely = next(iter(_candidates("radio", sysfs)), DriverChoice(_FALLBACKS["radio"], {}))
+    if likely == drivers.choices["radio"]:
+        return False
+    choice, radio, _ = _detect("radio", sysfs)
+    if choice == drivers.choices["radio"]:
+        return False
+    drivers.choices["radio"], drivers.radio = choice, radio
+    return True
+
+
 def build_driver(role: str, choice: DriverChoice, sysfs: Path) -> Any:
     driver_class = _driver_class(role, choice.name)
     _check_options(driver_class, choice.options)
@@ -83,7 +101,16 @@ def build_driver(role: str, choice: DriverChoice, sysfs: Path) -> Any:
         not hasattr(driver, "kind") or getattr(driver, "covers", "") not in ("wall", "board", "cpu")
     ):
         raise DriverError('a meter must set `kind`, and `covers` to "wall", "board" or "cpu".')
+    if isinstance(driver, Meter):
+        driver.plausible_watts = _plausible_watts(driver, sysfs)
     return driver
+
+
+def _plausible_watts(meter: Meter, sysfs: Path) -> tuple[float, float]:
+    least, most = meter.plausible_watts
+    board = _system.optional_text(sysfs / "firmware/devicetree/base/model") or ""
+    supply = next((w for name, w in _MOST_BOARD_WATTS.items() if board.startswith(name)), most)
+    return least, min(most, supply * (_WALL_OVER_BOARD if meter.covers == "wall" else 1))
 
 
 def _build_configured(role: str, choice: DriverChoice, sysfs: Path, source: Path | None) -> Any:
@@ -102,7 +129,7 @@ def _detect(role: str, sysfs: Path) -> tuple[DriverChoice, Any, list[str]]:
         try:
             driver = build_driver(role, choice, sysfs)
             if isinstance(driver, Meter):
-                driver.read()
+                checked_reading(driver)
         except (DriverError, InputError) as error:
             last_failure = str(error)
             if role == "meter" and not isinstance(error, AbsentError):
@@ -120,16 +147,21 @@ def _candidates(role: str, sysfs: Path) -> Iterable[DriverChoice]:
     if role != "radio":
         names = ("cpufreq",) if role == "cpu" else _DETECTED_METERS
         return [DriverChoice(name, {}) for name in names]
-    links = {
-        name: DriverChoice("iw", {"interface": name})
-        for name in wireless_interfaces(sysfs)
-        if _system.optional_text(sysfs / "class/net" / name / "operstate") != "down"
-    }
+    wifi = wireless_interfaces(sysfs)
+    links = {name: DriverChoice("iw", {"interface": name}) for name in wifi}
     links |= {
         p.name: DriverChoice("modemmanager", {}) for p in _system.find(sysfs, "class/net/ww*")
     }
-    uplink = _default_route_interface(sysfs)
-    return [choice for name, choice in links.items() if uplink in (None, name)]
+    if uplink := _default_route_interface(sysfs):
+        return [links[uplink]] if uplink in links else []
+    states = {
+        folder.name: _system.optional_text(folder / "operstate")
+        for folder in _system.find(sysfs, "class/net/*")
+        if (folder / "device").exists() or folder.name in links
+    }
+    live = [choice for name, choice in links.items() if name not in wifi or states[name] != "down"]
+    # With no link of any kind, Wi-Fi that is down is the one that is waited for.
+    return live or ([] if "up" in states.values() else list(links.values()))
 
 
 def _default_route_interface(sysfs: Path) -> str | None:

@@ -1,32 +1,48 @@
 """What a device can control and measure, and what to do about the rest."""
 
 import math
-import time
+from contextlib import closing, suppress
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_agent._hardware.hardware import checked_gain
+from fedjoule_agent._hardware.device_lock import DeviceLock
+from fedjoule_agent._hardware.hardware import RealHardware, checked_gain
+from fedjoule_agent._hardware.meter_check import load_advice, loaded_watts, mean_watts
+from fedjoule_agent._hardware.power_floor import PowerFloor, is_suspect
 from fedjoule_agent._hardware.survey import Survey, check_training_user
+from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers import DriverError, Meter
 from fedjoule_agent.drivers._battery import charge_fraction
+from fedjoule_agent.drivers._decibels import to_dbm
 from fedjoule_agent.drivers._gpu import has_gpu
+from fedjoule_agent.drivers._power_mode import read_power_mode
 
-_COUNTER_WINDOW_SECONDS = 0.5
 
+def diagnose(survey: Survey, *, with_trials: bool = True) -> dict[str, Any]:
+    """The findings as JSON data, with null for what is absent. Leaves the device as it was.
 
-def diagnose(survey: Survey) -> dict[str, Any]:
-    """The findings as JSON data, with null for what is absent. Changes nothing."""
-    advice = survey.warnings()
+    The trials are a short load on the CPU, and a brief change of a suspect transmit power. Neither
+    is made while an agent has settings changed.
+    """
+    with_trials = with_trials and survey.restore_record is None
+    if with_trials:
+        _try_suspect_radio(survey)
+    advice: list[str] = []
+    mode = read_power_mode(survey.sysfs)
     findings = {
         "version": 1,
         "cpu": _cpu(survey, advice),
         "gpu": {"trains_on_it": survey.trains_on_gpu} if has_gpu(survey.sysfs) else None,
+        "power_mode": mode and mode.name,
         "radio": _radio(survey, advice),
-        "meter": _meter(survey.drivers.meter, advice),
+        "meter": _meter(survey.drivers.meter, with_trials, advice),
         "battery_fraction": charge_fraction(survey.batteries),
         "profile": str(survey.profile_path) if survey.profile else None,
         "training_user": survey.config.training_user,
     }
+    # Only now, as the readings may have brought more to light.
+    warnings = [line for line in survey.warnings() if not any(line in said for said in advice)]
+    advice = warnings + advice
     if problem := _training_user_problem(survey.config.training_user):
         advice.append(problem)
     if survey.profile is None and survey.profile_problem is None:
@@ -37,6 +53,16 @@ def diagnose(survey: Survey) -> dict[str, Any]:
             "If it was killed, the next one to start restores them."
         )
     return findings | {"advice": advice}
+
+
+def _try_suspect_radio(survey: Survey) -> None:
+    radio = survey.drivers.radio
+    if radio.controllable and is_suspect(radio):
+        # An agent that holds the lock has made the trial itself, and logged what it found.
+        with suppress(DriverError):
+            lock = DeviceLock(survey.sysfs, state_dir(survey.config, survey.sysfs))
+            with closing(RealHardware(survey, lock)) as hardware:
+                hardware.try_radio()
 
 
 def _training_user_problem(user: str | None) -> str | None:
@@ -51,9 +77,15 @@ def _cpu(survey: Survey, advice: list[str]) -> dict[str, Any]:
     cpu, name = survey.drivers.cpu, survey.drivers.choices["cpu"].name
     if throttled := cpu.is_throttled():
         advice.append("The CPU is being throttled. Cool it, and check its power supply.")
+    if (allowed := cpu.allowed_hertz()) != cpu.frequencies_hertz:
+        advice.append(
+            f"The limits in force hold the CPU from {allowed[0] / 1e6:g} to {allowed[-1] / 1e6:g} "
+            "MHz, and the agent stays within them. Widen scaling_min_freq and scaling_max_freq, "
+            "or stop jetson_clocks, to give it more choice."
+        )
     return {
         "kind": None if name == "fixed" else name,
-        "frequencies_hertz": list(cpu.frequencies_hertz) or None,
+        "frequencies_hertz": list(allowed) or None,
         "controllable": cpu.controllable,
         "throttled": throttled,
         "fixed_speed": survey.fixed_speed,
@@ -73,40 +105,43 @@ def _radio(survey: Survey, advice: list[str]) -> dict[str, Any] | None:
         advice.append(
             "The radio does not show its real transmit power. Set max_power under [radio]."
         )
+    floor = PowerFloor()
+    floor.gain, floor.stated_watts = gain, survey.config.specs.get("min_power_watts", 0.0)
+    min_watts, rate_bps = floor.limits(radio)
+    top_watts = radio.max_power_watts
+    if gain and top_watts and top_watts * gain < (radio.needed_signal_watts or 0):
+        advice.append(
+            f"Even at full power this device is heard at about {to_dbm(top_watts * gain):.0f} dBm, "
+            "so its transmit power is never turned down. Move it nearer to the access point."
+        )
     return {
         "kind": name,
         "controllable": radio.controllable,
         "gain": gain,
-        "max_power_watts": radio.max_power_watts,
+        "max_power_watts": top_watts,
+        "min_power_watts": min_watts if 0 < min_watts < math.inf else None,
+        "expected_rate_bps": rate_bps,
     }
 
 
-def _meter(meter: Meter, advice: list[str]) -> dict[str, Any]:
+def _meter(meter: Meter, with_load: bool, advice: list[str]) -> dict[str, Any]:
     is_real = meter.source != "modelled"
-    watts = None
+    watts = busy_watts = None
     if is_real:
         try:
-            watts = _read_watts(meter)
+            watts = mean_watts(meter)
+            busy_watts = loaded_watts(meter) if with_load else None
         # A third party's driver may raise anything.
         except Exception as error:
-            advice.append(f"The {meter.kind} meter gives no reading: {error}")
+            when = "" if watts is None else " under load"
+            advice.append(f"The {meter.kind} meter gives no reading{when}: {error}")
+    if watts and busy_watts and (line := load_advice(meter, watts, busy_watts)):
+        advice.append(line)
     return {
         "kind": meter.kind if is_real else None,
         "watts": watts,
+        "loaded_watts": busy_watts,
         "source": meter.source,
         "covers": meter.covers if is_real else None,
         "resolution_seconds": meter.resolution_seconds if is_real else None,
     }
-
-
-def _read_watts(meter: Meter) -> float:
-    first, started = meter.read(), time.monotonic()
-    watts = first.watts
-    if first.joules is not None:
-        time.sleep(max(_COUNTER_WINDOW_SECONDS, 2 * meter.resolution_seconds))
-        watts = ((meter.read().joules or 0.0) - first.joules) / (time.monotonic() - started)
-        if watts <= 0:
-            raise DriverError("its counter stands still, as it does in some virtual machines.")
-    if watts is None or not 0 < watts < math.inf:
-        raise DriverError(f"it read {watts}.")
-    return watts

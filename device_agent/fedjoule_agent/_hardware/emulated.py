@@ -184,8 +184,11 @@ class _EmulatedRadio(Radio):
         self._emulation.power_watts = watts
         return watts
 
-    def restore(self) -> None:
+    def end_slot(self) -> None:
         self._emulation.power_watts = self._emulation.specs.max_power_watts
+
+    def restore(self) -> None:
+        self.end_slot()
         self._emulation.fading = 1.0
 
 
@@ -210,6 +213,7 @@ class EmulatedHardware(Hardware):
             _EmulatedCpu(emulation), _EmulatedRadio(emulation), _EmulatedMeter(emulation)
         )
         self.emulation = emulation
+        self.floor.stated_watts = emulation.specs.min_power_watts
 
     @property
     def idle_watts(self) -> float:

@@ -6,41 +6,56 @@ import math
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fedjoule import Device
 from fedjoule._extensions import describe_failure
 from fedjoule_agent._config import load_config
+from fedjoule_agent._hardware.detection import redetect_radio
 from fedjoule_agent._hardware.device_lock import DeviceLock
+from fedjoule_agent._hardware.power_floor import LinkLimits, PowerFloor
 from fedjoule_agent._hardware.survey import Survey, check_training_user, survey_device
 from fedjoule_agent._state import find_sysfs, state_dir
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio
-from fedjoule_agent.drivers._base import Control, LimitError
+from fedjoule_agent.drivers._base import AwayError, Control, LimitError
 from fedjoule_agent.drivers._battery import charge_fraction
 from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_agent.drivers._model import ModelMeter
+from fedjoule_agent.drivers._power_mode import read_power_mode
 
 _log = logging.getLogger(__name__)
 
 # A solver may land this far past a limit.
 _LIMIT_TOLERANCE = 1e-6
-_SETTINGS = {"cpu": "The CPU's frequency", "radio": "The transmit power"}
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(eq=False)
 class Hardware:
-    """Three drivers, held to their limits. One that fails is left alone, and the rest go on."""
+    """Drivers, held to their limits. One that fails is left alone, and the rest go on."""
 
     cpu: Cpu
     radio: Radio
     meter: Meter
+    # Further controls, by role.
+    knobs: dict[str, Control] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.floor = PowerFloor()
+        # The roles of the controls that are in use, and of those that refused to be restored.
+        self._changed: set[str] = set()
+        self._unrestored: set[str] = set()
         self._turn = threading.RLock()
         self._warned: set[str] = set()
         self._is_closed = False
+
+    @property
+    def controls(self) -> dict[str, Control]:
+        """By role, in the order of restoring: cores come back before their clock does."""
+        return {**self.knobs, "cpu": self.cpu, "radio": self.radio}
 
     @property
     def idle_watts(self) -> float | None:
@@ -64,17 +79,22 @@ class Hardware:
     def read_gain(self) -> float | None:
         """None, and one warning, if the radio should give a reading and does not."""
         try:
-            return checked_gain(self.radio)
+            self.floor.gain = checked_gain(self.radio)
         except DriverError as error:
+            self.floor.gain = None
             if "gain" not in self._warned:
                 self._warned.add("gain")
                 _log.warning("The radio's gain is missing: %s", error)
-            return None
+        return self.floor.gain
+
+    def link_limits(self) -> LinkLimits:
+        """What a plan should allow for, at the gain that was last read."""
+        return self.floor.limits(self.radio)
 
     def set_frequency(self, hertz: float) -> float | None:
         """What was really set, or None if the clock cannot be controlled. Raises `LimitError`."""
         self.check_frequency(hertz)
-        return self._apply("cpu", self.cpu, lambda: self.cpu.set_frequency(hertz))
+        return self.change("cpu", lambda: self.cpu.set_frequency(hertz))
 
     def check_frequency(self, hertz: float) -> None:
         table = self.cpu.frequencies_hertz if self.cpu.controllable else ()
@@ -84,9 +104,49 @@ class Hardware:
             raise LimitError(f"{hertz / 1e6:g} MHz is outside this CPU's range{limits}.")
 
     def set_power(self, watts: float) -> float | None:
-        """What was really set, or None if the power cannot be controlled. Raises `LimitError`."""
+        """What was really set, or None if the power cannot be controlled. Raises `LimitError`.
+
+        It is never below the floor, whatever the plan says. `end_slot` takes it back up.
+        """
         self.check_power(watts)
-        return self._apply("radio", self.radio, lambda: self.radio.set_power(watts))
+        if self.floor.gain is None:
+            self.read_gain()
+        floor_watts = self.floor.watts(self.radio)
+        if floor_watts == math.inf and self.radio.controllable:
+            return None
+        actual_watts = self.change("radio", lambda: self.radio.set_power(max(watts, floor_watts)))
+        self.floor.note_used(self.radio, actual_watts)
+        return actual_watts
+
+    def begin_slots(self) -> None:
+        """Keep the radio ready for grants, until `restore`."""
+        with self._turn:
+            if self._is_closed:
+                return
+            try:
+                self._before_change("radio", self.radio)
+                self.radio.begin_slots()
+            except (DriverError, OSError) as error:
+                self._warn_once("power saving", "The radio's power saving", str(error))
+
+    def end_slot(self) -> None:
+        """Heartbeats between slots go at the power that was found."""
+        with self._turn:
+            if "radio" in self._changed:
+                try:
+                    self.radio.end_slot()
+                except (DriverError, OSError):
+                    self.restore("radio")
+
+    def note_lost_lease(self) -> None:
+        """If the power had been turned down, that may be why. Call it before `restore`."""
+        self.floor.back_off(self.radio)
+
+    def tend(self) -> None:
+        """Catch up with hardware that has come, gone or refused. Call it every few seconds."""
+        with self._turn:
+            if self._unrestored:
+                self.restore(*self._unrestored)
 
     def check_power(self, watts: float) -> None:
         high = self.radio.max_power_watts if self.radio.controllable else None
@@ -101,11 +161,37 @@ class Hardware:
         if isinstance(self.meter, ModelMeter):
             self.meter.note_activity(device, frequency_hertz, power_watts)
 
-    def restore(self) -> None:
-        """Hand everything back as it was found. A failure is logged, and the rest still happens."""
+    def change(self, role: str, change: Callable[[], _Result]) -> _Result | None:
+        """Change a control once its settings are saved. None, and one warning, if it cannot be."""
         with self._turn:
-            self._restore("cpu", self.cpu)
-            self._restore("radio", self.radio)
+            control = self.controls[role]
+            if self._is_closed:
+                return None
+            if not control.controllable:
+                self._warn_once(role, control.title, control.problem or "no reason given.")
+                return None
+            try:
+                self._before_change(role, control)
+                result = change()
+                # A change may have taught the driver more about what it found.
+                self._write_down(role, control)
+            except LimitError:
+                raise
+            except (DriverError, OSError) as error:
+                self._warn_once(role, control.title, str(error))
+                # Half a change could leave the clock pinned at its lowest.
+                self.restore(role)
+                return None
+            return result
+
+    def restore(self, *roles: str) -> None:
+        """Hand these controls, or all, back as they were found. A failure is logged."""
+        with self._turn:
+            for role, control in self.controls.items():
+                if role in roles or not roles:
+                    self._restore(role, control)
+            if not roles:
+                self.floor.forget_use()
 
     def close(self) -> None:
         """Restore, and change nothing more."""
@@ -115,42 +201,37 @@ class Hardware:
                 self.restore()
 
     def _before_change(self, role: str, control: Control) -> None:
+        self._write_down(role, control)
+        self._changed.add(role)
+        self._unrestored.discard(role)
+
+    def _write_down(self, role: str, control: Control) -> None:
         pass
 
-    def _after_restore(self, role: str) -> None:
+    def _after_restore(self, role: str, still_owed: Any) -> None:
         pass
-
-    def _apply(self, role: str, control: Control, change: Callable[[], float]) -> float | None:
-        with self._turn:
-            if self._is_closed:
-                return None
-            if not control.controllable:
-                self._warn_once(role, control.problem or "no reason given.")
-                return None
-            try:
-                self._before_change(role, control)
-                return change()
-            except LimitError:
-                raise
-            except (DriverError, OSError) as error:
-                self._warn_once(role, str(error))
-                # Half a change could leave the clock pinned at its lowest.
-                self._restore(role, control)
-                return None
 
     def _restore(self, role: str, control: Control) -> None:
+        self._changed.discard(role)
         try:
-            control.restore()
-            self._after_restore(role)
+            try:
+                control.restore()
+            except AwayError as away:
+                _log.warning("%s will be restored in full later: %s", control.title, away)
+                self._after_restore(role, away.remembered)
+            else:
+                self._after_restore(role, None)
+            self._unrestored.discard(role)
         except Exception as error:
+            self._unrestored.add(role)
             if (key := f"restore {role}") not in self._warned:
                 self._warned.add(key)
-                _log.error("%s could not be restored: %s", _SETTINGS[role], error)
+                _log.error("%s could not be restored: %s", control.title, error)
 
-    def _warn_once(self, role: str, cause: str) -> None:
-        if role not in self._warned:
-            self._warned.add(role)
-            _log.warning("%s cannot be set: %s", _SETTINGS[role], cause)
+    def _warn_once(self, key: str, title: str, cause: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            _log.warning("%s cannot be set: %s", title, cause)
 
 
 class RealHardware(Hardware):
@@ -158,17 +239,20 @@ class RealHardware(Hardware):
 
     def __init__(self, survey: Survey, custody: DeviceLock | None) -> None:
         drivers = survey.drivers
-        super().__init__(drivers.cpu, drivers.radio, drivers.meter)
+        super().__init__(drivers.cpu, drivers.radio, drivers.meter, drivers.knobs)
         self.survey = survey
         self._custody = custody
         self._held = ExitStack()
         if custody is not None:
             self._held.callback(custody.release)
-        self._held.enter_context(self.radio.watching())
+        self._watching = self._held.enter_context(ExitStack())
+        self._watching.enter_context(self.radio.watching())
+        self._power_mode = read_power_mode(survey.sysfs)
+        self.floor.stated_watts = survey.config.specs.get("min_power_watts", 0.0)
         if isinstance(self.meter, ModelMeter):
             self.meter.idle_watts = survey.specs().get("idle_power_watts", 0.0)
         # The survey's warnings have said so.
-        self._warned |= {role for role in _SETTINGS if not getattr(self, role).controllable}
+        self._warned |= {role for role, each in self.controls.items() if not each.controllable}
 
     @property
     def idle_watts(self) -> float | None:
@@ -186,18 +270,78 @@ class RealHardware(Hardware):
     def battery_fraction(self) -> float | None:
         return charge_fraction(self.survey.batteries)
 
+    def tend(self) -> None:
+        with self._turn:
+            if self._is_closed:
+                return
+            super().tend()
+            if self._custody is not None:
+                self._custody.pay_debts()
+            if not self._changed | self._unrestored:
+                self._follow_uplink()
+                self.try_radio()
+                self._follow_power_mode()
+
+    def try_radio(self) -> None:
+        """Find out whether the card obeys, by a small change that is undone at once."""
+        watts = self.radio.trial_watts
+        if watts is None or not self.radio.controllable:
+            return
+        self.read_gain()
+        if self.floor.allows_trial(self.radio, watts):
+            self.radio.trial_watts = None
+            self.change("radio", lambda: self.radio.set_power(watts))
+            self.restore("radio")
+
     def close(self) -> None:
-        with self._held:
+        with self._held, self._turn:
+            if self._custody is not None and not self._is_closed:
+                self._custody.pay_debts()
             super().close()
         atexit.unregister(self.close)
 
+    def _follow_uplink(self) -> None:
+        survey = self.survey
+        if "radio" in survey.config.drivers or not redetect_radio(survey.drivers, survey.sysfs):
+            return
+        self._watching.close()
+        self.radio = survey.drivers.radio
+        self._watching.enter_context(self.radio.watching())
+        self._warned -= {"radio", "gain"}
+        _log.info("The uplink has moved. Its driver is now %s.", survey.drivers.choices["radio"][0])
+
+    def _follow_power_mode(self) -> None:
+        if (mode := read_power_mode(self.survey.sysfs)) != self._power_mode and mode is not None:
+            self._power_mode, self.survey = mode, replace(self.survey, profile=None)
+            _log.warning(
+                "The power mode is now %s, so no profile is used. "
+                "Run `fedjoule-agent calibrate`, and restart the agent.",
+                mode.name,
+            )
+
     def _before_change(self, role: str, control: Control) -> None:
+        if self._custody is None and control.controllable:
+            # It has turned up since the start.
+            survey = self.survey
+            self._custody = DeviceLock(survey.sysfs, state_dir(survey.config, survey.sysfs))
+            self._held.callback(self._custody.release)
+        if self._custody is not None:
+            # Cores that are back must be restored before their settings are taken for the user's.
+            self._custody.pay_debts()
+            self._custody.require_restored(role)
+        super()._before_change(role, control)
+
+    def _write_down(self, role: str, control: Control) -> None:
         if self._custody is not None:
             self._custody.write_down(role, self.survey.drivers.choices[role], control.remember())
 
-    def _after_restore(self, role: str) -> None:
-        if self._custody is not None:
+    def _after_restore(self, role: str, still_owed: Any) -> None:
+        if self._custody is None:
+            return
+        if still_owed is None:
             self._custody.strike_out(role)
+        else:
+            self._custody.defer(role, self.survey.drivers.choices[role], still_owed)
 
 
 def open_hardware(
@@ -244,7 +388,7 @@ def checked_gain(radio: Radio) -> float | None:
     if not is_ratio:
         raise DriverError(f"its driver gave {gain}, not a plain power ratio.")
     if gain is None and not isinstance(radio, FixedGain):
-        raise DriverError("it gives no signal reading now.")
+        raise DriverError(radio.outage or "it gives no signal reading now.")
     return gain
 
 

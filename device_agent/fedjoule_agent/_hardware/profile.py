@@ -12,8 +12,10 @@ from fedjoule import InputError, OperatingPoint
 from fedjoule._types import EnergySource, MeterScope
 from fedjoule_agent._state import write_json
 from fedjoule_agent.drivers import Cpu, Meter, _system
+from fedjoule_agent.drivers._power_mode import read_power_mode
 
 _VERSION = 1
+_POWER_MODE = ", power mode "
 
 
 class Point(NamedTuple):
@@ -77,15 +79,19 @@ def present_setting(app_dir: Path | None, hardware: str, cpu: Cpu, meter: Meter)
 
 
 def describe_hardware(sysfs: Path) -> str:
-    """The kind of machine, so that identical boards can share a profile."""
+    """The kind of machine and how much of it is on. Identical boards can share a profile."""
     board = _system.optional_text(sysfs / "firmware/devicetree/base/model") or (
         _system.optional_text(sysfs / "class/dmi/id/product_name")
     )
     cpuinfo = _system.optional_text(sysfs.parent / "proc/cpuinfo") or ""
     processor = re.search(r"^model name\s*:\s*(.+)", cpuinfo, re.MULTILINE)
-    cores = len(_system.find(sysfs, "devices/system/cpu/cpu[0-9]*"))
-    parts = [board, processor[1] if processor else platform.machine(), f"{cores} cores"]
-    return ", ".join(filter(None, parts))
+    cores = _system.find(sysfs, "devices/system/cpu/cpu[0-9]*")
+    online = sum(_system.optional_text(core / "online") != "0" for core in cores)
+    parts = [board, processor[1] if processor else platform.machine(), f"{len(cores)} cores"]
+    if online < len(cores):
+        parts.append(f"{online} online")
+    mode = read_power_mode(sysfs)
+    return ", ".join(filter(None, parts)) + (f"{_POWER_MODE}{mode.name}" if mode else "")
 
 
 def profile_to_json(profile: Profile) -> dict[str, Any]:
@@ -119,7 +125,8 @@ def _what_changed(then: Setting, now: Setting) -> str | None:
         if then.app_name != now.app_name:
             return f"it was made for the app {then.app_name!r}, not {now.app_name!r}"
         return f"the code of the app {now.app_name!r} has changed"
-    if then.hardware != now.hardware:
+    # The first release did not note the power mode. Its cores and its table still have to match.
+    if then.hardware not in (now.hardware, now.hardware.partition(_POWER_MODE)[0]):
         return f"it was made on {then.hardware}, and this is {now.hardware}"
     if then.frequencies_hertz != now.frequencies_hertz:
         return "the CPU's frequency table has changed"

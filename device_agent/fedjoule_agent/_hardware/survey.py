@@ -21,6 +21,7 @@ from fedjoule_agent._hardware.profile import (
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers._battery import find_batteries
 from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu
+from fedjoule_agent.drivers._ina2xx import BINDING_ADVICE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class Survey:
     def specs(self) -> dict[str, Any]:
         """What is known of the device. The configuration outranks the profile and the drivers."""
         specs: dict[str, Any] = {"fixed_speed": self.fixed_speed}
-        if table := self.drivers.cpu.frequencies_hertz:
+        if table := self._usable_hertz():
             specs |= {"frequencies_hertz": table, "max_frequency_hertz": table[-1]}
         if self.profile is not None:
             specs |= self.profile.specs()
@@ -64,6 +65,14 @@ class Survey:
         if (top_watts := self.drivers.radio.max_power_watts) is not None:
             specs["max_power_watts"] = min(top_watts, specs.get("max_power_watts", top_watts))
         return specs
+
+    def _usable_hertz(self) -> tuple[float, ...]:
+        """Within today's limits, unless the profile has no point there to plan with."""
+        cpu = self.drivers.cpu
+        allowed = cpu.allowed_hertz()
+        if self.profile and not any(p.frequency_hertz in allowed for p in self.profile.points):
+            return cpu.frequencies_hertz
+        return allowed
 
     def warnings(self) -> list[str]:
         """What stands between this device and a controlled, measured run, and what to do."""
@@ -79,10 +88,13 @@ class Survey:
         if not radio.controllable:
             found.append(f"The transmit power cannot be set: {radio.problem or 'no reason given.'}")
         found += self.drivers.problems
+        if meter.caveat:
+            found.append(meter.caveat)
         if meter.source == "modelled":
             found.append(
                 "There is no meter, so energy is modelled, not measured. Add an INA219 or INA226 "
-                "sensor, or name a Shelly or Tasmota plug under [meter] in the configuration."
+                f"sensor, and {BINDING_ADVICE}. Or name a Shelly or Tasmota plug under [meter] in "
+                "the configuration."
             )
         if self.profile_problem:
             found.append(self.profile_problem)

@@ -1,7 +1,6 @@
 """Split a meter's energy among the phases of a round."""
 
 import logging
-import math
 import threading
 import time
 from collections import defaultdict
@@ -11,20 +10,35 @@ from functools import partial
 
 from fedjoule._model import EnergyReport
 from fedjoule._types import Phase
-from fedjoule_agent.drivers import DriverError, Meter, Reading
-from fedjoule_agent.drivers._base import LostCountError
+from fedjoule_agent.drivers import Meter, Reading
+from fedjoule_agent.drivers._base import LostCountError, checked_reading
 
 _log = logging.getLogger(__name__)
 
 _FASTEST_PERIOD_SECONDS = 0.1
 # A counter's step over failed readings is still true, unless the gap could hide a wrap or a reset.
 _LONGEST_BRIDGE_SECONDS = 5.0
+# Readings further apart than this have a gap between them, as when the agent was stopped. Power
+# may have been anything meanwhile, but a counter has counted on, until it could have wrapped.
+_LONGEST_SPAN_PERIODS = 5
+_LONGEST_SPAN_SECONDS = 2.0
+_LONGEST_COUNTED_SECONDS = 60.0
 # A round waits for its report, so a plug that has gone silent must not hold it up.
 _PATIENCE_SECONDS = 0.3
 # A run's first and last readings have no others to stand in for them.
 _END_PATIENCE_SECONDS = 2.0
 
+_LEAST_SUSPEND_SECONDS = 0.5
+
 _by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
+
+
+def suspended_seconds() -> float:
+    """How long the machine has slept since it booted. The monotonic clock leaves that out."""
+    if not hasattr(time, "CLOCK_BOOTTIME"):
+        return 0.0
+    # The least of two, in case this thread was held up between the two clocks.
+    return min(-time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME) for _ in range(2))
 
 
 @dataclass
@@ -49,11 +63,15 @@ class PhaseMeter:
     """
 
     def __init__(
-        self, meter: Meter, idle_watts: float | None, clock: Callable[[], float] = time.monotonic
+        self,
+        meter: Meter,
+        idle_watts: float | None,
+        clock: Callable[[], float] = time.monotonic,
+        suspended: Callable[[], float] = suspended_seconds,
     ) -> None:
         self._meter = meter
         self._idle_watts = idle_watts
-        self._clock = clock
+        self._clock, self._suspended = clock, suspended
         self._is_exact = meter.resolution_seconds == 0
         self._period_seconds = max(meter.resolution_seconds, _FASTEST_PERIOD_SECONDS)
         # `enter` takes only the second lock, which is never held while the meter is read.
@@ -63,6 +81,7 @@ class PhaseMeter:
         self._sampler: threading.Thread | None = None
         self._errand: threading.Thread | None = None
         self._warned = False
+        self._caveat = meter.caveat
         self._phase: Phase = "idle"
         self._begin()
 
@@ -133,6 +152,7 @@ class PhaseMeter:
     def _begin(self) -> None:
         self._tally = _Tally()
         self._counted_until = self._last_time = self._clock()
+        self._suspended_seconds = self._suspended()
         self._stretch_seconds = 0.0
         self._last: Reading | None = None
         self._in_gap = False
@@ -165,16 +185,16 @@ class PhaseMeter:
 
     def _read(self) -> Reading | None:
         try:
-            reading = self._meter.read()
-            value = reading.watts if reading.joules is None else reading.joules
-            if value is None or not 0 <= value < math.inf:
-                raise DriverError(f"it read {value}.")
+            reading = checked_reading(self._meter)
         # Whatever a third party's driver raises, training goes on.
         except Exception as error:
             if isinstance(error, LostCountError):
                 self._last = None
             self._warn_once(str(error))
             return None
+        if self._meter.caveat not in (None, self._caveat):
+            self._caveat = self._meter.caveat
+            _log.warning("%s", self._caveat)
         return reading
 
     def _stands_still(self, reading: Reading) -> bool:
@@ -193,6 +213,10 @@ class PhaseMeter:
     def _advance(self) -> None:
         now = self._clock()
         seconds, self._counted_until = now - self._counted_until, now
+        if (slept := self._suspended() - self._suspended_seconds) > _LEAST_SUSPEND_SECONDS:
+            self._suspended_seconds += slept
+            seconds, self._last = seconds + slept, None
+            self._warn_once(f"the machine was suspended for {slept:.0f} s.")
         if seconds > 0:
             self._unread_seconds[self._phase] += seconds
             self._stretch_seconds += seconds
@@ -232,13 +256,30 @@ class PhaseMeter:
         if last is None:
             return None
         if reading.joules is not None and last.joules is not None:
-            too_long = self._in_gap and span_seconds > _LONGEST_BRIDGE_SECONDS
-            return (
-                None if too_long or reading.joules < last.joules else reading.joules - last.joules
-            )
+            return self._counted_joules(reading.joules - last.joules, span_seconds)
         if self._in_gap or reading.watts is None or last.watts is None:
             return None
+        if self._was_unwatched(span_seconds, _LONGEST_SPAN_SECONDS):
+            return None
         return (reading.watts + last.watts) / 2 * span_seconds
+
+    def _counted_joules(self, joules: float, span_seconds: float) -> float | None:
+        if joules < 0 or (self._in_gap and span_seconds > _LONGEST_BRIDGE_SECONDS):
+            return None
+        if self._is_exact:
+            return joules
+        # A counter moves in steps, so a short span may hold a whole one.
+        most_joules = self._meter.plausible_watts[1] * (span_seconds + self._period_seconds)
+        if joules > most_joules:
+            self._warn_once(f"its counter leapt by {joules:.4g} J in {span_seconds:.2g} s.")
+            return None
+        return None if self._was_unwatched(span_seconds, _LONGEST_COUNTED_SECONDS) else joules
+
+    def _was_unwatched(self, span_seconds: float, longest_seconds: float) -> bool:
+        if span_seconds <= max(longest_seconds, _LONGEST_SPAN_PERIODS * self._period_seconds):
+            return False
+        self._warn_once(f"it went unread for {span_seconds:.0f} s.")
+        return True
 
     def _known_idle_watts(self) -> float | None:
         return self._meter.idle_watts if self._idle_watts is None else self._idle_watts

@@ -39,6 +39,7 @@ class Agent:
         self._transport, self._trainer = transport, transport.trainer
         self._energy = EnergyLog(controls.hardware)
         self._run_id = ""
+        self._registered_specs = controls.specs
         self._execution: TaskExecution | None = None
         self._background: set[asyncio.Task[None]] = set()
         self._retry_seconds = _FIRST_RETRY_SECONDS
@@ -63,13 +64,16 @@ class Agent:
             await self._energy.stop()
 
     async def _serve_connection(self) -> None:
-        await self._controls.sense()
+        await self._controls.tend()
         link = Link(self._endpoint)
         link.send(register=self._registration())
         # Cancelling a read ends the whole call, and the last report would go down with it.
         listening = asyncio.create_task(self._listen(link))
         try:
             await asyncio.shield(listening)
+        except UnreachableError:
+            await self._controls.call(self._controls.hardware.note_lost_lease)
+            raise
         except asyncio.CancelledError:
             await self._end_run(link)
             with contextlib.suppress(TimeoutError):
@@ -85,7 +89,8 @@ class Agent:
 
     def _registration(self) -> pb.Register:
         hardware = self._controls.hardware
-        specs = hardware.reported_specs()
+        self._registered_specs = self._controls.specs
+        specs = dict(self._registered_specs)
         if self._controls.gain is not None:
             specs["gain"] = self._controls.gain
         return pb.Register(
@@ -96,6 +101,7 @@ class Agent:
             energy_source=hardware.meter.source,
             agent_version=VERSION,
             takes_work=True,
+            link=self._controls.link,
         )
 
     async def _listen(self, link: Link) -> None:
@@ -107,6 +113,9 @@ class Agent:
                     await self._on_welcome(link, message.welcome)
                 case "lease":
                     self._energy.confirm(message.lease.recorded_report)
+                    if not self._run_id and self._controls.specs != self._registered_specs:
+                        _log.info("this device's limits have changed, so it registers anew")
+                        return
                 case "prepare":
                     self._in_background(self._prepare(link, message.prepare))
                 case "task":
@@ -138,11 +147,13 @@ class Agent:
     async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
         controls, sensed_at = self._controls, time.monotonic()
         while True:
-            beat = pb.Heartbeat(gain=controls.gain, battery_fraction=controls.battery_fraction)
+            beat = pb.Heartbeat(
+                gain=controls.gain, battery_fraction=controls.battery_fraction, link=controls.link
+            )
             link.send(heartbeat=beat)
             if time.monotonic() - sensed_at > _SENSING_PERIOD_SECONDS:
                 sensed_at = time.monotonic()
-                self._in_background(controls.sense())
+                self._in_background(controls.tend())
             await asyncio.sleep(period_seconds)
 
     async def _prepare(self, link: Link, run: pb.Prepare) -> None:

@@ -11,7 +11,7 @@ from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.emulated import EmulatedHardware
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._model import ModelMeter
-from fedjoule_proto.v1.agent_pb2 import DownloadSlot, Grant
+from fedjoule_proto.v1.agent_pb2 import DownloadSlot, Grant, LinkLimits
 
 _Result = TypeVar("_Result")
 
@@ -23,6 +23,8 @@ class Controls:
         self.hardware = hardware
         self.gain: float | None = None
         self.battery_fraction: float | None = None
+        self.link = LinkLimits()
+        self.specs: dict[str, Any] = {}
         # One thread, so that a restore always comes after the setting that it undoes.
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="drivers")
 
@@ -34,6 +36,13 @@ class Controls:
         """Read the gain and the battery anew."""
         self.gain = await self.call(self.hardware.read_gain)
         self.battery_fraction = await self.call(self.hardware.battery_fraction)
+        self.link = LinkLimits(**self.hardware.link_limits()._asdict())
+
+    async def tend(self) -> None:
+        """As `sense`, after catching up with hardware that has come or gone."""
+        await self.call(self.hardware.tend)
+        await self.sense()
+        self.specs = await self.call(self.hardware.reported_specs)
 
     async def restore(self) -> None:
         await self.call(self.hardware.restore)

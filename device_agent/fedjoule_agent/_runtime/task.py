@@ -70,6 +70,8 @@ class TaskExecution:
             usual = work_of(assignment, assignment.local_steps, "")
             work = work_from_wire(task.work) if task.HasField("work") else usual
             assignment = replace(assignment, local_steps=work.steps)
+            if assignment.sets_radio:
+                await self._controls.call(self._controls.hardware.begin_slots)
             await self._upload_in_slot(assignment, await self._train(assignment, work))
         else:
             await self._upload(await self._evaluate(), math.inf, math.inf)
@@ -130,7 +132,7 @@ class TaskExecution:
     async def _set_power(self, assignment: Assignment, grant: pb.Grant) -> float:
         controls, hardware = self._controls, self._controls.hardware
         if not assignment.sets_radio:
-            await controls.call(hardware.radio.restore)
+            await controls.call(hardware.restore, "radio")
         elif (watts := await controls.call(hardware.set_power, grant.power_watts)) is not None:
             self._outcome.power_watts = watts
             return watts
@@ -148,6 +150,7 @@ class TaskExecution:
         await asyncio.wait([self._work])
         self._transport.end()
         self._rest()
+        await self._controls.call(self._controls.hardware.end_slot)
         if failure := _failure_of(self._work):
             self._outcome.failure.CopyFrom(failure)
         if report := await self._energy.report():

@@ -88,7 +88,7 @@ class PacedTraining:
         controls, hardware = self._controls, self._controls.hardware
         if pace.frequency_hertz is None:
             if not self._clock_changes and progress is None:
-                await controls.call(hardware.cpu.restore)
+                await controls.call(hardware.restore, "cpu")
                 forecast_hertz = self._assignment.compute[0].frequency_hertz
                 hardware.note_activity(self._assignment.device, forecast_hertz, None)
         elif pace.frequency_hertz != self._wanted_hertz:

@@ -1,111 +1,17 @@
-"""The CPU clock, through Linux's cpufreq. Its files count in kHz."""
+"""The CPU clock, through Linux's cpufreq."""
 
-import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from fedjoule import InputError
 from fedjoule._units import parse_quantity
 from fedjoule_agent.drivers import _system
-from fedjoule_agent.drivers._base import AbsentError, Cpu, DriverError
+from fedjoule_agent.drivers._base import AbsentError, AwayError, Cpu, DriverError
+from fedjoule_agent.drivers._cpufreq_policy import STEP_KHZ, Policy, Settings, is_online
+from fedjoule_agent.drivers._power_mode import read_power_mode
 from fedjoule_agent.drivers._throttling import ThrottleWatch, has_thermal_cap
-
-# The step between P-states on x86, whose drivers publish no table.
-_STEP_KHZ = 100_000
-# Newer kernels apply a limit a moment after the write.
-_SETTLE_SECONDS = 0.05
-_POLL_SECONDS = 0.002
-
-
-class _Settings(NamedTuple):
-    governor: str
-    min_khz: int
-    max_khz: int
-    setspeed_khz: int | None
-
-
-class _Cluster:
-    """The cores that share one clock: a cpufreq policy."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self._governor = folder / "scaling_governor"
-        self._min = folder / "scaling_min_freq"
-        self._max = folder / "scaling_max_freq"
-        self._setspeed = folder / "scaling_setspeed"
-        self.table_khz = self._read_table()
-        governors = _system.optional_text(folder / "scaling_available_governors") or ""
-        self._uses_setspeed = "userspace" in governors.split() and self._setspeed.exists()
-        self._uncapped_max_khz = self.table_khz[-1]
-
-    def unwritable_file(self) -> Path | None:
-        needed = [self._min, self._max]
-        if self._uses_setspeed:
-            needed += [self._governor, self._setspeed]
-        return next((path for path in needed if not _system.is_writable(path)), None)
-
-    def snap_khz(self, khz: float) -> int:
-        """The slowest entry that is fast enough."""
-        return next((entry for entry in self.table_khz if entry >= khz - 1), self.table_khz[-1])
-
-    def read_settings(self, thermally_capped: bool) -> _Settings:
-        # Under a thermal cap the file shows the cap. Writing that back would make it permanent.
-        if not thermally_capped:
-            self._uncapped_max_khz = _system.read_integer(self._max)
-        return _Settings(
-            _system.read_text(self._governor),
-            _system.read_integer(self._min),
-            self._uncapped_max_khz,
-            _system.optional_integer(self._setspeed),
-        )
-
-    def write_settings(self, settings: _Settings) -> None:
-        try:
-            self._write_limits(settings.min_khz, settings.max_khz)
-        finally:
-            if _system.read_text(self._governor) != settings.governor:
-                _system.write_value(self._governor, settings.governor)
-        if settings.governor == "userspace" and settings.setspeed_khz is not None:
-            _system.write_value(self._setspeed, settings.setspeed_khz)
-
-    def request(self, khz: int) -> None:
-        if self._uses_setspeed and _system.read_text(self._governor) != "userspace":
-            try:
-                _system.write_value(self._governor, "userspace")
-            except DriverError:
-                self._uses_setspeed = False
-        if not self._uses_setspeed:
-            self._write_limits(khz, khz)
-            return
-        low, high = _system.read_integer(self._min), _system.read_integer(self._max)
-        if not low <= khz <= high:
-            self._write_limits(min(low, khz), max(high, khz))
-        _system.write_value(self._setspeed, khz)
-
-    def read_back_khz(self) -> int:
-        low, high = _system.read_integer(self._min), _system.read_integer(self._max)
-        if not self._uses_setspeed:
-            return high
-        return min(max(_system.read_integer(self._setspeed), low), high)
-
-    def _write_limits(self, low_khz: int, high_khz: int) -> None:
-        # In an order that never puts the minimum above the maximum.
-        writes = [(self._min, low_khz), (self._max, high_khz)]
-        if low_khz > _system.read_integer(self._max):
-            writes.reverse()
-        for path, khz in writes:
-            _system.write_value(path, khz)
-
-    def _read_table(self) -> list[int]:
-        listed = _system.optional_text(self.folder / "scaling_available_frequencies") or ""
-        if table := {int(word) for word in listed.split() if word.isdecimal()} - {0}:
-            return sorted(table)
-        low = _system.read_integer(self.folder / "cpuinfo_min_freq")
-        high = _system.read_integer(self.folder / "cpuinfo_max_freq")
-        if not 0 < low <= high:
-            raise DriverError(f"{self.folder} gives a range of {low} to {high} kHz.")
-        return sorted({low, high, *range(low + -low % _STEP_KHZ, high, _STEP_KHZ)})
 
 
 class Cpufreq(Cpu):
@@ -117,9 +23,16 @@ class Cpufreq(Cpu):
         min_frequency: str | float | None = None,
         max_frequency: str | float | None = None,
     ) -> None:
-        self._sysfs = sysfs
-        self._clusters = _find_clusters(sysfs)
-        self._leader = max(self._clusters, key=lambda cluster: cluster.table_khz[-1])
+        self._sysfs, self._folder = sysfs, sysfs / "devices/system/cpu/cpufreq"
+        if not _system.find(self._folder, "policy[0-9]*"):
+            raise AbsentError(
+                f"there is no cpufreq under {self._folder.parent}, as in most virtual machines. "
+                "On real hardware, turn frequency scaling on in the firmware and the kernel."
+            )
+        self._mode = read_power_mode(sysfs)
+        self._policies: dict[str, Policy] = {}
+        policies = self._online()
+        self._leader = policies[0]
         table = [1e3 * khz for khz in self._leader.table_khz]
         low = 0 if min_frequency is None else parse_quantity(min_frequency, "frequency")
         high = table[-1] if max_frequency is None else parse_quantity(max_frequency, "frequency")
@@ -129,84 +42,125 @@ class Cpufreq(Cpu):
                 "min_frequency and max_frequency leave no frequency. "
                 f"This CPU runs from {table[0] / 1e6:g} to {table[-1] / 1e6:g} MHz."
             )
-        locked = next(filter(None, (c.unwritable_file() for c in self._clusters)), None)
+        locked = next(filter(None, (policy.unwritable_file() for policy in policies)), None)
         self.controllable = locked is None
         if locked is not None:
             self.problem = f"{locked} cannot be written. {_system.PERMISSION_ADVICE}"
         self._throttling = ThrottleWatch(sysfs)
-        self._found: dict[str, _Settings] = {}
+        self._found: dict[str, Settings] = {}
+        self._pinned: set[str] = set()
         self._requested_khz: int | None = None
-        # Notes each maximum now, in case a thermal cap hides it later.
-        self._read_settings()
+        # Each policy's limits when last seen with no thermal cap over them.
+        self._limits_khz: dict[str, tuple[int, int]] = {}
+        self._note_limits(policies)
+
+    def allowed_hertz(self) -> tuple[float, ...]:
+        with suppress(DriverError):
+            self._note_limits([self._leader])
+        table = self.frequencies_hertz
+        low, high = self._limits_khz.get(self._leader.folder.name, (0, table[-1]))
+        below = tuple(hertz for hertz in table if hertz <= 1e3 * high) or table[:1]
+        return tuple(hertz for hertz in below if hertz >= 1e3 * low) or below[-1:]
 
     def set_frequency(self, hertz: float) -> float:
         self.remember()
         self._requested_khz = khz = self._leader.snap_khz(hertz / 1e3)
-        for cluster in self._clusters:
-            if cluster.folder.name in self._found and _is_online(cluster.folder):
-                cluster.request(cluster.snap_khz(khz))
-        give_up = time.monotonic() + _SETTLE_SECONDS
-        while (actual_khz := self._leader.read_back_khz()) != khz and time.monotonic() < give_up:
-            time.sleep(_POLL_SECONDS)
-        return 1e3 * actual_khz
+        clocks_khz = []
+        for policy in self._online():
+            try:
+                if policy.folder.name in self._found:
+                    clocks_khz.append(self._request(policy, policy.snap_khz(khz)))
+            except DriverError:
+                if is_online(policy.folder):
+                    raise
+        if not clocks_khz:
+            raise DriverError("its cores have gone offline.")
+        return 1e3 * clocks_khz[0]
 
     def is_throttled(self) -> bool | None:
         ceiling_khz = _system.optional_integer(self._leader.folder / "scaling_max_freq")
-        if (
-            self._requested_khz
-            and ceiling_khz
-            and ceiling_khz < self._requested_khz - _STEP_KHZ / 2
-        ):
+        if self._requested_khz and ceiling_khz and ceiling_khz < self._requested_khz - STEP_KHZ / 2:
             return True
         return self._throttling.is_throttled()
 
     def remember(self) -> Any:
-        self._found = self._found or self._read_settings()
+        new = [policy for policy in self._online() if policy.folder.name not in self._found]
+        self._note_limits(new)
+        # Tunables that all share were reset when the first policies left their governor.
+        known = {name: v for found in self._found.values() for name, v in found.tunables.items()}
+        for policy in new:
+            name = policy.folder.name
+            found = policy.read_settings(None if policy.uses_setspeed else self._own_limits(name))
+            tunables = {file: known.get(file, value) for file, value in found.tunables.items()}
+            self._found[name] = found._replace(tunables=tunables)
         return {name: settings._asdict() for name, settings in self._found.items()}
 
     def recover(self, remembered: Mapping[str, Any]) -> None:
-        self._found = {name: _Settings(**settings) for name, settings in remembered.items()}
+        self._found = {name: Settings(**settings) for name, settings in remembered.items()}
         self.restore()
-        # The kernel keeps an offline policy's settings for when its cores come back.
-        if offline := remembered.keys() - {cluster.folder.name for cluster in self._clusters}:
-            raise DriverError(f"the cores of {', '.join(sorted(offline))} are offline.")
 
     def restore(self) -> None:
         self._requested_khz = None
+        if not self._found:
+            return
         failures = []
-        for cluster in self._clusters:
-            if (settings := self._found.get(cluster.folder.name)) is not None:
+        for policy in self._online():
+            if (settings := self._found.get(name := policy.folder.name)) is not None:
                 try:
-                    cluster.write_settings(settings)
+                    policy.write_settings(settings)
                 except DriverError as error:
-                    failures.append(error)
+                    failures += [error] if is_online(policy.folder) else []
+                else:
+                    del self._found[name]
+                    self._pinned.discard(name)
         if failures:
             raise failures[0]
-        self._found = {}
+        # The kernel keeps an offline policy's settings for when its cores come back.
+        away, self._found, self._pinned = self._found, {}, set()
+        if away:
+            raise AwayError(
+                f"the cores of {', '.join(sorted(away))} are offline.",
+                {name: settings._asdict() for name, settings in away.items()},
+            )
 
-    def _read_settings(self) -> dict[str, _Settings]:
-        capped = bool(has_thermal_cap(self._sysfs))
-        return {
-            cluster.folder.name: cluster.read_settings(capped)
-            for cluster in self._clusters
-            if _is_online(cluster.folder)
-        }
+    def _request(self, policy: Policy, khz: int) -> int:
+        policy.take_governor()
+        if policy.uses_setspeed:
+            return policy.set_speed(khz)
+        name = policy.folder.name
+        low, high = self._own_limits(name)
+        if name not in self._pinned:
+            if low == high:
+                # Pinned by the user, or under a cap below the user's minimum: nothing to gain.
+                self._found[name] = self._found[name]._replace(min_khz=None, max_khz=None)
+                return high
+            self._pinned.add(name)
+            self._found[name] = self._found[name]._replace(min_khz=low, max_khz=high)
+            if not has_thermal_cap(self._sysfs):
+                self._found[name] = self._found[name]._replace(max_khz=policy.own_max_khz(high))
+        return policy.pin(khz, low, self._found[name].max_khz or high)
 
+    def _own_limits(self, name: str) -> tuple[int, int]:
+        if name not in self._limits_khz:
+            raise DriverError(
+                "a thermal cap hides the limits that would have to be put back. "
+                "The clock is left alone until the CPU has cooled."
+            )
+        return self._limits_khz[name]
 
-def _is_online(folder: Path) -> bool:
-    """A policy whose cores are all offline refuses every read."""
-    return _system.optional_text(folder / "scaling_governor") is not None
+    def _note_limits(self, policies: list[Policy]) -> None:
+        policies = [policy for policy in policies if policy.folder.name not in self._pinned]
+        if policies and not has_thermal_cap(self._sysfs):
+            self._limits_khz |= {p.folder.name: p.read_limits_khz() for p in policies}
 
-
-def _find_clusters(sysfs: Path) -> list[_Cluster]:
-    cpus = sysfs / "devices/system/cpu"
-    folders = _system.find(cpus, "cpufreq/policy[0-9]*")
-    if not folders:
-        raise AbsentError(
-            f"there is no cpufreq under {cpus}, as in most virtual machines. "
-            "On real hardware, turn frequency scaling on in the firmware and the kernel."
-        )
-    clusters = [_Cluster(folder) for folder in folders if _is_online(folder)]
-    if not clusters:
-        raise DriverError(f"no policy under {cpus}/cpufreq can be read.")
-    return clusters
+    def _online(self) -> list[Policy]:
+        """The policies that have cores now, the fastest first. Cores come and go."""
+        folders = [f for f in _system.find(self._folder, "policy[0-9]*") if is_online(f)]
+        if not folders:
+            raise DriverError(f"no policy under {self._folder} can be read.")
+        for folder in folders:
+            if folder.name not in self._policies:
+                cap_khz = self._mode.max_in(folder) if self._mode else None
+                self._policies[folder.name] = Policy(folder, cap_khz)
+        policies = [self._policies[folder.name] for folder in folders]
+        return sorted(policies, key=lambda policy: -policy.table_khz[-1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from fedjoule import InputError
 from fedjoule_agent.drivers import _system
 from fedjoule_agent.drivers._base import AbsentError, DriverError, Meter, Reading
+from fedjoule_agent.drivers._shunt import Shunt, assumed_ohms
 
 # Other rails lie inside these, so adding them would count twice.
 _JETSON_TOTALS = (
@@ -22,22 +23,30 @@ class _Rail(NamedTuple):
 
     files: tuple[Path, ...]
     scale: float
+    # The shunt by which the kernel reckons. None on a Jetson, whose maker has set it.
+    kernel_ohms: float | None = None
+    is_default: bool = False
 
-    def read_watts(self) -> float:
+    def read_watts(self, shunt: Shunt) -> float:
         watts = self.scale
         for file in self.files:
             watts *= _system.read_integer(file)
-        return watts
+        return shunt.correct(watts, self.kernel_ohms, self.is_default)
 
 
 class Ina3221(Meter):
-    """`rails` names those to add up, on a board that is not a known Jetson."""
+    """`rails` names those to add up, on a board that is not a known Jetson.
+
+    `shunt` is the resistance in each of them, where the kernel has not been told it.
+    """
 
     kind = "ina3221"
     covers = "board"
 
-    def __init__(self, sysfs: Path, rails: list[str] | None = None) -> None:
-        self._sysfs = sysfs
+    def __init__(
+        self, sysfs: Path, rails: list[str] | None = None, shunt: str | float | None = None
+    ) -> None:
+        self._sysfs, self._shunt = sysfs, Shunt(self.kind, shunt)
         found = _find_rails(sysfs)
         if not found:
             raise AbsentError(f"there is no INA3221 sensor under {sysfs}.")
@@ -50,11 +59,12 @@ class Ina3221(Meter):
                 'board\'s power, with [meter] driver = "ina3221" and rails = ["NAME", ...].'
             )
         self._rails: list[_Rail] | None = [found[name] for name in self._names]
+        self.caveat = self._shunt.caveat(any(rail.is_default for rail in self._rails))
 
     def read(self) -> Reading:
         # A sensor that drops off the bus may come back under another number.
         rails, self._rails = self._rails or self._locate_again(), None
-        watts = sum(rail.read_watts() for rail in rails)
+        watts = sum(rail.read_watts(self._shunt) for rail in rails)
         self._rails = rails
         if watts <= 0:
             raise DriverError(f"the rails {', '.join(sorted(self._names))} read {watts:g} W.")
@@ -77,7 +87,12 @@ def _find_rails(sysfs: Path) -> dict[str, _Rail]:
             files = folder / f"in{channel}_input", folder / f"curr{channel}_input"
             label = _system.optional_text(folder / f"in{channel}_label")
             if label or files[1].exists():
-                found.append((label or f"in{channel}", folder / "device", _Rail(files, 1e-6)))
+                rail = _Rail(files, 1e-6)
+                if not (label or "").startswith(_JETSON_PREFIXES):
+                    stated = f"device/of_node/*@{channel - 1}/shunt-resistor-micro-ohms"
+                    shunt = assumed_ohms(folder, f"shunt{channel}_resistor", stated)
+                    rail = _Rail(files, 1e-6, *shunt)
+                found.append((label or f"in{channel}", folder / "device", rail))
     # JetPack 4 has a driver of its own, which gives milliwatts.
     for name in _system.find(sysfs, "bus/i2c/drivers/ina3221x/*/iio:device*/rail_name_[0-2]"):
         if label := _system.optional_text(name):

@@ -37,9 +37,11 @@ class ModemManager(Radio):
         except DriverError:
             return None
         for technology in ("5g", "lte"):
-            # An unknown value is "--".
+            # An unknown value is "--", and a leg that is idle may give -32768.
             with suppress(KeyError, TypeError, ValueError):
-                return downlink_gain(float(signal[technology]["rsrp"]), self._reference_watts)
+                rsrp_dbm = float(str(signal[technology]["rsrp"]).replace(",", "."))
+                if gain := downlink_gain(rsrp_dbm, self._reference_watts):
+                    return gain
         return None
 
     def set_power(self, watts: float) -> float:

@@ -14,6 +14,10 @@ _TIMEOUT_SECONDS = 2
 _LONGEST_ANSWER_BYTES = 65_536
 
 
+class UnmeteredError(DriverError):
+    """The plug answered, but had no power at the place where it was asked for."""
+
+
 class Plug(Meter):
     """A plug's power is sampled, since its energy counter moves in steps of joules or more."""
 
@@ -46,7 +50,7 @@ class Plug(Meter):
         if response.status == http.client.UNAUTHORIZED:
             raise DriverError(f"{self._name} asks for a login.")
         if response.status != http.client.OK:
-            raise DriverError(f"{self._name} answered {response.status}. Is it a {self.kind}?")
+            raise UnmeteredError(f"{self._name} answered {response.status}. Is it a {self.kind}?")
         try:
             return json.loads(body)
         except ValueError:
@@ -57,10 +61,11 @@ class Plug(Meter):
             for key in keys:
                 answer = answer[key]
         except (KeyError, TypeError):
-            raise DriverError(f"{self._name} reports no power. Has it a meter?") from None
+            raise UnmeteredError(f"{self._name} reports no power. Has it a meter?") from None
         return answer
 
     def _to_reading(self, watts: Any) -> Reading:
         if type(watts) not in (int, float) or not 0 < watts < math.inf:
-            raise DriverError(f"{self._name} reads {watts!r} W. Does it feed this device?")
+            advice = self.caveat or "Does it feed this device?"
+            raise DriverError(f"{self._name} reads {watts!r} W. {advice}")
         return Reading(watts=float(watts))

@@ -82,6 +82,8 @@ def run_program(*command: str) -> str:
             capture_output=True,
             text=True,
             errors="replace",
+            # Under another locale a program may translate its words, and write -95,00.
+            env={**os.environ, "LC_ALL": "C"},
             timeout=_PROGRAM_TIMEOUT_SECONDS,
             # Ctrl-C must not reach a program that is putting a setting back.
             start_new_session=True,

@@ -6,6 +6,13 @@ from urllib.parse import quote, urlencode
 from fedjoule_agent.drivers._base import DriverError, Reading
 from fedjoule_agent.drivers._plug import Plug
 
+# From here on, rounding to a watt is within 1%.
+_WHOLE_WATTS_DO_FROM = 50
+_WHOLE_WATTS = (
+    "The Tasmota plug gives whole watts, which is too coarse for a device this small. "
+    "Enter `WattRes 2` in its console."
+)
+
 
 class Tasmota(Plug):
     kind = "tasmota"
@@ -35,4 +42,8 @@ class Tasmota(Plug):
         channels = power if isinstance(power, list) else [power]
         if not 0 <= self._channel < len(channels):
             raise DriverError(f"{self._name} has no channel {self._channel}; the first is 0.")
-        return self._to_reading(channels[self._channel])
+        watts = channels[self._channel]
+        # With decimals turned on, even a whole number is written with them.
+        self.is_coarse = type(watts) is int and watts < _WHOLE_WATTS_DO_FROM
+        self.caveat = _WHOLE_WATTS if self.is_coarse else None
+        return self._to_reading(watts)

@@ -22,7 +22,6 @@ def clock_khz(policy):
 @pytest.mark.parametrize("table", [True, False])
 def test_any_sequence_of_frequencies_is_set_and_undone(board, open_board, userspace, table):
     policy = board.cpufreq(khz=(1_500_000, 600_000, 1_000_000), userspace=userspace, table=table)
-    put(policy, scaling_min_freq=1_000_000, scaling_max_freq=1_000_000)
     found = settings_of(policy)
     hardware = open_board()
     frequencies = hardware.cpu.frequencies_hertz
@@ -104,19 +103,74 @@ def test_without_the_cpu_the_radio_is_still_controlled(board, open_board, caplog
     assert hardware.set_power(0.01) == pytest.approx(0.01)
 
 
-def test_a_thermal_cap_is_read_back_and_not_made_permanent(board, kernel, open_board):
-    policy = board.cpufreq()
+@pytest.mark.parametrize("userspace", [True, False])
+def test_a_thermal_cap_is_read_back_and_not_made_permanent(board, kernel, open_board, userspace):
+    found = settings_of(policy := board.cpufreq(userspace=userspace))
     cooler = put(board.sys / "class/thermal/cooling_device0", type="cpufreq-cpu0", cur_state=0)
     hardware = open_board()
     assert hardware.cpu.is_throttled() is False
-    kernel.thermal_cap_khz = 1_000_000
-    put(policy, scaling_max_freq=1_000_000)
+    kernel.cap(policy, 1_000_000)
     put(cooler, cur_state=1)
+    assert hardware.reported_specs()["frequencies_hertz"] == (6e8, 1e9, 1.5e9)
+    assert hardware.set_frequency(6e8) == 6e8
     assert hardware.set_frequency(1.5e9) == 1e9
     assert hardware.cpu.is_throttled()
-    kernel.thermal_cap_khz = None
     hardware.restore()
-    assert settings_of(policy) == ("ondemand", "600000", "1500000")
+    kernel.cap(policy, None)
+    assert settings_of(policy) == found
+
+
+@pytest.mark.parametrize("userspace", [True, False])
+def test_the_users_limits_hold_and_come_back(board, open_board, userspace):
+    policy = board.cpufreq(khz=(600_000, 900_000, 1_200_000, 1_500_000), userspace=userspace)
+    found = settings_of(put(policy, scaling_min_freq=900_000, scaling_max_freq=1_200_000))
+    hardware = open_board()
+    assert hardware.reported_specs()["frequencies_hertz"] == (9e8, 1.2e9)
+    assert [hardware.set_frequency(hertz) for hertz in (6e8, 1.5e9, 9e8)] == [9e8, 1.2e9, 9e8]
+    hardware.close()
+    assert settings_of(policy) == found
+
+
+def test_with_no_userspace_governor_a_cap_at_the_start_is_not_kept(
+    board, kernel, open_board, caplog
+):
+    found = settings_of(policy := board.cpufreq(userspace=False))
+    kernel.cap(policy, 1_000_000)
+    hardware = open_board()
+    assert hardware.set_frequency(6e8) == 6e8
+    hardware.close()
+    kernel.cap(policy, None)
+    assert settings_of(policy) == found
+    assert "The platform caps policy0 at 1000 MHz" in caplog.text
+
+
+def test_limits_that_heat_has_always_hidden_are_not_written(board, kernel, open_board, caplog):
+    policy = board.cpufreq(khz=(600_000, 900_000, 1_200_000, 1_500_000), userspace=False)
+    found = settings_of(put(policy, scaling_max_freq=1_200_000))
+    cooler = put(board.sys / "class/thermal/cooling_device0", type="Processor", cur_state=2)
+    kernel.cap(policy, 900_000)
+    hardware = open_board()
+    assert hardware.set_frequency(6e8) is None
+    assert "left alone until the CPU has cooled" in caplog.text
+    kernel.cap(policy, None)
+    put(cooler, cur_state=0)
+    assert hardware.set_frequency(6e8) == 6e8
+    hardware.close()
+    assert settings_of(policy) == found
+
+
+def test_a_jetsons_power_mode_is_a_limit(board, open_board):
+    found = settings_of(policy := put(board.cpufreq(), scaling_max_freq=1_000_000))
+    board.jetson(mode=1)
+    hardware = open_board()
+    assert hardware.cpu.frequencies_hertz == (6e8, 1e9)
+    with pytest.raises(DriverError, match="600 to 1000 MHz"):
+        hardware.set_frequency(1.5e9)
+    assert hardware.set_frequency(1e9) == 1e9
+    assert settings_of(policy)[1:] == found[1:]
+    hardware.close()
+    board.jetson(mode=0)
+    assert open_board().cpu.frequencies_hertz == (6e8, 1e9, 1.5e9)
 
 
 @pytest.mark.parametrize(("flags", "now"), [("0x0", False), ("0x50000", False), ("0x50005", True)])

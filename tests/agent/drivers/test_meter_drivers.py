@@ -4,6 +4,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
+from fedjoule import InputError
 from fedjoule_agent.drivers import DriverError
 from support.fakes.hardware import fake_plug, put
 
@@ -220,3 +221,73 @@ def test_old_and_new_tasmota_take_a_password_as_text(open_board, command):
 def test_a_plugs_bad_answer_is_an_error(open_board, answer, message):
     with fake_plug(lambda _: answer) as address, pytest.raises(DriverError, match=message):
         open_board(f'[meter]\ndriver = "shelly"\naddress = "{address}"').meter.read()
+
+
+@pytest.mark.parametrize(
+    ("status", "channel"),
+    [
+        ({"pm1:0": {"id": 0, "apower": 4.2}, "wifi": {}}, 0),
+        ({"switch:1": {"output": True}, "em1:0": {"act_power": 9}, "em1:1": {"act_power": 4.2}}, 1),
+        ({"em:0": {"total_act_power": 4.2}}, 0),
+    ],
+)
+def test_a_shellys_metering_component_is_found(open_board, status, channel):
+    asked = []
+
+    def answer(path):
+        asked.append(path)
+        return status if path == "/rpc/Shelly.GetStatus" else 404
+
+    with fake_plug(answer) as address:
+        config = f'[meter]\ndriver = "shelly"\naddress = "{address}"\nchannel = {channel}'
+        meter = open_board(config).meter
+        assert [meter.read().watts, meter.read().watts] == [4.2, 4.2]
+    assert len(asked) == 3
+
+
+@pytest.mark.parametrize(("power", "is_coarse"), [("4", True), ("4.00", False), ("180", False)])
+def test_a_tasmotas_whole_watts_are_noticed(open_board, power, is_coarse):
+    answer = b'{"StatusSNS":{"ENERGY":{"Power":%s}}}' % power.encode()
+    with fake_plug(lambda _: answer) as address:
+        meter = open_board(f'[meter]\ndriver = "tasmota"\naddress = "{address}"').meter
+        assert meter.read().watts == float(power)
+    assert (meter.is_coarse, "WattRes 2" in str(meter.caveat)) == (is_coarse, is_coarse)
+
+
+@pytest.mark.parametrize("shunt", ['"100 mohm"', '"0.1 Ω"', '"100 mΩ"', '"100000 µΩ"', "0.1"])
+def test_a_shunt_may_be_written_in_any_usual_way(board, open_board, shunt):
+    put(board.ina2xx(30.6), shunt_resistor=10_000)
+    meter = open_board(f'[meter]\ndriver = "ina2xx"\nshunt = {shunt}').meter
+    assert (meter.read().watts, meter.caveat) == (pytest.approx(3.06), None)
+
+
+@pytest.mark.parametrize("shunt", ["100", '"100 ohm"', '"R100"', '"0 ohm"', "-0.1", "nan"])
+def test_a_shunt_that_cannot_be_is_refused(board, open_board, shunt):
+    board.ina2xx(3)
+    with pytest.raises(InputError, match="shunt must be a resistance"):
+        open_board(f'[meter]\ndriver = "ina2xx"\nshunt = {shunt}')
+
+
+def test_a_default_shunt_is_named_and_dropped_once_it_reads_high(board, open_board, caplog):
+    sensor = put(board.ina2xx(5), shunt_resistor=10_000)
+    meter = open_board().meter
+    assert "default shunt of 10 mΩ" in caplog.text
+    assert meter.read().watts == 5
+    for microwatts in (12_000_000, 5_000_000):
+        put(sensor, power1_input=microwatts)
+        with pytest.raises(DriverError, match=r"12\.0 W is not trusted"):
+            meter.read()
+
+
+def test_a_shunt_that_the_device_tree_states_is_trusted(board, open_board):
+    sensor = put(board.ina2xx(18), shunt_resistor=10_000)
+    (put(sensor / "device/of_node") / "shunt-resistor").write_bytes((10_000).to_bytes(4))
+    meter = open_board().meter
+    assert (meter.read().watts, meter.caveat) == (18, None)
+
+
+@pytest.mark.parametrize(("model", "source"), [("Raspberry Pi 4", "modelled"), ("X", "measured")])
+def test_more_than_the_boards_supply_can_give_is_not_measured(board, open_board, model, source):
+    board.ina2xx(45)
+    put(board.sys / "firmware/devicetree/base", model=model)
+    assert open_board().meter.source == source

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 
@@ -67,7 +68,8 @@ def test_a_card_that_refuses_gives_a_warning_and_no_value(board, open_board, cap
 def test_a_card_that_shows_no_power_keeps_its_record_until_it_is_restored(board, open_board):
     board.wifi()
     hardware, record = open_board(WIFI), board.state / "restore.json"
-    board.program("iw", 'if [ -e refusal ] && [ "$3" = set ]; then exit 255; fi')
+    script = 'if [ -e refusal ] && [ "$3" = set ]; then exit 255; fi; /bin/cat link'
+    board.program("iw", script)
     hardware.set_power(0.01)
     put(board.bin, refusal="")
     hardware.restore()
@@ -123,3 +125,84 @@ def test_a_modem_is_polled_only_while_the_agent_runs(board, open_board):
     assert hardware.radio.read_gain() is None
     hardware.close()
     assert [call[-1] for call in board.calls("mmcli") if "setup" in call] == ["5", "0"]
+
+
+@pytest.mark.parametrize("idle_leg", ["-32768.00", "-32768,00", "0", "--"])
+def test_a_modems_valid_leg_is_used_in_any_locale(board, open_board, monkeypatch, idle_leg):
+    monkeypatch.setenv("LC_ALL", "de_DE.UTF-8")
+    signal = {"5g": {"rsrp": idle_leg}, "lte": {"rsrp": "-95,00"}}
+    put(board.bin, report=json.dumps({"modem": {"signal": signal}}))
+    put(board.sys / "class/net/wwan0")
+    board.program("mmcli", 'echo "$LC_ALL" > locale; /bin/cat report')
+    assert open_board().read_gain() == pytest.approx(1e-11, rel=1e-9, abs=0)
+    assert (board.bin / "locale").read_text() == "C\n"
+
+
+@pytest.mark.parametrize("shown_dbm", [3, 12])
+@pytest.mark.parametrize("signal", [-45, -60, -75])
+@pytest.mark.parametrize("stated", ["", 'max_power = "20 dBm"'])
+def test_a_card_that_ignores_its_setting_is_found_out_and_planned_as_fixed(
+    board, open_board, caplog, shown_dbm, signal, stated
+):
+    board.wifi(shown_dbm, signal=signal)
+    put(board.bin, deaf="")
+    hardware = open_board(WIFI + stated)
+    hardware.tend()
+    assert f"still shows {shown_dbm} dBm. It is planned at a fixed power" in caplog.text
+    assert hardware.reported_specs().get("max_power_watts") == (0.1 if stated else None)
+    assert hardware.link_limits().min_power_watts == math.inf
+    assert hardware.set_power(0.001) is None
+    assert not (board.state / "restore.json").exists()
+
+
+def test_a_card_that_obeys_is_tried_once_and_left_as_it_was(board, open_board):
+    board.wifi()
+    hardware = open_board(WIFI)
+    hardware.tend(), hardware.tend()
+    assert board.calls("iw").count("dev wlan0 set txpower fixed 1700") == 1
+    assert (hardware.radio.controllable, board.txpower_dbm) == (True, 20)
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_an_automatic_power_that_moves_in_mid_run_stays_automatic(board, open_board, is_killed):
+    board.wifi()
+    hardware, record = open_board(WIFI), board.state / "restore.json"
+    hardware.set_power(0.002)
+    left = record.read_text()
+    put(board.bin, automatic=17)
+    hardware.close()
+    if is_killed:
+        record.write_text(left), put(board.bin, txpower=4)
+        open_board(WIFI)
+    assert board.txpower_dbm == 17
+    assert [call for call in board.calls("iw") if "txpower" in call][-1].endswith("auto")
+
+
+@pytest.mark.parametrize("found", ["on", "off"])
+def test_power_saving_is_off_until_the_run_ends(board, open_board, found):
+    board.wifi()
+    put(board.bin, power_save=found)
+    hardware = open_board(WIFI)
+    hardware.begin_slots(), hardware.set_power(0.002), hardware.end_slot()
+    assert (board.power_save, board.txpower_dbm) == ("off", 20)
+    hardware.restore()
+    assert board.power_save == found
+
+
+def test_a_radio_that_may_only_be_read_is_never_set(board, open_board):
+    board.wifi()
+    hardware = open_board('[radio]\ndriver = "iw"\nset_power = false')
+    hardware.tend(), hardware.begin_slots(), hardware.set_power(0.01), hardware.end_slot()
+    hardware.close()
+    assert not any(" set " in call for call in board.calls("iw"))
+
+
+def test_the_uplink_is_followed_from_a_wire_to_wifi(board, open_board):
+    board.wifi()
+    put(board.sys / "class/net/wlan0", operstate="down")
+    wire = put(board.sys / "class/net/eth0", device="", operstate="up")
+    hardware = open_board()
+    assert hardware.read_gain() is None
+    put(wire, operstate="down"), put(board.sys / "class/net/wlan0", operstate="up")
+    hardware.tend()
+    assert hardware.read_gain() == pytest.approx(10**-6.5)

@@ -20,7 +20,10 @@ from support.fakes.orchestrator import FakeOrchestrator
 from support.programs import require_root, unavailable
 
 FOUND = ("ondemand", "600000", "1500000"), 20
-CONFIG = '[radio]\ndriver = "iw"\nset_power = true\n[device]\nidle_power = "2 W"'
+WIFI = '[radio]\ndriver = "iw"\nset_power = true\n'
+# The scenario's narrow channel is heard far below Wi-Fi's levels. This gives a floor of 8 dBm.
+CONFIG = WIFI + 'min_signal = "-110 dBm"\n[device]\nidle_power = "2 W"\nmax_rate = "54 Mbit/s"'
+WIDE_CHANNEL = {"bandwidth": "20 MHz", "noise": "-94 dBm"}
 
 
 class Bench:
@@ -79,8 +82,10 @@ def test_assignments_are_written_metered_and_undone(bench):
     assert [part.planned_frequency_hertz for part in parts] == pytest.approx([6e8] * 4)
     assert [part.frequency_hertz for part in parts] == pytest.approx([6e8] * 4)
     assert [(call["governor"], call["khz"]) for call in seen] == [("userspace", 600_000)] * 4
-    assert parts[0].power_watts == pytest.approx(10 ** (int(seen[1]["dbm"]) / 10) / 1e3)
-    assert parts[0].granted_power_watts <= parts[0].power_watts < 0.1
+    assert [part.granted_power_watts for part in parts] == pytest.approx([10**-2.2] * 4)
+    assert [part.power_watts for part in parts] == pytest.approx([10**-2.2] * 4)
+    assert bench.board.calls("iw").count("dev wlan0 set txpower fixed 800") == 4
+    assert [call["dbm"] for call in seen] == ["20"] * 4
 
     (device,) = result["devices"]
     assert (result["energy_source"], device["meter_covers"]) == ("measured", "board")
@@ -109,11 +114,13 @@ def test_hardware_comes_back_after_a_lapsed_lease_sigkill_and_sigterm(bench):
     # Every later call is held too, so each agent is caught in the middle of training.
     put(bench.board.root, **{f"hold-{call}": "" for call in range(3, 9)})
     assert bench.settings()[0][0] == "userspace"
-    assert bench.board.txpower_dbm < 20
+    assert bench.board.power_save == "off"
 
     orchestrator.send_signal(signal.SIGSTOP)
     wait_for(lambda: bench.settings() == FOUND)
+    wait_for(lambda: bench.board.power_save == "on")
     assert agent.poll() is None
+    assert "transmit power of 8 dBm. For an hour, the power stays at 14 dBm" in agent.log
     run.kill()
     orchestrator.kill()
     orchestrator.wait()
@@ -132,6 +139,19 @@ def test_hardware_comes_back_after_a_lapsed_lease_sigkill_and_sigterm(bench):
             agent.wait(30)
             assert (bench.settings() == FOUND) is (ending != signal.SIGKILL)
     assert "Restored the cpu" in agent.log
+
+
+def test_a_weak_link_is_planned_at_full_power_and_at_wifis_own_rate(bench):
+    bench.board.hear(-78)
+    write_tiny_scenario(bench.board.root / "wide.toml", ["pi"], 2, 5, channel=WIDE_CHANNEL)
+    bench.cluster.scenario = bench.board.root / "wide.toml"
+    bench.cluster.serve()
+    bench.agent(WIFI)
+    parts = bench.rows(DeviceRoundRow, bench.cluster.run("--patience", "60 s"))
+    assert [part.planned_power_watts for part in parts] == pytest.approx([0.1] * 2)
+    assert parts[0].granted_rate_bps == pytest.approx(1e6)
+    changes = {call.partition("txpower ")[2] for call in bench.board.calls("iw")}
+    assert changes == {"", "auto", "fixed 2000"}
 
 
 def test_require_measured_refuses_modelled_energy(bench):

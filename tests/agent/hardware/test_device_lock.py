@@ -21,7 +21,7 @@ from pathlib import Path
 from fedjoule_agent._hardware.hardware import open_hardware
 config, sysfs = map(Path, sys.argv[1:])
 hardware = open_hardware(config, sysfs, sysfs)
-hardware.set_frequency(6e8), hardware.set_power(0.002)
+hardware.begin_slots(), hardware.set_frequency(6e8), hardware.set_power(0.002)
 """
 
 
@@ -51,9 +51,9 @@ def test_an_uncaught_exception_restores(board):
 def test_the_next_start_undoes_what_sigkill_left_whatever_its_drivers(board, open_board):
     policy, _ = board.cpufreq(), board.wifi()
     assert change_then(board, "os.kill(os.getpid(), 9)") == -signal.SIGKILL
-    assert (settings_of(policy)[0], board.txpower_dbm) == ("userspace", 4)
+    assert (settings_of(policy)[0], board.txpower_dbm, board.power_save) == ("userspace", 4, "off")
     open_board('[cpu]\ndriver = "fixed"\n[radio]\ndriver = "fixed"')
-    assert (settings_of(policy), board.txpower_dbm) == (FOUND, 20)
+    assert (settings_of(policy), board.txpower_dbm, board.power_save) == (FOUND, 20, "on")
     assert not (board.state / "restore.json").exists()
 
 
@@ -88,27 +88,45 @@ def test_nothing_is_changed_that_cannot_be_written_down(board, open_board, caplo
     assert "Set state_dir" in caplog.text
 
 
-def test_a_failed_recovery_keeps_its_record(board, kernel, open_board):
-    policy, _ = leave_record(board, open_board)
+def test_a_failed_recovery_is_reported_and_tried_again(board, kernel, open_board, caplog):
+    policy, record = leave_record(board, open_board)
     kernel.unwritable["scaling_governor"] = errno.EACCES
-    with pytest.raises(DriverError, match="cannot be restored"):
-        open_board()
+    hardware = open_board()
+    assert "cannot be restored yet" in caplog.text
+    assert hardware.set_frequency(1e9) is None
+    hardware.close()
+    assert record.exists()
+    hardware = open_board()
     kernel.unwritable.clear()
-    open_board()
-    assert settings_of(policy) == FOUND
+    hardware.tend()
+    assert (settings_of(policy), record.exists()) == (FOUND, False)
+    assert hardware.set_frequency(1e9) == 1e9
 
 
-def test_a_cluster_that_is_offline_at_recovery_is_not_forgotten(board, kernel, open_board):
+def test_a_failed_restore_is_reported_and_tried_again(board, kernel, open_board, caplog):
+    policy, hardware = board.cpufreq(), open_board()
+    hardware.set_frequency(6e8)
+    kernel.unwritable["scaling_governor"] = errno.EIO
+    hardware.restore(), hardware.tend()
+    assert caplog.text.count("The CPU's frequency could not be restored") == 1
+    kernel.unwritable.clear()
+    hardware.tend()
+    assert (settings_of(policy), (board.state / "restore.json").exists()) == (FOUND, False)
+
+
+def test_a_cluster_that_is_offline_at_recovery_is_not_forgotten(board, kernel, open_board, caplog):
     big = board.cpufreq(4)
-    little, _ = leave_record(board, open_board)
+    little, record = leave_record(board, open_board)
     put(big, scaling_governor="userspace")
     kernel.unreadable["policy4"] = errno.EBUSY
-    with pytest.raises(DriverError, match="the cores of policy4 are offline"):
-        open_board()
+    hardware = open_board()
+    assert "the cores of policy4 are offline" in caplog.text
     assert settings_of(little) == FOUND
+    assert hardware.set_frequency(1e9) == 1e9
     kernel.unreadable.clear()
-    open_board()
-    assert settings_of(big) == FOUND
+    assert hardware.set_frequency(6e8) == 6e8
+    hardware.close()
+    assert (settings_of(little), settings_of(big), record.exists()) == (FOUND, FOUND, False)
 
 
 def test_a_record_from_before_a_reboot_is_dropped(board, open_board):

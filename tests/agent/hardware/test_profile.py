@@ -89,3 +89,33 @@ def test_no_damage_stops_the_agent_or_gives_a_senseless_table(saved, reported):
         insert = chance.choice([b"", b"-", b"null", b"[]", b'"', b"\xff", b"0"])
         saved.write_bytes(whole[:at] + insert + whole[at + chance.randint(0, 9) :])
         assert all(value > 0 for point in reported() or () for value in point)
+
+
+def test_cores_that_are_offline_make_a_profile_stale(board, open_board, request, reported, caplog):
+    cores = [put(board.sys / f"devices/system/cpu/cpu{n}", online=1) for n in range(12)]
+    request.getfixturevalue("saved")
+    for core in cores[4:]:
+        put(core, online=0)
+    assert reported() is None
+    assert "12 cores, 4 online" in caplog.text
+
+
+def test_a_profile_holds_for_one_power_mode(board, open_board, request, reported, caplog):
+    board.jetson(mode=0)
+    request.getfixturevalue("saved")
+    running = open_board(app=board.root / "app")
+    running.tend()
+    assert "operating_points" in running.reported_specs()
+    board.jetson(mode=1)
+    running.tend()
+    assert "operating_points" not in running.reported_specs()
+    running.close()
+    assert reported() is None
+    assert "power mode MAXN, and this is" in caplog.text
+
+
+def test_a_jetsons_profile_that_names_no_mode_is_still_used(board, request, reported):
+    board.jetson(mode=0)
+    saved = request.getfixturevalue("saved")
+    saved.write_text(saved.read_text().replace(", power mode MAXN", ""))
+    assert reported() is not None

@@ -22,7 +22,8 @@ class Rig(Meter):
     def __init__(self, counts=True, resolution_seconds=100.0, idle_watts=2.0):
         self.counts, self.resolution_seconds = counts, resolution_seconds
         self.now, self.joules, self.watts, self.fault = 0.0, 0.0, 5.0, None
-        self.phases = PhaseMeter(self, idle_watts, clock=lambda: self.now)
+        self.slept = 0.0
+        self.phases = PhaseMeter(self, idle_watts, lambda: self.now, lambda: self.slept)
 
     def read(self):
         if isinstance(self.fault, Exception):
@@ -94,7 +95,8 @@ def test_power_is_integrated_and_a_short_phase_is_flagged():
 
 @pytest.mark.parametrize("counts", [True, False])
 @pytest.mark.parametrize(
-    "fault", [DriverError("gone"), KeyError("bug"), Reading(), Reading(watts=math.nan)]
+    "fault",
+    [DriverError("gone"), KeyError("bug"), *(Reading(watts=w) for w in (None, math.nan, 0, 1e6))],
 )
 def test_a_lost_sensor_gives_a_missing_value_and_one_warning(counts, fault, caplog):
     with Rig(counts) as rig:
@@ -106,6 +108,35 @@ def test_a_lost_sensor_gives_a_missing_value_and_one_warning(counts, fault, capl
     assert [report.coverage for report in reports] == [1, 0, 0, 0, 1]
     assert [report.seconds for report in reports] == [{"compute": 10}] * 5
     assert caplog.text.count("energy is missing") == 1
+
+
+@pytest.mark.parametrize(
+    ("counts", "seconds", "joules"), [(False, 12, None), (True, 12, 60), (True, 600, None)]
+)
+def test_time_without_readings_is_a_gap_unless_a_counter_counted_it(counts, seconds, joules):
+    with Rig(counts, resolution_seconds=1.0) as rig:
+        _whole(rig)("compute", seconds, 5.0)
+        report = rig.take()
+    assert (report.total_joules, report.coverage) == (joules, 1 if joules else 0)
+
+
+@pytest.mark.parametrize("counts", [True, False])
+def test_a_suspend_is_a_gap_though_the_monotonic_clock_hides_it(counts, caplog):
+    with Rig(counts) as rig:
+        rig.spend("compute", 1)
+        rig.slept = 30.0
+        during = rig.take()
+        rig.spend("compute", 1)
+        after = rig.take()
+    assert (during.seconds, during.total_joules, during.coverage) == ({"compute": 31}, None, 0)
+    assert (after.total_joules, after.coverage) == (5, 1)
+    assert "suspended for 30 s" in caplog.text
+
+
+def test_a_counter_that_leaps_is_not_believed():
+    with Rig() as rig:
+        rig.spend("compute", 1, watts=1e9)
+        assert rig.take().total_joules is None
 
 
 def test_a_counter_that_stands_still_is_missing_and_not_zero():

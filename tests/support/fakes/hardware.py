@@ -88,11 +88,31 @@ class FakeBoard:
         return log.read_text().splitlines() if log.exists() else []
 
     def wifi(self, dbm=20, automatic_dbm=None, signal=-45):
-        """bin/txpower is the card's setting. While bin/refusal exists, every change fails."""
+        """bin/txpower is the card's setting.
+
+        While bin/refusal exists every change fails, and while bin/deaf does, the power stays.
+        """
         put(self.sys / "class/net/wlan0", operstate="up", phy80211="", device="")
         link = f"Connected to 02:00:00:00:00:01 (on wlan0)\n\tfreq: 2427.0\n\tsignal: {signal} dBm"
         put(self.bin, txpower=dbm, automatic=automatic_dbm or dbm, link=link, station="")
+        put(self.bin, power_save="on")
         self.program("iw", _IW)
+
+    def hear(self, signal):
+        put(self.bin, link=f"Connected to 02:00:00:00:00:01 (on wlan0)\n\tsignal: {signal} dBm")
+
+    def jetson(self, mode=1):
+        """An Orin's nvpmodel files. Mode 1 caps the CPU at 1000 MHz, and mode 0 caps nothing."""
+        put(self.sys / "firmware/devicetree/base", model="NVIDIA Jetson AGX Orin Developer Kit\0")
+        put(self.root / "etc", **{"nvpmodel.conf": _NVPMODEL})
+        put(self.root / "var/lib/nvpmodel", status=f"pmode:{mode:04}")
+        link = put(self.sys / "devices/system/cpu/cpu0") / "cpufreq"
+        if not link.is_symlink():
+            link.symlink_to("../cpufreq/policy0")
+
+    @property
+    def power_save(self):
+        return (self.bin / "power_save").read_text().strip()
 
     @property
     def txpower_dbm(self):
@@ -108,13 +128,31 @@ _IW = r"""
 case "$3" in
 info) read dbm < txpower; printf 'Interface wlan0\n\ttxpower %s.00 dBm\n' "$dbm" ;;
 link|station) /bin/cat "$3" ;;
+get) read state < power_save; echo "Power save: $state" ;;
 set)
     if [ -e refusal ]; then echo 'command failed: Operation not permitted (-1)' >&2; exit 255; fi
-    if [ "$5" = auto ]; then /bin/cat automatic > txpower
+    if [ "$4" = power_save ]; then echo "$5" > power_save
+    elif [ -e deaf ]; then :
+    elif [ "$5" = auto ]; then /bin/cat automatic > txpower
     elif [ "$6" -lt 0 ] || [ $(($6 % 100)) -ne 0 ]; then
         echo 'command failed: Operation not supported (-95)' >&2; exit 161
     else echo $(($6 / 100)) > txpower; fi ;;
 esac
+"""
+
+
+_NVPMODEL = """
+# < POWER_MODEL ID=1 NAME=COMMENTED_OUT >
+< PARAM TYPE=CLOCK NAME=CPU_A78_0 >
+MAX_FREQ /sys/devices/system/cpu/cpu0/cpufreq/scaling_max_freq
+MIN_FREQ /sys/devices/system/cpu/cpu0/cpufreq/scaling_min_freq
+< POWER_MODEL ID=0 NAME=MAXN >
+CPU_A78_0 MAX_FREQ -1
+< POWER_MODEL ID=1 NAME=MODE_15W >
+CPU_ONLINE CORE_0 1
+CPU_A78_0 MIN_FREQ 600000
+CPU_A78_0 MAX_FREQ 1113600
+< PM_CONFIG DEFAULT=1 >
 """
 
 
@@ -124,8 +162,14 @@ class FakeKernel:
     def __init__(self):
         # The errno with which opening a file of this name, or any file in this folder, fails.
         self.unreadable, self.unwritable = {}, {}
-        self.thermal_cap_khz = None
+        self._cap_khz, self._asked_max_khz = None, {}
         self._paths = {}
+
+    def cap(self, policy, khz):
+        """A passing cap, or None. As in cpufreq.c, the file shows it over what was asked for."""
+        asked = self._asked_max_khz.setdefault(policy, int(settings_of(policy)[2]))
+        self._cap_khz = khz
+        put(policy, scaling_max_freq=min(asked, khz or asked))
 
     def __getattr__(self, name):
         return getattr(os, name)
@@ -154,7 +198,8 @@ class FakeKernel:
         table = sorted(map(int, listed.read_text().split())) if listed.exists() else [khz]
         if name == "scaling_max_freq":
             _require(khz >= int(low))
-            khz = min(khz, self.thermal_cap_khz or khz)
+            self._asked_max_khz[policy] = khz
+            khz = min(khz, self._cap_khz or khz)
             return max((entry for entry in table if entry <= khz), default=khz)
         _require(governor == "userspace" if name == "scaling_setspeed" else khz <= int(high))
         return min(next((entry for entry in table if entry >= khz), table[-1]), int(high))
