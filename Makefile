@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test setup lint proto snapshots
+.PHONY: demo test test-kernel kernel-bench setup lint proto snapshots
 
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo $(ARGS)
@@ -20,6 +20,13 @@ else
 	$(BIN)/pytest -m 'not paced' $(SIDE_BY_SIDE) 3
 	$(BIN)/pytest -m paced $(SIDE_BY_SIDE) $(PACED_JOBS)
 endif
+
+# The drivers and the systemd units on a real kernel, in a guest under QEMU. It needs root.
+test-kernel: kernel-bench
+	tests/kernel/bench/boot $(BIN)/python .kernel-bench $(ARGS)
+
+kernel-bench: .venv/dev.installed
+	tests/kernel/bench/build $(BIN)/python .kernel-bench
 
 # MORE names further packages for the tests, such as torch.
 setup: .venv/dev.installed
