@@ -7,6 +7,8 @@ _flower_home = tempfile.TemporaryDirectory(prefix="fedjoule-flwr-")
 os.environ.update(
     FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1", FLWR_HOME=_flower_home.name
 )
+# Agents keep what compression left out there.
+os.environ["XDG_STATE_HOME"] = f"{_flower_home.name}/state"
 
 # The files that take longest, by the start of their names.
 _LONGEST = (

@@ -24,15 +24,18 @@ def find_sysfs(root: Path | None) -> Path:
     return (root / "sys" if (root / "sys").is_dir() else root).resolve()
 
 
+def user_state_dir() -> Path:
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(home, "fedjoule-agent")
+
+
 def state_dir(config: AgentConfig, sysfs: Path) -> Path:
     if config.state_dir is not None:
         return config.state_dir
-    if home := os.environ.get("XDG_STATE_HOME"):
-        folder = Path(home, "fedjoule-agent")
-    elif os.geteuid() == 0 or os.access(_SYSTEM_STATE, os.W_OK):
-        folder = _SYSTEM_STATE
-    else:
-        folder = Path.home() / ".local/state/fedjoule-agent"
+    is_system = os.geteuid() == 0 or os.access(_SYSTEM_STATE, os.W_OK)
+    folder = (
+        _SYSTEM_STATE if is_system and not os.environ.get("XDG_STATE_HOME") else user_state_dir()
+    )
     if sysfs == REAL_SYSFS:
         return folder
     # Another tree is another device.

@@ -50,13 +50,22 @@ def agent_mod(message: Message, context: Context, call_next: ClientAppCallable) 
     try:
         with contextlib.closing(_AgentCall(context.node_config.get(SOCKET_KEY))) as agent:
             if task_id != _task_record.GREETING:
-                return _work(agent, agent.ask("begin", task=task_id), message, context, call_next)
-            device = ConfigRecord({"device": agent.ask("hello")["id"]})
+                return _work(agent, _begin(agent, task_id, message), message, context, call_next)
+            device = ConfigRecord({"device": agent.ask("hello")["id"], "relays-coded": True})
             return Message(RecordDict({_task_record.KEY: device}), reply_to=message)
     except _NoAgentError as error:
         return Message(Error(FailureCode.DEVICE_GONE, str(error)), reply_to=message)
     except _Cancelled:
         return Message(Error(FailureCode.NO_REPLY, "the task was cancelled"), reply_to=message)
+
+
+def _begin(agent: "_AgentCall", task_id: str, message: Message) -> dict[str, Any]:
+    """The agent decodes a compressed message, since only it lasts from one round to the next."""
+    if (coded := _task_record.coded_in(message.content)) is None:
+        return agent.ask("begin", task=task_id)
+    job = agent.ask("begin", coded, task=task_id)
+    message.content = decode_content(b"".join(job.pop("blobs")))
+    return job | {"is_coded": True}
 
 
 def _work(
@@ -88,8 +97,11 @@ def _work(
     else:
         uncorrected = sent and _correct_for_uneven_work(reply, sent, job, done)
         size_bytes = sum(record.count_bytes() for record in reply.content.values())
-        agent.send("done", bytes=size_bytes, uncorrected=uncorrected, **done._asdict())
-        agent.await_slot()
+        to_code = [encode_content(reply.content)] if job.get("is_coded") else []
+        agent.send("done", *to_code, bytes=size_bytes, uncorrected=uncorrected, **done._asdict())
+        coded = agent.await_slot()
+        if to_code:
+            reply.content = _task_record.wrap_coded(b"".join(coded))
     return cast(Message, reply)
 
 
@@ -122,13 +134,15 @@ class _AgentCall(Channel):
                 f"`fedjoule-agent run --socket {path}` there, for the SuperNode's user"
             ) from None
         super().__init__(connection)
-        self._is_interruptible = self._may_send = False
+        self._is_interruptible = False
+        self._to_send: list[bytes] | None = None
         self._last_word = threading.Event()
 
-    def ask(self, kind: str, **fields: Any) -> dict[str, Any]:
-        self.send(kind, **fields)
+    def ask(self, kind: str, *blobs: bytes, **fields: Any) -> dict[str, Any]:
+        self.send(kind, *blobs, **fields)
         try:
-            answer = self.receive(_ANSWER_SECONDS)
+            # Decoding a large model may take a small board minutes.
+            answer = self.receive(None if blobs else _ANSWER_SECONDS)
         except (EOFError, TimeoutError) as error:
             raise _NoAgentError(f"its agent gave no answer: {error}") from None
         if answer["kind"] == "refused":
@@ -150,14 +164,17 @@ class _AgentCall(Channel):
         finally:
             self._is_interruptible = False
 
-    def await_slot(self) -> None:
+    def await_slot(self) -> list[bytes]:
+        """Returns the coded reply, if the agent was given one to code."""
         self._last_word.wait()
-        if not self._may_send:
+        if self._to_send is None:
             raise _Cancelled
+        return self._to_send
 
     def _listen(self) -> None:
         with contextlib.suppress(EOFError):
-            self._may_send = self.receive()["kind"] == "send"
+            if (word := self.receive())["kind"] == "send":
+                self._to_send = word["blobs"]
         self._last_word.set()
         if self._is_interruptible:
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)

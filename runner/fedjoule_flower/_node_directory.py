@@ -25,6 +25,8 @@ class NodeDirectory:
         self.nodes: dict[int, int] = {}
         # The longest that a greeting of one of the devices took, there and back.
         self.round_trip_seconds = 0.0
+        # The SuperLink's ids of the nodes whose mod passes compressed messages to its agent.
+        self.relaying_coded: set[int] = set()
         self._grid, self._ids, self._warn = grid, ids, warn
         self._listed_at = -_LISTING_PERIOD_SECONDS
         self._greeted_at: dict[int, float] = {}
@@ -85,6 +87,8 @@ class NodeDirectory:
                 self._complain(node, problem)
                 continue
             id = self._devices[node] = str(answer.content[_task_record.KEY]["device"])
+            if "relays-coded" in answer.content[_task_record.KEY]:
+                self.relaying_coded.add(node)
             self._problems.pop(node, None)
             if id in self._ids:
                 seconds = time.monotonic() - self._greeted_at[node]

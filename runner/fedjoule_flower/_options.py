@@ -17,7 +17,7 @@ _PATH, _TIME = ("a path", (str, PathLike)), ('a time such as "60 s"', (str, int,
 _TEXT, _FLAG = ("a string", (str,)), ("true or false", (bool,))
 _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {
     **dict.fromkeys(("scenario", "certs", "out"), _PATH),
-    **dict.fromkeys(("orchestrator", "policy", "name"), _TEXT),
+    **dict.fromkeys(("orchestrator", "policy", "name", "compression"), _TEXT),
     **dict.fromkeys(("insecure", "start_with_present", "require_measured", "open_loop"), _FLAG),
     **dict.fromkeys(("wait", "patience"), _TIME),
     "seed": ("a whole number from 0", (int,)),
@@ -59,6 +59,7 @@ def read_options(given: Mapping[str, Any], run_config: Mapping[str, Any], app_di
     endpoint = read_endpoint(values["orchestrator"], certs, values["insecure"])
     target = None if values["target"] == "" else values["target"]
     job = with_option(load_scenario(scenario), "target_accuracy", target, "steer: target")
+    job = with_option(job, "compression", values["compression"] or None, "steer: compression")
     return Setup(job, endpoint, options, out)
 
 

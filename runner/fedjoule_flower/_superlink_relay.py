@@ -12,6 +12,7 @@ from flwr.serverapp import Grid
 
 from fedjoule_compat._flower import encode_content
 from fedjoule_flower._node_directory import POLL_SECONDS, NodeDirectory
+from fedjoule_flower._relay_codec import RelayCodec
 from fedjoule_flower._task_record import with_task_id
 from fedjoule_flower._without_data import without_data
 from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Endpoint
@@ -39,6 +40,7 @@ class SuperLinkRelay:
         self._grid, self.directory, self._endpoint, self._run_id = grid, directory, endpoint, run_id
         self._dispatches: queue.SimpleQueue[pb.Dispatch | None] = queue.SimpleQueue()
         self._messages: Mapping[int, Message] = {}
+        self._codec = RelayCodec()
         self._tasks: dict[int, str] = {}
         self._replies: dict[int, RecordDict] = {}
         # The node and the task of each message that the SuperLink has not answered.
@@ -58,6 +60,7 @@ class SuperLinkRelay:
 
     def hold(self, messages: Mapping[int, Message]) -> None:
         """The messages of the next exchange. A round that is tried again sends them again."""
+        self._codec.next_exchange()
         self._messages = messages
 
     def dispatch(self, dispatch: pb.Dispatch) -> None:
@@ -77,7 +80,7 @@ class SuperLinkRelay:
                 return
             try:
                 if dispatch.task_ids:
-                    self._send(dict(dispatch.task_ids))
+                    self._send(dict(dispatch.task_ids), dispatch.coding)
                 self._collect()
                 self._report()
                 self.directory.refresh()
@@ -89,16 +92,20 @@ class SuperLinkRelay:
                 self._report()
                 time.sleep(_RETRY_SECONDS)
 
-    def _send(self, tasks: dict[int, str]) -> None:
+    def _send(self, tasks: dict[int, str], coding: pb.Coding) -> None:
         self._tasks, self._replies, self._unreported = tasks, {}, {}
         present, copies = self.directory.nodes, {}
+        for node in list(coding.held_models):
+            if present.get(node) not in self.directory.relaying_coded:
+                del coding.held_models[node]
+        contents = self._codec.code(self._messages, coding)
         for node, task_id in tasks.items():
             if node not in present:
                 self._fail(node, task_id, "its SuperNode is not connected")
                 continue
             message = self._messages[node]
             copies[node] = Message(
-                with_task_id(message.content, task_id),
+                with_task_id(contents[node], task_id),
                 present[node],
                 message.metadata.message_type,
                 ttl=message.metadata.ttl,
@@ -124,10 +131,11 @@ class SuperLinkRelay:
                 continue
             arrival = self._unreported[node] = pb.Arrival(node_id=node, task_id=task_id)
             try:
-                arrival.outline = encode_content(without_data(reply.content, is_update=True))
+                content = self._codec.decode(arrival, reply.content)
+                arrival.outline = encode_content(without_data(content, is_update=True))
                 if len(arrival.outline) > _REPORT_BYTES:
                     raise ValueError(f"its metrics have over {_REPORT_BYTES:,} bytes")
-                self._replies[node] = reply.content
+                self._replies[node] = content
             except ValueError as error:
                 arrival.fault = str(error)[:_LONGEST_REASON]
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from rich import box
+from rich.filesize import decimal
 from rich.table import Table
 
 from fedjoule._console import stdout
@@ -55,6 +56,10 @@ def _summary(result: RunResult) -> Table:
     above_idle = result.above_idle_joules, result.flat_out_above_idle_joules
     if lines := saving_lines(result.objective, total, above_idle):
         table.add_row("Saving", "\n".join(lines))
+    if result.upload_bytes is not None and result.download_bytes is not None:
+        up = _bytes_text(result.upload_bytes, result.plain_upload_bytes, "up")
+        down = _bytes_text(result.download_bytes, result.plain_download_bytes, "down")
+        table.add_row("Bytes", f"{up}, {down}")
     for sentence in result.advice:
         table.add_row("Advice", sentence)
     if result.model_path:
@@ -62,6 +67,13 @@ def _summary(result: RunResult) -> Table:
     for note in result.notes:
         table.add_row("Note", note)
     return table
+
+
+def _bytes_text(size_bytes: int, plain_bytes: int | None, way: str) -> str:
+    text = f"{decimal(size_bytes)} {way}"
+    if plain_bytes and size_bytes and plain_bytes > 1.05 * size_bytes:
+        text += f" ({plain_bytes / size_bytes:.3g} times fewer than plain)"
+    return text
 
 
 def _rounds_text(result: RunResult) -> str:

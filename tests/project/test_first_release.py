@@ -59,6 +59,12 @@ def test_a_lab_is_upgraded_one_program_at_a_time(first, tmp_path):
         assert "round 1/" not in resumed.log
         assert weights_of(start_run(first)) == unbroken, "the first `run`, today's orchestrator"
 
+        cluster.commands, config = BIN, {"weights": 10_000, "min-nodes": 2}
+        mixed = cluster.run("--patience", "60 s", "--compression", "auto", config=config)
+        assert [len(round["devices"]) for round in mixed["rounds"]] == [2] * ROUNDS
+        assert 0.5 < mixed["upload_bytes"] / mixed["plain_upload_bytes"] < 0.6
+        assert any("'near' gets plain bytes" in warning for warning in mixed["warnings"])
+
 
 def test_the_demo_gives_the_weights_of_the_first_release(first, tmp_path):
     then, now = (

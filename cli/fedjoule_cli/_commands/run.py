@@ -37,6 +37,10 @@ def command(
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
     target: TargetOption = None,
+    compression: Annotated[
+        str | None,
+        Option(metavar="MODE", help="none, lossless or auto, in place of the scenario's."),
+    ] = None,
     name: Annotated[str, Option(help="A name to find the run by.", show_default=False)] = "",
     seed: Annotated[
         int,
@@ -79,6 +83,7 @@ def command(
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
     from fedjoule._command_line import stop_like_ctrl_c
+    from fedjoule._model import with_option
     from fedjoule._units import seconds_of
     from fedjoule_cli._processes.training import train_in_view
     from fedjoule_compat._flower import FlowerApp, parse_config
@@ -103,9 +108,9 @@ def command(
             require_measured=require_measured,
             open_loop=open_loop,
         )
-        request = new_run_request(
-            flower_app, read_scenario(scenario, devices, deadline, target), options
-        )
+        job = read_scenario(scenario, devices, deadline, target)
+        job = with_option(job, "compression", compression, "--compression")
+        request = new_run_request(flower_app, job, options)
     stop_like_ctrl_c()
     level = logging.INFO if verbose else logging.WARNING
     try:

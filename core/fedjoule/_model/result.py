@@ -60,6 +60,9 @@ class RunResult:
     know. The weights are saved at `model_path`. `ended` says what ended a run that completed:
     "rounds" or "target". `flat_out_above_idle_joules` leaves idle power out, as the `objective`
     "above-idle" does. `advice` says what would have used less.
+
+    All devices together sent `upload_bytes` and received `download_bytes`. Without compression
+    those would have been `plain_upload_bytes` and `plain_download_bytes`.
     """
 
     run_id: str
@@ -82,6 +85,10 @@ class RunResult:
     objective: Objective = "above-idle"
     flat_out_above_idle_joules: float | None = None
     advice: list[str] = field(default_factory=list)
+    upload_bytes: int | None = None
+    download_bytes: int | None = None
+    plain_upload_bytes: int | None = None
+    plain_download_bytes: int | None = None
 
     @property
     def met_deadline(self) -> bool:

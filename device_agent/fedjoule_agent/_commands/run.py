@@ -60,6 +60,7 @@ def command(
     """
     from fedjoule._command_line import run_until_signalled, stop_like_ctrl_c
     from fedjoule._inputs import clean_ids
+    from fedjoule_agent._config import load_config
     from fedjoule_agent._hardware import Hardware, open_hardware
     from fedjoule_agent._hardware.emulated import EmulatedHardware, load_emulation
     from fedjoule_agent._runtime import (
@@ -69,6 +70,7 @@ def command(
         Transport,
         controls_of,
     )
+    from fedjoule_agent._state import find_sysfs, state_dir, user_state_dir
     from fedjoule_agent._trainers import AppEnvironment, ModTrainer, Worker
     from fedjoule_compat._identity import identify_app
     from fedjoule_proto._channels import read_endpoint
@@ -88,11 +90,12 @@ def command(
         if emulate_actual or emulate_trace:
             raise InputError("--emulate-actual and --emulate-trace need --emulate.")
         hardware, partition = open_hardware(config, app, sysfs), None
+        state = state_dir(load_config(config), find_sysfs(sysfs))
     else:
         if config or sysfs:
             raise InputError("--emulate uses no hardware, so leave out --config and --sysfs.")
         emulation, partition = load_emulation(emulate, device_id, emulate_actual, emulate_trace)
-        hardware = EmulatedHardware(emulation)
+        hardware, state = EmulatedHardware(emulation), user_state_dir() / "emulated"
     with closing(hardware):
         controls, user = controls_of(hardware), hardware.training_user
         transport: Transport
@@ -102,4 +105,5 @@ def command(
             assert app is not None
             environment = AppEnvironment(user, single_threaded=emulate is not None)
             transport = StreamTransport(Worker(app, environment, node_config or (), partition))
-        run_until_signalled(Agent(device_id, endpoint, controls, transport).serve())
+        agent = Agent(device_id, endpoint, controls, transport, state / "remainders")
+        run_until_signalled(agent.serve())

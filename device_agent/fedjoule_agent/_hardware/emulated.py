@@ -17,6 +17,7 @@ import numpy as np
 from fedjoule import Device, Fleet, InputError, Scenario, load_scenario
 from fedjoule._files import load_trace
 from fedjoule._model import link_rate_bps, power_at, receiving_watts, sending_watts, speed_at
+from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
 from fedjoule._types import Floats
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
@@ -35,7 +36,9 @@ class Emulation:
         gain_by_round: Floats | None = None,
         slowdown_by_round: Floats | None = None,
         receive_watts: float = 0.0,
+        coding_rate_bps: float | None = None,
     ) -> None:
+        self._coding_rate_bps = coding_rate_bps or USUAL_CODING_RATE_BPS
         self.specs = specs
         self._truth = truth or specs
         self._fleet = Fleet.from_devices([self._truth])
@@ -94,6 +97,13 @@ class Emulation:
     def start_evaluating(self) -> None:
         """The CPU is busy until `stop`, since no model says how much work an evaluation is."""
         self._start_work(math.inf)
+
+    def charge_coding(self, plain_bits: float) -> float:
+        """Meter the coding or decoding of a payload, and return how long it takes."""
+        seconds = plain_bits / self._coding_rate_bps
+        with self._lock:
+            self._joules += self._cpu_watts * seconds
+        return seconds
 
     def seconds_until(self, fraction: float) -> float:
         """How long until this share of the given steps is done, at the present frequency."""
@@ -242,12 +252,15 @@ def load_emulation(
     scenario = load_scenario(scenario_path)
     row = row_of(scenario, device_id, scenario_path)
     truth = gains = slowdowns = None
+    coding_rate_bps = scenario.coding_rate_bps
     if actual_path is not None:
         actual = load_scenario(actual_path)
         truth = actual.devices[row_of(actual, device_id, actual_path)]
+        coding_rate_bps = actual.coding_rate_bps
     if trace_path is not None:
         trace = load_trace(trace_path, scenario, [device_id])
         gains, slowdowns = trace.gain[:, 0], trace.slowdown[:, 0]
     partition: Config = {"partition-id": row, "num-partitions": len(scenario.devices)}
     watts = float(receiving_watts(truth or scenario.devices[row], scenario.channel))
-    return Emulation(scenario.devices[row], truth, gains, slowdowns, watts), partition
+    specs = scenario.devices[row]
+    return Emulation(specs, truth, gains, slowdowns, watts, coding_rate_bps), partition

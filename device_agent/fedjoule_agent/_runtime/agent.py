@@ -7,15 +7,18 @@ import random
 import secrets
 import time
 from collections.abc import Coroutine
+from pathlib import Path
 
 from fedjoule import InputError
 from fedjoule._version import VERSION
 from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._runtime.coder import Coder
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.task import TaskExecution
 from fedjoule_agent._runtime.transport import Transport
 from fedjoule_proto._channels import Endpoint, UnreachableError
+from fedjoule_proto._codec import VERSION as CODEC_VERSION
 from fedjoule_proto._wire import specs_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 
@@ -30,7 +33,12 @@ _LAST_REPORT_SECONDS = 1.0
 
 class Agent:
     def __init__(
-        self, device_id: str, endpoint: Endpoint, controls: Controls, transport: Transport
+        self,
+        device_id: str,
+        endpoint: Endpoint,
+        controls: Controls,
+        transport: Transport,
+        remainders_dir: Path | None = None,
     ) -> None:
         self._id = device_id
         self._boot_id = secrets.token_hex(8)
@@ -38,6 +46,7 @@ class Agent:
         self._controls = controls
         self._transport, self._trainer = transport, transport.trainer
         self._energy = EnergyLog(controls.hardware)
+        self._coder = Coder(device_id, remainders_dir)
         self._run_id = ""
         self._registered_specs = controls.specs
         self._execution: TaskExecution | None = None
@@ -99,6 +108,7 @@ class Agent:
             specs=specs_to_wire(specs),
             app=self._trainer.app,
             energy_source=hardware.meter.source,
+            codec_version=CODEC_VERSION,
             agent_version=VERSION,
             takes_work=True,
             link=self._controls.link,
@@ -130,7 +140,7 @@ class Agent:
                     await self._stop_metering_and_restore(link)
                     await self._energy.start(self._run_id, message.sit_out.round)
                 case "end_run" if message.end_run.run_id == self._run_id:
-                    await self._end_run(link)
+                    await self._end_run(link, is_completed=message.end_run.is_completed)
 
     async def _on_welcome(self, link: Link, welcome: pb.Welcome) -> None:
         _log.info("%s is connected to %s", self._id, self._endpoint.address)
@@ -139,6 +149,7 @@ class Agent:
         if welcome.run_id != self._run_id:
             # It ended while we were away, so the idle time since the last report is not its.
             self._run_id = ""
+            self._coder.end_run(is_completed=False)
             await self._energy.stop()
         for report in self._energy.unconfirmed:
             link.send(energy=report)
@@ -158,6 +169,7 @@ class Agent:
 
     async def _prepare(self, link: Link, run: pb.Prepare) -> None:
         if run.run_id != self._run_id:
+            self._coder.start_run(run.run_id)
             await self._energy.stop()
         self._run_id, error = run.run_id, ""
         try:
@@ -165,7 +177,8 @@ class Agent:
         except InputError as failure:
             error = str(failure)
             _log.error("%s", error)
-        link.send(prepared=pb.Prepared(run_id=run.run_id, error=error, app=self._trainer.app))
+        app, held = self._trainer.app, self._coder.codec.held
+        link.send(prepared=pb.Prepared(run_id=run.run_id, error=error, app=app, held_model=held))
 
     async def _on_task(self, link: Link, task: pb.Task) -> None:
         await self._stop_task()
@@ -179,6 +192,7 @@ class Agent:
             controls=self._controls,
             transport=self._transport,
             energy=self._energy,
+            coder=self._coder,
         )
 
     async def _stop_task(self) -> None:
@@ -186,9 +200,10 @@ class Agent:
             await execution.stop()
             self._execution = None
 
-    async def _end_run(self, link: Link) -> None:
+    async def _end_run(self, link: Link, *, is_completed: bool = False) -> None:
         run_id, self._run_id = self._run_id, ""
         await self._stop_metering_and_restore(link)
+        self._coder.end_run(is_completed=is_completed)
         link.send(run_ended=pb.RunEnded(run_id=run_id))
 
     async def _stop_metering_and_restore(self, link: Link) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from fedjoule import Device
 from fedjoule._control import Assignment, UploadRequest, Work
 from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.emulated import EmulatedHardware
@@ -61,6 +62,17 @@ class Controls:
 
     def start_evaluating(self) -> None: ...
 
+    async def start_coding(self, device: Device) -> None:
+        """Plans take coding to run at the CPU's top speed."""
+        self.rest()
+        await self.call(self.hardware.cpu.restore)
+        top_hertz = max((p.frequency_hertz for p in device.operating_points), default=None)
+        self.hardware.note_activity(device, top_hertz or device.max_frequency_hertz, None)
+
+    def charge_coding(self, plain_bytes: int) -> float:
+        """Returns the least time for which coding or decoding this much is to last."""
+        return 0.0
+
     def start_sending(self, assignment: Assignment, request: UploadRequest, grant: Grant) -> float:
         """Returns the rate in bit/s to which the upload is held."""
         return grant.rate_bps if assignment.sets_radio else math.inf
@@ -105,6 +117,9 @@ class EmulatedControls(Controls):
 
     def start_evaluating(self) -> None:
         self._emulation.start_evaluating()
+
+    def charge_coding(self, plain_bytes: int) -> float:
+        return self._emulation.charge_coding(8 * plain_bytes)
 
     def start_sending(self, assignment: Assignment, request: UploadRequest, grant: Grant) -> float:
         band_hertz, noise_watts = assignment.bandwidth_hertz, assignment.noise_watts

@@ -60,12 +60,13 @@ class StoredRemainders(Remainders):
                     self._folder,
                     error.strerror or error,
                 )
-            super().keep(sequence - 1, self.before(sequence))
-            self._is_on_disk = False
+            earlier, self._is_on_disk = self.before(sequence), False
             self.discard()
+            super().keep(sequence - 1, earlier)
         super().keep(sequence, remainder)
 
     def discard(self) -> None:
+        super().discard()
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _write(self, sequence: int, remainder: Remainder) -> None:

@@ -6,8 +6,9 @@ import math
 import time
 from dataclasses import replace
 
-from fedjoule._control import Assignment, Work, request_upload, work_of
+from fedjoule._control import Assignment, Work, request_upload, upload_budget_bits, work_of
 from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._runtime.coder import Coder, TaskCoding
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.training import PacedTraining
@@ -33,12 +34,14 @@ class TaskExecution:
         controls: Controls,
         transport: Transport,
         energy: EnergyLog,
+        coder: Coder,
     ) -> None:
         self.id = task.task_id
         self._task, self._device_id = task, device_id
         self._link, self._controls, self._energy = link, controls, energy
         self._transport = transport
         self._outcome = pb.Outcome(task_id=task.task_id)
+        self._coding = TaskCoding(coder, controls, task, self._outcome)
         self._grant: asyncio.Future[pb.Grant] = asyncio.get_running_loop().create_future()
         self._is_cancelled = False
         transport.begin(task)
@@ -93,9 +96,12 @@ class TaskExecution:
     async def _evaluate(self) -> Reply:
         payload = await self._download()
         self._energy.enter("evaluate")
+        payload = await self._coding.decode(payload)
         self._controls.start_evaluating()
         reply = await self._transport.trainer.answer(self._task, payload, lambda _: None)
-        return await self._transport.pack(reply)
+        if self._coding.is_on:
+            self._controls.rest()
+        return await self._transport.pack(await self._coding.encode(reply))
 
     async def _train(self, assignment: Assignment, work: Work) -> Reply:
         payload, hardware = await self._download(), self._controls.hardware
@@ -105,11 +111,20 @@ class TaskExecution:
         if assignment.sets_radio:
             hardware.check_power(assignment.power_watts)
         self._energy.enter("compute")
+        arrived_at = time.monotonic()
+        if self._task.compression:
+            await self._controls.start_coding(assignment.device)
+        payload = await self._coding.decode(payload)
         training = PacedTraining(self._controls, assignment, self._outcome)
         reply = await training.run(self._transport.trainer, self._task, payload, work)
         factor = work.update_scale(reply.steps or work.steps)
         reply = await self._transport.correct(reply, payload, factor)
         self._outcome.uncorrected = str(reply.uncorrected or "")
+        if self._coding.is_on:
+            await self._controls.start_coding(assignment.device)
+            await self._controls.sense()
+            gain, seconds = self._controls.gain, time.monotonic() - arrived_at
+            reply = await self._coding.encode(reply, upload_budget_bits(assignment, gain, seconds))
         self._rest()
         return await self._transport.pack(reply)
 

@@ -108,8 +108,7 @@ class SuperLinkTransport(Transport):
         self.trainer, self._controls = trainer, controls
 
     async def receive(self) -> bytes:
-        await self.trainer.wait_for_message(self._task)
-        return b""
+        return await self.trainer.wait_for_message(self._task)
 
     async def pack(self, reply: Reply) -> Reply:
         if self._task.HasField("assignment"):
@@ -121,7 +120,7 @@ class SuperLinkTransport(Transport):
         """Nothing here sees that upload, so it is taken to last as long as its slot."""
         seconds = 8 * reply.size_bytes / min(limit_bps, granted_bps)
         await asyncio.sleep(held_seconds := self._controls.held_back_seconds(seconds))
-        self.trainer.let_send()
+        self.trainer.let_send(reply.payload)
         await asyncio.sleep(seconds - held_seconds)
 
     def end(self) -> None:

@@ -1,10 +1,11 @@
 """Training that a Flower SuperNode runs. Our mod in its `ClientApp` calls in before and after.
 
-They exchange frames without blobs over a Unix socket. With > from the mod and < to it:
+They exchange frames over a Unix socket. With > from the mod and < to it:
 
     > hello     < device
     > begin     < go       > progress..., done     < send
 
+Under compression "begin" and "send" carry coded bytes, and "go" and "done" plain ones.
 The agent may answer "refused", and the mod "failed". Hanging up cancels the task.
 """
 
@@ -44,19 +45,27 @@ class _Call:
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
+        self._blob_sizes: list[int] = []
 
     async def receive(self) -> Frame:
-        return decode_line(await self._reader.readline())
+        frame = decode_line(await self._reader.readline())
+        self._blob_sizes = frame.get("blobs", [])
+        return frame
 
-    def send(self, kind: str, **fields: Any) -> None:
-        self._writer.write(encode_line(kind, **fields))
+    async def receive_blob(self) -> bytes:
+        """That of the last frame, or nothing."""
+        return await self._reader.readexactly(sum(self._blob_sizes))
+
+    def send(self, kind: str, blob: bytes = b"", **fields: Any) -> None:
+        self._writer.write(encode_line(kind, blobs=[len(blob)] if blob else [], **fields))
+        self._writer.write(blob)
 
     def hang_up(self) -> None:
         self._writer.close()
 
 
 class ModTrainer(Trainer):
-    """Messages and replies pass through the SuperLink, so `answer` neither gets nor gives one."""
+    """Messages and replies pass through the SuperLink. Only compressed ones come by here too."""
 
     def __init__(
         self, device_id: str, path: Path, default_node_config: Config | None, user: str | None
@@ -80,8 +89,8 @@ class ModTrainer(Trainer):
         self.is_cold |= run.run_id != self._run.run_id
         self._run = run
 
-    async def wait_for_message(self, task: Task) -> None:
-        """Wait until the mod has this task's message."""
+    async def wait_for_message(self, task: Task) -> bytes:
+        """Wait until the mod has this task's message. Returns it if it is compressed."""
         try:
             while task.task_id not in self._callers:
                 self._has_caller.clear()
@@ -89,11 +98,15 @@ class ModTrainer(Trainer):
         finally:
             self._past_tasks.append(task.task_id)
         self._call = self._callers.pop(task.task_id)
+        try:
+            return await self._call.receive_blob()
+        except _BROKEN_CALL:
+            raise _crashed() from None
 
     async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
         assert self._call is not None
         job = job_fields(self._run, task)
-        self._call.send("go", node_config=self._node_config, **job)
+        self._call.send("go", payload, node_config=self._node_config, **job)
         try:
             while (line := await self._call.receive())["kind"] == "progress":
                 if 0 < (fraction := float(line["fraction"])) < 1:
@@ -101,16 +114,17 @@ class ModTrainer(Trainer):
             if line["kind"] != "done":
                 reason, traceback = str(line["reason"]), str(line.get("traceback", ""))
                 raise TaskError(FailureCode.APP_RAISED, reason, traceback)
+            reply = await self._call.receive_blob()
             size_bytes = min(max(int(line["bytes"]), 1), 2**53)
         except _BROKEN_CALL:
-            raise TaskError(FailureCode.APP_CRASHED, "the ClientApp's process ended") from None
+            raise _crashed() from None
         self.is_cold &= not task.HasField("assignment")
-        return Reply(b"", size_bytes, uncorrected=line.get("uncorrected"), **work_done(job, line))
+        return Reply(reply, size_bytes, uncorrected=line.get("uncorrected"), **work_done(job, line))
 
-    def let_send(self) -> None:
+    def let_send(self, coded: bytes) -> None:
         """Have the mod hand its reply to the SuperNode."""
         if self._call:
-            self._call.send("send")
+            self._call.send("send", coded)
 
     def hang_up(self) -> None:
         """This stops an app that is still at work."""
@@ -150,6 +164,10 @@ class ModTrainer(Trainer):
         self._callers[task_id] = call
         self._has_caller.set()
         asyncio.get_running_loop().call_later(_OVERTAKING_SECONDS, refuse_if_unclaimed)
+
+
+def _crashed() -> TaskError:
+    return TaskError(FailureCode.APP_CRASHED, "the ClientApp's process ended")
 
 
 def _listen(path: Path, user: str | None) -> socket.socket:

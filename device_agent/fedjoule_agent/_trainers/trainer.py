@@ -23,7 +23,7 @@ class TaskError(FedjouleError):
 
 
 class Reply(NamedTuple):
-    # Empty where the reply travels through a SuperLink.
+    # Empty where the reply travels through a SuperLink without compression.
     payload: bytes
     size_bytes: int
     # The app's own "num-examples".

@@ -31,6 +31,8 @@ class Connection:
         self.battery_fraction: float | None = None
         self.heard_at = self.leased_at = time.monotonic()
         self.received_report = 0
+        # The model that it is known to hold, for the codec.
+        self.held_model = 0
         self.recipient: Recipient | None = None
         self.closed = asyncio.Event()
         self._orders: deque[pb.ToAgent] = deque()

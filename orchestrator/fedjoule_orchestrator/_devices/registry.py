@@ -62,11 +62,11 @@ class Registry:
     def claim(self, run_id: str, device_ids: Iterable[str]) -> None:
         self._claims.update(dict.fromkeys(device_ids, run_id))
 
-    def release(self, run_id: str) -> set[str]:
+    def release(self, run_id: str, *, is_completed: bool = False) -> set[str]:
         """Tell a run's devices that it has ended. Returns those that were there to hear it."""
         told = {id for id in self.connected if self._claims.get(id) == run_id}
         for id in told:
-            self.connected[id].send(end_run=pb.EndRun(run_id=run_id))
+            self.connected[id].send(end_run=pb.EndRun(run_id=run_id, is_completed=is_completed))
         self._claims = {id: run for id, run in self._claims.items() if run != run_id}
         return told
 

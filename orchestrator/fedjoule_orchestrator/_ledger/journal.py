@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fedjoule import FedjouleError
+from fedjoule._atomic import atomic_write
 from fedjoule_orchestrator._ledger.rows import ExchangeRow
 from fedjoule_proto._wire import Reply
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -65,6 +66,20 @@ class Journal:
             at += size
         return replies
 
+    def write_compression(self, run_id: str, sequence: int, *pieces: bytes) -> None:
+        """Keep compression's state as of an exchange, beside the one before. Raises `OSError`."""
+        earlier = self.compression_before(run_id, sequence)
+        for path in (self._folder / run_id).glob("*.compression"):
+            if path != earlier:
+                path.unlink()
+        path = self._path(run_id, sequence).with_suffix(".compression")
+        with atomic_write(path, syncs=False) as file:
+            file.writelines(pieces)
+
+    def compression_before(self, run_id: str, sequence: int) -> Path | None:
+        paths = {int(path.stem): path for path in (self._folder / run_id).glob("*.compression")}
+        return paths.get(max((earlier for earlier in paths if earlier < sequence), default=0))
+
     def is_whole(self, run_id: str) -> bool:
         """Whether a run that has had an exchange can be replayed from its start."""
         return self._path(run_id, 1).exists()
@@ -76,11 +91,16 @@ class Journal:
     def _make_room(self, run_id: str, sequence: int, size: int) -> None:
         # Older runs give way first. Past the cap a run keeps only its latest exchange, which is
         # all that it needs to outlive the orchestrator.
-        for oldest in [*(other for other in self._used_bytes if other != run_id), run_id]:
-            if sum(self._used_bytes.values()) + size > self._cap_bytes:
+        def is_full() -> bool:
+            return sum(self._used_bytes.values()) + size > self._cap_bytes
+
+        for oldest in [other for other in self._used_bytes if other != run_id]:
+            if is_full():
                 self.discard(oldest)
-        if sequence > 1 and not self.is_whole(run_id):
-            self.discard(run_id)
+        if is_full() or (sequence > 1 and not self.is_whole(run_id)):
+            self._used_bytes.pop(run_id, None)
+            for path in (self._folder / run_id).glob("*.replies"):
+                path.unlink()
 
     def _path(self, run_id: str, sequence: int) -> Path:
         return self._folder / run_id / f"{sequence}.replies"

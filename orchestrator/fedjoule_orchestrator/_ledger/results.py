@@ -2,11 +2,18 @@
 
 import json
 from collections import defaultdict
+from typing import Any
 
 from fedjoule._model import DeviceEnergy, RoundResult, RunResult, combined_source
 from fedjoule._types import Objective
 from fedjoule_orchestrator._ledger.reader import LedgerReader
-from fedjoule_orchestrator._ledger.rows import EvaluationRow, EventRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.rows import (
+    TRAFFIC_COLUMNS,
+    EvaluationRow,
+    EventRow,
+    RoundRow,
+    RunRow,
+)
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
 
 NOMA_NOTE = (
@@ -63,7 +70,17 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         warnings=list(dict.fromkeys(warnings)) + gaps,
         notes=[NOMA_NOTE] * any(row.access == "noma" for row in rounds)
         + _saving_notes(ledger, run),
+        **_traffic(ledger, run.run_id),
     )
+
+
+def _traffic(ledger: LedgerReader, run_id: str) -> dict[str, Any]:
+    """Missing unless every exchange was counted, which the first release did not do."""
+    sums = ", ".join(
+        f"CASE count({name}) WHEN count(*) THEN sum({name}) END" for name in TRAFFIC_COLUMNS
+    )
+    [row] = ledger.query(f"SELECT {sums} FROM exchanges WHERE run_id = ?", run_id)
+    return dict(zip(TRAFFIC_COLUMNS, row, strict=True))
 
 
 def _delivered(ledger: LedgerReader, run_id: str) -> dict[int, list[DeviceEnergy]]:

@@ -40,7 +40,7 @@ class RoundRow(NamedTuple):
     # On the run's clock, from before planning until the last update arrived.
     start_seconds: float
     duration_seconds: float
-    # Planning, then sending out the model. The round's own clock starts after these.
+    # Planning and coding the model, then sending it out. The round's own clock starts after these.
     setup_seconds: float
     planning_seconds: float
     planned_seconds: float
@@ -50,6 +50,8 @@ class RoundRow(NamedTuple):
     flat_out_joules: float
     # None in a row of version 1.
     flat_out_above_idle_joules: float | None = None
+    # "none", "lossless" or "auto".
+    compression: str | None = None
 
 
 # `DeviceRoundRow.planned_joules`, for a query.
@@ -111,6 +113,10 @@ class DeviceRoundRow(NamedTuple):
     memory_frequency_hertz: float | None = None
     cores: float | None = None
     power_limit_watts: float | None = None
+    # As they travelled, like `update_bits`.
+    download_bits: float | None = None
+    plain_update_bits: float | None = None
+    coding_seconds: float | None = None
 
     @property
     def planned_joules(self) -> float:
@@ -171,6 +177,15 @@ class ExchangeRow(NamedTuple):
     replies_checksum: int
     # The devices that were in the run at the time.
     members_json: str
+    # The payloads to and from all devices, over all attempts: as they travelled, and as they would
+    # have without compression. None in a row of version 1.
+    upload_bytes: int | None = None
+    download_bytes: int | None = None
+    plain_upload_bytes: int | None = None
+    plain_download_bytes: int | None = None
+
+
+TRAFFIC_COLUMNS = ("upload_bytes", "download_bytes", "plain_upload_bytes", "plain_download_bytes")
 
 
 Row: TypeAlias = (

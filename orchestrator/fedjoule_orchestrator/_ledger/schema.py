@@ -80,6 +80,14 @@ _MIGRATIONS = (
     ALTER TABLE parts ADD memory_frequency_hertz REAL;
     ALTER TABLE parts ADD cores REAL;
     ALTER TABLE parts ADD power_limit_watts REAL;
+    ALTER TABLE parts ADD download_bits REAL;
+    ALTER TABLE parts ADD plain_update_bits REAL;
+    ALTER TABLE parts ADD coding_seconds REAL;
+    ALTER TABLE rounds ADD compression TEXT;
+    ALTER TABLE exchanges ADD upload_bytes INTEGER;
+    ALTER TABLE exchanges ADD download_bytes INTEGER;
+    ALTER TABLE exchanges ADD plain_upload_bytes INTEGER;
+    ALTER TABLE exchanges ADD plain_download_bytes INTEGER;
     """,
 )
 VERSION = len(_MIGRATIONS)

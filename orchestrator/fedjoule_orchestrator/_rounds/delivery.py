@@ -11,6 +11,7 @@ from fedjoule._text import sanitize_text
 from fedjoule_compat._updates import Summary, misfits, summarise
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
+from fedjoule_proto._codec import Broadcast, decode_reply
 from fedjoule_proto._wire import FailureCode, Reassembly, assignment_to_wire, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -43,6 +44,13 @@ class Delivery:
         self.upload_ended_at: float | None = None
         self.outcome = pb.Outcome()
         self.reply, self.reply_bytes = b"", 0
+        # `sent` as it travels. The plain sizes are those without compression.
+        self._download, self.download_bytes = payload, len(payload)
+        self.plain_download_bytes, self.plain_reply_bytes = len(payload), 0
+        # Why the message was not rounded though that was asked for, if so.
+        self.fallback: str | None = None
+        # Whether it was rounded, and sending it again would undo what that did.
+        self.can_repeat_exactly = False
         self.summary: Summary | None = None
         self.failure: Failure | None = None
         # Whether the orchestrator threw the reply away, as opposed to there being none.
@@ -58,6 +66,28 @@ class Delivery:
 
     def download_seconds(self, rate_bps: float) -> float:
         return 8 * self.task.payload_bytes / rate_bps
+
+    @property
+    def traffic(self) -> dict[str, int]:
+        """The bytes of each transfer that was completed, by `ExchangeRow`'s names."""
+        is_down, is_up = self.delivered_at is not None, self.plain_reply_bytes > 0
+        return {
+            "upload_bytes": is_up * self.reply_bytes,
+            "download_bytes": is_down * self.download_bytes,
+            "plain_upload_bytes": self.plain_reply_bytes,
+            "plain_download_bytes": is_down * self.plain_download_bytes,
+        }
+
+    def compress(self, broadcast: Broadcast, index: int) -> None:
+        self._download = broadcast.download(index, self.connection.held_model)
+        self.task.payload_bytes = self.download_bytes = len(self._download)
+        self.fallback, self.can_repeat_exactly = broadcast.fallback, not broadcast.is_exact
+
+    def decode(self) -> None:
+        """Make `reply` whole arrays again. Raises `ValueError`."""
+        if self.task.compression:
+            self.reply = decode_reply(self.reply, self.sent)
+            self.plain_reply_bytes = len(self.reply)
 
     def start(self, report: Callable[[events.Event], None]) -> None:
         self._report = report
@@ -111,7 +141,7 @@ class Delivery:
 
     def _send_model(self) -> None:
         if not self.is_over:
-            self.connection.send_model(self.sent, self.task.chunk_bytes)
+            self.connection.send_model(self._download, self.task.chunk_bytes)
 
     def _take(self, message: pb.FromAgent, step: str, now: float) -> None:
         match step:
@@ -130,6 +160,8 @@ class Delivery:
                 share = 1 - self._upload.missing_bytes / max(self.reply_bytes, 1)
                 self._report(events.Uploading(self.id, self.upload_started_at, bits, share))
             case "outcome":
+                if message.outcome.HasField("held_model"):
+                    self.connection.held_model = message.outcome.held_model
                 self._conclude(message.outcome)
 
     def _checked_request(self, asked: pb.Ready, planned: Assignment) -> UploadRequest:
@@ -161,7 +193,7 @@ class Delivery:
         elif self._upload is None or not self._upload.is_complete:
             raise ValueError("it is incomplete")
         else:
-            self.reply = self._upload.take()
+            self.reply, self.plain_reply_bytes = self._upload.take(), self.reply_bytes
             self._end(None)
 
     def _end(self, failure: Failure | None) -> None:
@@ -184,6 +216,7 @@ def drop_unusable(answered: Sequence[Delivery]) -> dict[str, str]:
     by_payload: dict[int, Summary] = {}
     for delivery in answered:
         try:
+            delivery.decode()
             delivery.summary = summarise(delivery.reply)
         except ValueError as error:
             faults[delivery.id] = str(error)

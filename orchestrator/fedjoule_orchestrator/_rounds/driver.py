@@ -24,7 +24,8 @@ async def play_attempt(
         answered = [deliveries[id] for id in await driver.answered_ids]
     finally:
         driver.stop()
-    if sum(len(delivery.reply) for delivery in answered) < _SMALL_BYTES:
+    is_coded = any(delivery.task.compression for delivery in answered)
+    if not is_coded and sum(len(delivery.reply) for delivery in answered) < _SMALL_BYTES:
         faults = drop_unusable(answered)
     else:
         faults = await asyncio.to_thread(drop_unusable, answered)

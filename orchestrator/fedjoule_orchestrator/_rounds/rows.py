@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fedjoule._control import Assignment, RoundPlan
 from fedjoule._model import KNOBS, NO_KNOBS, combined_source, mean_setting
 from fedjoule._plans import flat_out_reference
 from fedjoule._text import sanitize_text
+from fedjoule._types import Compression
 from fedjoule_orchestrator._devices.reports import plausible
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, RoundRow
 from fedjoule_orchestrator._rounds.delivery import Delivery
@@ -81,6 +82,7 @@ def round_row(played: PlayedRound) -> RoundRow:
         slack_seconds=round_plan.slack_seconds,
         flat_out_joules=fastest.energy_joules / plan.scenario.rounds + overhead_joules,
         flat_out_above_idle_joules=float(fastest.round_above_idle_joules.sum()),
+        compression=plan.compression,
     )
 
 
@@ -162,6 +164,9 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
         "throttled": optional(outcome, "throttled"),
         "gain": request.gain if request and grant else None,
         "update_bits": 8.0 * max(delivery.reply_bytes, 1) if is_whole else None,
+        "plain_update_bits": 8.0 * max(delivery.plain_reply_bytes, 1) if is_whole else None,
+        "download_bits": 8.0 * delivery.traffic["download_bytes"] or None,
+        "coding_seconds": plausible(optional(outcome, "coding_seconds"), 0, longest_seconds),
         "granted_power_watts": grant and grant.power_watts,
         "granted_rate_bps": grant and grant.rate_bps,
         "upload_start_seconds": began_at and began_at - played.zero_at,
@@ -182,6 +187,7 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
     same_names = ["gain", "slowdown", "compute_seconds", "update_bits", "granted_rate_bps"]
     same_names += ["upload_seconds", "loss", "battery_fraction"]
     same_names += ["local_steps", "batches_per_step", "download_seconds"]
+    same_names += ["plain_update_bits", "download_bits", "coding_seconds"]
     return RoundRecord(
         round=row.round,
         policy=row.policy,
@@ -191,6 +197,7 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
         planned_seconds=row.planned_seconds,
         ids=tuple(part.device for part in parts),
         delivered=np.array([part.failure is None for part in parts]),
+        compression=cast(Compression, row.compression or "none"),
         power_watts=column("granted_power_watts"),
         budget_bits=column("planned_budget_bits"),
         energy_joules=column("spent_joules"),

@@ -4,13 +4,14 @@ import asyncio
 import json
 import math
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._ledger.journal import Journal, Reply
-from fedjoule_orchestrator._ledger.rows import ExchangeRow, Row
+from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, Row
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import is_training_type
@@ -46,6 +47,8 @@ class ExchangeLog:
         self._run_id = recorder.run_id
         last = ledger.last_exchange(self._run_id)
         self.next_sequence = last.sequence + 1 if last else 1
+        # The bytes of every attempt since the last commit, by `ExchangeRow`'s names.
+        self.traffic: Counter[str] = Counter()
         self.last_members: list[str] = json.loads(last.members_json) if last else []
 
     @property
@@ -97,7 +100,7 @@ class ExchangeLog:
         try:
             index, checksum, request_checksum = await asyncio.to_thread(write)
         except OSError as error:
-            raise self._ledger.storage_error(error.strerror or str(error)) from None
+            raise self._recorder.storage_error(error) from None
         listings = [
             (listing.call, list(listing.answer.node_ids), listing.answer.connected)
             for listing in request.header.listings
@@ -110,6 +113,7 @@ class ExchangeLog:
             replies_json=index,
             replies_checksum=checksum,
             members_json=json.dumps(list(members)),
+            **{name: self.traffic.pop(name, 0) for name in TRAFFIC_COLUMNS},
         )
         self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1

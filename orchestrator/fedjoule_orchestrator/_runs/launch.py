@@ -20,6 +20,7 @@ from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._policy_host.worker import PolicyWorker
 from fedjoule_orchestrator._rounds.rows import round_record
 from fedjoule_orchestrator._rounds.transports import StreamTransport, SuperLinkTransport, Transport
+from fedjoule_orchestrator._runs.compression import RunCompression
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog
 from fedjoule_orchestrator._runs.members import Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
@@ -58,7 +59,7 @@ class Launch:
         recorder: RunRecorder,
     ) -> None:
         self._settings, self._ledger, self._registry = settings, ledger, registry
-        self._recorder = recorder
+        self._journal, self._recorder = journal, recorder
         self._exchanges = ExchangeLog(ledger, journal, recorder)
 
     async def run(self, request: RunRequest, row: RunRow | None, cleanup: AsyncExitStack) -> Run:
@@ -140,7 +141,9 @@ class Launch:
         self._ledger.set_space_aside()
         recorder.open(row._replace(state="running", error="", updated_at=time.time()))
         recorder.record("resumed", f"going on after round {recorder.rounds_completed}")
-        return self._assemble(scenario, settings, members, planner)
+        run = self._assemble(scenario, settings, members, planner)
+        await run.compression.restore(self._exchanges.next_sequence)
+        return run
 
     async def _prepare(
         self, listed: Scenario, settings: RunRequest, policy: str
@@ -180,6 +183,7 @@ class Launch:
         if settings.HasField("superlink_seconds"):
             tell_caller = self._recorder.news.put_nowait
             transport = SuperLinkTransport(settings.superlink_seconds, most_bytes, tell_caller)
+        mode = scenario.compression or "none"
         return Run(
             scenario=scenario,
             settings=settings,
@@ -189,6 +193,7 @@ class Launch:
             members=members,
             planner=planner,
             exchanges=self._exchanges,
+            compression=RunCompression(mode, transport, self._journal, self._recorder),
             last_end_seconds=self._recorder.row.elapsed_seconds,
         )
 

@@ -70,6 +70,8 @@ class RunLifecycle:
     def end(self, state: RunState = "interrupted", error: str = "") -> None:
         """The first call decides what the ledger says."""
         if self.stage in (Stage.STARTING, Stage.RUNNING):
+            if self.run:
+                self.run.members.is_completed = state == "completed"
             self.stage, self.run, self._outcome = Stage.ENDING, None, (state, error)
             self._task.cancel()
 

@@ -49,6 +49,8 @@ class Members:
         self.joined: set[str] = set()
         self.ids_by_node = {stable_id(id): id for id in scenario.devices.ids}
         self.punctuality = Punctuality()
+        # Set before `close`, so that devices keep nothing for a resumption.
+        self.is_completed = False
         self._listed = {device.id: device for device in scenario.devices}
         self._channel = scenario.channel
         self._request, self._registry, self._recorder = request, registry, recorder
@@ -71,7 +73,8 @@ class Members:
 
     async def close(self) -> None:
         """Have each device restore its hardware and send its last energy report."""
-        self._leaving = leaving = self._registry.release(self._request.run_id)
+        leaving = self._registry.release(self._request.run_id, is_completed=self.is_completed)
+        self._leaving = leaving
         try:
             await self.wait_until(lambda: not leaving, _FAREWELL_SECONDS)
         finally:
@@ -209,6 +212,7 @@ class Members:
                 )
             if self._is_gathered:
                 self._recorder.tell(f"device {id!r} has joined")
+            connection.held_model = prepared.held_model
             self.ready[id] = self._member(connection)
             self.joined.add(id)
             self.punctuality.forget(id)

@@ -82,6 +82,9 @@ class RunRecorder:
         if self._zero_at is None:
             self._zero_at = time.monotonic() - (at_seconds or self._stopped_at_seconds)
 
+    def storage_error(self, error: OSError) -> StorageError:
+        return self._ledger.storage_error(error.strerror or str(error))
+
     def hold(self, rows: Iterable[Row]) -> None:
         """For the next commit."""
         self._ledger.add(rows)

@@ -18,6 +18,7 @@ from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_orchestrator._rounds.downloads import give_download_slots
 from fedjoule_orchestrator._rounds.driver import play_attempt
 from fedjoule_orchestrator._rounds.transports import Transport
+from fedjoule_orchestrator._runs.compression import RunCompression
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
 from fedjoule_orchestrator._runs.members import Member, Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
@@ -39,6 +40,7 @@ class Run:
     members: Members
     planner: RoundPlanner
     exchanges: ExchangeLog
+    compression: RunCompression
     # When the latest round ended, on the run's clock.
     last_end_seconds: float
     last_participants: Sequence[str] = ()
@@ -105,7 +107,12 @@ class Run:
             }
             quorum = members.quorum_of(len(addressed) - len(sitters))
             uploads = GrantedUploads(round_plan)
-            match await self._play(machine, deliveries, uploads, request, quorum):
+            self.compression.mode = round_plan.plan.compression
+            verdict = await self._play(machine, deliveries, uploads, request, quorum)
+            if await self.compression.review(request, deliveries.values()):
+                verdict = events.Retry("the model went out rounded")
+                machine = self._machine(request)
+            match verdict:
                 case events.Commit():
                     break
                 case events.GiveUp(problem):
@@ -144,6 +151,7 @@ class Run:
             if id in ready
         }
         await self._play(self._machine(request), deliveries, Uploads(), request)
+        await self.compression.review(request, deliveries.values())
         replies = self._replies(deliveries, addressed)
         await self.exchanges.commit(request, replies, self.members.ready_ids)
         return replies
@@ -190,6 +198,7 @@ class Run:
         request: Request,
         quorum: int = 0,
     ) -> events.Verdict:
+        await self.compression.code(request, deliveries.values())
         self.members.note_tasks(deliveries)
         give_download_slots(deliveries.values(), self.scenario.channel)
         self.transport.dispatch(deliveries)
@@ -197,6 +206,7 @@ class Run:
             verdict = await play_attempt(machine, deliveries, uploads, quorum)
         what = "update" if request.is_training else "reply"
         for id, delivery in deliveries.items():
+            self.exchanges.traffic.update(delivery.traffic)
             if (failure := delivery.failure) and failure.code != FailureCode.DEVICE_GONE:
                 if delivery.is_dropped:
                     self.registry.drop(id, "update", failure.reason)

@@ -32,6 +32,9 @@ class Remainders:
     def keep(self, sequence: int, remainder: Remainder) -> None:
         self._after = {self._last_before(sequence): self.before(sequence), sequence: remainder}
 
+    def discard(self) -> None:
+        self._after = {}
+
     def _last_before(self, sequence: int) -> int:
         return max((earlier for earlier in self._after if earlier < sequence), default=-1)
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from fedjoule_proto._codec.frames import FrameWriter, bits_of, block_of, blocks, working_type
 from fedjoule_proto._codec.layout import Layout, Tensor, Values
-from fedjoule_proto._codec.rounding import round_within, square_sum
-from fedjoule_proto._codec.rules import bases_for, is_small_or_whole_typed, looks_like_weights
+from fedjoule_proto._codec.rounding import Rounded, round_within, square_sum
+from fedjoule_proto._codec.rules import Kind, bases_for, is_small_or_whole_typed, weights_kind
 
 # What rounding has left out so far, by tensor.
 Remainder: TypeAlias = Mapping[str, Values]
 
 # Beyond these, squares overflow or vanish in float32, and steps cannot be stored.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-28, 1e30
+_POSITIVE_ERROR = 0.25
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Rounding:
         error_without_base: the same for a tensor that the reader lacks.
         remainder: what to add to the differences. With None, no new remainder is kept either.
         skips_settled: whether to leave out a difference that is tiny beside its tensor.
+        keeps_norm: as for `round_within`.
     """
 
     records: Collection[str]
@@ -36,6 +38,7 @@ class Rounding:
     error_without_base: float = 0.0
     remainder: Remainder | None = None
     skips_settled: bool = False
+    keeps_norm: bool = True
 
 
 @dataclass
@@ -63,9 +66,9 @@ def code_difference(
                 rounding
                 and not is_fixed
                 and tensor.record in rounding.records
-                and looks_like_weights(tensor.values)
+                and (kind := weights_kind(tensor))
             ):
-                _write_rounded(writer, tensor, old, rounding, result)
+                _write_rounded(writer, tensor, kind, old, rounding, result)
             else:
                 _write_exact(writer, tensor.values, old, is_shared=base_is_shared or is_fixed)
     result.frame = writer.finish()
@@ -83,7 +86,12 @@ def _write_exact(writer: FrameWriter, new: Values, old: Values | None, *, is_sha
 
 
 def _write_rounded(
-    writer: FrameWriter, tensor: Tensor, old: Values | None, rounding: Rounding, result: Difference
+    writer: FrameWriter,
+    tensor: Tensor,
+    kind: Kind,
+    old: Values | None,
+    rounding: Rounding,
+    result: Difference,
 ) -> None:
     new, working = tensor.values, working_type(tensor.values.dtype)
     error = rounding.error_without_base if old is None else rounding.error
@@ -92,7 +100,8 @@ def _write_rounded(
     earlier = (rounding.remainder or {}).get(name)
     for block in blocks(len(new)):
         out = None if left is None else left[block]
-        change = np.subtract(new[block], block_of(old, block, new.dtype), out, dtype=working)
+        base = block_of(old, block, new.dtype)
+        change = np.subtract(new[block], base, out, dtype=working)
         if earlier is not None:
             change += earlier[block]
         total, rounded = square_sum(change), None
@@ -102,17 +111,35 @@ def _write_rounded(
             result.is_exact &= not total
             continue
         if _LEAST_SQUARES < total < _MOST_SQUARES and _has_headroom(new[block], total):
-            rounded = round_within(change, total, error * error * total)
-        if rounded is None:
-            writer.exact(new[block], None)
-            change[:] = 0
-        else:
-            writer.rounded(rounded)
-            result.is_exact = False
-            if left is not None:
-                rounded.add_to(change, -1)
+            rounded = round_within(change, total, error, keeps_norm=rounding.keeps_norm)
+        exact = _write_block(writer, kind, new[block], base, rounded)
+        result.is_exact &= isinstance(exact, slice)
+        if rounded is not None and left is not None:
+            rounded.add_to(change, -1)
+        change[exact] = 0
     if left is not None and left.any():
         result.remainder[name] = left
+
+
+def _write_block(
+    writer: FrameWriter, kind: Kind, new: Values, base: Values, rounded: Rounded | None
+) -> Values | slice:
+    """Returns the places that went exact."""
+    if rounded is not None and kind is Kind.SIGNED:
+        writer.rounded(rounded)
+        return np.empty(0, np.intp)
+    if rounded is not None:
+        # An app may divide by these, so each must be near its own value. Where one has fallen
+        # far, the reader's slightly different base would count for too much.
+        arrived = base.astype(working_type(base.dtype))
+        rounded.add_to(arrived)
+        is_off = (np.abs(arrived - new) > new * _POSITIVE_ERROR) | (new < base / 2)
+        places = np.flatnonzero(is_off)
+        if len(places) <= len(new) / 8:
+            writer.rounded_positive(rounded, places, new[places])
+            return places
+    writer.exact(new, None)
+    return slice(None)
 
 
 def _settled_squares(values: Values) -> float:

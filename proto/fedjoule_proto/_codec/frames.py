@@ -16,7 +16,13 @@ from typing import Any
 import numpy as np
 
 from fedjoule_proto._codec.layout import DTYPES, Layout, Tensor, Values
-from fedjoule_proto._codec.rounding import Rounded, read_rounded, write_rounded
+from fedjoule_proto._codec.rounding import (
+    Rounded,
+    read_rounded,
+    read_whole,
+    write_rounded,
+    write_whole,
+)
 from fedjoule_proto._codec.streams import (
     WINDOW_BYTES,
     CodecError,
@@ -41,6 +47,8 @@ class _Method(IntEnum):
     EXACT = 1
     EXACT_XOR = 2
     ROUNDED = 3
+    # Then some values are replaced by exact ones, and none is left negative.
+    ROUNDED_POSITIVE = 4
 
 
 def is_frame(data: Piece) -> bool:
@@ -108,6 +116,14 @@ class FrameWriter:
     def rounded(self, difference: Rounded) -> None:
         self._fields.numbers(_Method.ROUNDED)
         write_rounded(difference, self._fields, self._tokens, self._others)
+
+    def rounded_positive(self, difference: Rounded, places: Values, values: Values) -> None:
+        """`values` go to `places` in place of rounded ones."""
+        self._fields.numbers(_Method.ROUNDED_POSITIVE)
+        write_rounded(difference, self._fields, self._tokens, self._others)
+        self._fields.numbers(len(places))
+        write_whole(np.diff(places, prepend=0), self._fields, self._others)
+        self._others.planes(values)
 
     def finish(self) -> bytes:
         self._write_skeleton()
@@ -183,17 +199,27 @@ class _FrameReader:
         method = self._fields.number(max(_Method))
         if method == _Method.UNCHANGED:
             return base
-        if method == _Method.ROUNDED:
+        if method >= _Method.ROUNDED:
             if base.dtype.kind != "f":
                 raise damaged("it rounds whole numbers")
             values = base.astype(working_type(base.dtype))
             read_rounded(len(base), self._fields, self._tokens, self._others).add_to(values)
+            if method == _Method.ROUNDED_POSITIVE:
+                self._keep_positive(values, base.dtype)
             return values.astype(base.dtype, copy=False)
         base_bits = bits_of(base)
         bits = self._others.planes(len(base_bits), base_bits.dtype)
         if method == _Method.EXACT_XOR:
             bits ^= base_bits
         return bits
+
+    def _keep_positive(self, values: Values, dtype: np.dtype[Any]) -> None:
+        np.copyto(values, 0, where=values < 0)
+        count = self._fields.number(len(values))
+        places = np.cumsum(read_whole(count, self._fields, self._others), dtype=np.int64)
+        if count and places[-1] >= len(values):
+            raise damaged("a value lies outside its tensor")
+        values[places] = self._others.planes(count, dtype)
 
 
 def _known(base: Layout) -> bytes:

@@ -15,7 +15,7 @@ from fedjoule_proto._codec.rules import (
 )
 
 # Error feedback converges for any bound below 1, but ever more slowly.
-UPLOAD_ERROR = 0.7
+UPLOAD_ERROR = 0.6
 MOST_UPLOAD_ERROR = 0.98
 # Room for a reply's metrics, beyond the size of the message that it answers.
 _SPARE_BYTES = 64 * 1024
@@ -79,7 +79,7 @@ def encode_rounded_reply(
         return Upload(data, remainder, fallback or (NOT_THE_MODEL if could_round else None))
 
     def code(error: float) -> Difference:
-        rounding = Rounding(records, error, remainder=remainder)
+        rounding = Rounding(records, error, remainder=remainder, keeps_norm=error == UPLOAD_ERROR)
         return code_difference(layout, base, base_is_shared=received_is_exact, rounding=rounding)
 
     coded = _within(code, budget_bits or math.inf)

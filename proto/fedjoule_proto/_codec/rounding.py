@@ -50,23 +50,28 @@ def square_sum(values: Values) -> float:
     return float(np.einsum("i,i", values, values))
 
 
-def round_within(differences: Values, total: float, allowed: float) -> Rounded | None:
-    """Round `differences`, whose squares sum to `total`, with a squared error within `allowed`.
+def round_within(
+    differences: Values, total: float, error: float, *, keeps_norm: bool
+) -> Rounded | None:
+    """Round `differences`, whose squares sum to `total`, to within `error` of their norm.
 
-    None means that no step will do.
+    The nearest rounding is shorter than the differences, so the model lags by a round or two.
+    `keeps_norm` stretches it to their length, for a few more bits. None means that no step will do.
     """
+    allowed = error * error * total
+    unstretched = allowed * (1 - error * error / 4) if keeps_norm else allowed
     sizes = np.abs(differences)
     largest = float(sizes.max())
-    step, least = min(_first_zone(sizes, allowed), largest) / _ZERO_ZONE, largest / _MOST_LEVEL
+    step, least = min(_first_zone(sizes, unstretched), largest) / _ZERO_ZONE, largest / _MOST_LEVEL
     for _ in range(12):
         step = float(np.float32(max(step, least)))
         if not 0 < step < math.inf:
             break
-        rounded, error = _round(differences, sizes, step, total)
+        rounded, squares = _round(differences, sizes, step, total, keeps_norm)
         # The margin covers the rounding of these sums.
-        if error <= 0.998 * allowed:
+        if squares <= 0.998 * allowed:
             return rounded
-        step *= min(0.97, max(0.5, allowed / error))
+        step *= min(0.97, max(0.5, allowed / squares))
     return None
 
 
@@ -83,7 +88,9 @@ def _first_zone(sizes: Values, allowed: float) -> float:
     return max(zone, float(sample[first - 1]) if first else 0)
 
 
-def _round(differences: Values, sizes: Values, step: float, total: float) -> tuple[Rounded, float]:
+def _round(
+    differences: Values, sizes: Values, step: float, total: float, keeps_norm: bool
+) -> tuple[Rounded, float]:
     real = sizes.dtype.type
     is_kept = sizes >= real(step * _ZERO_ZONE * 0.999)
     if np.count_nonzero(is_kept) > _DENSE_SHARE * len(sizes):
@@ -95,11 +102,15 @@ def _round(differences: Values, sizes: Values, step: float, total: float) -> tup
     kept = differences.take(places)
     steps = np.abs(kept) * real(1 / step)
     levels = np.floor(steps + real(1.002 - _ZERO_ZONE))
-    steps -= levels
-    offset = float(steps.mean()) if len(steps) else 0.0
-    error = total - square_sum(kept) + (square_sum(steps) - len(steps) * offset**2) * step * step
     signed = np.copysign(levels, kept).astype(np.int16)
-    return Rounded(step, float(np.float32(offset * step)), places, signed), error
+    offset = float((steps - levels).mean()) if len(steps) else 0.0
+    levels += real(offset)
+    stretch = math.sqrt(total / square_sum(levels)) / step if keeps_norm and len(steps) else 1.0
+    levels *= real(stretch)
+    steps -= levels
+    squares = total - square_sum(kept) + square_sum(steps) * step * step
+    stored_step, stored_offset = (float(np.float32(stretch * step * x)) for x in (1, offset))
+    return Rounded(stored_step, stored_offset, places, signed), squares
 
 
 def write_rounded(rounded: Rounded, fields: Writer, tokens: Writer, others: Writer) -> None:
@@ -108,7 +119,7 @@ def write_rounded(rounded: Rounded, fields: Writer, tokens: Writer, others: Writ
     levels, places = rounded.levels, rounded.places
     if places is None:
         fields.numbers(0)
-        _write_whole((levels << 1 ^ levels >> 15).view(np.uint16), fields, tokens)
+        write_whole((levels << 1 ^ levels >> 15).view(np.uint16), fields, tokens)
         return
     fields.numbers(len(places) + 1)
     gaps = places.astype(np.int32)
@@ -119,19 +130,19 @@ def write_rounded(rounded: Rounded, fields: Writer, tokens: Writer, others: Writ
     token += is_high.view(np.uint8) * np.uint8(2)
     token += (levels < 0).view(np.uint8)
     tokens.raw(token.data)
-    _write_whole(gaps.compress(gaps >= _LONG_GAP) - _LONG_GAP, fields, others)
-    _write_whole(sizes.compress(is_high) - 2, fields, others)
+    write_whole(gaps.compress(gaps >= _LONG_GAP) - _LONG_GAP, fields, others)
+    write_whole(sizes.compress(is_high) - 2, fields, others)
 
 
 def read_rounded(count: int, fields: Reader, tokens: Reader, others: Reader) -> Rounded:
     step, offset, kept = fields.real(), fields.real(), fields.number(count + 1) - 1
     if kept < 0:
-        folded = _read_whole(count, fields, tokens).astype(np.uint16)
+        folded = read_whole(count, fields, tokens).astype(np.uint16)
         return Rounded(step, offset, None, (folded >> 1 ^ -(folded & 1)).view(np.int16))
     token = np.frombuffer(tokens.raw(kept), np.uint8)
     gaps = (token >> 2).astype(np.intp)
     long = np.flatnonzero(token >= _LONG_GAP * 4)
-    gaps[long] += _read_whole(len(long), fields, others)
+    gaps[long] += read_whole(len(long), fields, others)
     gaps += 1
     places = np.cumsum(gaps, out=gaps)
     places -= 1
@@ -139,7 +150,7 @@ def read_rounded(count: int, fields: Reader, tokens: Reader, others: Reader) -> 
         raise damaged("a value lies outside its tensor")
     levels = np.ones(kept, np.int16)
     high = np.flatnonzero((token & 2) != 0)
-    levels[high] = _read_whole(len(high), fields, others).astype(np.int16) + 2
+    levels[high] = read_whole(len(high), fields, others).astype(np.int16) + 2
     levels *= 1 - 2 * (token & 1).view(np.int8)
     return Rounded(step, offset, places, levels)
 
@@ -147,7 +158,7 @@ def read_rounded(count: int, fields: Reader, tokens: Reader, others: Reader) -> 
 _WHOLE_TYPES = ("|u1", "<u2", "<u4")
 
 
-def _write_whole(numbers: Values, fields: Writer, stream: Writer) -> None:
+def write_whole(numbers: Values, fields: Writer, stream: Writer) -> None:
     if len(numbers):
         most = int(numbers.max())
         width = (most >= 2**8) + (most >= 2**16)
@@ -155,7 +166,7 @@ def _write_whole(numbers: Values, fields: Writer, stream: Writer) -> None:
         stream.planes(numbers.astype(_WHOLE_TYPES[width]))
 
 
-def _read_whole(count: int, fields: Reader, stream: Reader) -> Values:
+def read_whole(count: int, fields: Reader, stream: Reader) -> Values:
     if not count:
         return np.empty(0, np.uint8)
     return stream.planes(count, _WHOLE_TYPES[fields.number(len(_WHOLE_TYPES) - 1)])

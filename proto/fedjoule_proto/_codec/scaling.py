@@ -1,7 +1,7 @@
 """Scale a reply's difference from the model that was sent, to correct for uneven work."""
 
-import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,13 @@ from fedjoule_proto._codec.frames import block_of, blocks, working_type
 from fedjoule_proto._codec.layout import Layout, Tensor
 from fedjoule_proto._codec.rules import (
     NOT_THE_MODEL,
+    Kind,
     bases_for,
-    looks_like_weights,
+    kind_of,
     model_records,
     why_exact,
 )
 from fedjoule_proto._codec.streams import Piece, gather
-
-# The names in PyTorch, Keras and Flax of what is measured, not learned.
-_STATISTIC = re.compile(r"(running|moving)_(mean|var)|batch_stats")
 
 
 class Scaled(NamedTuple):
@@ -31,7 +29,8 @@ class Scaled(NamedTuple):
 def scale_reply(reply: bytes, sent: bytes, factor: float) -> Scaled:
     """Make each weight of `reply` into sent + factor × (reply − sent).
 
-    Statistics, counters, masks and tensors with no negative value stay as the device sent them.
+    Statistics, counters and masks stay as the device sent them. In a tensor with no negative
+    value, none is pushed to zero or below.
 
     Args:
         reply: a plain or decoded reply.
@@ -51,10 +50,13 @@ def scale_reply(reply: bytes, sent: bytes, factor: float) -> Scaled:
 
 def _pieces(reply: Layout, sent: Layout, records: set[str], factor: float) -> Iterator[Piece]:
     skeleton, tensors = reply.skeleton(), reply.tensors
+    kinds = [kind_of(tensor) for tensor in tensors]
+    learned = {place for place, kind in enumerate(kinds) if kind in (Kind.SIGNED, Kind.POSITIVE)}
+    learned -= _statistics(tensors)
     for place, (tensor, index) in enumerate(zip(tensors, bases_for(reply, sent), strict=True)):
         yield next(skeleton)
         new = tensor.values
-        if index is None or tensor.record not in records or not _is_learned(tensors, place):
+        if index is None or tensor.record not in records or place not in learned:
             yield new.view(np.uint8).data
             continue
         old = sent.tensors[index].in_order(is_fortran=tensor.is_fortran)
@@ -63,6 +65,8 @@ def _pieces(reply: Layout, sent: Layout, records: set[str], factor: float) -> It
             values = np.subtract(new[block], start, dtype=working_type(new.dtype))
             values *= factor
             values += start
+            if kinds[place] is Kind.POSITIVE:
+                np.copyto(values, new[block] / 2, where=(values <= 0) & (start >= 0))
             values = values.astype(new.dtype, copy=False)
             if not (is_finite := np.isfinite(values)).all():
                 values = np.where(is_finite, values, new[block])
@@ -70,16 +74,11 @@ def _pieces(reply: Layout, sent: Layout, records: set[str], factor: float) -> It
     yield next(skeleton)
 
 
-def _is_learned(tensors: list[Tensor], place: int) -> bool:
-    tensor = tensors[place]
-    if _STATISTIC.search(tensor.key) or not looks_like_weights(tensor.values):
-        return False
-    # Where arrays have only numbers for names, a mean is known by the variance that follows it.
-    return not any(
-        tensor.key.isdigit()
-        and len(tensor.shape) == 1
-        and following.shape == tensor.shape
-        and following.values.dtype.kind == "f"
-        and following.values.min() >= 0
-        for following in tensors[place + 1 : place + 2]
-    )
+def _statistics(tensors: list[Tensor]) -> set[int]:
+    """Where arrays have only numbers for names, a mean and a variance are known as a pair."""
+    places = set()
+    for place, (mean, variance) in enumerate(pairwise(tensors)):
+        is_pair = mean.key.isdigit() and len(mean.shape) == 1 and mean.shape == variance.shape
+        if is_pair and variance.values.dtype.kind == "f" and variance.values.min() >= 0:
+            places |= {place, place + 1}
+    return places

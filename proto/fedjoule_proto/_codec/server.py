@@ -16,7 +16,7 @@ from fedjoule_proto._codec.frames import bits_of, blocks, read_frame
 from fedjoule_proto._codec.layout import Layout
 from fedjoule_proto._codec.rules import UNLIKE_ARRAYS, why_exact
 
-DOWNLOAD_ERROR = 0.7
+DOWNLOAD_ERROR = 0.6
 # The accuracy that devices report should be the true model's, not that of a round ago.
 EVALUATION_ERROR = 0.2
 FIRST_DOWNLOAD_ERROR = 0.03
@@ -80,7 +80,9 @@ class Broadcast:
     def _make(self, index: int, start: int) -> bytes:
         layout, model, own = self._layouts[index], self._model, b""
         if not model:
-            return min(layout.payload, Download((), NO_MODEL, _whole(layout), True).pack(), key=len)
+            coded = Download((), NO_MODEL, _whole(layout), True).pack()
+            # On a SuperLink, no bytes at all would mean that the mod does not code.
+            return min(layout.payload or coded, coded, key=len)
         if index:
             # The tensors are those of the first payload, so only the skeleton is coded.
             own = code_difference(layout, self._layouts[0], base_is_shared=False).frame
@@ -103,6 +105,8 @@ class ServerCodec:
     def __init__(self, compression: str, model: bytes = b"") -> None:
         self.compression = compression
         self._model = _SharedModel(model)
+        # The exchange for which that model was made.
+        self._made_for: tuple[int, bool] | None = None
 
     @property
     def model(self) -> bytes:
@@ -110,12 +114,18 @@ class ServerCodec:
         return self._model.layout.payload
 
     def broadcast(
-        self, payloads: Sequence[bytes], *, may_round: bool = True, is_evaluation: bool = False
+        self,
+        payloads: Sequence[bytes],
+        sequence: int | None = None,
+        *,
+        may_round: bool = True,
+        is_evaluation: bool = False,
     ) -> Broadcast:
-        """Code an exchange. Call it once for each, and keep the result if it is played again.
+        """Code an exchange.
 
         Args:
             payloads: the exchange's distinct payloads.
+            sequence: the exchange's place in the run. Another attempt at it gets the same model.
             may_round: False for messages that are neither training nor evaluation.
             is_evaluation: whether to round more finely, as the devices will judge the model.
         """
@@ -132,8 +142,11 @@ class ServerCodec:
         if rounds and not fallback:
             error = EVALUATION_ERROR if is_evaluation else DOWNLOAD_ERROR
             rounding = Rounding(first.record_names, error, FIRST_DOWNLOAD_ERROR, skips_settled=True)
-        coded = code_difference(first, self._model.layout, base_is_shared=True, rounding=rounding)
-        self._model = self._model.after(coded.frame, None if rounding else first.payload)
+        if sequence is None or (sequence, bool(rounding)) != self._made_for:
+            held = self._model.layout
+            frame = code_difference(first, held, base_is_shared=True, rounding=rounding).frame
+            self._model = self._model.after(frame, None if rounding else first.payload)
+            self._made_for = None if sequence is None else (sequence, bool(rounding))
         return Broadcast(layouts, self._model, fallback)
 
 

@@ -29,6 +29,11 @@ Config: TypeAlias = dict[str, bool | int | float | str]
 _ASSIGNMENT_SCALARS = tuple(
     field.name for field in pb.Assignment.DESCRIPTOR.fields if field.message_type is None
 )
+_OPTIONAL_SCALARS = tuple(
+    name
+    for name in _ASSIGNMENT_SCALARS
+    if pb.Assignment.DESCRIPTOR.fields_by_name[name].has_presence
+)
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.
 SECRET_SEED = 2**48
 
@@ -130,7 +135,7 @@ def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
 
 def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
     scalars = {name: getattr(message, name) for name in _ASSIGNMENT_SCALARS}
-    for name in ("time_price_watts", "compute_price_watts", "trial_seconds"):
+    for name in _OPTIONAL_SCALARS:
         scalars[name] = optional(message, name)
     return Assignment(
         device=Device(id=device_id, **specs_from_wire(message.device)),

@@ -152,7 +152,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "link")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "link", "codec_version")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -161,6 +161,7 @@ class Register(_message.Message):
     AGENT_VERSION_FIELD_NUMBER: _ClassVar[int]
     TAKES_WORK_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
+    CODEC_VERSION_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -169,7 +170,8 @@ class Register(_message.Message):
     agent_version: str
     takes_work: bool
     link: LinkLimits
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
+    codec_version: int
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id")
@@ -215,14 +217,16 @@ class Prepare(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class Prepared(_message.Message):
-    __slots__ = ("run_id", "error", "app")
+    __slots__ = ("run_id", "error", "app", "held_model")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
+    HELD_MODEL_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
     app: _common_pb2.AppIdentity
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+    held_model: int
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., held_model: _Optional[int] = ...) -> None: ...
 
 class ComputeStep(_message.Message):
     __slots__ = ("frequency_hertz", "seconds", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
@@ -241,7 +245,7 @@ class ComputeStep(_message.Message):
     def __init__(self, frequency_hertz: _Optional[float] = ..., seconds: _Optional[float] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ...) -> None: ...
 
 class Assignment(_message.Message):
-    __slots__ = ("device", "access", "local_steps", "slowdown", "compute", "power_watts", "rate_bps", "bandwidth_hertz", "noise_watts", "upload_start_seconds", "sets_cpu", "sets_radio", "adapts", "time_price_watts", "compute_price_watts", "trial_seconds", "has_listed_table")
+    __slots__ = ("device", "access", "local_steps", "slowdown", "compute", "power_watts", "rate_bps", "bandwidth_hertz", "noise_watts", "upload_start_seconds", "sets_cpu", "sets_radio", "adapts", "time_price_watts", "compute_price_watts", "trial_seconds", "has_listed_table", "budget_bits", "upload_due_seconds")
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     ACCESS_FIELD_NUMBER: _ClassVar[int]
     LOCAL_STEPS_FIELD_NUMBER: _ClassVar[int]
@@ -259,6 +263,8 @@ class Assignment(_message.Message):
     COMPUTE_PRICE_WATTS_FIELD_NUMBER: _ClassVar[int]
     TRIAL_SECONDS_FIELD_NUMBER: _ClassVar[int]
     HAS_LISTED_TABLE_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_BITS_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_DUE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     device: DeviceSpecs
     access: str
     local_steps: int
@@ -276,7 +282,9 @@ class Assignment(_message.Message):
     compute_price_watts: float
     trial_seconds: float
     has_listed_table: bool
-    def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ..., trial_seconds: _Optional[float] = ..., has_listed_table: _Optional[bool] = ...) -> None: ...
+    budget_bits: float
+    upload_due_seconds: float
+    def __init__(self, device: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., access: _Optional[str] = ..., local_steps: _Optional[int] = ..., slowdown: _Optional[float] = ..., compute: _Optional[_Iterable[_Union[ComputeStep, _Mapping]]] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., upload_start_seconds: _Optional[float] = ..., sets_cpu: _Optional[bool] = ..., sets_radio: _Optional[bool] = ..., adapts: _Optional[bool] = ..., time_price_watts: _Optional[float] = ..., compute_price_watts: _Optional[float] = ..., trial_seconds: _Optional[float] = ..., has_listed_table: _Optional[bool] = ..., budget_bits: _Optional[float] = ..., upload_due_seconds: _Optional[float] = ...) -> None: ...
 
 class Work(_message.Message):
     __slots__ = ("steps", "most_steps", "stop_seconds", "config_json", "steps_key", "whole_steps", "reference_steps", "work_correction")
@@ -309,7 +317,7 @@ class DownloadSlot(_message.Message):
     def __init__(self, start_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., receive_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "compression")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -321,6 +329,7 @@ class Task(_message.Message):
     CHUNK_BYTES_FIELD_NUMBER: _ClassVar[int]
     WORK_FIELD_NUMBER: _ClassVar[int]
     DOWNLOAD_FIELD_NUMBER: _ClassVar[int]
+    COMPRESSION_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -332,7 +341,8 @@ class Task(_message.Message):
     chunk_bytes: int
     work: Work
     download: DownloadSlot
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ...) -> None: ...
+    compression: str
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., compression: _Optional[str] = ...) -> None: ...
 
 class Delivered(_message.Message):
     __slots__ = ("task_id",)
@@ -375,7 +385,7 @@ class Upload(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs", "local_steps", "batches_per_step", "download_seconds", "uncorrected")
+    __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs", "local_steps", "batches_per_step", "download_seconds", "uncorrected", "coding_seconds", "held_model", "reply_is_not_model")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     COMPUTE_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -392,6 +402,9 @@ class Outcome(_message.Message):
     BATCHES_PER_STEP_FIELD_NUMBER: _ClassVar[int]
     DOWNLOAD_SECONDS_FIELD_NUMBER: _ClassVar[int]
     UNCORRECTED_FIELD_NUMBER: _ClassVar[int]
+    CODING_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    HELD_MODEL_FIELD_NUMBER: _ClassVar[int]
+    REPLY_IS_NOT_MODEL_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     failure: _common_pb2.Failure
     compute_seconds: float
@@ -408,7 +421,10 @@ class Outcome(_message.Message):
     batches_per_step: float
     download_seconds: float
     uncorrected: str
-    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., local_steps: _Optional[float] = ..., batches_per_step: _Optional[float] = ..., download_seconds: _Optional[float] = ..., uncorrected: _Optional[str] = ...) -> None: ...
+    coding_seconds: float
+    held_model: int
+    reply_is_not_model: bool
+    def __init__(self, task_id: _Optional[str] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., compute_seconds: _Optional[float] = ..., slowdown: _Optional[float] = ..., frequency_hertz: _Optional[float] = ..., power_watts: _Optional[float] = ..., throttled: _Optional[bool] = ..., gpu_frequency_hertz: _Optional[float] = ..., memory_frequency_hertz: _Optional[float] = ..., cores: _Optional[float] = ..., power_limit_watts: _Optional[float] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., local_steps: _Optional[float] = ..., batches_per_step: _Optional[float] = ..., download_seconds: _Optional[float] = ..., uncorrected: _Optional[str] = ..., coding_seconds: _Optional[float] = ..., held_model: _Optional[int] = ..., reply_is_not_model: _Optional[bool] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = ("task_id",)
@@ -459,10 +475,12 @@ class SitOut(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., round: _Optional[int] = ...) -> None: ...
 
 class EndRun(_message.Message):
-    __slots__ = ("run_id",)
+    __slots__ = ("run_id", "is_completed")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    IS_COMPLETED_FIELD_NUMBER: _ClassVar[int]
     run_id: str
-    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
+    is_completed: bool
+    def __init__(self, run_id: _Optional[str] = ..., is_completed: _Optional[bool] = ...) -> None: ...
 
 class RunEnded(_message.Message):
     __slots__ = ("run_id",)

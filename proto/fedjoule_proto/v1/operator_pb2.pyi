@@ -221,7 +221,7 @@ class ReplyHeader(_message.Message):
     def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., first_chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class Dispatch(_message.Message):
-    __slots__ = ("task_ids",)
+    __slots__ = ("task_ids", "coding")
     class TaskIdsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -230,8 +230,29 @@ class Dispatch(_message.Message):
         value: str
         def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
     TASK_IDS_FIELD_NUMBER: _ClassVar[int]
+    CODING_FIELD_NUMBER: _ClassVar[int]
     task_ids: _containers.ScalarMap[int, str]
-    def __init__(self, task_ids: _Optional[_Mapping[int, str]] = ...) -> None: ...
+    coding: Coding
+    def __init__(self, task_ids: _Optional[_Mapping[int, str]] = ..., coding: _Optional[_Union[Coding, _Mapping]] = ...) -> None: ...
+
+class Coding(_message.Message):
+    __slots__ = ("compression", "may_round", "is_evaluation", "held_models")
+    class HeldModelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
+    COMPRESSION_FIELD_NUMBER: _ClassVar[int]
+    MAY_ROUND_FIELD_NUMBER: _ClassVar[int]
+    IS_EVALUATION_FIELD_NUMBER: _ClassVar[int]
+    HELD_MODELS_FIELD_NUMBER: _ClassVar[int]
+    compression: str
+    may_round: bool
+    is_evaluation: bool
+    held_models: _containers.ScalarMap[int, int]
+    def __init__(self, compression: _Optional[str] = ..., may_round: _Optional[bool] = ..., is_evaluation: _Optional[bool] = ..., held_models: _Optional[_Mapping[int, int]] = ...) -> None: ...
 
 class Arrivals(_message.Message):
     __slots__ = ("run_id", "arrivals")
@@ -242,18 +263,26 @@ class Arrivals(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., arrivals: _Optional[_Iterable[_Union[Arrival, _Mapping]]] = ...) -> None: ...
 
 class Arrival(_message.Message):
-    __slots__ = ("node_id", "task_id", "outline", "failure", "fault")
+    __slots__ = ("node_id", "task_id", "outline", "failure", "fault", "download_bytes", "plain_download_bytes", "plain_reply_bytes", "fallback")
     NODE_ID_FIELD_NUMBER: _ClassVar[int]
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     OUTLINE_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_DOWNLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_REPLY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FALLBACK_FIELD_NUMBER: _ClassVar[int]
     node_id: int
     task_id: str
     outline: bytes
     failure: _common_pb2.Failure
     fault: str
-    def __init__(self, node_id: _Optional[int] = ..., task_id: _Optional[str] = ..., outline: _Optional[bytes] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., fault: _Optional[str] = ...) -> None: ...
+    download_bytes: int
+    plain_download_bytes: int
+    plain_reply_bytes: int
+    fallback: str
+    def __init__(self, node_id: _Optional[int] = ..., task_id: _Optional[str] = ..., outline: _Optional[bytes] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., fault: _Optional[str] = ..., download_bytes: _Optional[int] = ..., plain_download_bytes: _Optional[int] = ..., plain_reply_bytes: _Optional[int] = ..., fallback: _Optional[str] = ...) -> None: ...
 
 class Evaluation(_message.Message):
     __slots__ = ("run_id", "round", "accuracy", "loss")

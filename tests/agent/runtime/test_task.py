@@ -28,6 +28,7 @@ def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
             ),
             transport=StreamTransport(Mock(answer=answer)),
             energy=energy,
+            coder=Mock(),
         )
         for _ in range(20):
             await asyncio.sleep(0)

@@ -4,17 +4,20 @@ import math
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
 from fedjoule_orchestrator._security.rate_limits import cost_of
 from fedjoule_proto._channels.channels import Address, Endpoint, UnreachableError
+from fedjoule_proto._codec import DeviceCodec, Received
 from fedjoule_proto._wire.streams import CHUNK_BYTES
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk
 from support.cluster import Cluster, wait_for, write_tiny_scenario
 from support.fakes.scripted_device import ScriptedDevice
+from support.payloads import pack
 
 MOST_DEVICES = 3
 MESSAGES_PER_SECOND = 2000
@@ -31,10 +34,10 @@ def cluster(tmp_path_factory):
         assert "Traceback" not in cluster.orchestrator.log
 
 
-def run(cluster, other, rounds):
+def run(cluster, other, rounds, *options):
     """The run's id, and the other device's failure in each round."""
     scenario = write_tiny_scenario(cluster.folder / f"{other}.toml", ("sound", other), rounds)
-    result = cluster.run(scenario=scenario, config={"num-server-rounds": rounds})
+    result = cluster.run(*options, scenario=scenario, config={"num-server-rounds": rounds})
     assert result["rounds_completed"] == rounds
     with cluster.ledger() as ledger:
         parts = sorted(ledger.rows(DeviceRoundRow, result["run_id"]), key=lambda part: part.round)
@@ -89,6 +92,21 @@ def test_impossible_gains_specs_and_energy_are_dropped_and_counted(cluster):
     assert dropped_since(cluster, before) == counts
     with cluster.ledger() as ledger:
         assert [row.joules for row in ledger.rows(EnergyRow, run_id)] == [0.5]
+
+
+def test_a_damaged_or_oversized_coded_reply_is_dropped_with_its_cause(cluster):
+    def script(device, task, reply):
+        if task.round == 2:
+            reply = pack({"0": np.zeros(10**7, np.float32)})
+        coded = DeviceCodec("lossless").send(reply, Received(reply, True), 1).data
+        device.answer(task, coded[:-1] if task.round == 1 else coded)
+
+    before = dropped(cluster)
+    with ScriptedDevice(cluster.endpoint, "coding", script, codec_version=1):
+        _, (damaged, oversized) = run(cluster, "coding", 2, "--compression", "auto")
+    assert "dropped: its coded bytes are damaged (the checksum is wrong)" in damaged
+    assert "dropped: it would decode to 40,000," in oversized
+    assert dropped_since(cluster, before)["update"] == 2
 
 
 def test_a_report_that_is_sent_again_counts_once(cluster):

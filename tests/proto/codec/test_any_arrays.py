@@ -29,7 +29,7 @@ SHAPES = [
     (40, 30),
     (8, 5, 3, 3),
     (3000,),
-    (2, 900),
+    (2, 2100),
 ]
 KINDS = [
     *["normal"] * 4,
@@ -86,7 +86,8 @@ def assert_within(got, wanted, start, bound, *, floor=0.0):
     assert (got.dtype, got.shape) == (wanted.dtype, wanted.shape)
     if got.tobytes() == wanted.tobytes():
         return
-    assert wanted.dtype.kind == "f" and wanted.size > 256 and (wanted < 0).any()
+    assert wanted.dtype.kind == "f" and wanted.size > 256
+    assert (wanted < 0).any() or not (got < 0).any()
     finite = np.isfinite(wanted)
     np.testing.assert_array_equal(got[~finite], wanted[~finite])
     assert np.isfinite(got[finite]).all()

@@ -18,7 +18,7 @@ def test_the_rounded_model_follows_the_true_one_without_drift_on_an_eighth_of_th
     server, device = ServerCodec("auto"), DeviceCodec("auto")
     downloads = [fetch(server.broadcast([model]), device) for model in MODELS]
     assert sum(size for _, size in downloads[:3]) < 3 * len(MODELS[0]) / 8
-    assert relative_error(unpack(downloads[-1][0].payload)["w"], WALK[-1], WALK[-2]) < 1.1
+    assert relative_error(unpack(downloads[-1][0].payload)["w"], WALK[-1], WALK[-2]) < 1
 
 
 @pytest.mark.parametrize("compression", ["auto", "lossless"])

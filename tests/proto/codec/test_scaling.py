@@ -18,7 +18,7 @@ TRAINED = {name: v + noise(9, v.shape, 0.05) for name, v in SENT.items()} | {
     "norm.running_var": np.full(16, 0.01, np.float32),
     "norm.num_batches_tracked": np.array(12),
 }
-LEARNED = ("conv.weight", "norm.bias", "linear.weight", "linear.bias")
+LEARNED = ("conv.weight", "norm.weight", "norm.bias", "linear.weight", "linear.bias")
 
 
 @pytest.mark.parametrize("factor", [0.4, 3.0])
@@ -35,6 +35,11 @@ def test_weights_are_scaled_and_batch_norms_statistics_are_not(factor, is_number
             np.testing.assert_allclose(got, wanted, atol=1e-6)
         else:
             np.testing.assert_array_equal(got, TRAINED[name], strict=True)
+
+
+def test_positive_values_are_scaled_and_stay_positive():
+    sent, reply = pack({"v": [1.0, 1.0, 1.0]}), pack({"v": [1.5, 0.9, 0.1]})
+    np.testing.assert_allclose(unpack(scale_reply(reply, sent, 2).payload)["v"], [2, 0.8, 0.05])
 
 
 def test_the_rest_of_a_reply_is_kept():

@@ -93,7 +93,9 @@ def test_integers_masks_small_tensors_and_variances_arrive_exact_after_a_rounded
             "real mask": np.where(values > 0, 0, -1e4).astype(np.float32),
             "signs": np.sign(values),
             "bias": values[:256],
-            "variance": values**4,
+            "variance": values[:4096] ** 4,
+            "bn.running_mean": values,
+            "second moments": values.reshape(50, 100) ** 8,
         }
 
     sent, device = pack(model(1)), DeviceCodec("auto")
@@ -102,6 +104,19 @@ def test_integers_masks_small_tensors_and_variances_arrive_exact_after_a_rounded
     for payload, wanted in ((received.payload, model(1)), (reply, model(2))):
         exact = {name for name, got in unpack(payload).items() if (got == wanted[name]).all()}
         assert exact == set(wanted) - {"w"}
+
+
+def test_large_positive_tensors_are_rounded_and_each_value_stays_near_its_own():
+    server, device, weights = ServerCodec("auto"), DeviceCodec("auto"), np.abs(WEIGHTS)
+    for sequence in range(6):
+        sent = pack({"w": weights})
+        received = device.receive(server.broadcast([sent]).download(0, device.held))
+        held = unpack(received.payload)["w"]
+        np.testing.assert_allclose(held, weights, rtol=0.2501)
+        trained = np.abs(held + noise(sequence, held.shape, 0.01))
+        data = device.send(pack({"w": trained}), received, sequence).data
+        weights = unpack(decode_reply(data, sent))["w"]
+        assert (weights > trained / 4).all() and len(data) < len(sent) / 10
 
 
 def test_frozen_tensors_cost_next_to_nothing():

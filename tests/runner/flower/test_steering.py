@@ -16,6 +16,7 @@ from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_sc
 from support.counting import COUNTING_APP, changes, install_work_policies
 from support.fakes.hardware import FakeBoard, put, settings_of
 from support.local_superlink import LocalSuperLink
+from support.payloads import relative_error
 from support.programs import run_command
 from support.stock_flower import steered_copy
 
@@ -125,6 +126,29 @@ def test_each_device_does_the_work_of_its_plan(lab, policy, style, batches, bonu
     write_tiny_scenario(app / "scenario.toml", rounds=2, period=5, training={"local_steps": 2})
     result = lab.run({"style": style}, app=app)
     assert changes(result) == (batches, [bonus, 0, 0])
+
+
+def test_compression_works_through_a_superlink(lab):
+    def run(compression):
+        link, sizes = lab.link(), []
+
+        def on_reply(message, reply):
+            sizes.append(sum(record.count_bytes() for record in reply.content.values()))
+            return reply
+
+        link.on_reply = on_reply
+        config = {"weights": 30_000, "fraction-evaluate": 1.0, "min-nodes": 3}
+        result = lab.run(config, link, compression=compression, patience=60)
+        assert delivered(result) == [sorted(IDS)] * 2
+        assert result["upload_bytes"] == pytest.approx(sum(sizes), rel=0.2)
+        return result, saved_weights(result)["0"]
+
+    (plain, wanted), (_, exact), (auto, rounded) = map(run, ("none", "lossless", "auto"))
+    assert exact.tolist() == wanted.tolist()
+    assert 0 < relative_error(rounded, wanted) < 0.3
+    assert auto["upload_bytes"] < plain["upload_bytes"] / 15
+    assert auto["download_bytes"] < plain["download_bytes"] / 8
+    assert auto["plain_download_bytes"] == plain["download_bytes"]
 
 
 def test_a_round_whose_replies_the_superlink_loses_is_sent_again(lab):

@@ -11,6 +11,7 @@ from flwr.app import MetricRecord, RecordDict
 from fedjoule_compat._app import decode_content, encode_content
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto._channels.channels import error_of_call
+from fedjoule_proto._codec import DeviceCodec
 from fedjoule_proto._wire.streams import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
@@ -23,7 +24,7 @@ class ScriptedDevice:
     The default script returns the model unchanged. `error` is what ended the stream.
     """
 
-    def __init__(self, endpoint, id, script=None, specs=None):
+    def __init__(self, endpoint, id, script=None, specs=None, codec_version=0):
         self.welcome = self.error = None
         self.recorded_report = 0
         self._endpoint, self._script = endpoint, script or ScriptedDevice.answer
@@ -32,7 +33,12 @@ class ScriptedDevice:
         boot_id = secrets.token_hex(8)
         self.send(
             register=pb.Register(
-                device_id=id, boot_id=boot_id, specs=specs, app=self._app, energy_source="emulated"
+                device_id=id,
+                boot_id=boot_id,
+                specs=specs,
+                app=self._app,
+                energy_source="emulated",
+                codec_version=codec_version,
             )
         )
         self._channel = endpoint.channel()
@@ -118,7 +124,9 @@ class ScriptedDevice:
             case "chunk":
                 self._model += message.chunk.data
                 if len(self._model) == self._task.payload_bytes:
-                    arrays = decode_content(self._model)["arrays"]
+                    arrays = decode_content(DeviceCodec("auto").receive(self._model).payload)[
+                        "arrays"
+                    ]
                     metrics = MetricRecord({"num-examples": 10})
                     reply = encode_content(RecordDict({"arrays": arrays, "metrics": metrics}))
                     arguments = (self, self._task, reply)

@@ -50,6 +50,8 @@ def _misbehave(fault, arrays, metrics, weights):
             arrays["0"] = Array(weights[1:])
         case "complex":
             arrays["0"] = Array(weights.astype(np.complex64))
+        case "gradient":
+            arrays["0"] = Array(np.random.normal(0, 0.01, weights.size))  # noqa: NPY002
         case "weightless":
             metrics["num-examples"] = 0
         case "garbage":
