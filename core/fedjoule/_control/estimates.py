@@ -21,6 +21,8 @@ _SURPRISE_SPREADS = 3.0
 # One such reading may be a stall, so it raises the forecast by no more than this factor.
 _MOST_UNCONFIRMED_RISE = 1.5
 _LEAST_SPREAD = 0.03
+# A gain 40 dB below the last is an outage: the device misses the round, and no plan waits for it.
+_OUTAGE_SHARE = 1e-4
 _WORK_AND_BYTES = (
     "batches_per_step",
     "coded_update_bits",
@@ -95,7 +97,8 @@ class DeviceEstimates:
         for device_id, *row in zip(record.ids, *(c.tolist() for c in columns), strict=True):
             delivered, slowdown, gain, bits, plain_bits, granted_bps, upload_seconds, joules = row
             known = self._known.get(device_id) or self._known.setdefault(device_id, _Known())
-            if _is_reading(gain):
+            # An outage says nothing of the gain before or after it.
+            if _is_reading(gain) and (delivered or not self._is_outage(device_id, gain)):
                 known.gain = known.gain or GainTrack(self._first_gain.get(device_id, gain))
                 known.gain.see(gain)
             if _is_reading(joules):
@@ -170,8 +173,15 @@ class DeviceEstimates:
             rows.append((batches, *sizes, coding.coding_seconds))
         return dict(zip(_WORK_AND_BYTES, np.array(rows).T, strict=True))
 
+    def _is_outage(self, device_id: str, gain: float) -> bool:
+        track = self._known.get(device_id, _UNSEEN).gain
+        usual = track.latest if track else self._first_gain.get(device_id, 0.0)
+        return gain < _OUTAGE_SHARE * usual
+
     def _estimate(self, device_id: str, gain: float, bits: float) -> tuple[float, ...]:
         known = self._known.get(device_id, _UNSEEN)
+        if gain != self._first_gain.get(device_id) and self._is_outage(device_id, gain):
+            gain = known.gain.latest if known.gain else self._first_gain[device_id]
         fading = (gain, 0.0, 0.0, 0.0)
         if track := known.gain:
             # A gain that is still the scenario's is not a new reading.

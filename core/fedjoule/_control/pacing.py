@@ -12,6 +12,9 @@ from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._model.radio import LN2
 
 _SAME = 1e-9
+_LEAST_BPS = 1e-100
+# Far beyond any radio's power, and short of an overflow.
+_MOST_NATS = 200.0
 # The plan's forecast counts for as much as this share of the work, seen at first hand.
 _FORECAST_WEIGHT = 0.04
 # A forecast from progress reports may overrun by this share of the planned time, since the app
@@ -135,16 +138,21 @@ def upload_budget_bits(
     """
     if (due_seconds := assignment.upload_due_seconds) is None:
         return assignment.budget_bits
-    device, start_seconds = assignment.device, assignment.upload_start_seconds
+    # A device that is late keeps half of its time: the fault is not its link's.
+    whole_seconds = due_seconds - assignment.upload_start_seconds
+    seconds = min(max(due_seconds - elapsed_seconds, whole_seconds / 2), whole_seconds)
+    bits = top_rate_bps(assignment, gain) * seconds
+    return max(min(bits, assignment.budget_bits or math.inf), 1.0)
+
+
+def top_rate_bps(assignment: Assignment, gain: float | None) -> float:
+    """What a device's band carries at full power and this gain, or else at the planned one."""
+    device = assignment.device
     if gain is None or not 0 < gain < math.inf:
         gain = device.gain
     nats = math.log1p(device.max_power_watts * gain / assignment.noise_watts)
-    bps = min(device.link_efficiency * assignment.bandwidth_hertz / LN2 * nats, device.max_rate_bps)
-    # A device that is late keeps half of its time: the fault is not its link's.
-    seconds = due_seconds - min(
-        max(elapsed_seconds, start_seconds), (start_seconds + due_seconds) / 2
-    )
-    return max(min(bps * seconds, assignment.budget_bits or math.inf), 1.0)
+    bps = device.link_efficiency * assignment.bandwidth_hertz / LN2 * nats
+    return min(max(bps, _LEAST_BPS), device.max_rate_bps)
 
 
 def request_upload(assignment: Assignment, update_bits: float, gain: float | None) -> UploadRequest:
@@ -175,14 +183,19 @@ def request_upload(assignment: Assignment, update_bits: float, gain: float | Non
     # The planned x gives this slot's own price, which in a pipelined plan is below the fleet's.
     target = _saving(math.log1p(same_signal_watts * snr_per_watt)) * gain / device.gain
     price = assignment.time_price_watts + device.circuit_power_watts
-    if _at_full_power(assignment):
+    # At a limit it says only that the price is no lower.
+    if _at_full_power(assignment) or assignment.rate_bps >= device.max_rate_bps * AT_LIMIT:
         target = max(target, device.amplifier_efficiency * snr_per_watt * price)
     elif assignment.power_watts * AT_LIMIT <= device.min_power_watts:
         # The floor set the planned x, which therefore overstates the price.
         target = min(target, device.amplifier_efficiency * snr_per_watt * price)
         if target == 0:
             return request(device.min_power_watts)
-    nats = min(_solve_saving(target), device.max_rate_bps / bps_per_nat)
+    nats = _solve_saving(target)
+    if assignment.upload_due_seconds is not None:
+        seconds = assignment.upload_due_seconds - assignment.upload_start_seconds
+        nats = max(nats, min(update_bits / seconds / bps_per_nat, _MOST_NATS))
+    nats = min(nats, device.max_rate_bps / bps_per_nat)
     return request(math.expm1(nats) / snr_per_watt)
 
 

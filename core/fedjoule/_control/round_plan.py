@@ -12,6 +12,7 @@ from fedjoule._fleet.devices import COLUMNS, Device, Fleet, names_knobs
 from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz, speed_at
 from fedjoule._model.radio import receiving_watts
 from fedjoule._plans.plan import Plan, step_of, whole_if_so, workload
+from fedjoule._plans.workload import reference_steps
 from fedjoule._types import Floats
 
 _MOST_TRIAL_DELAY_IN_ROUNDS = 1.0
@@ -87,7 +88,7 @@ def assign(
         *(column.tolist() for column in columns.values()),
         strict=True,
     )
-    reference_steps, correction = _correction(plan, nominal_samples)
+    reference, correction = _correction(plan, nominal_samples)
     return [
         Assignment(
             device=device,
@@ -103,7 +104,7 @@ def assign(
             config=config,
             stop_seconds=stop if keeps_time and steps else None,
             upload_due_seconds=due if keeps_time and plan.compression == "auto" else None,
-            reference_steps=reference_steps,
+            reference_steps=reference,
             work_correction=correction,
             compression=plan.compression,
             budget_bits=bits if steps and bits < math.inf else None,
@@ -141,18 +142,12 @@ def _compute_steps(plan: Plan) -> list[tuple[ComputeStep, ...]]:
 
 
 def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
-    """The steps that updates are scaled towards, and the power: 0 with nothing to correct.
-
-    They are the steps that a quarter of the samples reach. The mean would throw away part of what
-    fast devices do, and the most would let one of them scale up all the others.
-    """
+    """The steps that updates are scaled towards, and the power: 0 with nothing to correct."""
     rows = workload(plan).rows
     steps = plan.local_steps[rows]
     if steps.min() == steps.max():
         return float(steps[0]), plan.work_correction if plan.stops_on_time else 0.0
-    order = np.argsort(-steps, kind="stable")
-    samples = nominal_samples[rows][order].cumsum()
-    return float(steps[order[samples.searchsorted(samples[-1] / 4)]]), plan.work_correction
+    return reference_steps(steps, nominal_samples[rows]), plan.work_correction
 
 
 def _prices(plan: Plan) -> tuple[float | None, float | None]:

@@ -1,4 +1,4 @@
-"""Read a trace: each device's gain and slowdown in each round."""
+"""Read a trace: each device's gain in each round, and perhaps its slowdown."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def load_trace(path: PathLike, scenario: Scenario, ids: Sequence[str] | None = N
         if device_id not in known:
             raise faults.fatal("", f"the scenario has no device {shown(device_id)}")
     known.update(zip(wanted, range(len(wanted)), strict=True))
-    table = Table(path, {"id": None, **TRACE}, ["id", *TRACE], faults)
+    table = Table(path, {"id": None, **TRACE}, ["id", "round", "gain"], faults)
     blocks = [
         _read_rows(block, known, len(wanted), faults)
         for block in table.blocks(MAX_TRACE_ROWS, "rows")
@@ -83,7 +83,8 @@ def _read_rows(block: Block, known: dict[str, int], width: int, faults: Faults) 
     rounds = block.numbers["round"]
     kept = (columns >= 0) & (rounds >= 1)
     slots = (rounds[kept].astype(np.intp) - 1) * width + columns[kept]
-    return _Rows(slots, lines[kept], block.numbers["gain"][kept], block.numbers["slowdown"][kept])
+    slowdown = block.numbers.get("slowdown", np.ones(len(ids)))
+    return _Rows(slots, lines[kept], block.numbers["gain"][kept], slowdown[kept])
 
 
 def _check_slots(rows: _Rows, ids: Sequence[str], rounds: int, faults: Faults) -> None:

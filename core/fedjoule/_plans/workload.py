@@ -107,3 +107,14 @@ class Workload:
 
     def _of_trainers(self, column: Floats) -> Floats:
         return column if isinstance(self.rows, slice) else self.spread(column[self.rows])
+
+
+def reference_steps(steps: Floats, samples: Floats) -> float:
+    """The steps that a quarter of the samples reach, towards which updates are scaled.
+
+    The mean would throw away part of what fast devices do, and the most would let one of them
+    scale up all the others.
+    """
+    order = np.argsort(-steps, kind="stable")
+    reached = samples[order].cumsum()
+    return float(steps[order[reached.searchsorted(reached[-1] / 4)]])

@@ -15,6 +15,8 @@ from fedjoule._rounds.uploads import Punctuality, Uploads
 
 _ATTEMPTS = 3
 _TOO_SLOW = "it was too slow, and was cancelled"
+_OUTAGE = "its link was too weak to carry an update"
+_HOPELESS_SLOTS = 100
 
 
 def quorum_size(share: float, devices: int) -> int:
@@ -84,11 +86,19 @@ class RoundMachine:
             return []
         if isinstance(event, events.Tick):
             actions = self._cancel_stragglers(now) + self._pass_on(event, now)
-        elif event.id in self._open:
-            actions = self._pass_on(event, now)
-        else:
+        elif event.id not in self._open:
             return []
+        elif isinstance(event, events.Ready) and self._is_cut_off(event):
+            actions = [events.CancelTask(event.id, _OUTAGE)]
+            actions += self._pass_on(Failed(event.id, _OUTAGE), now)
+        else:
+            actions = self._pass_on(event, now)
         return actions + self._close_if_all_have_ended(now)
+
+    def _is_cut_off(self, ready: events.Ready) -> bool:
+        """A link that is far too weak is given a try only where the quorum needs it."""
+        is_needed = len(self._answers) + len(self._open) <= self._rules.quorum
+        return self._uploads.slots_needed(ready) > (_HOPELESS_SLOTS if is_needed else 1)
 
     def _pass_on(self, event: Event, now: float) -> list[Action]:
         if isinstance(event, Answered | Failed):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
 from fedjoule._control.orders import UploadRequest
+from fedjoule._control.pacing import top_rate_bps
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._rounds.events import Answered, Event, Failed, Ready, Received, SendGrant, Uploading
 
@@ -43,6 +44,10 @@ class Uploads:
     def handle(self, event: Event, now: float) -> list[SendGrant]:
         return []
 
+    def slots_needed(self, ready: Ready) -> float:
+        """The planned update at this device's gain and full power, over the longest slot."""
+        return 0.0
+
     def due_at(self, id: str) -> float:
         """When this device's reply is expected, at the latest."""
         return -math.inf
@@ -64,14 +69,12 @@ class GrantedUploads(Uploads):
 
     def __init__(self, round_plan: RoundPlan, notice_seconds: float = NOTICE_SECONDS) -> None:
         self._round_seconds = round_plan.plan.round_seconds
-        self._planned_bps = {
-            a.device.id: a.rate_bps for a in round_plan.assignments if a.local_steps
-        }
+        self._assignments = {a.device.id: a for a in round_plan.assignments if a.local_steps}
         self._scheduler = grant_scheduler(round_plan, notice_seconds=notice_seconds)
         self._longest_slot_seconds = max(
             _LONGEST_SLOT_IN_ROUNDS * self._round_seconds, _LEAST_PATIENCE_SECONDS
         )
-        self._downloading = set(self._planned_bps)
+        self._downloading = set(self._assignments)
         self._is_ticking = self._link_is_held = round_plan.plan.scenario.channel.plans_downloads
         self._download_seconds = float(round_plan.plan.download_seconds.sum())
         self._late_seconds = 0.0
@@ -92,13 +95,20 @@ class GrantedUploads(Uploads):
             case Ready(id, request):
                 self._is_ticking = True
                 least_bps = request.update_bits / self._longest_slot_seconds
-                rate_bps = max(request.rate_bps, min(self._planned_bps[id], least_bps))
+                rate_bps = max(request.rate_bps, min(self._assignments[id].rate_bps, least_bps))
                 self._requests[id] = request._replace(rate_bps=rate_bps)
                 self._scheduler.ready(id, self._requests[id], now - self.zero_at)
             case Answered(id) | Failed(id):
                 self._downloading.discard(id)
                 self._scheduler.dropped(id, now - self.zero_at)
         return self._due_grants(now)
+
+    def slots_needed(self, ready: Ready) -> float:
+        assignment = self._assignments[ready.id]
+        if not 0 < ready.request.gain < assignment.device.gain:
+            return 0.0
+        bits = min(ready.request.update_bits, assignment.device.update_bits)
+        return bits / top_rate_bps(assignment, ready.request.gain) / self._longest_slot_seconds
 
     def due_at(self, id: str) -> float:
         planned_at = self.zero_at + self._round_seconds + self._late_seconds

@@ -108,7 +108,7 @@ def test_a_broken_package_is_named_with_its_cause(survey, package, cause):
 
 def test_broken_packages_leave_the_built_in_policies_working(survey):
     ours = [row for row in survey[0].values() if row["package"] == "fedjoule"]
-    assert len(ours) == 12
+    assert len(ours) == 13
     assert all(row["summary"] and row["access"] and row["outcome"] > 0 for row in ours)
 
 

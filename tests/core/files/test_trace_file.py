@@ -44,7 +44,7 @@ def test_a_spreadsheets_trace_reads_as_the_clean_one(load):
         ("-88.1 dB", "-88.1", "line 2, gain: -88.1 without a unit is ambiguous"),
         ("1.03", "", "line 2, slowdown: missing"),
         ("1.03", "0", "line 2, slowdown: must be above zero"),
-        ("slowdown", "other", "line 1: the header has no column slowdown"),
+        ("gain", "other", "line 1: the header has no column gain"),
     ],
 )
 def test_a_fault_names_the_line(load, old, new, expected):

@@ -1,0 +1,1 @@
+"""The policy `balanced`: first who trains how much, then bits, then clocks, powers and slots."""
