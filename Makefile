@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-kernel kernel-bench setup lint proto snapshots
+.PHONY: demo test test-kernel kernel-bench setup python310 lint proto snapshots
 
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo $(ARGS)
@@ -32,6 +32,9 @@ kernel-bench: .venv/dev.installed
 setup: .venv/dev.installed
 	$(if $(MORE),$(BIN)/python -m pip install --quiet --disable-pip-version-check $(MORE))
 
+# The oldest Python and Flower in which an app may train. Without them, those tests are skipped.
+python310: .python310/installed
+
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -55,3 +58,8 @@ $(BIN)/python:
 .venv/dev.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[demo,dev]'
 	@touch $@ .venv/demo.installed
+
+.python310/installed:
+	micromamba create --quiet --yes --prefix $(CURDIR)/.python310 --channel conda-forge python=3.10 pip
+	.python310/bin/python -m pip install --quiet --disable-pip-version-check flwr==1.30.0
+	@touch $@

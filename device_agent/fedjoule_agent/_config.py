@@ -2,7 +2,8 @@
 
 import pwd
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,6 +37,7 @@ class DriverChoice(NamedTuple):
 class AgentConfig:
     path: Path | None = None
     training_user: str | None = None
+    python: Path | None = None
     state_dir: Path | None = None
     profile: Path | None = None
     # By role. A role that is absent here is detected.
@@ -50,8 +52,15 @@ class AgentConfig:
 def load_config(path: Path | None) -> AgentConfig:
     if path is None:
         return AgentConfig()
+    with reading_config(path):
+        return parse_config(tomllib.loads(path.read_text(encoding="utf-8-sig")), path)
+
+
+@contextmanager
+def reading_config(path: Path) -> Iterator[None]:
+    """Whatever goes wrong meanwhile is laid to this file."""
     try:
-        return _parse(tomllib.loads(path.read_text(encoding="utf-8-sig")), path)
+        yield
     except OSError as error:
         raise InputError(f"cannot read the configuration {path}: {error.strerror}.") from None
     except ValueError as error:
@@ -68,10 +77,10 @@ def refuse_unknown_keys(given: Iterable[str], known: Iterable[str], place: str) 
             )
 
 
-def _parse(data: dict[str, Any], path: Path) -> AgentConfig:
+def parse_config(data: dict[str, Any], path: Path) -> AgentConfig:
     if data.get("version", _VERSION) != _VERSION:
         raise InputError(f"version {data['version']!r} is not {_VERSION}. Upgrade fedjoule.")
-    top_keys = ("version", "training_user", "state_dir", "profile", "device", *ROLES)
+    top_keys = ("version", "training_user", "python", "state_dir", "profile", "device", *ROLES)
     refuse_unknown_keys(data, top_keys, "the file")
     device = _get(data, "device", dict) or {}
     refuse_unknown_keys(device, (*_SPECS, "trains_on", "fixed_speed"), "[device]")
@@ -81,6 +90,8 @@ def _parse(data: dict[str, Any], path: Path) -> AgentConfig:
     return AgentConfig(
         path=path,
         training_user=_known_user(_get(data, "training_user", str)),
+        # Not resolved, since a virtual environment's Python is a link that leads out of it.
+        python=path.parent.absolute() / python if (python := _get(data, "python", str)) else None,
         state_dir=_beside(path, _get(data, "state_dir", str)),
         profile=_beside(path, _get(data, "profile", str)),
         drivers={

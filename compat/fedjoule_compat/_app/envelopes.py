@@ -5,10 +5,9 @@ from typing import Any
 
 from flwr.app import Message, Metadata
 from flwr.common.constant import SUPERLINK_NODE_ID
-from flwr.supercore.run import Run
-from flwr.supercore.task_identity import TaskIdentity
 
 from fedjoule_compat._app.payload import decode_content
+from fedjoule_compat._app.versions import Run, TaskIdentity
 
 
 def take_identity(run_number: int, node_id: int) -> Run:

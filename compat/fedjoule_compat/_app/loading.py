@@ -8,10 +8,10 @@ import click
 from flwr.clientapp import ClientApp
 from flwr.common import config
 from flwr.serverapp import ServerApp
-from flwr.supercore.object_ref import load_app
 
 from fedjoule._errors import InputError
 from fedjoule_compat._app.exceptions import describe_exception
+from fedjoule_compat._app.versions import load_app
 
 
 class AppFolder:

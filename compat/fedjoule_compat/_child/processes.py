@@ -9,19 +9,26 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from fedjoule_compat._child.frames import Channel, Frame
+
+# As `-P -m`, which Python 3.10 lacks: no file in the working folder can pose as a library.
+_RUN_MODULE = (
+    "import sys; sys.path[:] = filter(None, sys.path); import runpy; "
+    "runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
+)
 
 
 class ChildProcess(Channel):
     """Runs a module, which answers through `Parent`. The `options` are those of `Popen`."""
 
-    def __init__(self, module: str, **options: Any) -> None:
+    def __init__(self, module: str, python: Path | str = sys.executable, **options: Any) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, str(theirs.fileno())],
+                [python, "-c", _RUN_MODULE, module, str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 # Ctrl-C is not taken for its failure, and its own children can be found.

@@ -28,15 +28,20 @@ class Subject:
 
 
 def real_subject(
-    app_dir: Path, node_config: Sequence[str], config_path: Path | None, sysfs_root: Path | None
+    app_dir: Path,
+    python: Path | None,
+    node_config: Sequence[str],
+    config_path: Path | None,
+    sysfs_root: Path | None,
 ) -> Subject:
     identify_app(app_dir)
     hardware = open_hardware(config_path, app_dir, sysfs_root, uses_profile=False)
     survey, config = hardware.survey, hardware.survey.config
     machine = describe_hardware(survey.sysfs)
+    environment = AppEnvironment(hardware.training_user, python or config.python)
     return Subject(
         hardware=hardware,
-        trainer=Worker(app_dir, AppEnvironment(hardware.training_user), node_config),
+        trainer=Worker(app_dir, environment, node_config),
         setting=present_setting(app_dir, machine, hardware.cpu, hardware.meter),
         profile_path=survey.profile_path,
         samples=config.specs.get("samples"),
@@ -47,6 +52,7 @@ def real_subject(
 
 def emulated_subject(
     app_dir: Path,
+    python: Path | None,
     node_config: Sequence[str],
     config_path: Path | None,
     scenario_path: Path,
@@ -59,11 +65,12 @@ def emulated_subject(
             raise InputError(f"{scenario_path} has several devices. Name one with --id.")
     emulation, partition = load_emulation(scenario_path, device_id, None, None)
     hardware, device = EmulatedHardware(emulation), emulation.specs
+    environment = AppEnvironment(None, python or config.python, single_threaded=True)
     # Never the real device's profile.
     name = f"emulated-{quote(device.id, safe='')}.json"
     return Subject(
         hardware=hardware,
-        trainer=Worker(app_dir, AppEnvironment(single_threaded=True), node_config, partition),
+        trainer=Worker(app_dir, environment, node_config, partition),
         setting=present_setting(app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter),
         profile_path=state_dir(config, REAL_SYSFS) / name,
         samples=device.samples,

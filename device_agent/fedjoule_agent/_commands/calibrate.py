@@ -13,6 +13,7 @@ from fedjoule._command_line import JsonOption, print_json
 from fedjoule._console import stderr, stdout
 from fedjoule._notices import print_warning
 from fedjoule_agent._commands.doctor import ConfigOption, SysfsOption
+from fedjoule_agent._commands.options import PythonOption
 
 if TYPE_CHECKING:
     from fedjoule_agent._hardware import Profile
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 def command(
     app: Annotated[Path, Option(metavar="DIR", help="The Flower app.")],
+    python: PythonOption = None,
     node_config: Annotated[
         list[str] | None, Option(help="As for `fedjoule-agent run`, such as 'partition-id=0'.")
     ] = None,
@@ -76,9 +78,9 @@ def command(
     logging.getLogger("fedjoule_agent").addHandler(_Warnings(logging.WARNING))
     node_config = node_config or []
     if emulate is None:
-        subject = real_subject(app, node_config, config, sysfs)
+        subject = real_subject(app, python, node_config, config, sysfs)
     else:
-        subject = emulated_subject(app, node_config, config, emulate, device_id)
+        subject = emulated_subject(app, python, node_config, config, emulate, device_id)
     job = CalibrationJob(
         run_config=run_config or [],
         steps_key=steps_key,

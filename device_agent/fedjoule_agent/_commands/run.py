@@ -16,6 +16,7 @@ from fedjoule._command_line import (
     OrchestratorOption,
     start_logging,
 )
+from fedjoule_agent._commands.options import PythonOption
 
 
 def command(
@@ -23,6 +24,7 @@ def command(
     app: Annotated[
         Path | None, Option(metavar="DIR", help="The Flower app, as installed here.")
     ] = None,
+    python: PythonOption = None,
     socket: Annotated[
         Path | None,
         Option(metavar="PATH", help="Leave the app to a Flower SuperNode, whose mod calls here."),
@@ -84,6 +86,8 @@ def command(
         raise InputError("give --app DIR, or --socket PATH to stand beside a Flower SuperNode.")
     if socket is not None and node_config:
         raise InputError("with --socket the SuperNode runs the app, so give it the --node-config.")
+    if socket is not None and python:
+        raise InputError("with --socket the SuperNode runs the app, so leave out --python.")
     stop_like_ctrl_c()
     hardware: Hardware
     if emulate is None:
@@ -103,7 +107,8 @@ def command(
             transport = SuperLinkTransport(ModTrainer(device_id, socket, partition, user), controls)
         else:
             assert app is not None
-            environment = AppEnvironment(user, single_threaded=emulate is not None)
+            python = python or load_config(config).python
+            environment = AppEnvironment(user, python, single_threaded=emulate is not None)
             transport = StreamTransport(Worker(app, environment, node_config or (), partition))
         agent = Agent(device_id, endpoint, controls, transport, state / "remainders")
         run_until_signalled(agent.serve())
