@@ -4,6 +4,9 @@ from fedjoule._command_line import Program
 
 main = Program(
     "fedjoule-agent",
-    "Run, check or calibrate one device.",
-    {name: f"fedjoule_agent._commands.{name}" for name in ("run", "doctor", "calibrate")},
+    "Set up, run, check or calibrate one device.",
+    {
+        name: f"fedjoule_agent._commands.{name}"
+        for name in ("run", "doctor", "calibrate", "install")
+    },
 )
