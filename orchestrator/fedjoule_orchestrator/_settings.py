@@ -20,8 +20,8 @@ class Settings:
     policy: str = DEFAULT_POLICY
     # After this long a silence a device counts as gone, and restores its hardware.
     lease_seconds: float = 4.0
-    # The most disk that replies kept for resuming may take, over all runs.
-    journal_bytes: int = 2 * 2**30
+    # The most disk that replies kept for resuming may take, over all runs. None follows the disk.
+    journal_bytes: int | None = None
     # Leave out each device's series. The fleet's totals stay.
     metrics_totals: bool = False
     # How long the series of a device outlast its leaving.

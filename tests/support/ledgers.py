@@ -14,10 +14,12 @@ from fedjoule_orchestrator._ledger.rows import (
     DeviceRoundRow,
     EnergyRow,
     EvaluationRow,
+    ExchangeRow,
     RoundRow,
     RunRow,
 )
 from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_proto._wire import Reply
 
 AWKWARD_IDS = ("=1+1", '<img src=x onerror="alert(1)">', "a'b\"c&amp;</script>%{x}")
 AWKWARD_NAME = '=SUM(A1) </title><b>[red]"it\'s"</b>'
@@ -127,3 +129,15 @@ class MadeUpRun:
 
     def _wobble(self, size=0.03):
         return self._noise.gauss(1, size)
+
+
+def play_with_journal(ledger, journal, run, rounds):
+    """Commit rounds as a run does: an exchange of training, then one of evaluation."""
+    run_id = run.row.run_id
+    journal.begin(run_id, 1)
+    for sequence in range(1, 2 * rounds + 1):
+        round = (sequence + 1) // 2
+        rows = run.round(round) if sequence % 2 else []
+        index, checksum = journal.write(run_id, sequence, [Reply(7, bytes([sequence]) * 1000)])
+        exchange = ExchangeRow(run_id, sequence, 0, "[]", index, checksum, "[]")
+        ledger.commit(exchange._replace(rounds_completed=round), *rows)

@@ -38,8 +38,13 @@ def command(
         str, Option(metavar="T", help="After this long a silence a device counts as gone.")
     ] = "4 s",
     journal_size: Annotated[
-        str, Option(metavar="SIZE", help="The most disk for the replies that --resume replays.")
-    ] = "2 GiB",
+        str | None,
+        Option(
+            metavar="SIZE",
+            help="The most disk for the replies that --resume replays. By default half of the "
+            "free space, and at least 2 GiB.",
+        ),
+    ] = None,
     max_devices: Annotated[
         int, Option(metavar="N", min=1, help="More than these must wait for a place.")
     ] = 5000,
@@ -80,7 +85,7 @@ def command(
         metrics_expiry_seconds=seconds_of(metrics_expiry, "--metrics-expiry"),
         policy=policy,
         lease_seconds=seconds_of(lease, "--lease"),
-        journal_bytes=bytes_of(journal_size, "--journal-size"),
+        journal_bytes=None if journal_size is None else bytes_of(journal_size, "--journal-size"),
     )
     if settings.lease_seconds < _LEAST_LEASE_SECONDS:
         raise InputError(f"--lease: give at least {_LEAST_LEASE_SECONDS} s.")

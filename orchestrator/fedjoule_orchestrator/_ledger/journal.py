@@ -9,23 +9,29 @@ from pathlib import Path
 from fedjoule import FedjouleError
 from fedjoule._atomic import atomic_write
 from fedjoule_orchestrator._ledger.rows import ExchangeRow
+from fedjoule_orchestrator._ledger.syncing import Syncer, read_mark, remove_mark, set_mark
 from fedjoule_proto._wire import Reply
 from fedjoule_proto.v1.common_pb2 import Failure
 
 FOLDER_NAME = "journal"
+_LEAST_DEFAULT_CAP_BYTES = 2 * 2**30
+_BLOCK_BYTES = 2**20
 
 
 class Journal:
     """One file for each exchange, which holds its payloads end to end. The ledger indexes them."""
 
-    def __init__(self, state_dir: Path, cap_bytes: int) -> None:
+    def __init__(self, state_dir: Path, cap_bytes: int | None) -> None:
+        """With no `cap_bytes`, the cap follows the disk as it is at the start of each run."""
         self._folder = state_dir / FOLDER_NAME
-        self._cap_bytes = cap_bytes
+        self._chosen_cap_bytes = cap_bytes
+        self._syncer = Syncer()
         # By run, least recently written first.
         self._used_bytes = {
             folder.name: sum(path.stat().st_size for path in folder.iterdir())
             for folder in sorted(self._folder.glob("*/"), key=lambda path: path.stat().st_mtime)
         }
+        self._set_cap()
 
     def write(self, run_id: str, sequence: int, replies: Sequence[Reply]) -> tuple[str, int]:
         """Return the index and the checksum for the ledger. Raises `OSError`."""
@@ -84,21 +90,71 @@ class Journal:
         """Whether a run that has had an exchange can be replayed from its start."""
         return self._path(run_id, 1).exists()
 
+    def begin(self, run_id: str, next_sequence: int) -> None:
+        """A run starts, or goes on. This waits for the disk. Raises `OSError`."""
+        self._set_cap()
+        if next_sequence == 1:
+            set_mark(self._folder / run_id, 0)
+
+    def note_committed(self, run_id: str, sequence: int) -> None:
+        """The ledger has this exchange, so its file is final."""
+        self._syncer.add(self._path(run_id, sequence), sequence)
+
+    def synced(self, run_id: str) -> int | None:
+        """The last exchange that is surely on the disk. None unless the journal should be whole."""
+        return read_mark(self._folder / run_id)
+
+    def has(self, row: ExchangeRow) -> bool:
+        """Whether the exchange's file is there, and undamaged."""
+        checksum = 0
+        try:
+            with self._path(row.run_id, row.sequence).open("rb") as file:
+                while block := file.read(_BLOCK_BYTES):
+                    checksum = zlib.crc32(block, checksum)
+        except OSError:
+            return False
+        return checksum == row.replies_checksum
+
+    def go_on_after(self, run_id: str, sequence: int) -> None:
+        """Drop the files of later exchanges, and sync those up to this one. Raises `OSError`."""
+        folder = self._folder / run_id
+        if (synced := self.synced(run_id) or 0) > sequence:
+            set_mark(folder, sequence)
+        for path in folder.iterdir():
+            if path.stem.isdecimal() and int(path.stem) > sequence:
+                self._used_bytes[run_id] -= path.stat().st_size
+                path.unlink()
+        for unsynced in range(synced + 1, sequence + 1):
+            self.note_committed(run_id, unsynced)
+
+    def used_bytes(self, run_id: str) -> int:
+        return self._used_bytes.get(run_id, 0)
+
+    def disk_bytes(self) -> int:
+        """The room that the disk has for the journal, with what that holds already."""
+        return shutil.disk_usage(self._folder.parent).free + sum(self._used_bytes.values())
+
+    def _set_cap(self) -> None:
+        chosen, usual = self._chosen_cap_bytes, self.disk_bytes() // 2
+        self.cap_bytes = max(usual, _LEAST_DEFAULT_CAP_BYTES) if chosen is None else chosen
+
     def discard(self, run_id: str) -> None:
         self._used_bytes.pop(run_id, None)
+        remove_mark(self._folder / run_id)
         shutil.rmtree(self._folder / run_id, ignore_errors=True)
 
     def _make_room(self, run_id: str, sequence: int, size: int) -> None:
         # Older runs give way first. Past the cap a run keeps only its latest exchange, which is
         # all that it needs to outlive the orchestrator.
         def is_full() -> bool:
-            return sum(self._used_bytes.values()) + size > self._cap_bytes
+            return sum(self._used_bytes.values()) + size > self.cap_bytes
 
         for oldest in [other for other in self._used_bytes if other != run_id]:
             if is_full():
                 self.discard(oldest)
         if is_full() or (sequence > 1 and not self.is_whole(run_id)):
             self._used_bytes.pop(run_id, None)
+            remove_mark(self._folder / run_id)
             for path in (self._folder / run_id).glob("*.replies"):
                 path.unlink()
 

@@ -183,6 +183,8 @@ class ExchangeRow(NamedTuple):
     download_bytes: int | None = None
     plain_upload_bytes: int | None = None
     plain_download_bytes: int | None = None
+    # With any that this exchange completed. None in a row of version 1.
+    rounds_completed: int | None = None
 
 
 TRAFFIC_COLUMNS = ("upload_bytes", "download_bytes", "plain_upload_bytes", "plain_download_bytes")

@@ -62,6 +62,7 @@ _MIGRATIONS = (
     );
     """,
     """
+    ALTER TABLE exchanges ADD rounds_completed INTEGER;
     ALTER TABLE runs ADD ended TEXT;
     ALTER TABLE rounds ADD flat_out_above_idle_joules REAL;
     ALTER TABLE parts ADD planned_local_steps REAL;

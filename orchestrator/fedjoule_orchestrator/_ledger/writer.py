@@ -13,6 +13,7 @@ from fedjoule._errors import ResumableError
 from fedjoule_orchestrator._ledger import schema
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow, Row, RunRow
+from fedjoule_orchestrator._ledger.syncing import sync_path
 
 # Given up when the disk fills, so that there is room to record why the run stopped.
 _SPARE_BYTES = 2**20
@@ -59,12 +60,25 @@ class Ledger(LedgerReader):
             return
         try:
             with self._database:
-                written = [row for row in (*self._waiting, *rows) if self._write(row)]
+                written = [row for row in (*self._waiting, *rows) if self.write(row)]
         except sqlite3.Error as error:
             raise self.storage_error(str(error)) from None
         self._waiting.clear()
         for listener in self.listeners:
             listener(written)
+
+    def transaction(self) -> contextlib.AbstractContextManager[object]:
+        """For changes of which no listener is told, made with `query` and `write`."""
+        return self._database
+
+    def write(self, row: Row) -> bool:
+        """Within a transaction. Returns False for energy that the ledger already had."""
+        return self._database.execute(_INSERTS[type(row)], row).rowcount > 0
+
+    def sync(self) -> None:
+        """Wait until every commit so far is on the disk. Any thread may call this."""
+        with contextlib.suppress(OSError):
+            sync_path(self.state_dir / f"{schema.FILE_NAME}-wal")
 
     def set_space_aside(self) -> None:
         with contextlib.suppress(OSError):
@@ -94,9 +108,6 @@ class Ledger(LedgerReader):
                 # A full disk shows in the next commit.
                 with contextlib.suppress(sqlite3.Error):
                     database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
-
-    def _write(self, row: Row) -> bool:
-        return self._database.execute(_INSERTS[type(row)], row).rowcount > 0
 
 
 def _insert(kind: Any) -> str:

@@ -8,11 +8,13 @@ from dataclasses import replace
 from functools import partial
 
 from fedjoule import FedjouleError, InputError
+from fedjoule._errors import ResumableError
 from fedjoule._files import scenario_from_dict
 from fedjoule._model import RunResult
 from fedjoule._planning import advise
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
+from fedjoule_orchestrator._ledger.power_cut import reconcile
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import RunRow
@@ -35,6 +37,7 @@ class Coordinator:
         self.settings, self.ledger = settings, ledger
         self.registry = Registry(settings, ledger)
         self._journal = Journal(settings.state_dir, settings.journal_bytes)
+        reconcile(ledger, self._journal)
         self._next_policy = settings.policy
         self._lifecycle: RunLifecycle | None = None
         self._is_closing = False
@@ -96,7 +99,12 @@ class Coordinator:
                 raise _taken_over(run_id)
             raise UnreachableError(f"run {run_id} is not in progress")
         async with lifecycle.turn():
-            yield run
+            try:
+                yield run
+            except ResumableError as error:
+                if run.exchanges.can_replay:
+                    raise
+                raise FedjouleError(f"{error.cause} run anew.") from None
 
     async def finish_run(self, run_id: str, error: str, reached_target: bool) -> RunResult:
         if self._lifecycle and self.run and self._lifecycle.run_id == run_id:

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fedjoule import FedjouleError
+from fedjoule._errors import ResumableError
 from fedjoule_orchestrator._ledger.journal import Journal, Reply
-from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, Row
+from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, RoundRow, Row
 from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._runs.journal_forecast import outgrowth_warning
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
@@ -50,6 +52,24 @@ class ExchangeLog:
         # The bytes of every attempt since the last commit, by `ExchangeRow`'s names.
         self.traffic: Counter[str] = Counter()
         self.last_members: list[str] = json.loads(last.members_json) if last else []
+        # The journal's size after the latest round, and whether its growth has been warned of.
+        self._bytes_at_round = journal.used_bytes(self._run_id)
+        self._is_forewarned = False
+
+    async def begin(self) -> None:
+        try:
+            await asyncio.to_thread(self._journal.begin, self._run_id, self.next_sequence)
+        except OSError as error:
+            raise self._recorder.storage_error(error) from None
+
+    def forewarn(self, round_bytes: int, rounds_done: int) -> None:
+        """Say once if rounds with this many bytes of replies will outgrow the journal."""
+        if self._is_forewarned or not self.can_replay:
+            return
+        rounds = self._recorder.row.rounds
+        if text := outgrowth_warning(self._journal, self._run_id, round_bytes, rounds_done, rounds):
+            self._is_forewarned = True
+            self._recorder.record("warning", text)
 
     @property
     def can_replay(self) -> bool:
@@ -57,9 +77,10 @@ class ExchangeLog:
 
     def is_past(self, sequence: int) -> bool:
         if not 0 < sequence <= self.next_sequence:
-            raise FedjouleError(
+            raise ResumableError(
                 f"the run is at exchange {sequence}, but the orchestrator's state has only "
-                f"{self.next_sequence - 1}. Was it restarted on another --state directory?"
+                f"{self.next_sequence - 1}, as after a power cut or a repair. To train again what "
+                "was lost,"
             )
         return sequence < self.next_sequence
 
@@ -91,7 +112,7 @@ class ExchangeLog:
     async def commit(
         self, request: Request, replies: Sequence[Reply], members: Sequence[str], *rows: Row
     ) -> None:
-        """The replies go to disk first, so the ledger never names what is not there."""
+        """The replies are written first, so only a power cut leaves the ledger ahead of them."""
         sequence, could_replay = self.next_sequence, self.can_replay
 
         def write() -> tuple[str, int, int]:
@@ -105,6 +126,7 @@ class ExchangeLog:
             (listing.call, list(listing.answer.node_ids), listing.answer.connected)
             for listing in request.header.listings
         ]
+        closed = [row.round for row in rows if isinstance(row, RoundRow)]
         row = ExchangeRow(
             run_id=self._run_id,
             sequence=sequence,
@@ -113,18 +135,29 @@ class ExchangeLog:
             replies_json=index,
             replies_checksum=checksum,
             members_json=json.dumps(list(members)),
+            rounds_completed=max(closed, default=self._recorder.rounds_completed),
             **{name: self.traffic.pop(name, 0) for name in TRAFFIC_COLUMNS},
         )
         self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1
+        self._journal.note_committed(self._run_id, sequence)
+        if closed:
+            before, self._bytes_at_round = (
+                self._bytes_at_round,
+                self._journal.used_bytes(row.run_id),
+            )
+            self.forewarn(max(self._bytes_at_round - before, 0) // len(closed), max(closed))
         if could_replay and not self.can_replay:
             self._recorder.record(
                 "warning",
                 "the replies kept for --resume have passed the orchestrator's --journal-size, "
                 "so this run can no longer be resumed",
+                ends_resuming=True,
             )
 
     def discard(self) -> None:
+        # Else a power cut could leave a run that is unfinished, and has no journal.
+        self._ledger.sync()
         self._journal.discard(self._run_id)
 
     def _row(self, sequence: int) -> ExchangeRow:

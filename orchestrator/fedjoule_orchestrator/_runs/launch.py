@@ -65,7 +65,12 @@ class Launch:
     async def run(self, request: RunRequest, row: RunRow | None, cleanup: AsyncExitStack) -> Run:
         """What this starts is entered in `cleanup`, to be undone when the run ends or fails."""
         self._cleanup = cleanup
-        return await (self._stored_run(row, request) if row else self._new_run(request))
+        run = await (self._stored_run(row, request) if row else self._new_run(request))
+        await self._exchanges.begin()
+        if not self._exchanges.can_replay:
+            text = "this run has outgrown the journal, so it can no longer be resumed"
+            self._recorder.tell(text, ends_resuming=True)
+        return run
 
     async def _new_run(self, request: RunRequest) -> Run:
         _check(request)

@@ -95,9 +95,11 @@ class RunRecorder:
         self._ledger.commit(*rows, row)
         self._row = row
 
-    def record(self, kind: EventKind, text: str, *, tell: bool = True) -> None:
+    def record(
+        self, kind: EventKind, text: str, *, tell: bool = True, ends_resuming: bool = False
+    ) -> None:
         """Enter an event in the ledger. The same warning is entered once."""
-        if kind in ("warning", "short"):
+        if kind in ("warning", "short") and not ends_resuming:
             said = self._said.setdefault(kind, set())
             if text in said or len(said) >= _MOST_EVENTS_OF_A_KIND:
                 return
@@ -108,8 +110,11 @@ class RunRecorder:
         else:
             self._early_events.append(event)
         if tell:
-            self.tell(text, is_warning=kind not in ("policy", "resumed"))
+            self.tell(
+                text, is_warning=kind not in ("policy", "resumed"), ends_resuming=ends_resuming
+            )
 
-    def tell(self, text: str, *, is_warning: bool = False) -> None:
+    def tell(self, text: str, *, is_warning: bool = False, ends_resuming: bool = False) -> None:
         _log.log(logging.WARNING if is_warning else logging.INFO, "run %s: %s", self.run_id, text)
-        self.news.put_nowait(pb.RunEvent(notice=pb.Notice(text=text, is_warning=is_warning)))
+        notice = pb.Notice(text=text, is_warning=is_warning, ends_resuming=ends_resuming)
+        self.news.put_nowait(pb.RunEvent(notice=notice))

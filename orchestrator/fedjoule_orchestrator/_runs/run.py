@@ -91,6 +91,11 @@ class Run:
                 f"{self.scenario.rounds}. Have it read {self.scenario.app.rounds_key!r}."
             )
         members.excuse_all_but(addressed)
+        if not recorder.rounds_completed:
+            # An update is no larger than the model, as a rule. The first round will show.
+            sizes = (len(request.payloads[message.payload_index]) for message in addressed.values())
+            stated_bytes = int(self.scenario.devices.update_bits.max()) // 8
+            self.exchanges.forewarn(sum(min(size, stated_bytes) for size in sizes), 0)
         machine = self._machine(request)
         while True:
             await self._await_quorum(list(addressed))

@@ -93,12 +93,14 @@ class Started(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ..., rounds_completed: _Optional[int] = ...) -> None: ...
 
 class Notice(_message.Message):
-    __slots__ = ("text", "is_warning")
+    __slots__ = ("text", "is_warning", "ends_resuming")
     TEXT_FIELD_NUMBER: _ClassVar[int]
     IS_WARNING_FIELD_NUMBER: _ClassVar[int]
+    ENDS_RESUMING_FIELD_NUMBER: _ClassVar[int]
     text: str
     is_warning: bool
-    def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ...) -> None: ...
+    ends_resuming: bool
+    def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ..., ends_resuming: _Optional[bool] = ...) -> None: ...
 
 class RoundSummary(_message.Message):
     __slots__ = ("round", "policy", "elapsed_seconds", "duration_seconds", "devices_asked", "devices_delivered", "planned_joules", "energy_joules", "energy_source", "devices")

@@ -69,6 +69,22 @@ def test_a_killed_run_is_resumed_twice(cluster, unbroken_weights):
     assert "has completed" in cluster.run("--resume", status=2)["message"]
 
 
+def test_a_run_is_resumed_after_a_power_cut_at_the_orchestrator(cluster, unbroken_weights):
+    run = cluster.start_run(config=STATEFUL)
+    cluster.wait_for_round(run, 5)
+    cluster.orchestrator.kill()
+    cluster.orchestrator.wait()
+    with cluster.ledger() as ledger:
+        last = ledger.last_exchange(ledger.latest_run().run_id)
+    for sequence in range(last.sequence - 3, last.sequence + 1):
+        (cluster.state / "journal" / last.run_id / f"{sequence}.replies").write_bytes(b"")
+    assert "as in a power cut" in cluster.serve().log
+    assert "go on with `fedjoule run --resume`" in run.result(status=1)["message"]
+    result = cluster.run("--resume")
+    assert np.array_equal(saved_weights(result)["0"], unbroken_weights)
+    assert_each_round_counts_once(cluster, result)
+
+
 def test_a_run_that_waits_to_resume_is_not_pruned_and_keeps_its_policy(tmp_path):
     scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["near"], ROUNDS, period=0.2)
     with Cluster(tmp_path, scenario) as cluster:
@@ -130,6 +146,7 @@ def test_the_journal_keeps_within_its_cap(tmp_path):
         run = cluster.start(["near"], "--journal-size", "4 kB").start_run()
         cluster.wait_for_round(run, 6)
         run.stop()
+        assert "will outgrow the journal" in run.log.partition("round 1/")[0]
         assert "can no longer be resumed" in run.log
         assert "--journal-size" in cluster.run("--resume", status=1)["message"]
         assert sum(path.stat().st_size for path in cluster.state.glob("journal/*/*")) <= 4000
