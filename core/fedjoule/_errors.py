@@ -9,6 +9,8 @@ class FedjouleError(Exception):
 
     code: ClassVar[str] = "failed"
     exit_status: ClassVar[int] = 1
+    # Where the latest model is, if this ended a run that had one.
+    model_path: str | None = None
 
 
 class InputError(FedjouleError, ValueError):
@@ -36,6 +38,14 @@ class ResumableError(FedjouleError):
 
     def __str__(self) -> str:
         return f"{self.cause} {self.advice}."
+
+
+class RunInterrupted(KeyboardInterrupt):
+    """Ctrl-C or a signal has ended a run. Its latest model, if it had one, is at `model_path`."""
+
+    def __init__(self, model_path: str | None, *, can_resume: bool) -> None:
+        super().__init__("Interrupted." + " `fedjoule run --resume` goes on." * can_resume)
+        self.model_path = model_path
 
 
 class InfeasibleError(FedjouleError):

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from flwr.app import ArrayRecord, Context
+from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fedjoule import FedjouleError, RunResult
@@ -27,11 +27,11 @@ from fedjoule_runner._live_view import LiveView
 from fedjoule_runner._result_view import print_result
 from fedjoule_runner._training import (
     GrpcSession,
+    ModelKeeper,
     OrchestratedGrid,
     new_run_request,
     play,
     require_writable,
-    save_model,
 )
 
 
@@ -43,12 +43,14 @@ def run_steered(app: ServerApp, grid: Grid, context: Context, options: Mapping[s
         _train(app, grid, context, options)
         return
     except ServerAppError as error:
-        problem = error.__cause__ or error
+        problem, model_path = error.__cause__ or error, error.model_path
     except FedjouleError as error:
-        problem = error.with_traceback(None)
+        problem, model_path = error.with_traceback(None), error.model_path
         if isinstance(error, ResumableError):
             # The journal holds no models, so there is nothing to resume from.
             error.advice = "run anew"
+    if model_path:
+        problem.add_note(f"The latest model is saved as {model_path}")
     # Flower logs a traceback for whatever is raised. From here that is short.
     raise problem
 
@@ -74,23 +76,22 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
         def on_event(event: RunEvent) -> None:
             relay.dispatch(event.dispatch) if event.HasField("dispatch") else view(event)
 
-        with GrpcSession(endpoint, request, on_event) as session:
-            observer = play(app, session, partial(SuperLinkGrid, grid, relay), context)
+        keeper = ModelKeeper(out, on_event, can_resume=False, rescues=True)
+        with GrpcSession(endpoint, request, on_event) as session, keeper.keeping(session.started):
+            observer = play(app, session, partial(SuperLinkGrid, grid, relay), context, keeper)
+            keeper.save_final(observer.model, observer.rounds)
             result = session.finish(observer.reached_target)
-    result = replace(result, warnings=result.warnings + observer.warnings())
+    result = replace(result, model_path=keeper.path, warnings=result.warnings + observer.warnings())
     try:
         if out is not None:
-            result = _save(result, observer.model, out / result.run_id)
+            _save(result, out / result.run_id)
     finally:
         print_result(result, view.warned)
 
 
-def _save(result: RunResult, model: ArrayRecord | None, folder: Path) -> RunResult:
+def _save(result: RunResult, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if model:
-            result = replace(result, model_path=save_model(model, folder))
         (folder / "result.json").write_text(json.dumps(result.to_dict()), encoding="utf-8")
     except OSError as error:
         raise FedjouleError(f"the result cannot be saved in {folder}: {error.strerror}.") from None
-    return result

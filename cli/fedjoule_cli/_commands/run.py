@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from fedjoule import InputError
 from fedjoule._console import stderr
+from fedjoule._errors import RunInterrupted
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
@@ -22,7 +23,7 @@ from fedjoule_cli._options.scenario import (
     TargetOption,
     read_scenario,
 )
-from fedjoule_cli._terminal.output import JsonOption
+from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_cli._views.result import StrictOption, print_outcome
 
 
@@ -114,8 +115,13 @@ def command(
     stop_like_ctrl_c()
     level = logging.INFO if verbose else logging.WARNING
     try:
-        result, shown = train_in_view(flower_app, request, endpoint, out, flower_log_level=level)
-    except KeyboardInterrupt:
-        stderr.print("Interrupted. If the run had started, `fedjoule run --resume` goes on.")
+        result, shown = train_in_view(
+            flower_app, request, endpoint, out, flower_log_level=level, can_resume=True
+        )
+    except KeyboardInterrupt as stop:
+        end = stop if isinstance(stop, RunInterrupted) else RunInterrupted(None, can_resume=False)
+        stderr.print(str(end))
+        if as_json:
+            print_json({"error": "interrupted", "message": str(end), "model_path": end.model_path})
         raise
     print_outcome(result, shown, as_json, strict)

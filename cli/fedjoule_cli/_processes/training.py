@@ -26,8 +26,9 @@ def train_in_view(
     model_dir: Path | None,
     *,
     flower_log_level: int = logging.ERROR,
+    can_resume: bool = False,
 ) -> tuple[RunResult, set[str]]:
-    """The result, and the warnings that have been shown."""
+    """The result, and the warnings that have been shown. `can_resume` is as for `train`."""
     share_one_heap()
     keep_freed_memory()
     flower_log = logging.getLogger("flwr")
@@ -35,4 +36,4 @@ def train_in_view(
     # Flower's own handler writes colour codes into pipes, and through the live table.
     flower_log.handlers = [_FlowerLog()]
     with LiveView() as view, plugin_output_aside():
-        return train(app, request, endpoint, view, model_dir), view.warned
+        return train(app, request, endpoint, view, model_dir, can_resume=can_resume), view.warned

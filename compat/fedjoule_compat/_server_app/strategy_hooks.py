@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from flwr.app import ArrayRecord
+from flwr.compat.common.recorddict_compat import parameters_to_arrayrecord
 from flwr.server import SimpleClientManager
 from flwr.server.workflow import DefaultWorkflow
 from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
@@ -165,6 +166,8 @@ class _Hooks:
         def aggregate(inner: Any, /, *arguments: Any, **keywords: Any) -> Any:
             answer = inner(*arguments, **keywords)
             observer.on_aggregate(is_empty=not answer[0])
+            if answer[0] and any(answer[0].tensors):
+                observer.on_model(parameters_to_arrayrecord(answer[0], keep_input=True))
             return answer
 
         with (

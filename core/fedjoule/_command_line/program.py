@@ -125,6 +125,8 @@ def _fail(error: FedjouleError, arguments: list[str]) -> NoReturn:
         body: dict[str, Any] = {"error": error.code, "message": str(error)}
         if isinstance(error, InfeasibleError):
             body["min_duration_seconds"] = error.min_duration_seconds
+        if error.model_path:
+            body["model_path"] = error.model_path
         print_json(body)
     print_error(str(error))
     sys.exit(error.exit_status)

@@ -87,6 +87,10 @@ class Coordinator:
         try:
             async for event in lifecycle.news():
                 yield event
+        except ResumableError as error:
+            if stored or recorder.is_open:
+                raise
+            raise FedjouleError(f"{error.cause} run anew.") from None
         finally:
             lifecycle.end()
 

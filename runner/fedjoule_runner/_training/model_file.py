@@ -2,12 +2,13 @@
 
 import os
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 
-from flwr.app import ArrayRecord
-
-from fedjoule import FedjouleError, InputError
+from fedjoule import InputError
 from fedjoule._atomic import atomic_write
+
+FILE_NAME = "model.npz"
 
 
 def require_writable(folder: Path) -> None:
@@ -17,16 +18,9 @@ def require_writable(folder: Path) -> None:
         raise InputError(f"the model cannot be saved under {folder}. Choose a folder with --out.")
 
 
-def save_model(model: ArrayRecord, folder: Path) -> str:
-    path = folder / "model.npz"
-    try:
-        # Flower holds each array in NumPy's own file format, and an .npz is a zip of those.
-        with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-            for name, array in model.items():
-                archive.writestr(f"{name}.npy", array.data)
-    except OSError as error:
-        raise FedjouleError(
-            f"the model cannot be saved to {path}: {error.strerror}. "
-            "`fedjoule run --resume --out DIR` saves it elsewhere, without training again."
-        ) from None
-    return str(path.absolute())
+def save_model(arrays: Mapping[str, bytes], path: Path) -> None:
+    """An earlier file stays if this fails. Raises `OSError`."""
+    # Flower holds each array in NumPy's own file format, and an .npz is a zip of those.
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, data in arrays.items():
+            archive.writestr(f"{name}.npy", data)

@@ -1,7 +1,7 @@
 """What a run takes from the strategy: a check of its rounds, its evaluations and its model."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -20,6 +20,8 @@ _ROUNDS_NAMED = 5
 class RunObserver(StrategyObserver):
     def __init__(self, grid: OrchestratedGrid) -> None:
         self.model: ArrayRecord | None = None
+        # Is given each new model, with its round.
+        self.keep: Callable[[ArrayRecord, int], None] = lambda *_: None
         self._session, self._grid, self._scenario = grid.session, grid, grid.scenario
         self._target = Target(self._scenario)
         # A loop of the app's own may use no strategy.
@@ -41,6 +43,10 @@ class RunObserver(StrategyObserver):
                 f"it read the run-config key {self._scenario.app.rounds_key!r}, or name the key "
                 "that it reads as rounds_key under [app] in the scenario."
             )
+
+    @property
+    def rounds(self) -> int:
+        return self._grid.rounds
 
     @property
     def reached_target(self) -> bool:
@@ -85,6 +91,7 @@ class RunObserver(StrategyObserver):
 
     def on_model(self, arrays: ArrayRecord) -> None:
         self.model = arrays
+        self.keep(arrays, self._grid.rounds)
 
     def warnings(self) -> list[str]:
         key, found = self._scenario.app.accuracy_key, self._target.warnings()

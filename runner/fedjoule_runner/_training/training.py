@@ -17,7 +17,8 @@ from fedjoule_proto._wire import config_from_wire
 from fedjoule_proto.v1.operator_pb2 import RunEvent, RunRequest
 from fedjoule_runner._training.grid import OrchestratedGrid
 from fedjoule_runner._training.grpc_session import GrpcSession
-from fedjoule_runner._training.model_file import require_writable, save_model
+from fedjoule_runner._training.model_file import require_writable
+from fedjoule_runner._training.model_keeper import ModelKeeper
 from fedjoule_runner._training.run_observer import RunObserver
 from fedjoule_runner._training.session import Session
 
@@ -28,19 +29,24 @@ def train(
     endpoint: Endpoint,
     on_event: Callable[[RunEvent], None],
     model_dir: Path | None = Path("fedjoule-runs"),
+    *,
+    can_resume: bool = True,
 ) -> RunResult:
-    """The model goes to `model_dir`/<run id>/model.npz. `on_event` is called from any thread."""
+    """The model goes to `model_dir`/<run id>/model.npz. `on_event` is called from any thread.
+
+    `can_resume` is False where the orchestrator ends with the run.
+    """
     # The app may change the working directory.
     model_dir = model_dir and model_dir.absolute()
     server_app = load_seeded(app)
     if model_dir is not None:
         require_writable(model_dir)
-    with GrpcSession(endpoint, request, on_event) as session:
-        observer, path = play(server_app, session), None
-        if model_dir is not None and observer.model:
-            path = save_model(observer.model, model_dir / session.run_id)
+    keeper = ModelKeeper(model_dir, on_event, can_resume=can_resume)
+    with GrpcSession(endpoint, request, keeper.hear) as session, keeper.keeping(session.started):
+        observer = play(server_app, session, keeper=keeper)
+        keeper.save_final(observer.model, observer.rounds)
         result = session.finish(observer.reached_target)
-    return replace(result, model_path=path, warnings=result.warnings + observer.warnings())
+    return replace(result, model_path=keeper.path, warnings=result.warnings + observer.warnings())
 
 
 def load_seeded(app: FlowerApp) -> ServerApp:
@@ -54,11 +60,14 @@ def play(
     session: Session,
     make_grid: Callable[[Session, Scenario], OrchestratedGrid] = OrchestratedGrid,
     context: Context | None = None,
+    keeper: ModelKeeper | None = None,
 ) -> RunObserver:
     """Run the app under the settings that the session was started with."""
     settings = session.started.settings
     scenario = scenario_from_dict(json.loads(settings.scenario_json), "the run's scenario")
     observer = RunObserver(grid := make_grid(session, scenario))
+    if keeper:
+        observer.keep = keeper.offer
     seed_generators(settings.seed)
     try:
         play_server_app(server_app, grid, config_from_wire(settings.run_config), observer, context)

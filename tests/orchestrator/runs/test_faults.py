@@ -16,7 +16,7 @@ import pytest
 
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, EventRow, RoundRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from support.cluster import IDS, Cluster, wait_for, write_tiny_scenario
+from support.cluster import IDS, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.fakes.cuttable_link import CuttableLink
 from support.fakes.hardware import FakeBoard, settings_of
 from support.programs import require_program, require_root, unavailable
@@ -184,7 +184,8 @@ def test_a_full_disk_stops_the_run_with_the_ledger_whole(tmp_path, small_disk):
         cluster.wait_for_round(run, 2)
         with pytest.raises(OSError, match="No space"):
             (small_disk / "filler").write_bytes(bytes(8 * 2**20))
-        assert "cannot write to" in run.result(status=1)["message"]
+        error = run.result(status=1)
+        assert "cannot write to" in error["message"] and saved_weights(error)["0"].any()
         with cluster.ledger() as ledger:
             assert ledger.query("PRAGMA integrity_check").fetchone() == ("ok",)
             (stopped,) = ledger.runs()

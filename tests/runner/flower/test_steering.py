@@ -244,8 +244,10 @@ def test_a_bad_option_is_named(lab, options, complaint):
 
 
 def test_a_server_apps_error_reaches_flower_and_the_ledger(lab):
-    with pytest.raises(RuntimeError, match="the test set is missing"):
+    with pytest.raises(RuntimeError, match="the test set is missing") as caught:
         lab.run({"server-fault": "raise"})
+    path = caught.value.__notes__[0].removeprefix("The latest model is saved as ")
+    assert saved_weights({"model_path": path})["0"].any()
     with lab.cluster.ledger() as ledger:
         run = ledger.latest_run()
     assert run.state == "failed" and "the test set is missing" in run.error
