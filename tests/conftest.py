@@ -14,6 +14,7 @@ os.environ["XDG_STATE_HOME"] = f"{_flower_home.name}/state"
 _LONGEST = (
     *("test_stock_flower", "test_closed_loop", "test_testbed", "test_runs.", "test_recovery"),
     *("test_page.", "test_faults", "test_experiment_on", "test_demo", "test_probe."),
+    "test_app_shapes",
 )
 
 

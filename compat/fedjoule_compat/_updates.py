@@ -1,17 +1,20 @@
-"""Find the updates that would crash a strategy or poison its model."""
+"""Find the updates that would crash Flower's averaging or poison its model."""
 
+import contextlib
 import io
 import math
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from numpy.typing import NDArray
 
 from fedjoule_compat._app import Data, arrays_of, records_of, view_content
+
+_Key = TypeVar("_Key")
 
 _WEIGHT_KEYS = ("num-examples", "num_examples")
 _NPY_MAGIC = np.lib.format.magic(1, 0)
@@ -29,13 +32,45 @@ class Summary(NamedTuple):
     examples: float | None
 
 
-def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
-    """Raises `ValueError` for an update that is malformed or not finite."""
+def check_update(payload: bytes, sent: bytes) -> Summary:
+    """Raises `ValueError` for a reply to `sent` that would poison an average."""
+    try:
+        return summarise(payload)
+    except _NotFiniteError:
+        # A model may hold a mask of -inf, which averages to the same.
+        return summarise(payload, masks=non_finite_arrays(*view_content(sent)))
+
+
+def glance_at(payload: bytes) -> Summary:
+    """Its figures alone. Raises `ValueError` only for what is no message at all."""
+    try:
+        content, _ = view_content(payload)
+    except Exception as error:
+        raise ValueError(f"it is malformed ({type(error).__name__})") from None
+    return Summary((), None, _loss_in(content), example_count(content))
+
+
+def non_finite_arrays(content: RecordDict, data: Sequence[Data] = ()) -> list[str]:
+    """The names of those with NaN or infinity. `data` is given where it lies apart."""
+    names = []
+    for place, (name, array) in enumerate(arrays_of(content)):
+        # What is not NumPy's format is the app's own.
+        with contextlib.suppress(Exception):
+            values = _view_npy(data[place] if data else array.data)[1]
+            names += [name] * (not np.isfinite(values).all())
+    return names
+
+
+def summarise(
+    payload: bytes, *, is_update: bool = True, masks: Collection[str] = (), with_arrays: bool = True
+) -> Summary:
+    """Raises `ValueError` for an update that is malformed, or not finite outside its `masks`."""
     try:
         content, data = view_content(payload)
-        arrays = arrays_of(content)
-        shapes = [_shape(*named, its, is_update) for named, its in zip(arrays, data, strict=True)]
-    except _UnusableError:
+        arrays = arrays_of(content) if with_arrays else []
+        pairs = zip(arrays, data, strict=with_arrays)
+        shapes = [_shape(*named, its, is_update, masks) for named, its in pairs]
+    except _NotFiniteError:
         raise
     except Exception as error:
         raise ValueError(f"it is malformed ({type(error).__name__})") from None
@@ -45,13 +80,45 @@ def summarise(payload: bytes, *, is_update: bool = True) -> Summary:
         weight = metrics.get(key, 0)
         if isinstance(weight, list) or not 0 <= weight < 2**53:
             raise ValueError(f"its {key} is {weight}")
-    # A `NumPyClient`'s metrics travel as a config record.
-    named = {**records_of(content, ConfigRecord).get("fitres.metrics", {}), **metrics}
-    losses = (named.get(key) for key in _LOSS_KEYS)
-    loss = next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
     placed = frozenset(zip((name for name, _ in arrays), shapes, strict=True))
-    layout = _layout(records_of(content, ArrayRecord), metric_records)
-    return Summary(tuple(sorted(shapes, key=repr)), (layout, placed), loss, example_count(content))
+    layout = _layout(records_of(content, ArrayRecord) if with_arrays else {}, metric_records)
+    shapes.sort(key=repr)
+    return Summary(tuple(shapes), (layout, placed), _loss_in(content), example_count(content))
+
+
+def _loss_in(content: RecordDict) -> float | None:
+    # A `NumPyClient`'s metrics travel as a config record.
+    records: list[Any] = [records_of(content, ConfigRecord).get("fitres.metrics", {})]
+    named = {
+        k: v for r in (*records, *records_of(content, MetricRecord).values()) for k, v in r.items()
+    }
+    losses = (named.get(key) for key in _LOSS_KEYS)
+    return next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
+
+
+def judge_replies(
+    replies: Iterable[tuple[_Key, bytes]], sent: Mapping[_Key, bytes], *, is_training: bool
+) -> tuple[dict[_Key, Summary], dict[_Key, str]]:
+    """The replies that can be read, and why each would crash or poison Flower's averaging.
+
+    Of an evaluation only the metrics are averaged.
+    """
+    summaries, faults, models = {}, {}, {}
+    by_payload: dict[int, Summary] = {}
+    for key, reply in replies:
+        try:
+            summaries[key] = (
+                check_update(reply, sent[key])
+                if is_training
+                else summarise(reply, with_arrays=False)
+            )
+        except ValueError as error:
+            faults[key] = str(error)
+            continue
+        if id(model := sent[key]) not in by_payload:
+            by_payload[id(model)] = summarise(model, is_update=False, with_arrays=is_training)
+        models[key] = by_payload[id(model)]
+    return summaries, faults | _misfits(summaries, models)
 
 
 def example_count(content: RecordDict) -> float | None:
@@ -61,7 +128,7 @@ def example_count(content: RecordDict) -> float | None:
     return next((float(count) for count in counts if isinstance(count, int | float)), None)
 
 
-def misfits(replies: Mapping[str, Summary], sent: Mapping[str, Summary]) -> dict[str, str]:
+def _misfits(replies: Mapping[_Key, Summary], sent: Mapping[_Key, Summary]) -> dict[_Key, str]:
     """The devices whose replies do not go with the rest, and why.
 
     The right shape is that of the model that a device was sent. Where no reply has it, as when
@@ -82,11 +149,13 @@ def misfits(replies: Mapping[str, Summary], sent: Mapping[str, Summary]) -> dict
     }
 
 
-class _UnusableError(ValueError):
+class _NotFiniteError(ValueError):
     pass
 
 
-def _shape(name: str, array: Array, data: Data, is_update: bool) -> Hashable:
+def _shape(
+    name: str, array: Array, data: Data, is_update: bool, masks: Collection[str]
+) -> Hashable:
     if array.stype != "numpy.ndarray" or not data:
         return array.stype
     if not is_update and array.shape and array.dtype != "uint8":
@@ -95,9 +164,15 @@ def _shape(name: str, array: Array, data: Data, is_update: bool) -> Hashable:
     if values.dtype == np.uint8 and len(shape) == 1:
         # Opaque bytes, such as a serialised tree, whose length may differ.
         return "bytes"
-    if is_update and (values.dtype.kind not in "biufc" or not np.isfinite(values).all()):
-        raise _UnusableError(f"its array {name[:100]!r} has values that are not finite numbers")
+    if is_update and not _are_finite(values, may_be_infinite=name in masks):
+        raise _NotFiniteError(f"its array {name[:100]!r} has values that are not finite numbers")
     return _marked(shape, is_complex=values.dtype.kind == "c")
+
+
+def _are_finite(values: NDArray[Any], *, may_be_infinite: bool) -> bool:
+    if values.dtype.kind not in "biufc":
+        return False
+    return not np.isnan(values).any() if may_be_infinite else bool(np.isfinite(values).all())
 
 
 def _marked(shape: tuple[int, ...], *, is_complex: bool) -> Hashable:
@@ -134,6 +209,6 @@ def _layout(arrays: Mapping[str, ArrayRecord], metrics: Mapping[str, MetricRecor
     return frozenset(arrays), frozenset(metrics), *map(frozenset, arrays.values()), *metric_names
 
 
-def _commonest(values: Mapping[str, Hashable]) -> set[str]:
+def _commonest(values: Mapping[_Key, Hashable]) -> set[_Key]:
     winners = [value for value, _ in Counter(values.values()).most_common(1)]
     return {id for id, value in values.items() if value in winners}

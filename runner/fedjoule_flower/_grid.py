@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable
 
-from flwr.app import Error, Message, RecordDict
+from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from fedjoule import InputError, Scenario
-from fedjoule_compat._flower import seal
 from fedjoule_flower._superlink_relay import SuperLinkRelay
 from fedjoule_flower._without_data import without_data
 from fedjoule_proto._wire import FailureCode
-from fedjoule_runner._training import OrchestratedGrid, Session
+from fedjoule_proto.v1.common_pb2 import Failure
+from fedjoule_proto.v1.operator_pb2 import ExchangeHeader
+from fedjoule_runner._training import OrchestratedGrid, Session, trains
 
 
 class SuperLinkGrid(OrchestratedGrid):
@@ -37,30 +38,28 @@ class SuperLinkGrid(OrchestratedGrid):
         listing.connected = min(listing.connected, len(present))
         return len(listing.node_ids)
 
-    def _exchange(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
+    def _our_node(self, node: int) -> int:
+        if node not in self._our_ids:
+            raise InputError(
+                f"the ServerApp sent a message to node {node}, which is not one of "
+                "grid.get_node_ids()."
+            )
+        return self._our_ids[node]
+
+    def _carried(self, messages: list[Message], header: ExchangeHeader) -> list[RecordDict]:
         stripped: dict[int, RecordDict] = {}
-        by_node, stand_ins = {}, []
+        by_node = {self._our_node(m.metadata.dst_node_id): m for m in messages}
+        self._relay.hold(by_node, are_checked=trains(messages[0]) and not header.is_unchecked)
         for message in messages:
-            metadata, content = message.metadata, message.content
-            if (node := self._our_ids.get(metadata.dst_node_id)) is None:
-                raise InputError(
-                    f"the ServerApp sent a message to node {metadata.dst_node_id}, which is not "
-                    "one of grid.get_node_ids()."
+            if id(message.content) not in stripped:
+                stripped[id(message.content)] = without_data(
+                    message.content, with_arrays=not header.is_unchecked
                 )
-            if id(content) not in stripped:
-                stripped[id(content)] = without_data(content, is_update=False)
-            by_node[node] = message
-            stand_ins.append(Message(stripped[id(content)], node, metadata.message_type))
-        self._relay.hold(by_node)
-        checked_replies = super()._exchange(stand_ins, timeout_seconds)
-        contents, replies = self._relay.take_replies(), []
-        for checked_reply in checked_replies:
-            node = checked_reply.metadata.src_node_id
-            seal(by_node[node], checked_reply.metadata.reply_to_message_id)
-            if checked_reply.has_error() or node not in contents:
-                lost = Error(FailureCode.NO_REPLY, "its reply was lost")
-                error = checked_reply.error if checked_reply.has_error() else lost
-                replies.append(Message(error, reply_to=by_node[node]))
-            else:
-                replies.append(Message(contents[node], reply_to=by_node[node]))
-        return replies
+        return [stripped[id(message.content)] for message in messages]
+
+    def _body(self, our_node: int, body: bytes | Failure) -> RecordDict | Failure:
+        content = self._relay.take_reply(our_node)
+        if isinstance(body, Failure):
+            return body
+        lost = Failure(code=FailureCode.NO_REPLY, reason="its reply was lost")
+        return lost if content is None else content

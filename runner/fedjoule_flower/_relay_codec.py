@@ -21,28 +21,32 @@ class RelayCodec:
 
     def next_exchange(self) -> None:
         self._sequence += 1
-        self._sent = {}
+
+    def forget(self, node: int) -> None:
+        self._sent.pop(node, None)
 
     def code(self, messages: Mapping[int, Message], coding: Coding) -> dict[int, RecordDict]:
         """The content for each node. It is coded for those in `coding.held_models`."""
         contents = {node: message.content for node, message in messages.items()}
         distinct = {id(content): content for content in contents.values()}
         sizes = {key: _count_bytes(content) for key, content in distinct.items()}
-        self._sent, self._sizes = {}, {}
         for node, content in contents.items():
+            self.forget(node)
             size = sizes[id(content)]
             self._sizes[node] = Arrival(download_bytes=size, plain_download_bytes=size)
-        if not coding.held_models:
+        if not (coding.held_models and contents):
             return contents
         payloads = [encode_content(content) for content in distinct.values()]
         indices = {key: index for index, key in enumerate(distinct)}
         self._codec.compression = coding.compression
+        # Only a rounded model must be the same in each attempt. Pushes never are, and may overlap.
+        sequence = self._sequence if coding.may_round else None
         broadcast = self._codec.broadcast(
-            payloads, self._sequence, may_round=coding.may_round, is_evaluation=coding.is_evaluation
+            payloads, sequence, may_round=coding.may_round, is_evaluation=coding.is_evaluation
         )
-        for node, held in coding.held_models.items():
+        for node in coding.held_models.keys() & contents.keys():
             index = indices[id(contents[node])]
-            data = broadcast.download(index, held)
+            data = broadcast.download(index, coding.held_models[node])
             self._sent[node], contents[node] = payloads[index], wrap_coded(data)
             self._sizes[node].download_bytes = len(data)
             self._sizes[node].fallback = broadcast.fallback or ""

@@ -15,13 +15,13 @@ from fedjoule._console import stderr
 from fedjoule._errors import ResumableError
 from fedjoule._notices import print_warning
 from fedjoule._units import format_quantity
-from fedjoule_agent._trainers import SUPERLINK_FINGERPRINT
 from fedjoule_compat._flower import FlowerApp
 from fedjoule_compat._server_app import ServerAppError, call_server_app, installed_app_dir
 from fedjoule_flower._grid import SuperLinkGrid
 from fedjoule_flower._node_directory import NodeDirectory
 from fedjoule_flower._options import read_options
 from fedjoule_flower._superlink_relay import SuperLinkRelay
+from fedjoule_proto._wire import SUPERLINK_FINGERPRINT
 from fedjoule_proto.v1.operator_pb2 import RunEvent
 from fedjoule_runner._live_view import LiveView
 from fedjoule_runner._result_view import print_result

@@ -39,8 +39,10 @@ class SuperLinkRelay:
     ) -> None:
         self._grid, self.directory, self._endpoint, self._run_id = grid, directory, endpoint, run_id
         self._dispatches: queue.SimpleQueue[pb.Dispatch | None] = queue.SimpleQueue()
-        self._messages: Mapping[int, Message] = {}
+        self._messages: dict[int, Message] = {}
         self._codec = RelayCodec()
+        # The nodes whose updates go to Flower's own averaging.
+        self._checked: set[int] = set()
         self._tasks: dict[int, str] = {}
         self._replies: dict[int, RecordDict] = {}
         # The node and the task of each message that the SuperLink has not answered.
@@ -58,17 +60,22 @@ class SuperLinkRelay:
         self._thread.join(_REPORT_SECONDS)
         self._channel.close()
 
-    def hold(self, messages: Mapping[int, Message]) -> None:
-        """The messages of the next exchange. A round that is tried again sends them again."""
+    def hold(self, messages: Mapping[int, Message], *, are_checked: bool) -> None:
+        """Until their replies are taken, since a round that is tried again sends them again."""
         self._codec.next_exchange()
-        self._messages = messages
+        self._messages.update(messages)
+        self._checked = (
+            self._checked | set(messages) if are_checked else self._checked - set(messages)
+        )
 
     def dispatch(self, dispatch: pb.Dispatch) -> None:
         self._dispatches.put(dispatch)
 
-    def take_replies(self) -> dict[int, RecordDict]:
-        replies, self._replies, self._messages, self._tasks = self._replies, {}, {}, {}
-        return replies
+    def take_reply(self, node: int) -> RecordDict | None:
+        self._messages.pop(node, None)
+        self._tasks.pop(node, None)
+        self._codec.forget(node)
+        return self._replies.pop(node, None)
 
     def _work(self) -> None:
         while True:
@@ -86,24 +93,27 @@ class SuperLinkRelay:
                 self.directory.refresh()
             except Exception as error:
                 # Flower has retried already. Without this word, the round would wait for ever.
-                for node, task_id in self._tasks.items():
+                for node, task_id in list(self._tasks.items()):
                     if node not in self._replies:
                         self._fail(node, task_id, f"the SuperLink failed: {error!r}")
                 self._report()
                 time.sleep(_RETRY_SECONDS)
 
     def _send(self, tasks: dict[int, str], coding: pb.Coding) -> None:
-        self._tasks, self._replies, self._unreported = tasks, {}, {}
+        self._tasks.update(tasks)
         present, copies = self.directory.nodes, {}
         for node in list(coding.held_models):
             if present.get(node) not in self.directory.relaying_coded:
                 del coding.held_models[node]
-        contents = self._codec.code(self._messages, coding)
-        for node, task_id in tasks.items():
+        messages = {node: held for node in tasks if (held := self._messages.get(node))}
+        contents = self._codec.code(messages, coding)
+        for node, message in messages.items():
+            task_id = tasks[node]
+            self._replies.pop(node, None)
+            self._unreported.pop(node, None)
             if node not in present:
                 self._fail(node, task_id, "its SuperNode is not connected")
                 continue
-            message = self._messages[node]
             copies[node] = Message(
                 with_task_id(contents[node], task_id),
                 present[node],
@@ -122,7 +132,7 @@ class SuperLinkRelay:
         # Stale replies are pulled too, since the SuperLink would otherwise keep them.
         for reply in self._grid.pull_messages(list(self._under_way)) if self._under_way else ():
             node, task_id = self._under_way.pop(reply.metadata.reply_to_message_id)
-            if self._tasks.get(node) != task_id:
+            if self._tasks.get(node) != task_id or not (asked := self._messages.get(node)):
                 continue
             if reply.has_error():
                 self._fail(
@@ -131,8 +141,12 @@ class SuperLinkRelay:
                 continue
             arrival = self._unreported[node] = pb.Arrival(node_id=node, task_id=task_id)
             try:
-                content = self._codec.decode(arrival, reply.content)
-                arrival.outline = encode_content(without_data(content, is_update=True))
+                content, is_checked = (
+                    self._codec.decode(arrival, reply.content),
+                    node in self._checked,
+                )
+                shapes = without_data(content, with_arrays=is_checked, sent=asked.content)
+                arrival.outline = encode_content(shapes)
                 if len(arrival.outline) > _REPORT_BYTES:
                     raise ValueError(f"its metrics have over {_REPORT_BYTES:,} bytes")
                 self._replies[node] = content

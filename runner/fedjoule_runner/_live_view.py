@@ -49,6 +49,7 @@ class LiveView:
             self._on_started(event.started)
         elif event.HasField("round"):
             self._recent.append(event.round)
+            self._rounds = max(self._rounds, event.round.rounds_expected)
             if self._live.is_started:
                 self._live.update(self._picture(event.round), refresh=True)
             else:

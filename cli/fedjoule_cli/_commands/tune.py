@@ -102,11 +102,14 @@ def command(
     from fedjoule_cli._studies.tuning.search import Goal, Search
     from fedjoule_cli._studies.tuning.trainer import AppTrainer
     from fedjoule_compat._flower import FlowerApp, parse_config
+    from fedjoule_runner._training import missing_keys
 
     # Trials stop by the goal, which --target gives.
     job = replace(read_scenario(scenario, devices, deadline), target_accuracy=None)
     config = parse_config(run_config or (), "--run-config")
     FlowerApp(app).run_config(config)
+    for problem in missing_keys(FlowerApp(app), job).values():
+        raise InputError(problem)
     if tuned := config.keys() & {job.app.rounds_key, job.app.steps_key}:
         raise InputError(f"--run-config sets {min(tuned)}, which is to be tuned. Leave it out.")
     _check_outputs(write, plot)

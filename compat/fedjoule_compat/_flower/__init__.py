@@ -4,7 +4,6 @@ from fedjoule_compat._app import decode_content, encode_content, parse_config, s
 from fedjoule_compat._flower.messages import (
     FlowerApp,
     join_run,
-    make_reply_to,
     open_instruction,
     open_reply,
     seal,

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from flwr.app import Error, Message
+from flwr.app import Error, Message, RecordDict
 
 from fedjoule_compat._app import (
     SUPERLINK_NODE_ID,
@@ -37,18 +37,16 @@ def seal(message: Message, message_id: str) -> Envelope:
     return Envelope(**envelope_of(message, message_id))
 
 
-def make_reply_to(reply: Message, message_id: str) -> None:
-    reply.metadata.__dict__["_reply_to_message_id"] = message_id
-
-
 def open_instruction(envelope: Envelope, payload: bytes) -> Message:
     return instruction_from(fields_of(envelope), payload)
 
 
-def open_reply(envelope: Envelope, body: bytes | Failure) -> Message:
+def open_reply(envelope: Envelope, body: bytes | RecordDict | Failure) -> Message:
     """The reply to the message in `envelope`."""
     asked = envelope.message_id
     fields = fields_of(envelope) | {"message_id": f"{asked}-reply"}
     metadata = metadata_of(fields, envelope.node_id, SUPERLINK_NODE_ID, asked)
-    inside = Error(body.code, body.reason) if isinstance(body, Failure) else decode_content(body)
+    inside = decode_content(body) if isinstance(body, bytes) else body
+    if isinstance(inside, Failure):
+        inside = Error(inside.code, inside.reason)  # type: ignore[assignment]
     return Message(inside, metadata=metadata)  # type: ignore[call-overload,no-any-return]

@@ -7,20 +7,26 @@ know that a strategy has begun to wait for ever.
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from flwr.app import ArrayRecord
+from flwr.app import ArrayRecord, RecordDict
 from flwr.compat.common.recorddict_compat import parameters_to_arrayrecord
 from flwr.server import SimpleClientManager
+from flwr.server.strategy import Strategy as OlderStrategy
 from flwr.server.workflow import DefaultWorkflow
 from flwr.server.workflow.constant import MAIN_PARAMS_RECORD
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy, strategy_utils
 from flwr.serverapp.strategy.result import Result
 
-_HOOKED = {"start", "configure_train", "aggregate_train", "aggregate_evaluate"}
+from fedjoule_compat._server_app.averaging import (
+    averaged_types,
+    harmless_replies,
+    harmless_results,
+    is_flowers,
+)
 
 
 class StopTraining(BaseException):
@@ -28,6 +34,10 @@ class StopTraining(BaseException):
 
     The strategy's `start`, or the workflow, then returns as if it had run its last round.
     """
+
+
+_HOOKED = {"start", "configure_train", "aggregate_train", "aggregate_evaluate"}
+_METHODS = {"train": "aggregate_train", "evaluate": "aggregate_evaluate"}
 
 
 class StrategyObserver:
@@ -41,6 +51,13 @@ class StrategyObserver:
 
     def on_round(self) -> None:
         """A round of training is about to be configured. This may raise `StopTraining`."""
+
+    def on_averaging(self, types: set[str]) -> None:
+        """From now on, replies to messages of these types go straight to Flower's averaging."""
+
+    def find_harmful(self, updates: dict[int, RecordDict]) -> Iterable[int]:
+        """The app's own code hands these to Flower's averaging. Which nodes' must be left out?"""
+        return ()
 
     def on_nodes_needed(self, count: int) -> None:
         """Return when there are this many nodes, or raise."""
@@ -60,6 +77,13 @@ def watching_strategies(observer: StrategyObserver) -> Iterator[None]:
     """Tell `observer` what strategies do, those of Flower's older API too. Load the app first."""
     hooks = _Hooks(observer)
     with ExitStack() as patches:
+        for base, name, harmless in (
+            (Strategy, "aggregate_train", harmless_replies),
+            (OlderStrategy, "aggregate_fit", harmless_results),
+        ):
+            for kind in _with_subclasses(base) - {base}:
+                if is_flowers(vars(kind).get(name)) and not _is_wrapper(kind):
+                    patches.enter_context(wrapped(kind, name, hooks.guarding(harmless)))
         # Every class, since an app may override `start`, or call the rest from a loop of its own.
         for kind in _with_subclasses(Strategy):
             for name in vars(kind).keys() & _HOOKED:
@@ -81,6 +105,7 @@ class _Hooks:
         self._under_way: set[str] = set()
         # What `start` would return if it were stopped now, and the round that it is in.
         self._so_far, self._round = Result(), 0
+        self._are_updates_checked = False
 
     def outermost(self, name: str) -> Callable[..., Any]:
         """Strategies call those that they wrap or extend. Only the outer one's answer counts."""
@@ -96,6 +121,33 @@ class _Hooks:
 
         return hook
 
+    def guarding(self, harmless: Callable[..., list[Any]]) -> Callable[..., Any]:
+        """Leave out what would poison Flower's averaging, unless the orchestrator already has."""
+
+        def hook(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
+            if self._are_updates_checked:
+                return original(*arguments, **keywords)
+            call = inspect.signature(original).bind(*arguments, **keywords)
+            name = list(call.arguments)[2]
+            call.arguments[name] = harmless(call.arguments[name], self._observer.find_harmful)
+            self._are_updates_checked = True
+            try:
+                return original(*call.args, **call.kwargs)
+            finally:
+                self._are_updates_checked = False
+
+        return hook
+
+    @contextmanager
+    def _averaging(self, types: set[str]) -> Iterator[None]:
+        self._are_updates_checked = "train" in types
+        self._observer.on_averaging(types)
+        try:
+            yield
+        finally:
+            self._are_updates_checked = False
+            self._observer.on_averaging(set())
+
     def start(self, original: Any, strategy: Any, /, *arguments: Any, **keywords: Any) -> Any:
         call = inspect.signature(original).bind(strategy, *arguments, **keywords)
         call.apply_defaults()
@@ -108,6 +160,8 @@ class _Hooks:
         # The instance too: its class may have been defined after the others were patched.
         self._so_far, self._round = Result(), 0
         with ExitStack() as patches:
+            types = averaged_types(strategy, _METHODS) if is_flowers(original) else set()
+            patches.enter_context(self._averaging(types))
             for name in _HOOKED - {"start"}:
                 patches.enter_context(wrapped(strategy, name, self.outermost(name)))
             try:
@@ -170,9 +224,17 @@ class _Hooks:
                 observer.on_model(parameters_to_arrayrecord(answer[0], keep_input=True))
             return answer
 
+        methods = {
+            kind: f"aggregate_{name}"
+            for kind, name in (("train", "fit"), ("evaluate", "evaluate"))
+            # Under secure aggregation the replies are masked.
+            if getattr(getattr(workflow, f"{name}_workflow"), "__name__", "")
+            == f"default_{name}_workflow"
+        }
         with (
             suppress(StopTraining),
             wrapped(strategy, "configure_fit", self.configure_train),
+            self._averaging(averaged_types(strategy, methods)),
             wrapped(strategy, "evaluate", functools.partial(evaluate, True)),
             wrapped(strategy, "aggregate_evaluate", functools.partial(evaluate, False)),
             wrapped(strategy, "aggregate_fit", aggregate),
@@ -195,8 +257,11 @@ class _Hooks:
 
 
 def _adds_noise(strategy: object) -> bool:
-    names = (kind.__name__ for kind in type(strategy).__mro__)
-    return any(name.startswith(("DifferentialPrivacy", "DPFedAvg")) for name in names)
+    return any(map(_is_wrapper, type(strategy).__mro__))
+
+
+def _is_wrapper(kind: type) -> bool:
+    return kind.__name__.startswith(("DifferentialPrivacy", "DPFedAvg"))
 
 
 def _with_subclasses(kind: type) -> set[type]:

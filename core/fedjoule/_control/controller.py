@@ -27,6 +27,10 @@ HISTORY_ROUNDS = 32
 _ROUNDING = 1e-9
 # A scenario's deadline is positive, even when the run's has passed.
 _NO_TIME_SECONDS = 1e-9
+# A round that overruns the strategy's timeout is lost whole, so its plan takes at most this share.
+_TIMEOUT_SHARE = 0.75
+# Within this factor of a message's size, the scenario may know better what a reply holds.
+_SAME_SIZE = 1.2
 
 
 class _Remainder(NamedTuple):
@@ -34,6 +38,29 @@ class _Remainder(NamedTuple):
     # The time for training and uploads in all the rounds to go, and the reserve within it.
     seconds: float
     reserve_seconds: float
+
+
+class AppDemands(NamedTuple):
+    """What the app asks of the next round, beyond what its scenario says."""
+
+    # The strategy stops waiting after this long. With 0 the round is as short as it can be.
+    timeout_seconds: float = math.inf
+    # By device, as its message suggests, or 0. These count until updates have been seen.
+    update_bits: Sequence[float] = ()
+    # False where the specs are guesses, which are no ground to refuse a run.
+    trusts_specs: bool = True
+    # No device may sit the round out.
+    needs_all: bool = False
+    # The only local steps that the app can do, if it has no way to be told others.
+    fixed_steps: float | None = None
+
+    def allow(self, plan: Plan) -> bool:
+        steps = set(plan.local_steps.tolist())
+        is_feasible = self.fixed_steps is None or steps <= {0, self.fixed_steps}
+        return is_feasible and not (self.needs_all and 0 in steps)
+
+
+_NO_DEMANDS = AppDemands()
 
 
 class Controller:
@@ -89,14 +116,24 @@ class Controller:
         """What the policy would be given for the next round. This changes nothing."""
         return self._remainder(devices, elapsed_seconds).scenario
 
-    def plan_round(self, devices: Fleet, elapsed_seconds: float) -> RoundPlan:
+    def expect_rounds(self, rounds: int) -> None:
+        """The run is to have this many in all, whatever the scenario said."""
+        self._scenario = replace(self._scenario, rounds=rounds)
+
+    def plan_round(
+        self, devices: Fleet, elapsed_seconds: float, demands: AppDemands = _NO_DEMANDS
+    ) -> RoundPlan:
         """Plan the next round for these participants, given with their reported specs.
 
         Raises `InfeasibleError` only for a first round whose deadline the specs cannot meet.
         """
+        listed, devices = devices, self._sized(devices, demands.update_bits)
         remaining, seconds, reserve_seconds = self._remainder(devices, elapsed_seconds)
+        most_seconds = _TIMEOUT_SHARE * demands.timeout_seconds - self._timing.setup_seconds
+        # The specs as given are what may refuse a run. Our own corrections only hurry it.
+        judged = listed if demands.trusts_specs and not self._history else None
         if self._closed_loop:
-            plan = self._replan(remaining, devices)
+            plan = self._plan_or_refuse(_within(remaining, most_seconds), judged)
             shortest = plan.min_duration_seconds or flat_out(plan).duration_seconds
             shortest = min(shortest, plan.duration_seconds)
             if plan.duration_seconds > seconds * (1 + _ROUNDING):
@@ -107,7 +144,7 @@ class Controller:
                 shortest = min(shortest, plan.duration_seconds)
             nominal_samples = devices.samples
         else:
-            plan, reserve_seconds = self._first_plan(devices), 0.0
+            plan, reserve_seconds = self._first_plan(devices, most_seconds, judged), 0.0
             shortest = self._rounds_left * flat_out(plan).round_seconds
             nominal_samples = plan.scenario.devices.samples
         is_out_of_reach = shortest - seconds > _ROUNDING * self._scenario.deadline_seconds
@@ -167,31 +204,48 @@ class Controller:
         scenario = replace(scenario, deadline_seconds=max(seconds - reserve, _NO_TIME_SECONDS))
         return _Remainder(scenario, seconds, reserve)
 
-    def _replan(self, scenario: Scenario, devices: Fleet) -> Plan:
-        if self._history:
+    def _sized(self, devices: Fleet, suggested_bits: Sequence[float]) -> Fleet:
+        if self._history or not suggested_bits:
+            return devices
+        bits = np.asarray(suggested_bits, dtype=float)
+        ratios = bits / devices.update_bits
+        differs = (bits > 0) & ((ratios > _SAME_SIZE) | (ratios < 1 / _SAME_SIZE))
+        if not differs.any():
+            return devices
+        return replace(devices, update_bits=np.where(differs, bits, devices.update_bits))
+
+    def _plan_or_refuse(self, scenario: Scenario, judged: Fleet | None) -> Plan:
+        if judged is None:
             return plan_or_fastest(self.planner, scenario)
-        whole = replace(self._scenario, devices=devices)
+        whole = replace(self._scenario, devices=judged)
         try:
             plan = plan_or_fastest(self.planner, scenario)
         except InfeasibleError:
             return self.planner(whole)
         if plan.duration_seconds > whole.deadline_seconds * (1 + _ROUNDING):
-            # This raises, with the whole run's figures, unless the deadline is right at the limit.
-            return self.planner(whole)
+            # This raises, with the whole run's figures, unless the deadline is right at the limit
+            # or the app's updates are larger than the specs say.
+            self.planner(whole)
         return plan
 
-    def _first_plan(self, devices: Fleet) -> Plan:
+    def _first_plan(self, devices: Fleet, most_seconds: float, judged: Fleet | None) -> Plan:
         if self._kept is not None:
             planner, plan = self._kept
             if planner == self.planner and list(plan.scenario.devices.ids) == list(devices.ids):
                 return plan
-        whole = replace(self._scenario, devices=devices)
-        plan = plan_or_fastest(self.planner, whole) if self._history else self.planner(whole)
-        self._kept = self.planner, plan
-        return plan
+        whole = _within(replace(self._scenario, devices=devices), most_seconds)
+        self._kept = self.planner, self._plan_or_refuse(whole, judged)
+        return self._kept[1]
 
     def _specs(self, ids: Sequence[str]) -> Fleet:
         devices = self._scenario.devices.take([self._rows.get(device_id, 0) for device_id in ids])
         budgets = zip(ids, devices.energy_budget_joules.tolist(), strict=True)
         joules = np.array([budget if id in self._rows else math.inf for id, budget in budgets])
         return replace(devices, ids=tuple(ids), energy_budget_joules=joules)
+
+
+def _within(scenario: Scenario, round_seconds: float) -> Scenario:
+    seconds = max(scenario.rounds * round_seconds, _NO_TIME_SECONDS)
+    if seconds >= scenario.deadline_seconds:
+        return scenario
+    return replace(scenario, deadline_seconds=seconds)

@@ -22,6 +22,8 @@ _FORECAST_WEIGHT = 0.04
 _REPORTED_GRACE = 0.05
 # No report slows a CPU below this share of its planned speed, in case the report is wrong.
 _SLOWEST_SHARE = 0.5
+# An update may be this many times its planned size before it is hurried.
+_OVERSIZED = 1.5
 
 
 class Pace(NamedTuple):
@@ -197,6 +199,26 @@ def request_upload(assignment: Assignment, update_bits: float, gain: float | Non
         nats = max(nats, min(update_bits / seconds / bps_per_nat, _MOST_NATS))
     nats = min(nats, device.max_rate_bps / bps_per_nat)
     return request(math.expm1(nats) / snr_per_watt)
+
+
+def fit_to_slot(assignment: Assignment, request: UploadRequest) -> UploadRequest:
+    """For an update far larger than planned: the power that sends it in its slot, or else all.
+
+    The planned rate is the cheapest for the planned size, and may be a crawl for this one.
+    """
+    device = assignment.device
+    wanted_bps = assignment.rate_bps * request.update_bits / device.update_bits
+    if not assignment.sets_radio or request.update_bits <= _OVERSIZED * device.update_bits:
+        return request
+    snr_per_watt = request.gain / assignment.noise_watts
+    bps_per_nat = device.link_efficiency * assignment.bandwidth_hertz / LN2
+    most_nats = math.log1p(device.max_power_watts * snr_per_watt)
+    nats = min(min(wanted_bps, device.max_rate_bps) / bps_per_nat, most_nats)
+    # Under NOMA the others' signals count as noise too, so the power needed cannot be known here.
+    watts = math.inf if assignment.access == "noma" else math.expm1(nats) / snr_per_watt
+    if (rate_bps := nats * bps_per_nat) <= request.rate_bps:
+        return request
+    return request._replace(power_watts=min(watts, device.max_power_watts), rate_bps=rate_bps)
 
 
 def _at_full_power(assignment: Assignment) -> bool:

@@ -88,6 +88,12 @@ class RoundTiming:
             if self._gaps:
                 self._gaps.popleft()
 
+    @property
+    def setup_seconds(self) -> float:
+        """How long a round usually takes before its plan's clock starts."""
+        setups = [seen.setup_seconds for seen in self._rounds]
+        return _usual(setups) if setups else self._prior_overhead_seconds
+
     def forget_gap(self) -> None:
         self._last_end_seconds = None
 

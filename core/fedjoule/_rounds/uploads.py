@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
 from fedjoule._control.orders import UploadRequest
-from fedjoule._control.pacing import top_rate_bps
+from fedjoule._control.pacing import fit_to_slot, top_rate_bps
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._rounds.events import Answered, Event, Failed, Ready, Received, SendGrant, Uploading
 
@@ -94,6 +94,7 @@ class GrantedUploads(Uploads):
                     return []
             case Ready(id, request):
                 self._is_ticking = True
+                request = fit_to_slot(self._assignments[id], request)
                 least_bps = request.update_bits / self._longest_slot_seconds
                 rate_bps = max(request.rate_bps, min(self._assignments[id].rate_bps, least_bps))
                 self._requests[id] = request._replace(rate_bps=rate_bps)

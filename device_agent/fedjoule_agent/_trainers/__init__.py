@@ -1,6 +1,6 @@
 """The ways in which the user's training code is run."""
 
 from fedjoule_agent._trainers.app_process import AppEnvironment
-from fedjoule_agent._trainers.mod_trainer import SUPERLINK_FINGERPRINT, ModTrainer
+from fedjoule_agent._trainers.mod_trainer import ModTrainer
 from fedjoule_agent._trainers.trainer import Reply, TaskError, Trainer
 from fedjoule_agent._trainers.worker import Worker

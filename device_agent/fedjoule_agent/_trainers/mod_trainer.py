@@ -28,12 +28,10 @@ from fedjoule_agent._trainers.trainer import (
     work_done,
 )
 from fedjoule_compat._child import Frame, decode_line, encode_line
-from fedjoule_proto._wire import Config, FailureCode
+from fedjoule_proto._wire import SUPERLINK_FINGERPRINT, Config, FailureCode
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 
-# Stands for an app's fingerprint where Flower itself gives every device the run's app.
-SUPERLINK_FINGERPRINT = "superlink"
 # A message may overtake its task, which comes another way.
 _OVERTAKING_SECONDS = 5.0
 _PAST_TASKS_KEPT = 16

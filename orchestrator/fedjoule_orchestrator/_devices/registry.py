@@ -30,7 +30,9 @@ _LONGEST_BOOT_ID = 64
 class Watcher(Protocol):
     """Follows the devices on behalf of a run."""
 
-    rounds: int
+    @property
+    def rounds(self) -> int:
+        """The highest round that a device may report on."""
 
     def on_connected(self, connection: Connection) -> None: ...
 
@@ -198,7 +200,8 @@ class Registry:
         if watcher := self.watchers.get(report.run_id):
             rounds, record = watcher.rounds, watcher.on_energy
         elif run := self._ledger.run(report.run_id):
-            rounds, record = run.rounds, self._ledger.add
+            begun = self._ledger.rounds_completed(run.run_id) + 1
+            rounds, record = max(run.rounds, begun), self._ledger.add
         else:
             return
         if report.round > rounds:

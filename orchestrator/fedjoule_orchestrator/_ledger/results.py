@@ -31,7 +31,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
     accuracies = {
         row.round: row.accuracy
         for row in ledger.rows(EvaluationRow, run.run_id)
-        if row.accuracy is not None
+        if row.accuracy is not None or row.has_diverged
     }
     events = list(ledger.rows(EventRow, run.run_id))
     sums = Totals(run.run_id).extended(ledger)

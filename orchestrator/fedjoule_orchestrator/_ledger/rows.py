@@ -152,6 +152,8 @@ class EvaluationRow(NamedTuple):
     round: int
     accuracy: float | None
     loss: float | None
+    # The model or its accuracy was not finite, so no earlier round's accuracy stands for it.
+    has_diverged: bool | None = None
 
 
 class EventRow(NamedTuple):

@@ -89,6 +89,7 @@ _MIGRATIONS = (
     ALTER TABLE exchanges ADD download_bytes INTEGER;
     ALTER TABLE exchanges ADD plain_upload_bytes INTEGER;
     ALTER TABLE exchanges ADD plain_download_bytes INTEGER;
+    ALTER TABLE evaluations ADD has_diverged INTEGER;
     """,
 )
 VERSION = len(_MIGRATIONS)

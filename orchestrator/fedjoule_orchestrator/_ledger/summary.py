@@ -37,7 +37,7 @@ def run_summary(
     latest = "ORDER BY round DESC LIMIT 1"
     last_round = next(ledger.select(RoundRow, f"run_id = ? {latest}", run.run_id), None)
     evaluations = ledger.select(
-        EvaluationRow, f"run_id = ? AND accuracy IS NOT NULL {latest}", run.run_id
+        EvaluationRow, f"run_id = ? AND (accuracy IS NOT NULL OR has_diverged) {latest}", run.run_id
     )
     evaluation = next(evaluations, None)
     above_idle = [result.above_idle_joules for result in results]

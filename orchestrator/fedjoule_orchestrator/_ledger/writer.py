@@ -112,7 +112,7 @@ class Ledger(LedgerReader):
 
 def _insert(kind: Any) -> str:
     columns = kind._fields
-    updates = {RunRow: _CHANGING_RUN_FIELDS, EvaluationRow: ("accuracy", "loss")}.get(kind, ())
+    updates = {RunRow: _CHANGING_RUN_FIELDS, EvaluationRow: EvaluationRow._fields[2:]}.get(kind, ())
     sql = (
         f"INSERT INTO {TABLES[kind]} ({', '.join(columns)}) VALUES ({','.join('?' * len(columns))})"
     )

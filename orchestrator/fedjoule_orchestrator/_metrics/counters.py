@@ -64,7 +64,8 @@ class Counters:
                 case RoundRow():
                     self._add_round(row)
                 case EvaluationRow():
-                    self.accuracy = self.accuracy if row.accuracy is None else row.accuracy
+                    if row.accuracy is not None or row.has_diverged:
+                        self.accuracy = row.accuracy
                     self.loss = self.loss if row.loss is None else row.loss
                 case EventRow():
                     self.events[row.kind] += 1

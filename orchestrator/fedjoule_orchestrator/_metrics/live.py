@@ -43,7 +43,7 @@ def read_live(coordinator: Coordinator) -> Live:
     if run:
         gone.update(id for id in run.scenario.devices.ids if id not in connected)
         progress = Progress(
-            rounds=run.scenario.rounds,
+            rounds=run.forecast.rounds,
             rounds_completed=run.recorder.rounds_completed,
             deadline_seconds=run.scenario.deadline_seconds,
             elapsed_seconds=run.recorder.elapsed_seconds,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from fedjoule._control import Assignment, UploadRequest
 from fedjoule._rounds import events
 from fedjoule._text import sanitize_text
-from fedjoule_compat._updates import Summary, misfits, summarise
+from fedjoule_compat._updates import Summary, glance_at, judge_replies
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
 from fedjoule_proto._codec import Broadcast, decode_reply
@@ -210,24 +210,27 @@ class Delivery:
             report(events.Answered(self.id, plausible(optional(self.outcome, "compute_seconds"))))
 
 
-def drop_unusable(answered: Sequence[Delivery]) -> dict[str, str]:
-    """Drop the replies that would harm the model, and say why, by device."""
-    faults, replies, sent = {}, {}, {}
-    by_payload: dict[int, Summary] = {}
-    for delivery in answered:
+def drop_unusable(answered: Sequence[Delivery], *, is_averaged: bool) -> dict[str, str]:
+    """Drop the replies that would harm Flower's averaging, and say why, by device."""
+    summaries: dict[str, Summary] = {}
+    faults: dict[str, str] = {}
+    by_category: dict[str, list[Delivery]] = {"train": [], "evaluate": []}
+    for each in answered:
+        category = each.task.envelope.message_type.partition(".")[0]
         try:
-            delivery.decode()
-            delivery.summary = summarise(delivery.reply)
+            each.decode()
+            if is_averaged and category in by_category:
+                by_category[category].append(each)
+            else:
+                summaries[each.id] = glance_at(each.reply)
         except ValueError as error:
-            faults[delivery.id] = str(error)
-            continue
-        # Other messages are the app's own, and their replies may rightly differ.
-        if delivery.task.envelope.message_type.partition(".")[0] in ("train", "evaluate"):
-            if id(delivery.sent) not in by_payload:
-                by_payload[id(delivery.sent)] = summarise(delivery.sent, is_update=False)
-            replies[delivery.id] = delivery.summary
-            sent[delivery.id] = by_payload[id(delivery.sent)]
-    faults |= misfits(replies, sent)
+            faults[each.id] = str(error)
+    for category, group in by_category.items():
+        replies, sent = [(d.id, d.reply) for d in group], {d.id: d.sent for d in group}
+        readable, harmful = judge_replies(replies, sent, is_training=category == "train")
+        summaries, faults = summaries | readable, faults | harmful
+    for each in answered:
+        each.summary = summaries.get(each.id)
     return {each.id: each.drop(faults[each.id]) for each in answered if each.id in faults}
 
 

@@ -13,7 +13,12 @@ _SMALL_BYTES = 2**20
 
 
 async def play_attempt(
-    machine: RoundMachine, deliveries: Mapping[str, Delivery], uploads: Uploads, quorum: int = 0
+    machine: RoundMachine,
+    deliveries: Mapping[str, Delivery],
+    uploads: Uploads,
+    quorum: int = 0,
+    *,
+    is_averaged: bool,
 ) -> events.Verdict:
     """Send the tasks, follow them until all have ended, and check the replies."""
     driver = _Driver(machine, deliveries)
@@ -26,9 +31,9 @@ async def play_attempt(
         driver.stop()
     is_coded = any(delivery.task.compression for delivery in answered)
     if not is_coded and sum(len(delivery.reply) for delivery in answered) < _SMALL_BYTES:
-        faults = drop_unusable(answered)
+        faults = drop_unusable(answered, is_averaged=is_averaged)
     else:
-        faults = await asyncio.to_thread(drop_unusable, answered)
+        faults = await asyncio.to_thread(drop_unusable, answered, is_averaged=is_averaged)
     (verdict,) = machine.handle(events.Checked(faults), time.monotonic())
     assert isinstance(verdict, events.Verdict)
     return verdict

@@ -86,7 +86,7 @@ def round_row(played: PlayedRound) -> RoundRow:
     )
 
 
-def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
+def device_round_rows(played: PlayedRound, only: str | None = None) -> list[DeviceRoundRow]:
     plan = played.round_plan.plan
     idle_watts = plan.scenario.devices.idle_power_watts
     compute_seconds = plan.compute_seconds.sum(axis=1)
@@ -131,6 +131,7 @@ def device_round_rows(played: PlayedRound) -> list[DeviceRoundRow]:
             **_observed(played.deliveries.get(id), played),
         )
         for row, id in enumerate(plan.scenario.devices.ids)
+        if only in (None, id)
     ]
 
 

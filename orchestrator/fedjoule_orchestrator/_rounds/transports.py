@@ -34,7 +34,11 @@ class Transport(ABC):
 
     @abstractmethod
     def compress(
-        self, sequence: int, payloads: Sequence[bytes], able: Sequence[Delivery], coding: Coding
+        self,
+        sequence: int | None,
+        payloads: Sequence[bytes],
+        able: Sequence[Delivery],
+        coding: Coding,
     ) -> None:
         """Have the deliveries that are `able` send coded messages. It may block."""
 
@@ -59,7 +63,11 @@ class StreamTransport(Transport):
         return Delivery(connection, task, payload, assignment, min(limit, self._most_bytes))
 
     def compress(
-        self, sequence: int, payloads: Sequence[bytes], able: Sequence[Delivery], coding: Coding
+        self,
+        sequence: int | None,
+        payloads: Sequence[bytes],
+        able: Sequence[Delivery],
+        coding: Coding,
     ) -> None:
         self._codec = codec = self._codec or ServerCodec(coding.compression, self.shared_model)
         codec.compression = coding.compression
@@ -87,7 +95,11 @@ class SuperLinkTransport(Transport):
         return _RelayedDelivery(connection, task, payload, assignment, self._most_bytes)
 
     def compress(
-        self, sequence: int, payloads: Sequence[bytes], able: Sequence[Delivery], coding: Coding
+        self,
+        sequence: int | None,
+        payloads: Sequence[bytes],
+        able: Sequence[Delivery],
+        coding: Coding,
     ) -> None:
         """The run's caller has the messages, so it codes them."""
         coding.held_models.update({d.connection.node_id: d.connection.held_model for d in able})
@@ -95,8 +107,8 @@ class SuperLinkTransport(Transport):
 
     def dispatch(self, deliveries: Mapping[str, Delivery]) -> None:
         coding, self._coding = self._coding, None
-        self._by_node = {stable_id(id): delivery for id, delivery in deliveries.items()}
-        if tasks := {node: delivery.task.task_id for node, delivery in self._by_node.items()}:
+        self._by_node |= {stable_id(id): delivery for id, delivery in deliveries.items()}
+        if tasks := {stable_id(id): delivery.task.task_id for id, delivery in deliveries.items()}:
             self._tell_caller(RunEvent(dispatch=Dispatch(task_ids=tasks, coding=coding)))
 
     def note_arrivals(self, arrivals: Iterable[Arrival]) -> None:

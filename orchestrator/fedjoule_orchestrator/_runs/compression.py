@@ -24,6 +24,7 @@ class RunCompression:
         self._transport, self._journal, self._recorder = transport, journal, recorder
         # Why models now go out exact. Once an app has shown a need for that, it stays so.
         self._fallback: str | None = None
+        self._turn = asyncio.Lock()
 
     async def restore(self, next_sequence: int) -> None:
         """Go on from the last exchange that was committed."""
@@ -52,16 +53,23 @@ class RunCompression:
         kinds = {
             message.envelope.message_type.partition(".")[0] for message in request.header.messages
         }
+        # Pushed messages share sequence numbers, and no two devices need hold the same model.
+        is_pushed = request.header.mode == request.header.PUSH
         coding = Coding(
             compression=self.mode,
-            may_round=not self._fallback and kinds <= {"train", "evaluate"},
+            may_round=not (self._fallback or is_pushed) and kinds <= {"train", "evaluate"},
             is_evaluation=kinds == {"evaluate"},
         )
         for delivery in able:
             delivery.task.compression = self.mode
-        sequence = request.header.sequence
-        await asyncio.to_thread(self._transport.compress, sequence, request.payloads, able, coding)
-        await self._save(sequence)
+        sequence, compress = (
+            None if is_pushed else request.header.sequence,
+            self._transport.compress,
+        )
+        async with self._turn:
+            await asyncio.to_thread(compress, sequence, request.payloads, able, coding)
+        if sequence:
+            await self._save(sequence)
 
     async def review(self, request: Request, deliveries: Collection[Delivery]) -> bool:
         """Learn from an attempt. Returns whether it is spoilt by a model that went out rounded."""

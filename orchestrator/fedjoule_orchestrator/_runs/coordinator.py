@@ -185,8 +185,9 @@ class Coordinator:
         run = self.run
         if row := run.recorder.row if run else self.ledger.latest_run():
             status.run_id, status.run_state = row.run_id, row.state
-            status.rounds, status.deadline_seconds = row.rounds, row.deadline_seconds
-            status.rounds_completed = self.ledger.rounds_completed(row.run_id)
+            status.rounds_completed = done = self.ledger.rounds_completed(row.run_id)
+            status.rounds = run.forecast.rounds if run else max(row.rounds, done)
+            status.deadline_seconds = row.deadline_seconds
             status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
         connected = self.registry.connected
         listed = run.scenario.devices.ids if run else ()

@@ -16,8 +16,10 @@ from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, Rou
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._runs.journal_forecast import outgrowth_warning
 from fedjoule_orchestrator._runs.recorder import RunRecorder
-from fedjoule_proto._wire import is_training_type
+from fedjoule_proto._wire import is_round
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
+
+_SET_UP_TYPES = ("get_parameters", "get_properties")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,12 @@ class Request:
 
     @property
     def is_training(self) -> bool:
-        return any(is_training_type(m.envelope.message_type) for m in self.header.messages)
+        return is_round(self.header)
+
+    @property
+    def is_work(self) -> bool:
+        """Anything but the questions with which Flower's older API sets a run up."""
+        return any(m.envelope.message_type not in _SET_UP_TYPES for m in self.header.messages)
 
     @property
     def timeout_seconds(self) -> float:
@@ -108,6 +115,13 @@ class ExchangeLog:
                 "repeat itself exactly; the weights may differ from an unbroken run's",
             )
         return replies
+
+    async def past_pull(self, request: Request) -> list[Reply] | None:
+        """None unless this is the question that was answered then."""
+        row = self._row(request.header.sequence)
+        if request.checksum != row.request_checksum:
+            return None
+        return await asyncio.to_thread(self._journal.read, row)
 
     async def commit(
         self, request: Request, replies: Sequence[Reply], members: Sequence[str], *rows: Row

@@ -22,6 +22,7 @@ from fedjoule_orchestrator._rounds.rows import round_record
 from fedjoule_orchestrator._rounds.transports import StreamTransport, SuperLinkTransport, Transport
 from fedjoule_orchestrator._runs.compression import RunCompression
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog
+from fedjoule_orchestrator._runs.forecast import Forecast
 from fedjoule_orchestrator._runs.members import Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -189,7 +190,7 @@ class Launch:
             tell_caller = self._recorder.news.put_nowait
             transport = SuperLinkTransport(settings.superlink_seconds, most_bytes, tell_caller)
         mode = scenario.compression or "none"
-        return Run(
+        run = Run(
             scenario=scenario,
             settings=settings,
             transport=transport,
@@ -199,8 +200,11 @@ class Launch:
             planner=planner,
             exchanges=self._exchanges,
             compression=RunCompression(mode, transport, self._journal, self._recorder),
+            forecast=Forecast(scenario, settings, planner, self._recorder),
             last_end_seconds=self._recorder.row.elapsed_seconds,
         )
+        self._cleanup.push_async_callback(run.pushed.close)
+        return run
 
 
 def _check(request: RunRequest) -> None:

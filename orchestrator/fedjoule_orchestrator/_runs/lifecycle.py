@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from enum import Enum, auto
 
-from fedjoule import InputError
 from fedjoule_orchestrator._ledger.rows import RunRow, RunState
 from fedjoule_orchestrator._memory import return_freed_memory
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -81,14 +80,10 @@ class RunLifecycle:
     async def finish(self, error: str, reached_target: bool) -> None:
         """The app has returned, or has failed with this error."""
         assert self.run is not None
-        scenario, done = self.run.scenario, self._recorder.rounds_completed
-        too_few = f"the app ran {done} rounds, but the scenario has {scenario.rounds}"
-        failure = error or (too_few if done < scenario.rounds and not reached_target else "")
-        self._ended = None if failure else "target" if reached_target else "rounds"
-        self.end("failed" if failure else "completed", failure)
+        if not error:
+            self._ended = await self.run.conclude(reached_target)
+        self.end("failed" if error else "completed", error)
         await self.ended()
-        if failure and not error:
-            raise InputError(f"{failure}. Have it read {scenario.app.rounds_key!r}.")
         self._raise_any_error()
 
     async def _live(self, launch: Callable[[AsyncExitStack], Awaitable[Run]]) -> None:
@@ -130,5 +125,6 @@ def started(row: RunRow, settings: pb.RunRequest, done: int, elapsed_seconds: fl
         deadline_seconds=row.deadline_seconds,
         elapsed_seconds=elapsed_seconds,
         rounds_completed=done,
+        takes_pushes=settings.pushes_at_once,
     )
     return pb.RunEvent(started=news)

@@ -19,7 +19,7 @@ from fedjoule_orchestrator._devices.specs import reported_device, within_link
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._rounds.rows import Spending
 from fedjoule_orchestrator._runs.recorder import RunRecorder
-from fedjoule_proto._wire import describe_app, stable_id
+from fedjoule_proto._wire import describe_app, is_other_project, stable_id
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.operator_pb2 import RunRequest
 
@@ -43,7 +43,7 @@ class Members:
     def __init__(
         self, scenario: Scenario, request: RunRequest, registry: Registry, recorder: RunRecorder
     ) -> None:
-        self.rounds = scenario.rounds
+        self._forecast_rounds = scenario.rounds
         self.ready: dict[str, Member] = {}
         # All that have been ready at some time.
         self.joined: set[str] = set()
@@ -51,6 +51,8 @@ class Members:
         self.punctuality = Punctuality()
         # Set before `close`, so that devices keep nothing for a resumption.
         self.is_completed = False
+        # The earliest round in which a device's next energy report may be entered.
+        self.round_of_report: Callable[[str], int] = lambda _: 0
         self._listed = {device.id: device for device in scenario.devices}
         self._channel = scenario.channel
         self._request, self._registry, self._recorder = request, registry, recorder
@@ -64,6 +66,10 @@ class Members:
         self._is_gathered = False
         self._leaving: set[str] | None = None
         self._changed = asyncio.Event()
+
+    @property
+    def rounds(self) -> int:
+        return max(self._forecast_rounds, self._recorder.rounds_completed + 1)
 
     def open(self) -> None:
         self._registry.claim(self._request.run_id, self._listed)
@@ -226,6 +232,8 @@ class Members:
     def on_energy(self, rows: list[EnergyRow]) -> None:
         if not rows or rows[0].device not in self._listed:
             return
+        if (round := self.round_of_report(rows[0].device)) > rows[0].round:
+            rows = [row._replace(round=round) for row in rows]
         self._recorder.hold(rows)
         # An agent that has reconnected sends again whatever it has not heard confirmed.
         agent = rows[0].device, rows[0].boot_id
@@ -242,6 +250,12 @@ class Members:
         source = sanitize_text(connection.registration.energy_source)
         if prepared.error:
             return InputError(f"device {connection.id!r}: {sanitize_text(prepared.error)}")
+        if is_other_project(prepared.app, self._request.app):
+            return InputError(
+                f"device {connection.id!r} has the project {sanitize_text(prepared.app.name)!r}, "
+                f"but this run is of {self._request.app.name!r}. Copy that app to the device, and "
+                "give its folder to the agent's --app."
+            )
         if self._request.require_measured and source != "measured":
             return InputError(
                 f"--require-measured: the energy of device {connection.id!r} is {source}. "

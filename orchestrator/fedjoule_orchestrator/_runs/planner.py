@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import fedjoule
 from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
-from fedjoule._control import Controller, RoundPlan
+from fedjoule._control import AppDemands, Controller, RoundPlan
 from fedjoule._plans import plan_or_fastest
 from fedjoule_orchestrator._policy_host.worker import PolicyLostError, PolicyWorker
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -78,10 +78,15 @@ class RoundPlanner:
             whole = replace(self._scenario, devices=devices)
             await asyncio.to_thread(plan_or_fastest, self._worker, whole)
 
-    async def plan_round(self, devices: Fleet) -> RoundPlan:
+    def expect_rounds(self, rounds: int) -> None:
+        if rounds != self._scenario.rounds:
+            self._scenario = replace(self._scenario, rounds=rounds)
+            self._controller.expect_rounds(rounds)
+
+    async def plan_round(self, devices: Fleet, demands: AppDemands) -> RoundPlan:
         def plan() -> RoundPlan:
             # The clock is read anew for the fallback, since a policy that hung has used time up.
-            return self._controller.plan_round(devices, self._recorder.elapsed_seconds)
+            return self._controller.plan_round(devices, self._recorder.elapsed_seconds, demands)
 
         async with self._turn:
             self._planned_rounds = self._recorder.rounds_completed + 1
@@ -95,6 +100,14 @@ class RoundPlanner:
                 self._controller.planner = plan_with_fallback_policy
                 round_plan = await asyncio.to_thread(plan)
                 self._note_fallback(error)
+            if not demands.allow(round_plan.plan):
+                self._controller.planner = plan_with_fallback_policy
+                round_plan = await asyncio.to_thread(plan)
+                self._recorder.record(
+                    "warning",
+                    f"{DEFAULT_POLICY} plans the rounds for which {self.policy} gives out work "
+                    "that the app cannot take: it needs every device, or has no key for its steps",
+                )
         self._planned_slack_seconds = round_plan.slack_seconds
         if round_plan.deadline_lost and not self._deadline_lost:
             self._deadline_lost = True

@@ -27,6 +27,7 @@ class RunRecorder:
         self._early_events: list[EventRow] = []
         self._said: dict[EventKind, set[str]] = {}
         self._stopped_at_seconds = 0.0
+        self._has_told_of_deadline = False
         self._zero_at: float | None = None
 
     @property
@@ -61,12 +62,23 @@ class RunRecorder:
         left_seconds, timer = self.row.deadline_seconds - self.elapsed_seconds, None
         if self.is_ticking and left_seconds > 0:
             loop = asyncio.get_running_loop()
-            timer = loop.call_later(left_seconds, self.tell, "the deadline has passed")
+            timer = loop.call_later(left_seconds, self._tell_of_deadline)
         try:
             yield
         finally:
             if timer:
                 timer.cancel()
+
+    def _tell_of_deadline(self) -> None:
+        # Each pushed task watches for itself.
+        if not self._has_told_of_deadline:
+            self._has_told_of_deadline = True
+            self.tell("the deadline has passed")
+
+    def count_updates(self) -> int:
+        """How many the run's rounds have had."""
+        sql = "SELECT count(*) FROM parts WHERE run_id = ? AND failure IS NULL"
+        return int(self._ledger.query(sql, self.run_id).fetchone()[0])
 
     @property
     def is_ticking(self) -> bool:

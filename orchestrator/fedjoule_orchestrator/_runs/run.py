@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._control import Assignment
@@ -11,7 +12,7 @@ from fedjoule._rounds import GrantedUploads, RoundMachine, RoundRules, Uploads, 
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Reply
-from fedjoule_orchestrator._ledger.rows import EvaluationRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow, RoundRow
 from fedjoule_orchestrator._memory import collect_now_and_then
 from fedjoule_orchestrator._rounds import rows
 from fedjoule_orchestrator._rounds.delivery import Delivery
@@ -20,8 +21,10 @@ from fedjoule_orchestrator._rounds.driver import play_attempt
 from fedjoule_orchestrator._rounds.transports import Transport
 from fedjoule_orchestrator._runs.compression import RunCompression
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
+from fedjoule_orchestrator._runs.forecast import Forecast
 from fedjoule_orchestrator._runs.members import Member, Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
+from fedjoule_orchestrator._runs.pushed_tasks import PushedTasks
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._runs.work import possible_work
 from fedjoule_proto._wire import FailureCode, optional, stable_id
@@ -41,13 +44,18 @@ class Run:
     planner: RoundPlanner
     exchanges: ExchangeLog
     compression: RunCompression
+    forecast: Forecast
     # When the latest round ended, on the run's clock.
     last_end_seconds: float
     last_participants: Sequence[str] = ()
 
+    @cached_property
+    def pushed(self) -> PushedTasks:
+        return PushedTasks(self)
+
     @property
     def has_rounds_to_go(self) -> bool:
-        return self.recorder.rounds_completed < self.scenario.rounds
+        return self.recorder.rounds_completed < self.forecast.rounds
 
     async def list_nodes(self, sequence: int, call: int) -> pb.ListNodesResponse:
         """What the strategy may sample from: the ready devices that the selector chooses."""
@@ -55,26 +63,40 @@ class Run:
             return self.exchanges.past_listing(sequence, call)
         await self._await_quorum(sorted(self.members.joined))
         ids = ready_ids = self.members.ready_ids
-        if self.has_rounds_to_go:
+        # After the last round that is expected, all devices may evaluate.
+        if self.recorder.rounds_completed != self.scenario.rounds or self.has_rounds_to_go:
             ids = await self.planner.select(self.members.fleet(ready_ids))
         return pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
 
     async def exchange(self, request: Request) -> list[Reply]:
         """A reply or a failure for each message, in order of node id."""
+        if request.header.mode != request.header.SEND_AND_RECEIVE:
+            return await self.pushed.answer(request)
         if self.exchanges.is_past(request.header.sequence):
             return await self.exchanges.past_replies(request)
-        addressed = self._addressed(request)
+        addressed = self.addressees(request)
         collect_now_and_then(request.header.sequence)
-        if request.is_training or self.recorder.rounds_completed:
+        if request.is_work or self.recorder.rounds_completed:
             self.recorder.start_clock()
-        play = self._training_round if request.is_training else self._unplanned_exchange
-        return await play(request, addressed)
+        run_it = self._training_round if request.is_training else self._unplanned_exchange
+        return await run_it(request, addressed)
 
     def record_evaluation(self, evaluation: pb.Evaluation) -> None:
         figures = (optional(evaluation, name) for name in ("accuracy", "loss"))
         accuracy, loss = (f if f is not None and math.isfinite(f) else None for f in figures)
-        row = EvaluationRow(self.recorder.run_id, evaluation.round, accuracy, loss)
+        has_diverged = not math.isfinite(evaluation.accuracy)
+        row = EvaluationRow(self.recorder.run_id, evaluation.round, accuracy, loss, has_diverged)
         self.recorder.commit(row, elapsed_seconds=self.recorder.elapsed_seconds)
+
+    async def conclude(self, reached_target: bool) -> str:
+        """The app has returned. The answer is what ended the run, as its result says it."""
+        was_pushed = await self.pushed.conclude()
+        if reached_target:
+            return "target"
+        if not was_pushed:
+            self.forecast.note_end()
+        is_as_expected = self.recorder.rounds_completed == self.forecast.expected_rounds
+        return "rounds" if is_as_expected else "app"
 
     async def swap_policy(self, name: str, *, dry_run: bool) -> pb.PolicyChange:
         ids = [id for id in self.last_participants if id in self.members.ready]
@@ -85,35 +107,33 @@ class Run:
         self, request: Request, addressed: Mapping[str, pb.Outgoing]
     ) -> list[Reply]:
         recorder, members = self.recorder, self.members
-        if not self.has_rounds_to_go:
-            raise InputError(
-                f"the app starts round {self.scenario.rounds + 1}, but the scenario has "
-                f"{self.scenario.rounds}. Have it read {self.scenario.app.rounds_key!r}."
-            )
         members.excuse_all_but(addressed)
         if not recorder.rounds_completed:
             # An update is no larger than the model, as a rule. The first round will show.
             sizes = (len(request.payloads[message.payload_index]) for message in addressed.values())
             stated_bytes = int(self.scenario.devices.update_bits.max()) // 8
             self.exchanges.forewarn(sum(min(size, stated_bytes) for size in sizes), 0)
+        await self.pushed.conclude()
         machine = self._machine(request)
         while True:
             await self._await_quorum(list(addressed))
             start_seconds, start_at = recorder.elapsed_seconds, time.monotonic()
             present = {id: members.ready[id] for id in members.ready_ids if id in addressed}
             self.last_participants = list(present)
-            round_plan = await self.planner.plan_round(members.fleet(list(present)))
+            fleet = members.fleet(list(present))
+            demands = self.forecast.demands(request, fleet, addressed)
+            round_plan = await self.planner.plan_round(fleet, demands)
             parts = dict(zip(present, round_plan.assignments, strict=True))
             sitters = [id for id, part in parts.items() if not part.local_steps]
             members.keep_waiting([present.pop(id) for id in sitters], round_plan.round)
             deliveries = {
-                id: self._delivery(request, addressed[id], member, round_plan.round, parts[id])
+                id: self.make_delivery(request, addressed[id], member, round_plan.round, parts[id])
                 for id, member in present.items()
             }
             quorum = members.quorum_of(len(addressed) - len(sitters))
             uploads = GrantedUploads(round_plan)
             self.compression.mode = round_plan.plan.compression
-            verdict = await self._play(machine, deliveries, uploads, request, quorum)
+            verdict = await self.play(machine, deliveries, uploads, request, quorum)
             if await self.compression.review(request, deliveries.values()):
                 verdict = events.Retry("the model went out rounded")
                 machine = self._machine(request)
@@ -141,21 +161,34 @@ class Run:
         row, done = rows.round_row(played), rows.device_round_rows(played)
         replies = self._replies(deliveries, addressed, sitters)
         await self.exchanges.commit(request, replies, members.ready_ids, row, *done)
-        self.last_end_seconds = row.start_seconds + row.duration_seconds
-        recorder.complete_round(rows.round_summary(row, done, played))
-        await self.planner.observe(rows.round_record(row, done))
+        await self.complete_round(played, row, done)
         return replies
+
+    async def complete_round(
+        self, played: rows.PlayedRound, row: RoundRow, parts: Sequence[DeviceRoundRow]
+    ) -> None:
+        """Its rows are in the ledger."""
+        self.last_end_seconds = row.start_seconds + row.duration_seconds
+        summary = rows.round_summary(row, parts, played)
+        summary.rounds_expected = max(self.forecast.rounds, row.round)
+        self.recorder.complete_round(summary)
+        await self.planner.observe(rows.round_record(row, parts))
+
+    def metered_round(self, request: Request) -> int:
+        """The round that an exchange's energy counts towards. Under 0 devices do not meter."""
+        leads = request.is_training or request.header.role == request.header.BEFORE_ROUND
+        return max(self.recorder.rounds_completed + leads, self.recorder.is_ticking)
 
     async def _unplanned_exchange(
         self, request: Request, addressed: Mapping[str, pb.Outgoing]
     ) -> list[Reply]:
-        ready, round = self.members.ready, self.recorder.rounds_completed
+        ready, round = self.members.ready, self.metered_round(request)
         deliveries = {
-            id: self._delivery(request, message, ready[id], round)
+            id: self.make_delivery(request, message, ready[id], round)
             for id, message in addressed.items()
             if id in ready
         }
-        await self._play(self._machine(request), deliveries, Uploads(), request)
+        await self.play(self._machine(request), deliveries, Uploads(), request)
         await self.compression.review(request, deliveries.values())
         replies = self._replies(deliveries, addressed)
         await self.exchanges.commit(request, replies, self.members.ready_ids)
@@ -172,7 +205,7 @@ class Run:
         )
         return RoundMachine(rules, self.members.punctuality)
 
-    def _delivery(
+    def make_delivery(
         self,
         request: Request,
         message: pb.Outgoing,
@@ -182,7 +215,7 @@ class Run:
     ) -> Delivery:
         task = Task(
             run_id=self.recorder.run_id,
-            sequence=request.header.sequence,
+            sequence=message.first_sequence or request.header.sequence,
             round=round,
             envelope=message.envelope,
             chunk_bytes=member.chunk_bytes,
@@ -195,7 +228,7 @@ class Run:
         payload = request.payloads[message.payload_index]
         return self.transport.delivery(member.connection, task, payload, assignment)
 
-    async def _play(
+    async def play(
         self,
         machine: RoundMachine,
         deliveries: Mapping[str, Delivery],
@@ -207,8 +240,11 @@ class Run:
         self.members.note_tasks(deliveries)
         give_download_slots(deliveries.values(), self.scenario.channel)
         self.transport.dispatch(deliveries)
+        is_averaged = not request.header.is_unchecked
         with self.recorder.watching_deadline():
-            verdict = await play_attempt(machine, deliveries, uploads, quorum)
+            verdict = await play_attempt(
+                machine, deliveries, uploads, quorum, is_averaged=is_averaged
+            )
         what = "update" if request.is_training else "reply"
         for id, delivery in deliveries.items():
             self.exchanges.traffic.update(delivery.traffic)
@@ -226,7 +262,7 @@ class Run:
             self.planner.note_outage()
             await self.members.await_quorum(ids)
 
-    def _addressed(self, request: Request) -> dict[str, pb.Outgoing]:
+    def addressees(self, request: Request) -> dict[str, pb.Outgoing]:
         addressed = {}
         for message in request.header.messages:
             id = self.members.ids_by_node.get(message.envelope.node_id)

@@ -2,6 +2,7 @@
 
 from fedjoule_proto._wire.conversions import (
     SECRET_SEED,
+    SUPERLINK_FINGERPRINT,
     Config,
     FailureCode,
     assignment_from_wire,
@@ -11,6 +12,8 @@ from fedjoule_proto._wire.conversions import (
     describe_app,
     energy_to_wire,
     fields_of,
+    is_other_project,
+    is_round,
     is_training_type,
     optional,
     specs_from_wire,

@@ -3,9 +3,10 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from google.protobuf.message import Message
 
@@ -24,6 +25,9 @@ from fedjoule._model import (
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import AppIdentity, ConfigValue
 
+if TYPE_CHECKING:
+    from fedjoule_proto.v1.operator_pb2 import ExchangeHeader
+
 Config: TypeAlias = dict[str, bool | int | float | str]
 
 _ASSIGNMENT_SCALARS = tuple(
@@ -36,6 +40,8 @@ _OPTIONAL_SCALARS = tuple(
 )
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.
 SECRET_SEED = 2**48
+# Stands for an app's fingerprint where Flower itself gives every device the run's app.
+SUPERLINK_FINGERPRINT = "superlink"
 
 
 class FailureCode(IntEnum):
@@ -48,6 +54,8 @@ class FailureCode(IntEnum):
     APP_CRASHED = 8
     # Ours alone: the plan gave the device no work. The strategy gets no reply for it.
     SAT_OUT = 100
+    # Ours alone. It tells a caller to push a message again, and reaches no app.
+    NOT_STARTED = 101
 
 
 def stable_id(name: str) -> int:
@@ -62,8 +70,24 @@ def is_training_type(message_type: str) -> bool:
     return message_type.partition(".")[0] == "train"
 
 
+def is_other_project(one: AppIdentity, other: AppIdentity) -> bool:
+    """Whether two apps differ in name, and not only in their files."""
+    names = {re.sub(r"[-_.]+", "-", app.name).lower() for app in (one, other)}
+    return (
+        len(names) > 1
+        and one.fingerprint != other.fingerprint
+        and SUPERLINK_FINGERPRINT not in (one.fingerprint, other.fingerprint)
+    )
+
+
 def describe_app(app: AppIdentity) -> str:
     return f"{app.name} {app.version} ({app.fingerprint})"
+
+
+def is_round(header: "ExchangeHeader") -> bool:
+    """Whether an exchange's messages train, and so are planned."""
+    types = (message.envelope.message_type for message in header.messages)
+    return header.role == header.BY_TYPE and any(map(is_training_type, types))
 
 
 def optional(message: Message, field: str) -> Any:

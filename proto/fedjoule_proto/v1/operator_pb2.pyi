@@ -1,6 +1,7 @@
 from fedjoule_proto.v1 import agent_pb2 as _agent_pb2
 from fedjoule_proto.v1 import common_pb2 as _common_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
@@ -9,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches", "is_scenario_guessed", "are_rounds_unknown", "pushes_at_once")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +44,9 @@ class RunRequest(_message.Message):
     CALLER_ID_FIELD_NUMBER: _ClassVar[int]
     SUPERLINK_SECONDS_FIELD_NUMBER: _ClassVar[int]
     USES_BATCHES_FIELD_NUMBER: _ClassVar[int]
+    IS_SCENARIO_GUESSED_FIELD_NUMBER: _ClassVar[int]
+    ARE_ROUNDS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
+    PUSHES_AT_ONCE_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -62,7 +66,10 @@ class RunRequest(_message.Message):
     caller_id: str
     superlink_seconds: float
     uses_batches: bool
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ...) -> None: ...
+    is_scenario_guessed: bool
+    are_rounds_unknown: bool
+    pushes_at_once: bool
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ..., is_scenario_guessed: _Optional[bool] = ..., are_rounds_unknown: _Optional[bool] = ..., pushes_at_once: _Optional[bool] = ...) -> None: ...
 
 class RunEvent(_message.Message):
     __slots__ = ("started", "notice", "round", "dispatch")
@@ -77,20 +84,22 @@ class RunEvent(_message.Message):
     def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ..., dispatch: _Optional[_Union[Dispatch, _Mapping]] = ...) -> None: ...
 
 class Started(_message.Message):
-    __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds", "rounds_completed")
+    __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds", "rounds_completed", "takes_pushes")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SETTINGS_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     ROUNDS_COMPLETED_FIELD_NUMBER: _ClassVar[int]
+    TAKES_PUSHES_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     settings: RunRequest
     policy: str
     deadline_seconds: float
     elapsed_seconds: float
     rounds_completed: int
-    def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ..., rounds_completed: _Optional[int] = ...) -> None: ...
+    takes_pushes: bool
+    def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ..., rounds_completed: _Optional[int] = ..., takes_pushes: _Optional[bool] = ...) -> None: ...
 
 class Notice(_message.Message):
     __slots__ = ("text", "is_warning", "ends_resuming")
@@ -103,7 +112,7 @@ class Notice(_message.Message):
     def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ..., ends_resuming: _Optional[bool] = ...) -> None: ...
 
 class RoundSummary(_message.Message):
-    __slots__ = ("round", "policy", "elapsed_seconds", "duration_seconds", "devices_asked", "devices_delivered", "planned_joules", "energy_joules", "energy_source", "devices")
+    __slots__ = ("round", "policy", "elapsed_seconds", "duration_seconds", "devices_asked", "devices_delivered", "planned_joules", "energy_joules", "energy_source", "devices", "rounds_expected")
     ROUND_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
@@ -114,6 +123,7 @@ class RoundSummary(_message.Message):
     ENERGY_JOULES_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     DEVICES_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_EXPECTED_FIELD_NUMBER: _ClassVar[int]
     round: int
     policy: str
     elapsed_seconds: float
@@ -124,7 +134,8 @@ class RoundSummary(_message.Message):
     energy_joules: float
     energy_source: str
     devices: _containers.RepeatedCompositeFieldContainer[DeviceSummary]
-    def __init__(self, round: _Optional[int] = ..., policy: _Optional[str] = ..., elapsed_seconds: _Optional[float] = ..., duration_seconds: _Optional[float] = ..., devices_asked: _Optional[int] = ..., devices_delivered: _Optional[int] = ..., planned_joules: _Optional[float] = ..., energy_joules: _Optional[float] = ..., energy_source: _Optional[str] = ..., devices: _Optional[_Iterable[_Union[DeviceSummary, _Mapping]]] = ...) -> None: ...
+    rounds_expected: int
+    def __init__(self, round: _Optional[int] = ..., policy: _Optional[str] = ..., elapsed_seconds: _Optional[float] = ..., duration_seconds: _Optional[float] = ..., devices_asked: _Optional[int] = ..., devices_delivered: _Optional[int] = ..., planned_joules: _Optional[float] = ..., energy_joules: _Optional[float] = ..., energy_source: _Optional[str] = ..., devices: _Optional[_Iterable[_Union[DeviceSummary, _Mapping]]] = ..., rounds_expected: _Optional[int] = ...) -> None: ...
 
 class DeviceSummary(_message.Message):
     __slots__ = ("id", "frequency_hertz", "power_watts", "upload_start_seconds", "upload_seconds", "energy_joules")
@@ -169,20 +180,50 @@ class ExchangeRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[ExchangeHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ExchangeHeader(_message.Message):
-    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings")
+    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings", "is_secure", "role", "is_unchecked", "rounds_expected", "mode", "awaited")
+    class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        BY_TYPE: _ClassVar[ExchangeHeader.Role]
+        BEFORE_ROUND: _ClassVar[ExchangeHeader.Role]
+        AFTER_ROUND: _ClassVar[ExchangeHeader.Role]
+    BY_TYPE: ExchangeHeader.Role
+    BEFORE_ROUND: ExchangeHeader.Role
+    AFTER_ROUND: ExchangeHeader.Role
+    class Mode(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        SEND_AND_RECEIVE: _ClassVar[ExchangeHeader.Mode]
+        PUSH: _ClassVar[ExchangeHeader.Mode]
+        PULL: _ClassVar[ExchangeHeader.Mode]
+        PULL_WAITING: _ClassVar[ExchangeHeader.Mode]
+    SEND_AND_RECEIVE: ExchangeHeader.Mode
+    PUSH: ExchangeHeader.Mode
+    PULL: ExchangeHeader.Mode
+    PULL_WAITING: ExchangeHeader.Mode
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     MESSAGES_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
     TIMEOUT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     LISTINGS_FIELD_NUMBER: _ClassVar[int]
+    IS_SECURE_FIELD_NUMBER: _ClassVar[int]
+    ROLE_FIELD_NUMBER: _ClassVar[int]
+    IS_UNCHECKED_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_EXPECTED_FIELD_NUMBER: _ClassVar[int]
+    MODE_FIELD_NUMBER: _ClassVar[int]
+    AWAITED_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     sequence: int
     messages: _containers.RepeatedCompositeFieldContainer[Outgoing]
     payload_bytes: _containers.RepeatedScalarFieldContainer[int]
     timeout_seconds: float
     listings: _containers.RepeatedCompositeFieldContainer[Listing]
-    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ...) -> None: ...
+    is_secure: bool
+    role: ExchangeHeader.Role
+    is_unchecked: bool
+    rounds_expected: int
+    mode: ExchangeHeader.Mode
+    awaited: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ..., is_secure: _Optional[bool] = ..., role: _Optional[_Union[ExchangeHeader.Role, str]] = ..., is_unchecked: _Optional[bool] = ..., rounds_expected: _Optional[int] = ..., mode: _Optional[_Union[ExchangeHeader.Mode, str]] = ..., awaited: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Listing(_message.Message):
     __slots__ = ("call", "answer")
@@ -193,12 +234,16 @@ class Listing(_message.Message):
     def __init__(self, call: _Optional[int] = ..., answer: _Optional[_Union[ListNodesResponse, _Mapping]] = ...) -> None: ...
 
 class Outgoing(_message.Message):
-    __slots__ = ("envelope", "payload_index")
+    __slots__ = ("envelope", "payload_index", "update_bytes", "first_sequence")
     ENVELOPE_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_INDEX_FIELD_NUMBER: _ClassVar[int]
+    UPDATE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    FIRST_SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     envelope: _common_pb2.Envelope
     payload_index: int
-    def __init__(self, envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_index: _Optional[int] = ...) -> None: ...
+    update_bytes: int
+    first_sequence: int
+    def __init__(self, envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_index: _Optional[int] = ..., update_bytes: _Optional[int] = ..., first_sequence: _Optional[int] = ...) -> None: ...
 
 class ExchangeResponse(_message.Message):
     __slots__ = ("headers", "chunk")

@@ -5,6 +5,12 @@ from fedjoule_runner._training.grpc_session import GrpcSession
 from fedjoule_runner._training.local_session import LocalSession
 from fedjoule_runner._training.model_file import require_writable
 from fedjoule_runner._training.model_keeper import ModelKeeper
-from fedjoule_runner._training.run_request import RunOptions, new_run_request, resume_request
+from fedjoule_runner._training.packing import trains
+from fedjoule_runner._training.run_request import (
+    RunOptions,
+    missing_keys,
+    new_run_request,
+    resume_request,
+)
 from fedjoule_runner._training.session import Session
 from fedjoule_runner._training.training import load_seeded, play, train

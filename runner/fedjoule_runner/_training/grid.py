@@ -4,18 +4,27 @@ import copy
 import gc
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, TypeVar
 
 from flwr.app import Message, RecordDict
 
 from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._rounds import group_into_rounds
 from fedjoule_compat._app import SUPERLINK_NODE_ID, Run
-from fedjoule_compat._flower import encode_content, join_run, make_reply_to, open_reply, seal
-from fedjoule_compat._server_app import BaseGrid, uses_secure_aggregation
-from fedjoule_proto._wire import FailureCode, is_training_type
+from fedjoule_compat._flower import join_run, open_reply, seal
+from fedjoule_compat._server_app import BaseGrid, secure_stage
+from fedjoule_proto._wire import FailureCode, Reply, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import Failure
+from fedjoule_runner._training.packing import (
+    distinct_payloads,
+    in_waves,
+    role_of,
+    trains,
+    update_bytes,
+)
+from fedjoule_runner._training.pushed_messages import PushedMessages
 from fedjoule_runner._training.session import Session
 
 _Result = TypeVar("_Result")
@@ -34,6 +43,11 @@ class OrchestratedGrid(BaseGrid):
         self.failure: FedjouleError | None = None
         self.rounds = 0
         self.before_training: Callable[[], None] = lambda: None
+        # The app's strategy says how many there will be, and which replies Flower averages.
+        self.rounds_expected = 0
+        self.averaged_types: set[str] = set()
+        # By node, the content of its latest training message.
+        self.last_sent: dict[int, RecordDict] = {}
         self.session, self.scenario = session, scenario
         self._sequence = 1
         self._calls = 0
@@ -41,10 +55,10 @@ class OrchestratedGrid(BaseGrid):
         self._listing = pb.ListNodesResponse()
         # The latest listing serves one sampling: the app's count, `require_nodes`, and the draw.
         self._listing_serves: Literal["check", "draw"] | None = None
-        self._pushes = 0
+        self._messages = 0
         self._uncollected_bytes = 0
-        self._unsent: dict[str, Message] = {}
-        self._unpulled: dict[str, Message] = {}
+        self._pushed = PushedMessages()
+        self._open_round: list[str] = []
         self._turn = threading.RLock()
         self._app_thread = threading.current_thread()
 
@@ -56,7 +70,7 @@ class OrchestratedGrid(BaseGrid):
             else:
                 self.guarded(self._list_nodes)
                 self._listing_serves = "check"
-            if self._calls > _CALLS_OF_A_WAIT:
+            if self._calls > _CALLS_OF_A_WAIT and not self._pushed.unanswered:
                 self.guarded(lambda: self._check_patience("the ServerApp keeps waiting for more"))
         return list(self._listing.node_ids)
 
@@ -77,37 +91,87 @@ class OrchestratedGrid(BaseGrid):
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
         batch = list(messages)
-        self.guarded(self._send_pushed)
-        return self.guarded(lambda: self._send(batch, timeout))
+        nodes = {message.metadata.dst_node_id for message in batch}
+
+        def send() -> list[Message]:
+            # A round has the channel to itself. Other messages only wait for their own devices.
+            is_round = any(map(trains, batch))
+            self._await_pushed(lambda pushed: is_round or pushed.metadata.dst_node_id in nodes)
+            for message in batch:
+                self._name(message)
+            return [reply for wave in in_waves(batch) for reply in self._exchange(wave, timeout)]
+
+        return self.guarded(send)
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
-        """They leave together at the next pull, since a round is planned as a whole."""
-        ids = []
-        with self._turn:
-            for message in messages:
-                self._pushes += 1
-                ids.append(id := f"{self.session.started.run_id}-push-{self._pushes}")
-                seal(message, id)
+        def push() -> list[str]:
+            ids, batch = [], list(messages)
+            if any(map(trains, batch)):
+                self.before_training()
+            for message in batch:
+                ids.append(self._name(message))
                 # The app may change the content for its next push. Arrays share their bytes.
-                self._unsent[id] = copy.deepcopy(message)
-        return ids
+                self._pushed.held.append(copy.deepcopy(message))
+            self._release_pushed()
+            return ids
+
+        return self.guarded(push)
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:
-        self.guarded(self._send_pushed)
-        return [self._unpulled.pop(id) for id in list(message_ids) if id in self._unpulled]
+        ids = list(message_ids)
+        self.guarded(lambda: self._pull(pb.ExchangeHeader.PULL, ids))
+        with self._turn:
+            return self._pushed.take(ids)
 
-    def _send_pushed(self) -> None:
-        pushed, self._unsent = self._unsent, {}
-        replies = self._send(list(pushed.values()), None)
-        pushed_ids = {message.metadata.message_id: id for id, message in pushed.items()}
-        for reply in replies:
-            id = pushed_ids[reply.metadata.reply_to_message_id]
-            make_reply_to(reply, id)
-            self._unpulled[id] = reply
+    def close(self) -> None:
+        """The app has returned. See its last pushes through, but for those that it gave up on."""
+        given_up = self._pushed.asked_for
+        self.guarded(lambda: self._await_pushed(lambda m: m.metadata.message_id not in given_up))
 
-    def _send(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
-        waves = _waves(messages)
-        return [reply for wave in waves for reply in self._exchange(wave, timeout_seconds)]
+    def _name(self, message: Message) -> str:
+        self._messages += 1
+        return seal(message, f"{self.session.started.run_id}-{self._messages}").message_id
+
+    def _release_pushed(self) -> None:
+        if self.session.started.takes_pushes:
+            self._push(self._pushed.release(self._sequence))
+
+    def _push(self, messages: list[Message]) -> None:
+        for wave in in_waves(messages):
+            header, payloads = self._pack(wave, pb.ExchangeHeader(mode=pb.ExchangeHeader.PUSH))
+            for outgoing, message in zip(header.messages, wave, strict=True):
+                sent = self._pushed.under_way[message.metadata.dst_node_id]
+                outgoing.first_sequence = sent.sequence
+            self.session.exchange(header, payloads, is_training=trains(wave[0]))
+
+    def _await_pushed(self, matters: Callable[[Message], bool]) -> None:
+        while any(map(matters, self._pushed.unanswered)):
+            self._pull(pb.ExchangeHeader.PULL_WAITING, [])
+
+    def _pull(self, mode: "pb.ExchangeHeader.Mode", ids: list[str]) -> None:
+        pushed = self._pushed
+        if not self.session.started.takes_pushes:
+            # With no orchestrator, or an older one, they leave together now and are waited for.
+            held, pushed.held = pushed.held, []
+            pushed.keep([reply for wave in in_waves(held) for reply in self._exchange(wave, None)])
+        sent = {self._our_node(node): each.message for node, each in pushed.under_way.items()}
+        if not sent:
+            return
+        header = pb.ExchangeHeader(sequence=self._sequence, mode=mode, awaited=sent)
+        unanswered = sorted((node, message.metadata.message_id) for node, message in sent.items())
+        question = repr((mode, sorted(ids), unanswered))
+        replies = self.session.exchange(header, [question.encode()], is_training=False)
+        if lost := [sent[node] for node, body in replies if _was_not_started(body)]:
+            self._push(lost)
+        elif replies:
+            updates = [n for n, body in replies if isinstance(body, bytes) and trains(sent[n])]
+            pushed.keep(self._open(replies, sent))
+            goes_on = any(trains(each.message) for each in pushed.under_way.values())
+            ended, self._open_round = group_into_rounds(
+                self._open_round, list(map(str, updates)), are_more_training=goes_on
+            )
+            self.rounds += len(ended)
+            self._release_pushed()
 
     def guarded(self, work: Callable[[], _Result]) -> _Result:
         """An error of this work fails the run, even if the app swallows it."""
@@ -149,59 +213,71 @@ class OrchestratedGrid(BaseGrid):
             )
 
     def _exchange(self, messages: list[Message], timeout_seconds: float | None) -> list[Message]:
+        if trains(messages[0]):
+            self.before_training()
+        header, payloads = self._pack(messages, pb.ExchangeHeader(timeout_seconds=timeout_seconds))
+        replies = self.session.exchange(header, payloads, is_training=trains(messages[0]))
+        self.rounds += trains(messages[0])
+        return self._open(replies, {self._our_node(m.metadata.dst_node_id): m for m in messages})
+
+    def _pack(
+        self, messages: list[Message], header: pb.ExchangeHeader
+    ) -> tuple[pb.ExchangeHeader, list[bytes]]:
         # Flower's strategies leave updates in cycles, and Python counts objects, not their size.
         if self._uncollected_bytes > _BYTES_BETWEEN_COLLECTIONS:
             self._uncollected_bytes = 0
             gc.collect()
-        header = pb.ExchangeHeader(sequence=self._sequence, timeout_seconds=timeout_seconds)
-        payloads, indices = _distinct_payloads([message.content for message in messages])
-        for number, (message, index) in enumerate(zip(messages, indices, strict=True)):
-            envelope = seal(message, f"{self.session.started.run_id}-{self._sequence}-{number}")
-            header.messages.add(envelope=envelope, payload_index=index)
-        is_training = any(is_training_type(m.metadata.message_type) for m in messages)
-        if is_training:
-            self.before_training()
-        replies = self.session.exchange(header, payloads, is_training=is_training)
+        first = messages[0]
+        header.sequence, header.rounds_expected = self._sequence, self.rounds_expected
+        header.role, header.is_secure = role_of(first), secure_stage(first.content) is not None
+        header.is_unchecked = (
+            first.metadata.message_type.partition(".")[0] not in self.averaged_types
+        )
+        payloads, indices = distinct_payloads(self._carried(messages, header))
+        sizes: dict[int, int] = {}
+        for message, index in zip(messages, indices, strict=True):
+            envelope = seal(message, message.metadata.message_id)
+            envelope.node_id = self._our_node(envelope.node_id)
+            if trains(first) and id(message.content) not in sizes:
+                sizes[id(message.content)] = update_bytes(message.content)
+            size = sizes.get(id(message.content), 0)
+            header.messages.add(envelope=envelope, payload_index=index, update_bytes=size)
+        if trains(first):
+            kept = self.last_sent if header.mode == header.PUSH else {}
+            self.last_sent = kept | {m.metadata.dst_node_id: m.content for m in messages}
+        return header, payloads
+
+    def _open(self, replies: list[Reply], sent: Mapping[int, Message]) -> list[Message]:
+        """These end an exchange."""
         self._sequence, self._calls, self._listing_serves = self._sequence + 1, 0, None
-        self.rounds += is_training
         self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
-        envelopes = {message.envelope.node_id: message.envelope for message in header.messages}
         replies.reverse()
         # One at a time, so that a reply is never held both as bytes and as arrays for long.
         return [
-            open_reply(envelopes[node_id], body)
-            for node_id, body in (replies.pop() for _ in range(len(replies)))
+            open_reply(seal(sent[node], sent[node].metadata.message_id), self._body(node, body))
+            for node, body in (replies.pop() for _ in range(len(replies)))
             # A device that the plan left out has not failed, and some strategies stop at a failure.
             if isinstance(body, bytes) or body.code != FailureCode.SAT_OUT
         ]
 
+    def device_of(self, node: int) -> str:
+        ours = self._our_node(node)
+        return next((id for id in self.scenario.devices.ids if stable_id(id) == ours), str(node))
 
-def _waves(messages: list[Message]) -> list[list[Message]]:
-    """An exchange has one message for a node, and is a round of training or is not."""
-    turns: Counter[int] = Counter()
-    waves: dict[tuple[int, bool], list[Message]] = {}
-    for message in messages:
-        node, kind = message.metadata.dst_node_id, message.metadata.message_type
-        turns[node] += 1
-        waves.setdefault((turns[node], is_training_type(kind)), []).append(message)
-    return [waves[key] for key in sorted(waves)]
+    # A `Grid` whose models travel another way overrides these three.
+
+    def _our_node(self, node: int) -> int:
+        """The orchestrator's id for a node of the app's."""
+        return node
+
+    def _carried(self, messages: list[Message], header: pb.ExchangeHeader) -> list[RecordDict]:
+        """What the orchestrator is given of each message."""
+        return [message.content for message in messages]
+
+    def _body(self, our_node: int, body: bytes | Failure) -> bytes | RecordDict | Failure:
+        """What the app is given for the orchestrator's answer."""
+        return body
 
 
-def _distinct_payloads(contents: list[RecordDict]) -> tuple[list[bytes], list[int]]:
-    """Each different content once, and where each message's stands."""
-    payloads: list[bytes] = []
-    indices: dict[int, int] = {}
-    for content in contents:
-        if id(content) in indices:
-            continue
-        if uses_secure_aggregation(content):
-            raise InputError(
-                "SecAgg and SecAgg+ are not supported: they send four train messages a round, "
-                "and a plan has one upload. Use the app without secure aggregation."
-            )
-        payload = encode_content(content)
-        # Older strategies make a copy of the same content for each node.
-        if not payloads or payload != payloads[-1]:
-            payloads.append(payload)
-        indices[id(content)] = len(payloads) - 1
-    return payloads, [indices[id(content)] for content in contents]
+def _was_not_started(body: bytes | Failure) -> bool:
+    return isinstance(body, Failure) and body.code == FailureCode.NOT_STARTED

@@ -41,9 +41,10 @@ class GrpcSession:
     ) -> None:
         self.started = pb.Started()
         self._endpoint, self._on_event = endpoint, on_event
-        self._request = pb.RunRequest(caller_id=secrets.token_hex(8))
+        self._request = pb.RunRequest(caller_id=secrets.token_hex(8), pushes_at_once=True)
         self._request.MergeFrom(request)
         self._listings: list[pb.Listing] = []
+        self._listed_for = 0
         self._has_heard = False
         self._channel: Any = None
         self._follower: threading.Thread | None = None
@@ -77,7 +78,7 @@ class GrpcSession:
     def list_nodes(self, sequence: int, call: int) -> pb.ListNodesResponse:
         request = pb.ListNodesRequest(run_id=self.run_id, sequence=sequence, call=call)
         listing: pb.ListNodesResponse = self.call(lambda stub: stub.ListNodes(request))
-        if not self._listings or self._listings[-1].answer != listing:
+        if not self._listings_for(sequence) or self._listings[-1].answer != listing:
             self._listings.append(pb.Listing(call=call, answer=listing))
             del self._listings[1:-_LATEST_LISTINGS]
         return listing
@@ -87,8 +88,7 @@ class GrpcSession:
     ) -> list[Reply]:
         header.run_id = self.run_id
         header.payload_bytes.extend(map(len, payloads))
-        header.listings.extend(self._listings)
-        self._listings.clear()
+        header.listings.extend(self._listings_for(header.sequence))
         if is_training and self._zero_at is None:
             self._zero_at = time.monotonic() - self.started.elapsed_seconds
 
@@ -126,6 +126,11 @@ class GrpcSession:
                 if not isinstance(lasting, UnreachableError):
                     raise
                 raise _LostOrchestratorError(f"{lasting} Once it is back,") from None
+
+    def _listings_for(self, sequence: int) -> list[pb.Listing]:
+        if sequence != self._listed_for:
+            self._listed_for, self._listings = sequence, []
+        return self._listings
 
     def _announce_loss(self) -> float:
         """Return how long to try again for."""

@@ -18,8 +18,8 @@ from fedjoule_compat._flower import (
     open_instruction,
     seed_generators,
 )
-from fedjoule_compat._updates import summarise
-from fedjoule_proto._wire import Reply, config_from_wire, is_training_type, stable_id
+from fedjoule_compat._updates import check_update
+from fedjoule_proto._wire import Reply, config_from_wire, is_round, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training.client_copies import ClientCopies
 
@@ -47,12 +47,12 @@ class LocalSession:
     ) -> list[Reply]:
         messages = sorted(header.messages, key=lambda message: message.envelope.node_id)
         with self._server_set_aside():
-            return [self._reply(m, payloads[m.payload_index], header.sequence) for m in messages]
+            return [self._reply(m, payloads[m.payload_index], header) for m in messages]
 
     def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
         """Nothing is kept."""
 
-    def _reply(self, message: pb.Outgoing, payload: bytes, sequence: int) -> Reply:
+    def _reply(self, message: pb.Outgoing, payload: bytes, header: pb.ExchangeHeader) -> Reply:
         envelope, settings = message.envelope, self.started.settings
         node_id = envelope.node_id
         if node_id not in self._rows:
@@ -61,7 +61,7 @@ class LocalSession:
         node_config: Any = {"partition-id": row, "num-partitions": len(self._rows)}
         run_config = config_from_wire(settings.run_config)
         context = Context(run.run_id, node_id, node_config, self._states[node_id], run_config)
-        seed_generators(settings.seed, node_id, sequence)
+        seed_generators(settings.seed, node_id, header.sequence)
         client = f"the ClientApp of {self._ids[row]!r}"
         try:
             with self._clients.of_device(row) as client_app:
@@ -74,7 +74,8 @@ class LocalSession:
             raise FedjouleError(f"{client} answered: {reply.error.reason}")
         self._states[node_id], body = context.state, encode_content(reply.content)
         try:
-            summarise(body, is_update=is_training_type(envelope.message_type))
+            if is_round(header) and not header.is_unchecked:
+                check_update(body, payload)
         except ValueError as error:
             raise FedjouleError(f"{client} sent an update of no use: {error}") from None
         return Reply(node_id, body)

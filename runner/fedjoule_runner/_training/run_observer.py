@@ -1,17 +1,22 @@
-"""What a run takes from the strategy: a check of its rounds, its evaluations and its model."""
+"""What a run takes from the strategy: its rounds, its evaluations and its model."""
 
+import math
 import re
-from collections.abc import Callable, Collection, Mapping
-from numbers import Real
+from collections.abc import Callable, Collection, Iterable, Mapping
+from numbers import Integral, Real
 from typing import Any
 
-from flwr.app import ArrayRecord
+import numpy as np
+from flwr.app import ArrayRecord, RecordDict
 
-from fedjoule import InputError
+from fedjoule._inputs import MAX_ROUNDS
 from fedjoule._model import AppKeys
+from fedjoule_compat._app import encode_content
 from fedjoule_compat._server_app import StopTraining, StrategyObserver
+from fedjoule_compat._updates import judge_replies, non_finite_arrays
 from fedjoule_proto._wire import SECRET_SEED
 from fedjoule_runner._training.grid import OrchestratedGrid
+from fedjoule_runner._training.packing import distinct_payloads
 from fedjoule_runner._training.target import Target
 
 _ROUNDS_NAMED = 5
@@ -29,20 +34,31 @@ class RunObserver(StrategyObserver):
         self._metric_names: set[str] = set()
         self._has_accuracy = self._adds_noise = False
         self._wasted_rounds: list[int] = []
+        self._masks: set[str] = set()
+        self._dropped: dict[str, None] = {}
+        self._divergence: str | None = None
         # The latest round's figures, from the devices (False) and from the server (True).
         self._evaluated_round = -1
         self._figures: dict[bool, tuple[float | None, float | None]] = {}
 
     def on_start(self, rounds: int | None, *, adds_noise: bool) -> None:
         self._adds_noise |= adds_noise
-        # An app may start its strategy anew for each round. The orchestrator counts those.
-        wanted = self._scenario.rounds - self._grid.rounds
-        if rounds not in (None, wanted, 1):
-            raise InputError(
-                f"the app runs {rounds} rounds, but the scenario has {self._scenario.rounds}. Have "
-                f"it read the run-config key {self._scenario.app.rounds_key!r}, or name the key "
-                "that it reads as rounds_key under [app] in the scenario."
-            )
+        if isinstance(rounds, Integral) and rounds > 0:
+            self._grid.rounds_expected = min(self._grid.rounds + int(rounds), MAX_ROUNDS)
+
+    def on_averaging(self, types: set[str]) -> None:
+        self._grid.averaged_types = types
+
+    def find_harmful(self, updates: dict[int, RecordDict]) -> Iterable[int]:
+        contents = [self._grid.last_sent.get(node, RecordDict()) for node in updates]
+        payloads, indices = distinct_payloads(contents)
+        sent = {node: payloads[index] for node, index in zip(updates, indices, strict=True)}
+        replies = ((node, encode_content(content)) for node, content in updates.items())
+        _, faults = judge_replies(replies, sent, is_training=True)
+        for node, why in faults.items():
+            device = self._grid.device_of(node) if node in self._grid.last_sent else node
+            self._dropped[f"device {device!r} gave no update: its reply was dropped: {why}"] = None
+        return faults
 
     @property
     def rounds(self) -> int:
@@ -87,14 +103,36 @@ class RunObserver(StrategyObserver):
             for values in zip(*ranked, strict=True)
         )
         self._target.observe(self._grid.rounds, accuracy)
+        if accuracy is None and self._divergence:
+            accuracy = math.nan
         self._session.record_evaluation(self._grid.rounds, accuracy, loss)
 
     def on_model(self, arrays: ArrayRecord) -> None:
-        self.model = arrays
-        self.keep(arrays, self._grid.rounds)
+        if arrays is self.model:
+            return
+        self.model, round = arrays, self._grid.rounds
+        self.keep(arrays, round)
+        names = non_finite_arrays(RecordDict({"model": arrays}))
+        if not names:
+            self._divergence = None
+        elif self._divergence is None and (names := self._not_masks(arrays, names)):
+            self._divergence = (
+                f"since round {round}, its array {names[0][:100]!r} has NaN or infinity"
+            )
+        self._grid.last_sent = {}
+        if self._divergence and self._evaluated_round != round:
+            self._session.record_evaluation(round, math.nan, None)
+
+    def _not_masks(self, arrays: ArrayRecord, names: list[str]) -> list[str]:
+        """A model may have held -inf from the start."""
+        sent = next(iter(self._grid.last_sent.values()), RecordDict())
+        self._masks.update(non_finite_arrays(sent))
+        return [n for n in names if n not in self._masks or np.isnan(arrays[n].numpy()).any()]
 
     def warnings(self) -> list[str]:
-        key, found = self._scenario.app.accuracy_key, self._target.warnings()
+        key, found = self._scenario.app.accuracy_key, [*self._dropped, *self._target.warnings()]
+        if self._divergence:
+            found.append(f"the model is not finite: {self._divergence}")
         if self._metric_names and not self._has_accuracy:
             found.append(
                 f"the app's evaluations have no {key!r}. Set accuracy_key under [app] in the "
@@ -112,7 +150,7 @@ class RunObserver(StrategyObserver):
                 "the strategy's privacy noise follows from the seed, so whoever guesses that can "
                 "take it off the model. For privacy, give --seed a secret number of 18 digits"
             )
-        if not self.model:
+        if not self.model and self._grid.rounds:
             found.append("no model was saved, since no Flower strategy of the app returned one")
         return found
 

@@ -52,19 +52,27 @@ def resume_request(app: FlowerApp, run: str, wait_seconds: float) -> RunRequest:
     return RunRequest(run_id=run, resume=True, app=app.identity, wait_seconds=wait_seconds)
 
 
+def missing_keys(app: FlowerApp, scenario: Scenario) -> dict[str, str]:
+    """For "rounds" and "local_steps", if the app has no key to take them, words that say so."""
+    keys = {"rounds": "rounds_key", "local_steps": "steps_key"}
+    return {
+        name: f"{app.manifest}: [tool.flwr.app.config] has no key {key!r}, through which the "
+        f"scenario's {name} reach the app. Add it, or name the app's own key as {setting} "
+        f"under [app] in the scenario. It has: {', '.join(app.default_config) or 'none'}."
+        for name, setting in keys.items()
+        if (key := getattr(scenario.app, setting)) not in app.default_config
+    }
+
+
 def _job_config(app: FlowerApp, scenario: Scenario, given: Mapping[str, Any]) -> Config:
-    """The scenario owns the rounds and the local work."""
+    """The scenario sets the rounds and the local work, where the app has keys for them."""
     config: Config = {}
-    for setting, key, name, value in (
-        ("rounds_key", scenario.app.rounds_key, "rounds", scenario.rounds),
-        ("steps_key", scenario.app.steps_key, "local_steps", scenario.local_steps),
+    for key, name, value in (
+        (scenario.app.rounds_key, "rounds", scenario.rounds),
+        (scenario.app.steps_key, "local_steps", scenario.local_steps),
     ):
         if key not in app.default_config:
-            raise InputError(
-                f"{app.manifest}: [tool.flwr.app.config] has no key {key!r}, through which the "
-                f"scenario's {name} reach the app. Add it, or name the app's own key as {setting} "
-                f"under [app] in the scenario. It has: {', '.join(app.default_config) or 'none'}."
-            )
+            continue
         if given.get(key, value) != value:
             raise InputError(
                 f"--run-config sets {key} to {given[key]!r}, but the scenario has {name} = "

@@ -10,16 +10,18 @@ from flwr.serverapp import ServerApp
 
 from fedjoule import RunResult, Scenario
 from fedjoule._files import scenario_from_dict
+from fedjoule._model import AppKeys
 from fedjoule_compat._flower import FlowerApp, seed_generators
 from fedjoule_compat._server_app import ServerAppError, play_server_app
 from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import config_from_wire
-from fedjoule_proto.v1.operator_pb2 import RunEvent, RunRequest
+from fedjoule_proto.v1.operator_pb2 import Notice, RunEvent, RunRequest
 from fedjoule_runner._training.grid import OrchestratedGrid
 from fedjoule_runner._training.grpc_session import GrpcSession
 from fedjoule_runner._training.model_file import require_writable
 from fedjoule_runner._training.model_keeper import ModelKeeper
 from fedjoule_runner._training.run_observer import RunObserver
+from fedjoule_runner._training.run_request import missing_keys
 from fedjoule_runner._training.session import Session
 
 
@@ -43,10 +45,12 @@ def train(
         require_writable(model_dir)
     keeper = ModelKeeper(model_dir, on_event, can_resume=can_resume)
     with GrpcSession(endpoint, request, keeper.hear) as session, keeper.keeping(session.started):
+        warnings = _unread_steps(app, session, on_event)
         observer = play(server_app, session, keeper=keeper)
         keeper.save_final(observer.model, observer.rounds)
         result = session.finish(observer.reached_target)
-    return replace(result, model_path=keeper.path, warnings=result.warnings + observer.warnings())
+    warnings += result.warnings + observer.warnings()
+    return replace(result, model_path=keeper.path, warnings=warnings)
 
 
 def load_seeded(app: FlowerApp) -> ServerApp:
@@ -64,13 +68,14 @@ def play(
 ) -> RunObserver:
     """Run the app under the settings that the session was started with."""
     settings = session.started.settings
-    scenario = scenario_from_dict(json.loads(settings.scenario_json), "the run's scenario")
-    observer = RunObserver(grid := make_grid(session, scenario))
+    observer = RunObserver(grid := make_grid(session, _scenario_of(session)))
     if keeper:
         observer.keep = keeper.offer
     seed_generators(settings.seed)
     try:
         play_server_app(server_app, grid, config_from_wire(settings.run_config), observer, context)
+        if not observer.reached_target:
+            grid.close()
     except ServerAppError:
         if not grid.failure:
             raise
@@ -78,3 +83,20 @@ def play(
         raise grid.failure
     observer.check_target()
     return observer
+
+
+def _scenario_of(session: Session) -> Scenario:
+    stored = json.loads(session.started.settings.scenario_json)
+    return scenario_from_dict(stored, "the run's scenario")
+
+
+def _unread_steps(
+    app: FlowerApp, session: Session, on_event: Callable[[RunEvent], None]
+) -> list[str]:
+    """Warn of local steps that were asked for and cannot be given. Rounds show for themselves."""
+    scenario = _scenario_of(session)
+    is_usual = scenario.local_steps == 1 and scenario.app.steps_key == AppKeys.steps_key
+    if is_usual or not (text := missing_keys(app, scenario).get("local_steps")):
+        return []
+    on_event(RunEvent(notice=Notice(text=text, is_warning=True)))
+    return [text]

@@ -184,8 +184,6 @@ def test_a_worker_that_crashes_is_started_again(cluster):
         ),
         (["--quorum", 1], {"fault": "nan"}, 1, ["2 of the 3 updates", "'near'"]),
         ([], {"server-fault": "raise"}, 1, ["ServerApp raised", "server_app.py:"]),
-        ([], {"server-fault": "more-rounds"}, 2, ["runs 99 rounds", "num-server-rounds"]),
-        ([], {"server-fault": "one-round"}, 2, ["ran 1 rounds", "scenario has 3"]),
         ([], {"min-nodes": 4}, 2, ["needs 4 devices", "scenario has 3"]),
         ([], {"no-such-key": 1}, 2, ["pyproject.toml", "no-such-key"]),
         ([], {"weights": 2**63}, 2, ["weights", "64 bits"]),
@@ -219,16 +217,29 @@ def test_a_device_that_never_connects_is_named_or_left_out(cluster, tmp_path):
     assert result["short_of_devices"]
 
 
-def test_an_app_that_lacks_a_key_or_differs_from_the_devices_is_named(cluster, tmp_path):
+def test_other_files_on_the_devices_are_a_warning_and_another_project_is_refused(cluster, tmp_path):
     app = shutil.copytree(TINY_APP, tmp_path / "app")
     with (app / "tiny/client_app.py").open("a") as source:
         source.write("# edited\n")
     warnings = cluster.run(app=app)["warnings"]
     assert sum("has the app tiny 1.0.0" in warning for warning in warnings) == 3
     manifest = app / "pyproject.toml"
-    manifest.write_text(manifest.read_text().replace("local-epochs", "epochs"))
+    manifest.write_text(manifest.read_text().replace('name = "tiny"', 'name = "other"'))
+    with cluster.ledger() as ledger:
+        latest = ledger.latest_run().run_id
     message = cluster.run(app=app, status=2)["message"]
-    assert "'local-epochs'" in message and "steps_key" in message
+    assert "has the project 'tiny', but this run is of 'other'" in message
+    with cluster.ledger() as ledger:
+        assert ledger.latest_run().run_id == latest
+
+
+def test_local_steps_that_the_app_has_no_key_for_are_a_warning(cluster, tmp_path):
+    app = shutil.copytree(TINY_APP, tmp_path / "app")
+    manifest = app / "pyproject.toml"
+    manifest.write_text(manifest.read_text().replace("local-epochs", "epochs"))
+    scenario = write_tiny_scenario(tmp_path / "two.toml", training={"local_steps": 2})
+    warning = cluster.run(app=app, scenario=scenario)["warnings"][0]
+    assert "'local-epochs'" in warning and "steps_key" in warning
 
 
 def test_a_second_run_is_refused_and_ctrl_c_frees_the_orchestrator(cluster, tmp_path):

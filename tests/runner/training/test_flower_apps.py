@@ -171,7 +171,6 @@ def test_an_older_strategy_keeps_its_central_accuracy_and_its_privacy(run):
 @pytest.mark.parametrize(
     ("app", "words"),
     [
-        ({"server": "older_server_app:secure_app", "mod": "secagg"}, r"SecAgg\+ are not supported"),
         ({"server": OLDER, "case": "OwnLoop"}, "OwnLoop overrides Server.fit"),
         ({"server": OLDER, "case": "too-few"}, "needs 4 devices, but the scenario has 3"),
     ],

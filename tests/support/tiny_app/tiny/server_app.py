@@ -26,6 +26,6 @@ def main(grid, context):
     ).start(
         grid=grid,
         initial_arrays=ArrayRecord([np.zeros(config["weights"], np.float32)]),
-        num_rounds={"one-round": 1, "more-rounds": 99}.get(fault, config["num-server-rounds"]),
+        num_rounds=config["num-server-rounds"],
         evaluate_fn=evaluate,
     )

@@ -17,7 +17,6 @@ MODS = {
     "local": [mod.LocalDpMod(clipping_norm=1.0, sensitivity=1.0, epsilon=10.0, delta=0.1)],
     "older-fixed": [older_mods.fixedclipping_mod],
     "older-local": [older_mods.LocalDpMod(1.0, 1.0, 10.0, 0.1)],
-    "secagg": [older_mods.secaggplus_mod],
 }
 
 

@@ -1,9 +1,8 @@
 """ServerApps on Flower's older API. A test names one of them in its copy of the manifest."""
 
 import numpy as np
-from flwr.server import LegacyContext, Server, ServerAppComponents, ServerConfig, strategy
+from flwr.server import Server, ServerAppComponents, ServerConfig, strategy
 from flwr.server.client_manager import SimpleClientManager
-from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import ServerApp
 
 
@@ -33,11 +32,3 @@ def server_fn(context):
 
 
 app = ServerApp(server_fn=server_fn)
-secure_app = ServerApp()
-
-
-@secure_app.main()
-def main(grid, context):
-    config = ServerConfig(num_rounds=context.run_config["num-server-rounds"])
-    secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2)
-    DefaultWorkflow(fit_workflow=secure)(grid, LegacyContext(context, config, strategy.FedAvg()))

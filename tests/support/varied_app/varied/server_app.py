@@ -67,13 +67,19 @@ def both_evaluations(grid, rounds):
     PassesOn().start(grid=grid, initial_arrays=zeros(), num_rounds=rounds, evaluate_fn=evaluate)
 
 
+def pull(grid, id):
+    while not (replies := list(grid.pull_messages([id]))):
+        pass
+    return replies[0]
+
+
 def push_and_pull(grid, rounds):
     """One push for each node, and then two queries for each in one call."""
     fed_avg, arrays = strategy.FedAvg(), zeros()
     for number in range(1, rounds + 1):
         messages = fed_avg.configure_train(number, arrays, ConfigRecord(), grid)
         ids = [id for message in messages for id in grid.push_messages([message])]
-        replies = [reply for id in ids for reply in grid.pull_messages([id])]
+        replies = [pull(grid, id) for id in ids]
         assert [reply.metadata.reply_to_message_id for reply in replies] == ids
         arrays, _ = fed_avg.aggregate_train(number, replies)
 
@@ -83,6 +89,6 @@ def push_and_pull(grid, rounds):
         ids += grid.push_messages(Message(content, n, "query.state") for n in grid.get_node_ids())
     answers = [
         {**reply.content["about"], "last": reply.content["last"].to_numpy_ndarrays()[0][0]}
-        for reply in grid.pull_messages(ids)
+        for reply in (pull(grid, id) for id in ids)
     ]
     Path("answers.json").write_text(json.dumps(answers))
