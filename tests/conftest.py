@@ -9,6 +9,8 @@ os.environ.update(
 )
 # Agents keep what compression left out there.
 os.environ["XDG_STATE_HOME"] = f"{_flower_home.name}/state"
+# Tests run side by side, so idle BLAS threads would spin on the cores of others.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
 # The files that take longest, by the start of their names.
 _LONGEST = (
