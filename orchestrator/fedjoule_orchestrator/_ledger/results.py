@@ -20,8 +20,8 @@ NOMA_NOTE = (
     "NOMA ran as simultaneous uploads, each paced at its planned rate; its decoding is emulated"
 )
 _TARGET_NOTE = (
-    "flat out has this run's own work and bytes, so the saving leaves out what choosing those "
-    "saved. `fedjoule experiment --train` compares energy to the target"
+    "The saving is that of clocks, powers and slots alone. To see what the choice of work and "
+    "bytes saved, compare the energy with that of a run to the same target under governor"
 )
 
 
@@ -68,8 +68,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
         objective=objective_of(run),
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + gaps,
-        notes=[NOMA_NOTE] * any(row.access == "noma" for row in rounds)
-        + _saving_notes(ledger, run),
+        notes=[NOMA_NOTE] * any(row.access == "noma" for row in rounds) + saving_notes(ledger, run),
         **_traffic(ledger, run.run_id),
     )
 
@@ -96,7 +95,7 @@ def _delivered(ledger: LedgerReader, run_id: str) -> dict[int, list[DeviceEnergy
     return by_round
 
 
-def _saving_notes(ledger: LedgerReader, run: RunRow) -> list[str]:
+def saving_notes(ledger: LedgerReader, run: RunRow) -> list[str]:
     training = json.loads(run.scenario_json)["training"]
     uneven = "SELECT 1 FROM parts WHERE run_id = ? AND planned_local_steps != ? LIMIT 1"
     if (

@@ -140,7 +140,9 @@ class Totals:
 
 
 def _parts_by(column: str) -> str:
-    return f"""SELECT {column}, min(round), max(round),
+    # A device that sits out sends no report until it trains.
+    return f"""SELECT {column},
+        min(CASE planned_local_steps WHEN 0 THEN {EVERY_ROUND} ELSE round END), max(round),
         sum({PLANNED_JOULES_SQL}),
         sum(planned_local_steps IS NOT 0), sum(failure IS NULL)
         FROM parts WHERE {_RANGE} GROUP BY {column}"""
@@ -151,7 +153,11 @@ def _merged(earlier: Sequence[Any] | None, later: Sequence[Any]) -> Sequence[Any
     if earlier is None:
         return later
     pairs = zip(earlier[2:], later[2:], strict=True)
-    return [earlier[0], later[1], *(b if a is None else a + (b or 0) for a, b in pairs)]
+    return [
+        min(earlier[0], later[0]),
+        later[1],
+        *(b if a is None else a + (b or 0) for a, b in pairs),
+    ]
 
 
 def _device_result(id: str, readings: dict[_Meter, _Readings], parts: Parts | None) -> DeviceResult:

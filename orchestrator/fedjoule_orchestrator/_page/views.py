@@ -9,7 +9,7 @@ from typing import Any
 from fedjoule._model import KNOBS
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
-from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids
+from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids, saving_notes
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
@@ -62,7 +62,8 @@ def run_view(ledger: LedgerReader, run: RunRow, totals: Totals) -> View:
     return {
         "summary": summary
         | {"seed": summary["seed"] if summary["seed"] < SECRET_SEED else "secret"},
-        "notes": [NOMA_NOTE] if any(row.access == "noma" for row in rounds) else [],
+        "notes": [NOMA_NOTE] * any(row.access == "noma" for row in rounds)
+        + saving_notes(ledger, run),
         "devices": _devices(ledger, run, ids, devices, done),
         "rounds": _rounds(rounds, totals) | {"step": step},
         "learning": _learning(ledger, totals, step),

@@ -15,7 +15,13 @@ from fedjoule._files import scenario_from_dict, scenario_to_dict
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
-from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
+from fedjoule_orchestrator._ledger.rows import (
+    DeviceRoundRow,
+    EvaluationRow,
+    EventRow,
+    RoundRow,
+    RunRow,
+)
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._policy_host.worker import PolicyWorker
 from fedjoule_orchestrator._rounds.rows import round_record
@@ -136,6 +142,7 @@ class Launch:
         planner = self._planner(scenario, settings, worker)
         events = self._ledger.rows(EventRow, row.run_id)
         after_outages = {event.round for event in events if event.kind == "resumed"}
+        evaluations = {each.round: each for each in self._ledger.rows(EvaluationRow, row.run_id)}
         parts = groupby(self._ledger.rows(DeviceRoundRow, row.run_id), lambda part: part.round)
         for past, (_, its_parts) in zip(
             self._ledger.rows(RoundRow, row.run_id), parts, strict=True
@@ -143,6 +150,8 @@ class Launch:
             if past.round in after_outages:
                 planner.note_outage()
             await planner.observe(round_record(past, list(its_parts)))
+            if past.round in evaluations:
+                planner.note_evaluation(evaluations[past.round])
         planner.note_outage()
         self._ledger.set_space_aside()
         recorder.open(row._replace(state="running", error="", updated_at=time.time()))

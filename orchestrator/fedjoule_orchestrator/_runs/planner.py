@@ -12,6 +12,7 @@ import fedjoule
 from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
 from fedjoule._control import AppDemands, Controller, RoundPlan
 from fedjoule._plans import plan_or_fastest
+from fedjoule_orchestrator._ledger.rows import EvaluationRow
 from fedjoule_orchestrator._policy_host.worker import PolicyLostError, PolicyWorker
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._settings import DEFAULT_POLICY
@@ -124,6 +125,10 @@ class RoundPlanner:
                 self._controller.observe(record)
             else:
                 await self._ask_selector(lambda: self._controller.observe(record))
+
+    def note_evaluation(self, row: EvaluationRow) -> None:
+        if row.accuracy is not None:
+            self._controller.note_accuracy(row.round, row.accuracy)
 
     def note_outage(self) -> None:
         self._controller.note_outage()

@@ -87,6 +87,7 @@ class Run:
         has_diverged = not math.isfinite(evaluation.accuracy)
         row = EvaluationRow(self.recorder.run_id, evaluation.round, accuracy, loss, has_diverged)
         self.recorder.commit(row, elapsed_seconds=self.recorder.elapsed_seconds)
+        self.planner.note_evaluation(row)
 
     async def conclude(self, reached_target: bool) -> str:
         """The app has returned. The answer is what ended the run, as its result says it."""

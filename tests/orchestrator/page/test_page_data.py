@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from fedjoule_orchestrator._ledger import Totals, device_ids
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
@@ -145,3 +146,15 @@ def test_every_answer_has_the_strict_policy_and_echoes_nothing(tmp_path, path, q
     assert code == status and b"<b>" not in body and b"OR 1" not in body
     policy = headers["Content-Security-Policy"]
     assert policy.startswith("default-src 'none'; script-src 'self';") and "unsafe" not in policy
+
+
+@pytest.mark.parametrize(("steps", "gap"), [(0, None), (1, "no report before round 2")])
+def test_a_device_that_sat_out_the_first_round_owes_no_report_for_it(tmp_path, steps, gap):
+    MadeUpRun("run", 2, 6).write(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "ledger.sqlite")) as database, database:
+        database.execute("DELETE FROM energy WHERE round = 1")
+        database.execute("UPDATE parts SET planned_local_steps = ? WHERE round = 1", [steps])
+    with read_ledger(tmp_path) as ledger:
+        totals = Totals("run").extended(ledger, 1).extended(ledger)
+        devices = totals.devices(device_ids(ledger.run("run")))
+    assert [device.gap for device in devices] == [gap, gap]
