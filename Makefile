@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-kernel kernel-bench setup python310 lint proto snapshots
 
 demo: .venv/demo.installed
-	$(BIN)/fedjoule demo $(ARGS)
+	$(BIN)/fedjoule demo --fleet lab $(ARGS)
 
 # The tests start hundreds of processes, and each would otherwise compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE

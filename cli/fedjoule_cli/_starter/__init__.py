@@ -14,6 +14,8 @@ from fedjoule_cli._starter.app.digits.data import (
 )
 
 _HERE = Path(__file__).parent
+# Only the lab has it, as its client_app.py.
+MINIBATCH_CLIENT = _HERE / "app/digits/minibatch_client_app.py"
 _NAMES = ("near", "middle", "far")
 _DEFAULT_ROUNDS = 12
 _PERIOD_SECONDS = 1.5
@@ -23,8 +25,11 @@ def write_starter(
     directory: Path | str, devices: int = 3, rounds: int | None = None
 ) -> tuple[Path, Path]:
     """Write `app/` and `scenario.toml`, and return their paths. Neither may be there already."""
-    directory = Path(directory)
     scenario = _scenario_text(devices, _DEFAULT_ROUNDS if rounds is None else rounds)
+    return write_project(Path(directory), scenario)
+
+
+def write_project(directory: Path, scenario: str) -> tuple[Path, Path]:
     scenario_path, app_path = directory / "scenario.toml", directory / "app"
     for path in (scenario_path, app_path):
         if path.exists() or path.is_symlink():
@@ -35,7 +40,7 @@ def write_starter(
         raise InputError(f"{directory} is not a directory. Choose another path.") from None
     # File by file, since `copytree` would carry over the modes of a read-only install.
     template = _HERE / "app"
-    for source in (template / "pyproject.toml", *template.rglob("*.py")):
+    for source in {template / "pyproject.toml", *template.rglob("*.py")} - {MINIBATCH_CLIENT}:
         target = app_path / source.relative_to(template)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)

@@ -1,6 +1,6 @@
 """The keys of a scenario and their checks, shared by files and by Python callers."""
 
-from fedjoule._inputs.boards import BOARDS
+from fedjoule._inputs.boards import BOARDS, FEMNIST_BATCHES
 from fedjoule._inputs.devices import check_device
 from fedjoule._inputs.faults import printable
 from fedjoule._inputs.ids import clean_ids, id_complaint

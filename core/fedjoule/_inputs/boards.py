@@ -16,12 +16,13 @@ class Board(NamedTuple):
 ASSUMED_RADIO = {"max_power": 0.1, "circuit_power": 0.7}
 
 _ENEA = "EneA-FL, https://github.com/AndAgio/EneA-FL (commit 6d67f2e, Apache-2.0)"
-_FEMNIST_BATCHES = 1314
+# In the epoch that it timed.
+FEMNIST_BATCHES = 1314
 
 # fmt: off
 BOARDS = {
     "jetson-nano": Board(
-        2.47, ((1430, 4.04, _FEMNIST_BATCHES / 56.3),),
+        2.47, ((1430, 4.04, FEMNIST_BATCHES / 56.3),),
         "Training a CNN on FEMNIST, on the GPU. A sample is one minibatch.",
         "The source's power trace, at the stock settings.", _ENEA,
     ),
@@ -38,7 +39,7 @@ BOARDS = {
         "Thomas Kaiser, https://github.com/ThomasKaiser/sbc-bench (commit 53f7951, BSD-3-Clause)",
     ),
     "raspberry-pi-4": Board(
-        2.04, ((1500, 4.45, _FEMNIST_BATCHES / 259.5),),
+        2.04, ((1500, 4.45, FEMNIST_BATCHES / 259.5),),
         "Training a CNN on FEMNIST, on the CPU. A sample is one minibatch.",
         "The source's power trace, at the stock settings.", _ENEA,
     ),

@@ -27,19 +27,24 @@ def train(weights: list[Array], digits: Digits, steps: int, learning_rate: float
     """Change `weights` in place, and return the mean loss over the steps."""
     loss = 0.0
     for step in range(steps):
-        hidden, log_probs = _forward(weights, digits)
-        loss += _loss(log_probs, digits) / steps
-        error = np.exp(log_probs)
-        error[np.arange(len(error)), digits.labels] -= 1
-        error *= learning_rate / len(error)
-        hidden_error = (error @ weights[2].T) * (hidden > 0)
-        weights[0] -= digits.images.T @ hidden_error
-        weights[1] -= hidden_error.sum(axis=0)
-        weights[2] -= hidden.T @ error
-        weights[3] -= error.sum(axis=0)
+        loss += descend(weights, digits, learning_rate) / steps
         # Optional: it lets the agent correct the CPU frequency in mid-round.
         fedjoule.progress((step + 1) / steps)
     return loss
+
+
+def descend(weights: list[Array], digits: Digits, learning_rate: float) -> float:
+    """Take one step on these digits, in place, and return the loss before it."""
+    hidden, log_probs = _forward(weights, digits)
+    error = np.exp(log_probs)
+    error[np.arange(len(error)), digits.labels] -= 1
+    error *= learning_rate / len(error)
+    hidden_error = (error @ weights[2].T) * (hidden > 0)
+    weights[0] -= digits.images.T @ hidden_error
+    weights[1] -= hidden_error.sum(axis=0)
+    weights[2] -= hidden.T @ error
+    weights[3] -= error.sum(axis=0)
+    return _loss(log_probs, digits)
 
 
 def evaluate(weights: list[Array], digits: Digits) -> tuple[float, float]:
