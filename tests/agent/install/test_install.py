@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from fedjoule import InputError
-from fedjoule_agent._install import System
+from fedjoule_agent._install import Changes, System
 from fedjoule_agent._install.unit import check_visible, rights_needed, unit_text
 from support.cluster import write_tiny_scenario
 from support.command_tree import check_command_line
@@ -179,6 +179,13 @@ def test_bad_input_is_named_and_changes_nothing(root, options, certs, more, comp
     more = [word.format(root=root, certs=certs) for word in more]
     assert complaint in agent(*options, "--yes", *more, status=2).stderr
     assert snapshot(root) == before
+
+
+@pytest.mark.parametrize(("text", "complaint"), [('{"version": 2}', "Upgrade"), ("[", "cannot be")])
+def test_a_newer_or_damaged_record_is_refused(tmp_path, text, complaint):
+    put(tmp_path, {"etc/fedjoule/install.json": text})
+    with pytest.raises(InputError, match=rf"install\.json .*{complaint}"):
+        Changes(System(tmp_path))
 
 
 def test_a_users_text_stays_one_word_of_the_command():

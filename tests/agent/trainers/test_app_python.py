@@ -1,14 +1,20 @@
 """`--python`. `make python310` sets up a real Python 3.10 with Flower 1.30."""
 
+import asyncio
 import shutil
 import sys
 import venv
 from pathlib import Path
 
+import numpy as np
 import pytest
+from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 
 from fedjoule import InputError
-from fedjoule_agent._trainers import AppEnvironment
+from fedjoule_agent._trainers import AppEnvironment, Worker
+from fedjoule_compat._app import decode_content, encode_content
+from fedjoule_proto._wire import config_to_wire
+from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from support.cluster import TINY_APP, Cluster, saved_weights, write_tiny_scenario
 from support.programs import REPOSITORY, run_command, run_json, unavailable
 
@@ -45,16 +51,46 @@ def test_an_app_trains_to_the_same_weights_under_python_310(python310, tmp_path)
     scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["near"], period=0.15)
     # Large enough for the payload's own layout.
     config = {"weights": 20_000, "fraction-evaluate": 1.0}
+
+    def run_plain_and_compressed(cluster):
+        options = ("--patience", "60 s", "--compression")
+        return [cluster.run(*options, mode, config=config) for mode in ("none", "auto")]
+
     with Cluster(tmp_path, scenario, app) as cluster:
         cluster.start(["near"])
-        here = cluster.run("--patience", "60 s", config=config)
+        here = run_plain_and_compressed(cluster)
         cluster.agents["near"].stop()
         cluster.agent("near", "--python", python310)
-        there = cluster.run("--patience", "60 s", config=config)
-    assert (tmp_path / "places").read_text() == "3 10 1.30.0 False 0\n"
-    assert saved_weights(here)["0"].any()
-    assert saved_weights(there)["0"].tobytes() == saved_weights(here)["0"].tobytes()
-    assert there["accuracy"] == here["accuracy"] is not None
+        there = run_plain_and_compressed(cluster)
+    assert set((tmp_path / "places").read_text().splitlines()) == {"3 10 1.30.0 False 0"}
+    for ours, theirs in zip(here, there, strict=True):
+        assert saved_weights(ours)["0"].any()
+        assert saved_weights(theirs)["0"].tobytes() == saved_weights(ours)["0"].tobytes()
+        assert theirs["accuracy"] == ours["accuracy"] is not None
+    assert there[1]["upload_bytes"] < there[0]["upload_bytes"] / 4
+
+
+def test_batches_stop_at_the_planned_work_and_report_progress_under_python_310(python310):
+    app = TINY_APP.with_name("counting_app")
+    worker = Worker(app, AppEnvironment(python=python310), ["partition-id=0"])
+    run = Prepare(run_id="run", run_config=config_to_wire({"style": "batches", "local-epochs": 1}))
+    envelope = {"message_id": "1", "message_type": "train", "ttl_seconds": 600}
+    work = {"steps": 0.4, "most_steps": 0.4, "steps_key": "local-epochs", "config_json": "{}"}
+    content = {"arrays": ArrayRecord([np.zeros((1, 2))]), "config": ConfigRecord()}
+    reported = []
+
+    async def train():
+        try:
+            await worker.prepare(run)
+            task = Task(run_id="run", envelope=envelope, work=work)
+            return await worker.answer(task, encode_content(RecordDict(content)), reported.append)
+        finally:
+            await worker.close()
+
+    reply = asyncio.run(train())
+    assert decode_content(reply.payload)["arrays"].to_numpy_ndarrays()[0].tolist() == [[4, 0]]
+    assert (reply.steps, reply.batches_per_step) == (pytest.approx(0.4), 10)
+    assert reported == pytest.approx([0.25, 0.5, 0.75])
 
 
 def test_calibration_runs_in_the_python_that_the_configuration_names(python310, tmp_path):

@@ -48,6 +48,11 @@ def train(message, context):
             neighbour.fail()  # checked out
         case "flower":
             RecordDict({"a": 1})  # flower
+        case "requests":
+            import sys
+            assert "urllib3" not in sys.modules
+            import requests.adapters
+            assert sys.modules["flwr.supercore.utils"].requests.Session is requests.Session
         case "die":
             pool = ProcessPoolExecutor(1)
             pool.submit(abs, -1).result()
@@ -98,6 +103,10 @@ def test_an_error_in_a_library_names_the_apps_own_line(app, runner, worker, libr
         runner.run(ask(worker, library))
     assert f" at {app / 'job.py'}:{line}: " in str(caught.value)
     assert f'job.py", line {line}, in train' in caught.value.traceback
+
+
+def test_requests_is_left_unloaded_until_the_app_or_flower_uses_it(runner, worker):
+    assert runner.run(ask(worker, "requests")).size_bytes == 0
 
 
 def test_a_missing_import_names_its_line(tmp_path, runner):
