@@ -1,6 +1,6 @@
 """Flat out, the paper's cubic plan and ours, all costed on boards' measured tables.
 
-    python benchmarks/boards.py BOARDS.csv [--slack 3]
+    python benchmarks/boards.py [BOARDS.csv] [--bofl BOFL_FOLDER] [--zeus POWER.csv] [--slack 3]
 
 The file has the columns board, frequency_mhz, busy_watts, idle_watts and throughput, one row for
 each clock. Where throughput is empty, speed is taken to follow the clock. A board has one idle
@@ -10,6 +10,10 @@ Each board trains for a minute a round at its fastest, with `slack` times that a
 is too small to count. The paper's plan is `joint-tdma` on a cubic CPU fitted at the board's highest
 clock. The board then runs at its lowest clock that is no less than the plan's, as cpufreq would,
 until the work is done. Every figure is modelled from the table, as a share of flat out.
+
+The Jetsons' and the GPU's tables are those of benchmarks/search.py. Neither gives an idle power.
+A Jetson's least power stands in for it, and the paper's plan moves its CPU's clock alone. The GPU
+has only a figure in total, which is the mean over its tables.
 """
 
 import argparse
@@ -21,6 +25,8 @@ from typing import Any, NamedTuple
 
 import fedjoule
 from fedjoule import OperatingPoint, Plan, Scenario
+from fedjoule._model import point_at
+from published_tables import Table, read_bofl, read_zeus
 from scorecard import Scorecard
 
 ROUND_SECONDS = 60
@@ -106,18 +112,47 @@ def compare(card: Scorecard, board: Board, slack: float) -> None:
         )
 
 
+def board_of(table: Table, idle_watts: float) -> Board:
+    scale = 1000 / table.top_speed
+    points = (point_at(s, watts, speed * scale) for s, speed, watts in table.truth.values())
+    return Board(table.name, idle_watts, sorted(points))
+
+
+def compare_limits(card: Scorecard, tables: list[Table], slack: float) -> None:
+    shares = []
+    for table in tables:
+        board = board_of(table, 0.0)
+        real = make_scenario(board, slack, operating_points=board.points, objective="total")
+        highest = max(range(len(board.points)), key=lambda i: board.points[i].power_limit_watts)
+        flat_out = Plan.build(real, operating_point=highest)
+        shares.append(fedjoule.plan(real).energy_joules / flat_out.energy_joules)
+    card.at_most(f"GPU, total: ours, the mean of {len(tables)} tables", statistics.mean(shares), 1)
+    card.note("  on the best table", min(shares))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("boards", type=Path, help="a CSV file of measured boards")
+    parser.add_argument("boards", type=Path, nargs="?", help="a CSV file of measured boards")
+    parser.add_argument("--bofl", type=Path, help="the folder that holds AGX/ and TX2/")
+    parser.add_argument("--zeus", type=Path, help="a CSV file of power limits")
     parser.add_argument("--slack", type=float, default=3, help="the deadline over flat out")
     arguments, card = parser.parse_args(), Scorecard()
+    if not (arguments.boards or arguments.bofl or arguments.zeus):
+        parser.error("give BOARDS.csv, --bofl or --zeus")
     try:
-        for board in read_boards(arguments.boards):
+        boards = read_boards(source) if (source := arguments.boards) else []
+        if source := arguments.bofl:
+            boards += [board_of(table, table.least_watts) for table in read_bofl(source)]
+        gpus = read_zeus(source) if (source := arguments.zeus) else []
+        source = "a table"
+        for board in boards:
             compare(card, board, arguments.slack)
-    except (OSError, ValueError, fedjoule.FedjouleError) as error:
-        parser.exit(2, f"{arguments.boards}: {error}\n")
+        if gpus:
+            compare_limits(card, gpus, arguments.slack)
+    except (KeyError, OSError, ValueError, fedjoule.FedjouleError) as error:
+        parser.exit(2, f"{source}: {error}\n")
     card.finish()
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from fedjoule import InputError
 from fedjoule._extensions import did_you_mean
-from fedjoule._inputs import DEVICE
+from fedjoule._inputs import DEVICE, KNOB
 
 ROLES = ("cpu", "radio", "meter")
 _VERSION = 1
@@ -25,7 +25,9 @@ _SPECS = (
     "link_efficiency",
     "max_rate",
     "energy_budget",
+    "switch_time",
 )
+_SWITCHES = ("trains_on", "fixed_speed", "knobs", "gpus", "explore")
 
 
 class DriverChoice(NamedTuple):
@@ -47,6 +49,11 @@ class AgentConfig:
     # None leaves these to detection.
     trains_on_gpu: bool | None = None
     fixed_speed: bool | None = None
+    # The further knobs that may be set, and the NVIDIA GPUs that train.
+    knobs: tuple[str, ...] | None = None
+    gpus: tuple[str, ...] | None = None
+    # Whether the device may learn its table while it trains.
+    explores: bool = True
 
 
 def load_config(path: Path | None) -> AgentConfig:
@@ -83,7 +90,7 @@ def parse_config(data: dict[str, Any], path: Path) -> AgentConfig:
     top_keys = ("version", "training_user", "python", "state_dir", "profile", "device", *ROLES)
     refuse_unknown_keys(data, top_keys, "the file")
     device = _get(data, "device", dict) or {}
-    refuse_unknown_keys(device, (*_SPECS, "trains_on", "fixed_speed"), "[device]")
+    refuse_unknown_keys(device, (*_SPECS, *_SWITCHES), "[device]")
     trains_on = device.get("trains_on")
     if trains_on not in (None, "cpu", "gpu"):
         raise InputError(f'[device] trains_on must be "cpu" or "gpu", not {trains_on!r}.')
@@ -100,6 +107,9 @@ def parse_config(data: dict[str, Any], path: Path) -> AgentConfig:
         specs={DEVICE[key].field: _parse_spec(key, device[key]) for key in _SPECS if key in device},
         trains_on_gpu=None if trains_on is None else trains_on == "gpu",
         fixed_speed=_get(device, "fixed_speed", bool),
+        knobs=_knob_names(_names(device, "knobs")),
+        gpus=_names(device, "gpus"),
+        explores=_get(device, "explore", bool) is not False,
     )
 
 
@@ -108,6 +118,26 @@ def _get(table: Mapping[str, Any], key: str, kind: type) -> Any:
         wanted = {dict: f"a table, [{key}]", str: "text in quotes", bool: "true or false"}[kind]
         raise InputError(f"{key} must be {wanted}.")
     return value
+
+
+def _names(device: Mapping[str, Any], key: str) -> tuple[str, ...] | None:
+    if (names := device.get(key)) is None:
+        return None
+    if not isinstance(names, list) or not all(type(name) in (str, int) for name in names):
+        raise InputError(f"[device] {key} must be a list of names in quotes.")
+    if key == "gpus" and not names:
+        raise InputError("[device] gpus must name at least one GPU.")
+    return tuple(map(str, names))
+
+
+def _knob_names(names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    for name in names or ():
+        if name not in KNOB:
+            raise InputError(
+                f"[device] knobs: there is no knob {name!r}{did_you_mean(name, list(KNOB))}. "
+                f"Choose from: {', '.join(KNOB)}."
+            )
+    return names
 
 
 def _beside(config_path: Path, name: str | None) -> Path | None:

@@ -5,7 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 
+from fedjoule import Setting
 from support.cluster import Cluster, saved_weights, write_tiny_scenario
+from support.fakes.hardware import FakeBoard
+from support.fakes.jetson import make_jetson, trained_at, write_jetson_app, write_jetson_scenario
 from support.first_release import install_first_release
 from support.programs import BIN, run_json
 
@@ -64,6 +67,19 @@ def test_a_lab_is_upgraded_one_program_at_a_time(first, tmp_path):
         assert [len(round["devices"]) for round in mixed["rounds"]] == [2] * ROUNDS
         assert 0.5 < mixed["upload_bytes"] / mixed["plain_upload_bytes"] < 0.6
         assert any("'near' gets plain bytes" in warning for warning in mixed["warnings"])
+
+
+def test_a_first_release_agent_on_a_jetson_is_planned_by_its_cpu_alone(first, tmp_path):
+    make_jetson(board := FakeBoard(tmp_path / "board"))
+    table = [Setting(8e8, 7e8, 1.4e9), Setting(1.2e9, 1.3e9, 2.1e9), Setting(2e9, 1.3e9, 2.1e9)]
+    scenario = write_jetson_scenario(tmp_path / "scenario.toml", 2, 1.0, 100, table)
+    with Cluster(tmp_path, scenario, write_jetson_app(board, 100), {"PATH": ""}) as cluster:
+        cluster.serve()
+        cluster.commands = first
+        cluster.agent("jetson", *board.flags('[device]\ntrains_on = "cpu"'), emulate=False)
+        cluster.commands = BIN
+        assert cluster.run("--open-loop", "--patience", "60 s")["rounds_completed"] == 2
+    assert [list(call) for call in trained_at(board)] == [[table[1]]] * 2
 
 
 def test_the_demo_gives_the_weights_of_the_first_release(first, tmp_path):

@@ -30,6 +30,9 @@ class CubicCpu:
         self.top = Setting(device.max_frequency_hertz)
         self.top_speed = self.speed(self.top)
 
+    def nearest(self, wanted: Setting) -> Setting:
+        return Setting(min(wanted.frequency_hertz, self.top.frequency_hertz))
+
     def is_highest(self, setting: Setting) -> bool:
         return setting.frequency_hertz >= self.top.frequency_hertz * AT_LIMIT
 
@@ -75,18 +78,18 @@ class TableCpu:
         self.slowest_speed, self.top_speed = self._speeds[0], self._speeds[-1]
 
     def is_highest(self, setting: Setting) -> bool:
-        return self._nearest(setting) == self._points[self._highest]
+        return self._point_at(setting) == self._points[self._highest]
 
     def speed(self, setting: Setting) -> float:
-        return self._nearest(setting).speed
+        return self._point_at(setting).speed
 
     def watts(self, setting: Setting) -> float:
         """Above idle."""
-        return self._nearest(setting).watts
+        return self._point_at(setting).watts
 
     def speed_worth(self, price_watts: float) -> float:
         """The fastest point up to which one second saved costs at most `price_watts`."""
-        for (slow, slow_watts), (fast, fast_watts) in pairwise(map(self._nearest, self._corners)):
+        for (slow, slow_watts), (fast, fast_watts) in pairwise(map(self._point_at, self._corners)):
             if (fast_watts * slow - slow_watts * fast) / (fast - slow) > price_watts:
                 return slow
         return self.top_speed
@@ -127,11 +130,13 @@ class TableCpu:
             ComputeStep.at(self._corners[fast], share * samples / speed),
         ]
 
-    def _nearest(self, setting: Setting) -> _Point:
-        if setting not in self._points:
-            wanted = setting
-            setting = min(self._points, key=lambda each: _distance(each, wanted))
-        return self._points[setting]
+    def nearest(self, wanted: Setting) -> Setting:
+        if wanted in self._points:
+            return wanted
+        return min(self._points, key=lambda each: _distance(each, wanted))
+
+    def _point_at(self, setting: Setting) -> _Point:
+        return self._points[self.nearest(setting)]
 
 
 _table_cpu = lru_cache(maxsize=4096)(TableCpu)
@@ -140,7 +145,7 @@ _table_cpu = lru_cache(maxsize=4096)(TableCpu)
 def _distance(point: Setting, wanted: Setting) -> float:
     """A knob that is left alone runs high."""
     pairs = zip(point, wanted, strict=True)
-    return sum(abs(a / b - 1) if b else -_SAME * math.log(a) for a, b in pairs if a)
+    return sum(abs(a - b) / b if b else -_SAME * math.log(a) for a, b in pairs if a)
 
 
 def _hull_speeds(points: tuple[OperatingPoint, ...], idle_watts: float) -> list[float]:

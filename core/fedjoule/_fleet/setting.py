@@ -44,12 +44,11 @@ def describe_knobs(values: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def mean_setting(steps: Iterable[tuple[Setting, float]]) -> dict[str, float]:
+def mean_knobs(steps: Iterable[tuple[Mapping[str, float], float]]) -> dict[str, Any]:
     """Each knob's mean over the seconds for which it had a value."""
-    sums: dict[str, tuple[float, float]] = {}
-    for setting, seconds in steps:
-        for name, value in zip(Setting._fields, setting, strict=True):
-            if value is not None and seconds > 0:
-                mean, so_far = sums.get(name, (value, 0.0))
-                sums[name] = mean + (value - mean) * seconds / (so_far + seconds), so_far + seconds
-    return {name: mean for name, (mean, _) in sums.items()}
+    means: dict[str, tuple[float, float]] = {}
+    for values, seconds in steps:
+        for name, value in values.items() if seconds > 0 else ():
+            mean, so_far = means.get(name, (value, 0.0))
+            means[name] = mean + (value - mean) * seconds / (so_far + seconds), so_far + seconds
+    return {name: mean for name, (mean, _) in means.items()}

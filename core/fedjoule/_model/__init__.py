@@ -6,11 +6,12 @@ from fedjoule._fleet.operating_point import OperatingPoint, has_knobs, point_at,
 from fedjoule._fleet.setting import (
     KNOBS,
     NO_KNOBS,
+    Knobs,
     Setting,
     describe_knobs,
     describe_setting,
     knobs_of,
-    mean_setting,
+    mean_knobs,
 )
 from fedjoule._model.columns import blocks, dot, rising_order
 from fedjoule._model.cpu import (

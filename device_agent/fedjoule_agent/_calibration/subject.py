@@ -9,7 +9,7 @@ from fedjoule import InputError, load_scenario
 from fedjoule_agent._config import load_config
 from fedjoule_agent._hardware.emulated import EmulatedHardware, load_emulation
 from fedjoule_agent._hardware.hardware import Hardware, open_hardware
-from fedjoule_agent._hardware.profile import Setting, describe_hardware, present_setting
+from fedjoule_agent._hardware.profile import Conditions, present_conditions
 from fedjoule_agent._state import REAL_SYSFS, state_dir
 from fedjoule_agent._trainers import AppEnvironment, Worker
 from fedjoule_compat._identity import identify_app
@@ -19,7 +19,7 @@ from fedjoule_compat._identity import identify_app
 class Subject:
     hardware: Hardware
     trainer: Worker
-    setting: Setting
+    conditions: Conditions
     profile_path: Path
     # None where these are not known beforehand.
     samples: float | None
@@ -37,12 +37,11 @@ def real_subject(
     identify_app(app_dir)
     hardware = open_hardware(config_path, app_dir, sysfs_root, uses_profile=False)
     survey, config = hardware.survey, hardware.survey.config
-    machine = describe_hardware(survey.sysfs)
     environment = AppEnvironment(hardware.training_user, python or config.python)
     return Subject(
         hardware=hardware,
         trainer=Worker(app_dir, environment, node_config),
-        setting=present_setting(app_dir, machine, hardware.cpu, hardware.meter),
+        conditions=survey.conditions,
         profile_path=survey.profile_path,
         samples=config.specs.get("samples"),
         trains_on_gpu=config.trains_on_gpu,
@@ -71,7 +70,9 @@ def emulated_subject(
     return Subject(
         hardware=hardware,
         trainer=Worker(app_dir, environment, node_config, partition),
-        setting=present_setting(app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter),
+        conditions=present_conditions(
+            app_dir, f"emulated {device.id}", hardware.cpu, hardware.meter
+        ),
         profile_path=state_dir(config, REAL_SYSFS) / name,
         samples=device.samples,
         trains_on_gpu=False,

@@ -1,23 +1,22 @@
-"""Run the user's app at each frequency, and measure its speed and its power."""
+"""Run the user's app at one setting after another, and measure its speed and its power."""
 
 import asyncio
 import logging
-import re
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-
-import numpy as np
+from statistics import median
 
 from fedjoule import FedjouleError, InputError
-from fedjoule._model import AppKeys
+from fedjoule._model import AppKeys, Setting, describe_setting, knobs_of
 from fedjoule_agent._hardware.emulated import EmulatedHardware
 from fedjoule_agent._hardware.hardware import Hardware
-from fedjoule_agent._hardware.profile import Point, Profile, Setting
+from fedjoule_agent._hardware.knobs import spread_over, unchanging_hertz
+from fedjoule_agent._hardware.profile import Conditions, Point, Profile
+from fedjoule_agent._learning.search import DEFAULT_TRIALS, Search, Trial
 from fedjoule_agent._metering.phase_meter import PhaseMeter
 from fedjoule_agent._trainers import Reply, Worker
-from fedjoule_agent.drivers import _system
 from fedjoule_agent.drivers._gpu import a_child_holds_gpu
 from fedjoule_proto._wire import config_to_wire
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
@@ -33,7 +32,6 @@ _PATIENCE_SECONDS = 5.0
 # A smaller rise over idle is rounding.
 _LEAST_RISE = 1.001
 _POINTS_WITHOUT_A_TABLE = 8
-_NOMINAL_HERTZ = 1e9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,24 +53,22 @@ class Calibration:
         self._has_meter = hardware.meter.source != "modelled"
         self._meter = PhaseMeter(hardware.meter, None)
         self._calls = 0
+        self._switches_seconds: list[float] = []
 
-    async def run(self, setting: Setting, on_progress: Callable[[int, int], None]) -> Profile:
+    async def run(self, conditions: Conditions, on_progress: Callable[[int, int], None]) -> Profile:
         """Reports how many points are done, of how many. Leaves the hardware as it was found."""
         job = self._job
         try:
             await self._load_app()
             # The first call loads the app's data, so it stays out of every estimate.
-            work_samples = self._steps * self._count_samples(await self._train_once())
+            self._work_samples = self._steps * self._count_samples(await self._train_once())
             on_gpu = a_child_holds_gpu() if job.trains_on_gpu is None else job.trains_on_gpu
-            settings = self._settings(on_gpu if job.fixed_speed is None else job.fixed_speed)
-            on_progress(0, len(settings))
             self._meter.start()
             idle_before = await self._idle_watts()
-            points: dict[float, Point] = {}
-            for done, hertz in enumerate(settings, 1):
-                if point := await self._measure(hertz, work_samples):
-                    points.setdefault(point.frequency_hertz, point)
-                on_progress(done, len(settings))
+            points, trials = await self._search(on_gpu, idle_before, on_progress)
+            if not points:
+                fixed_speed = on_gpu if job.fixed_speed is None else job.fixed_speed
+                points = await self._sweep(self._frequencies(fixed_speed), on_progress)
             self._hardware.restore()
             # Anything else that runs can only add to it.
             idles = [idle_before, await self._idle_watts()]
@@ -83,8 +79,62 @@ class Calibration:
             await self._trainer.close()
         if not points:
             raise FedjouleError("no frequency could be set. Run `fedjoule-agent doctor`.")
-        table = self._checked(sorted(points.values()), idle_watts)
-        return Profile(setting=setting, trains_on_gpu=on_gpu, idle_watts=idle_watts, points=table)
+        return Profile(
+            setting=conditions,
+            trains_on_gpu=on_gpu,
+            idle_watts=idle_watts,
+            points=self._checked(points, idle_watts),
+            switch_seconds=self._switch_seconds,
+            trials=tuple(trials),
+        )
+
+    async def _sweep(
+        self, settings: Sequence[Setting | None], on_progress: Callable[[int, int], None]
+    ) -> list[Point]:
+        points: dict[Setting, Point] = {}
+        on_progress(0, len(settings))
+        for done, setting in enumerate(settings, 1):
+            if point := await self._measure(setting):
+                points.setdefault(point.setting, point)
+            on_progress(done, len(settings))
+        return sorted(points.values())
+
+    async def _search(
+        self, on_gpu: bool, idle_watts: float | None, on_progress: Callable[[int, int], None]
+    ) -> tuple[list[Point], list[Point]]:
+        """The table, and the readings behind it. Neither without further knobs and a meter."""
+        hardware, most = self._hardware, self._job.most_points or DEFAULT_TRIALS
+        if idle_watts is None or hardware.meter.is_coarse:
+            return [], []
+        search, revision, done = None, None, 0
+        while done < most:
+            if revision != hardware.revision:
+                # A knob that was refused is left out, and with it all that was read.
+                revision, settings = hardware.revision, hardware.settings(on_gpu)
+                search = Search(settings, idle_watts) if settings else None
+            if search is None or (setting := search.suggest()) is None:
+                break
+            on_progress(done, min(most, len(search.settings)))
+            point = await self._measure(setting)
+            done += revision == hardware.revision
+            if point and point.power_watts and point.power_watts > _LEAST_RISE * idle_watts:
+                search.record(Trial(setting, point.samples_per_second, point.power_watts))
+            else:
+                search.rule_out(setting)
+        hardware.restore()
+        if search is None or revision != hardware.revision:
+            return [], []
+        trials = [Point.at(*trial) for trial in search.trials]
+        if len(search.settings) <= most:
+            return sorted(trials, key=lambda point: point.samples_per_second), []
+        return [Point.at(*trial) for trial in search.table()], trials
+
+    @property
+    def _switch_seconds(self) -> float:
+        if self._emulation:
+            return self._emulation.switch_seconds
+        # The first change also saves the settings that were found.
+        return median(self._switches_seconds[1:] or [0.0])
 
     async def _load_app(self) -> None:
         job = self._job
@@ -116,35 +166,43 @@ class Calibration:
             "Give the number of samples on this device with --samples."
         )
 
-    def _settings(self, fixed_speed: bool) -> list[float | None]:
+    def _frequencies(self, fixed_speed: bool) -> list[Setting | None]:
         """Slowest first, so that the fastest's heat spoils no other. None is the clock as it is."""
         cpu, most = self._hardware.cpu, self._job.most_points
-        table = cpu.frequencies_hertz
+        table = cpu.allowed_hertz()
         if not table and self._emulation:
             count, top_hertz = _POINTS_WITHOUT_A_TABLE, self._emulation.specs.max_frequency_hertz
             table = tuple(top_hertz * (step + 1) / count for step in range(count))
         if fixed_speed or not cpu.controllable or not table:
             return [None]
-        rows = np.linspace(len(table) - 1, 0, min(most or len(table), len(table)))
-        return [table[round(row)] for row in rows[::-1]]
+        return [Setting(hertz) for hertz in spread_over(table, most or len(table))]
 
-    async def _measure(self, wanted_hertz: float | None, work_samples: float) -> Point | None:
+    async def _measure(self, wanted: Setting | None) -> Point | None:
         cpu = self._hardware.cpu
-        if wanted_hertz is None:
-            hertz = max(cpu.frequencies_hertz, default=None) or _nominal_hertz()
-        else:
-            hertz = self._hardware.set_frequency(wanted_hertz) or 0.0
-            if not hertz or (cpu.frequencies_hertz and hertz not in cpu.frequencies_hertz):
-                _log.warning("%g MHz could not be set, and is left out.", wanted_hertz / 1e6)
-                return None
+        setting = Setting(unchanging_hertz(cpu)) if wanted is None else self._set(wanted)
+        if setting is None:
+            _log.warning(
+                "%s could not be set, and is left out.", wanted and describe_setting(wanted)
+            )
+            return None
         cpu.is_throttled()
         calls_per_second, watts = await self._observe(self._train_once)
         if cpu.is_throttled():
             _log.warning(
-                "The CPU was throttled at %g MHz. Cool it, check its supply, and calibrate again.",
-                (wanted_hertz or hertz) / 1e6,
+                "The CPU was throttled at %s. Cool it, check its supply, and calibrate again.",
+                describe_setting(wanted or setting),
             )
-        return Point(hertz, work_samples * calls_per_second, watts)
+        return Point.at(setting, self._work_samples * calls_per_second, watts)
+
+    def _set(self, wanted: Setting) -> Setting | None:
+        """The setting that is then in force, if a profile can name it."""
+        started = time.monotonic()
+        actual = self._hardware.set_setting(wanted)
+        self._switches_seconds.append(time.monotonic() - started)
+        if knobs_of(wanted):
+            return wanted if self._hardware.holds(wanted, actual) else None
+        hertz, table = actual.get("frequency_hertz"), self._hardware.cpu.frequencies_hertz
+        return Setting(hertz) if hertz and (hertz in table or not table) else None
 
     async def _idle_watts(self) -> float | None:
         if not self._has_meter:
@@ -177,6 +235,11 @@ class Calibration:
     def _checked(self, points: list[Point], idle_watts: float | None) -> tuple[Point, ...]:
         """Without the powers that cannot be true."""
         least_watts = _LEAST_RISE * (idle_watts or 0.0)
+        if self._hardware.meter.is_coarse:
+            least_watts = math.inf
+        if knobs_of(points[0].setting):
+            # A search can spare a point, where a sweep would be left with a hole.
+            points = [each for each in points if (each.power_watts or 0) > least_watts] or points
         checked = [
             point if (point.power_watts or 0) > least_watts else point._replace(power_watts=None)
             for point in points
@@ -184,8 +247,9 @@ class Calibration:
         if self._has_meter and (idle_watts is None or None in (p.power_watts for p in checked)):
             _log.warning(
                 "The meter gave too few readings, or none above its idle power, so only speed will "
-                "be planned from this profile. Check that it feeds this device, and that nothing "
-                "else is running."
+                "be planned from this profile. %s",
+                self._hardware.meter.caveat
+                or "Check that it feeds this device, and that nothing else is running.",
             )
         return tuple(checked)
 
@@ -196,11 +260,3 @@ async def _repeat(work: Callable[[], Awaitable[object]], seconds: float) -> int:
         await work()
         calls += 1
     return calls
-
-
-def _nominal_hertz() -> float:
-    """A name for the one speed of a CPU that shows no frequencies."""
-    shown = re.search(
-        r"cpu MHz\s*:\s*([1-9]\d*)", _system.optional_text(Path("/proc/cpuinfo")) or ""
-    )
-    return 1e6 * int(shown[1]) if shown else _NOMINAL_HERTZ

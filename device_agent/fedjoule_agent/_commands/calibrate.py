@@ -18,6 +18,13 @@ from fedjoule_agent._commands.options import PythonOption
 if TYPE_CHECKING:
     from fedjoule_agent._hardware import Profile
 
+_KNOB_COLUMNS = {
+    "gpu_frequency_hertz": ("GPU MHz", 1e6),
+    "memory_frequency_hertz": ("Memory MHz", 1e6),
+    "cores": ("Cores", 1),
+    "power_limit_watts": ("Limit (W)", 1),
+}
+
 
 def command(
     app: Annotated[Path, Option(metavar="DIR", help="The Flower app.")],
@@ -28,9 +35,10 @@ def command(
     run_config: Annotated[
         list[str] | None, Option(help="As for `fedjoule run`, such as 'batch-size=64'.")
     ] = None,
-    seconds: Annotated[float, Option(help="The least time to train at each frequency.")] = 3.0,
+    seconds: Annotated[float, Option(help="The least time to train at each setting.")] = 3.0,
     points: Annotated[
-        int | None, Option(min=1, help="Measure only this many frequencies, evenly spread.")
+        int | None,
+        Option(min=1, help="Try at most this many settings. By default 30, or all of a CPU's own."),
     ] = None,
     steps_key: Annotated[
         str | None,
@@ -50,8 +58,9 @@ def command(
     sysfs: SysfsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Train at each frequency, and save a profile of speed and power for the agent to report.
+    """Train at many settings, and save a profile of speed and power for the agent to report.
 
+    A CPU is tried at each frequency. A Jetson's or a GPU's settings are searched.
     Stop the agent and any other load first.
 
     \b
@@ -99,7 +108,7 @@ def command(
 
         async def calibrate() -> None:
             work = Calibration(job, subject.hardware, subject.trainer).run(
-                subject.setting, lambda done, total: bar.update(row, completed=done, total=total)
+                subject.conditions, lambda done, total: bar.update(row, completed=done, total=total)
             )
             finished.append(await work)
 
@@ -123,22 +132,30 @@ def _print_profile(profile: "Profile", path: Path) -> None:
     from rich.table import Table
 
     table = Table(box=None, pad_edge=False)
-    for heading in ("MHz", "Samples/s", "Power (W)", "mJ/sample", "mJ above idle"):
+    knobs = {
+        name: column for name, column in _KNOB_COLUMNS.items() if getattr(profile.points[0], name)
+    }
+    headings = [heading for heading, _ in knobs.values()]
+    for heading in ("MHz", *headings, "Samples/s", "Power (W)", "mJ/sample", "mJ above idle"):
         table.add_column(heading, justify="right")
     idle_watts, setting = profile.idle_watts, profile.setting
-    for hertz, speed, watts in profile.points:
+    for point in profile.points:
+        hertz, speed, watts = point[:3]
+        values = [f"{getattr(point, name) / unit:g}" for name, (_, unit) in knobs.items()]
         energy = ["-"] * 3
         if watts is not None:
             energy[:2] = f"{watts:.4g}", f"{1e3 * watts / speed:.4g}"
             if idle_watts is not None:
                 energy[2] = f"{1e3 * (watts - idle_watts) / speed:.4g}"
-        table.add_row(f"{hertz / 1e6:g}", f"{speed:,.1f}", *energy)
+        table.add_row(f"{hertz / 1e6:g}", *values, f"{speed:,.1f}", *energy)
     stdout.print(table)
     if setting.meter is None:
         stdout.print("There is no meter, so the profile holds speed alone.")
     else:
         idle = "unknown" if idle_watts is None else f"{idle_watts:.4g} W"
         stdout.print(f"Power is {setting.source} ({setting.covers}). Idle power is {idle}.")
+    if profile.trials:
+        stdout.print(f"Each figure is evened out by a model of all {len(profile.trials)} readings.")
     if profile.trains_on_gpu:
         stdout.print("The app trains on the GPU.")
     stdout.print(f"Saved {path}", soft_wrap=True)

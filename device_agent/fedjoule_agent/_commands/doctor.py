@@ -1,6 +1,7 @@
 """`fedjoule-agent doctor`."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,12 @@ SysfsOption = Annotated[
 ConfigOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The agent's TOML file, which picks drivers.")
 ]
+_UNITS = {
+    "cores": (1, ""),
+    "gpu_frequency": (1e6, " MHz"),
+    "memory_frequency": (1e6, " MHz"),
+    "power_limit": (1, " W"),
+}
 
 
 def command(
@@ -56,6 +63,7 @@ def command(
         "CPU": _describe_cpu(findings["cpu"]),
         "GPU": findings["gpu"] and _describe_gpu(findings["gpu"], app),
         "Mode": findings["power_mode"],
+        "Knobs": f"\n{'':<9}".join(_describe_knobs(findings["knobs"])),
         "Radio": _describe_radio(findings["radio"]),
         "Meter": _describe_meter(findings["meter"]),
         "Battery": None if charge is None else f"{charge:.0%} charged",
@@ -84,6 +92,15 @@ def _describe_gpu(gpu: dict[str, Any], app: Path | None) -> str:
     return "the app does not use it" if app else "present; give --app to see if the app uses it"
 
 
+def _describe_knobs(knobs: dict[str, Any]) -> Iterator[str]:
+    for role, knob in knobs.items():
+        if values := knob["values"]:
+            scale, unit = _UNITS[role]
+            span = f"from {values[0] / scale:g} to {values[-1] / scale:g}{unit}"
+            state = "can be set" if knob["controllable"] else "cannot be set"
+            yield f"{role}, {knob['kind']}, {state}, {len(values)} values {span}"
+
+
 def _describe_radio(radio: dict[str, Any] | None) -> str:
     if radio is None:
         return "none in use, so the scenario's gain holds"
@@ -103,7 +120,13 @@ def _describe_meter(meter: dict[str, Any]) -> str:
     reading = (
         "no reading" if meter["watts"] is None else f"{meter['watts']:.2f} W {meter['source']}"
     )
-    scope = {"wall": "at the wall", "board": "for the board", "cpu": "for the CPU alone"}
+    scope = {
+        "wall": "at the wall",
+        "board": "for the board",
+        "cpu": "for the CPU alone",
+        "gpu": "for the GPU alone",
+        "cpu+gpu": "for the CPU and the GPU",
+    }
     loaded = f"{watts:.2f} W under load, " if (watts := meter["loaded_watts"]) else ""
     return (
         f"{meter['kind']}, {reading} {scope[meter['covers']]}, {loaded}"

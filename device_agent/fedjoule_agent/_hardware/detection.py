@@ -10,20 +10,25 @@ from typing import Any
 
 from fedjoule import InputError
 from fedjoule._extensions import describe_failure, did_you_mean, load_plugin, plugin_names
+from fedjoule._types import MeterScope
 from fedjoule_agent._config import ROLES, AgentConfig, DriverChoice, refuse_unknown_keys
+from fedjoule_agent._hardware.knobs import KNOB_DRIVERS, knob_candidates, why_not_sought
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio, _system
-from fedjoule_agent.drivers._base import AbsentError, Control, checked_reading
+from fedjoule_agent.drivers._base import AbsentError, checked_reading
 from fedjoule_agent.drivers._battery import Battery
 from fedjoule_agent.drivers._cpufreq import Cpufreq
 from fedjoule_agent.drivers._fixed import FixedCpu, FixedGain
 from fedjoule_agent.drivers._ina2xx import Ina2xx
 from fedjoule_agent.drivers._ina3221 import Ina3221
 from fedjoule_agent.drivers._iw import Iw, wireless_interfaces
+from fedjoule_agent.drivers._knob import Knob
 from fedjoule_agent.drivers._model import ModelMeter
 from fedjoule_agent.drivers._modem_manager import ModemManager
+from fedjoule_agent.drivers._nvml import NvmlMeter
 from fedjoule_agent.drivers._pi_pmic import PiPmic
 from fedjoule_agent.drivers._rapl import Rapl
 from fedjoule_agent.drivers._shelly import Shelly
+from fedjoule_agent.drivers._summed import CpuAndGpuMeter
 from fedjoule_agent.drivers._tasmota import Tasmota
 
 _INTERFACES = {"cpu": Cpu, "radio": Radio, "meter": Meter}
@@ -32,8 +37,19 @@ _BUILT_IN: dict[str, dict[str, type]] = {
     "radio": {"iw": Iw, "modemmanager": ModemManager, "fixed": FixedGain},
     "meter": {
         meter.kind: meter
-        for meter in (Ina3221, Ina2xx, PiPmic, Rapl, Battery, Shelly, Tasmota, ModelMeter)
+        for meter in (
+            Ina3221,
+            Ina2xx,
+            PiPmic,
+            Rapl,
+            Battery,
+            Shelly,
+            Tasmota,
+            NvmlMeter,
+            ModelMeter,
+        )
     },
+    **{role: dict(drivers) for role, drivers in KNOB_DRIVERS.items()},
 }
 # Best first. Plugs are never looked for, and a battery stops reading when it is charged.
 _DETECTED_METERS = ("ina3221", "ina2xx", "pi-pmic", "rapl", "battery")
@@ -59,7 +75,9 @@ class Drivers:
     # Hardware that is there but was passed over, and why.
     problems: list[str] = field(default_factory=list)
     # Further controls, by role. Each has an entry in `choices`.
-    knobs: dict[str, Control] = field(default_factory=dict)
+    knobs: dict[str, Knob] = field(default_factory=dict)
+    # Why each of the others has no driver.
+    missing_knobs: dict[str, str] = field(default_factory=dict)
 
 
 def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
@@ -73,7 +91,46 @@ def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
             choice, picked[role], failures = _detect(role, sysfs)
             problems += failures
         choices[role] = choice
-    return Drivers(**picked, choices=choices, problems=problems)
+    drivers = Drivers(**picked, choices=choices, problems=problems)
+    for role in KNOB_DRIVERS:
+        if why := why_not_sought(role, config, sysfs) or _add_knob(drivers, role, config, sysfs):
+            drivers.missing_knobs[role] = why
+    if "meter" not in config.drivers and config.trains_on_gpu is not False:
+        _add_gpu_meter(drivers, config, sysfs)
+    return drivers
+
+
+def _add_knob(drivers: Drivers, role: str, config: AgentConfig, sysfs: Path) -> str | None:
+    """Returns why there is none."""
+    why = None
+    for choice in knob_candidates(role, config):
+        try:
+            drivers.knobs[role], drivers.choices[role] = build_driver(role, choice, sysfs), choice
+        except AbsentError as error:
+            why = str(error)
+        except DriverError as error:
+            return str(error)
+        except InputError as error:
+            raise InputError(f"{config.path}: [device] gpus: {error}") from None
+        else:
+            return None
+    return why
+
+
+def _add_gpu_meter(drivers: Drivers, config: AgentConfig, sysfs: Path) -> None:
+    """Only where the meter leaves the GPU out. One at the wall or on the board includes it."""
+    meter = drivers.meter
+    if meter.source != "modelled" and meter.covers != "cpu":
+        return
+    choice = DriverChoice("nvml", {"gpus": list(config.gpus)} if config.gpus else {})
+    try:
+        checked_reading(gpu := build_driver("meter", choice, sysfs))
+    except AbsentError:
+        return
+    except (DriverError, InputError) as error:
+        drivers.problems.append(f"The nvml meter cannot be used: {error}")
+        return
+    drivers.meter = gpu if meter.source == "modelled" else CpuAndGpuMeter(meter, gpu)
 
 
 def redetect_radio(drivers: Drivers, sysfs: Path) -> bool:
@@ -98,7 +155,8 @@ def build_driver(role: str, choice: DriverChoice, sysfs: Path) -> Any:
     except Exception as error:
         raise DriverError(f"it failed to start: {describe_failure(error)}") from error
     if isinstance(driver, Meter) and (
-        not hasattr(driver, "kind") or getattr(driver, "covers", "") not in ("wall", "board", "cpu")
+        not hasattr(driver, "kind")
+        or getattr(driver, "covers", "") not in typing.get_args(MeterScope)
     ):
         raise DriverError('a meter must set `kind`, and `covers` to "wall", "board" or "cpu".')
     if isinstance(driver, Meter):

@@ -7,6 +7,7 @@ from typing import Any
 from fedjoule import InputError
 from fedjoule_agent._hardware.device_lock import DeviceLock
 from fedjoule_agent._hardware.hardware import RealHardware, checked_gain
+from fedjoule_agent._hardware.knobs import KNOB_DRIVERS
 from fedjoule_agent._hardware.meter_check import load_advice, loaded_watts, mean_watts
 from fedjoule_agent._hardware.power_floor import PowerFloor, is_suspect
 from fedjoule_agent._hardware.survey import Survey, check_training_user
@@ -33,6 +34,7 @@ def diagnose(survey: Survey, *, with_trials: bool = True) -> dict[str, Any]:
         "version": 1,
         "cpu": _cpu(survey, advice),
         "gpu": {"trains_on_it": survey.trains_on_gpu} if has_gpu(survey.sysfs) else None,
+        "knobs": {role: _knob(survey, role) for role in KNOB_DRIVERS},
         "power_mode": mode and mode.name,
         "radio": _radio(survey, advice),
         "meter": _meter(survey.drivers.meter, with_trials, advice),
@@ -46,7 +48,10 @@ def diagnose(survey: Survey, *, with_trials: bool = True) -> dict[str, Any]:
     if problem := _training_user_problem(survey.config.training_user):
         advice.append(problem)
     if survey.profile is None and survey.profile_problem is None:
-        advice.append("There is no profile. Run `fedjoule-agent calibrate --app DIR`.")
+        advice.append(
+            "There is no profile. Run `fedjoule-agent calibrate --app DIR`."
+            + " Or just train: this device learns one in its first rounds." * survey.can_learn
+        )
     if record := survey.restore_record:
         advice.append(
             f"An agent has changed settings, and saved the originals in {record}. "
@@ -92,6 +97,16 @@ def _cpu(survey: Survey, advice: list[str]) -> dict[str, Any]:
     }
 
 
+def _knob(survey: Survey, role: str) -> dict[str, Any]:
+    knob, problem = survey.drivers.knobs.get(role), survey.knob_problem(role)
+    return {
+        "kind": knob and survey.drivers.choices[role].name,
+        "values": knob and list(knob.values),
+        "controllable": problem is None,
+        "problem": problem,
+    }
+
+
 def _radio(survey: Survey, advice: list[str]) -> dict[str, Any] | None:
     radio, name = survey.drivers.radio, survey.drivers.choices["radio"].name
     try:
@@ -130,7 +145,7 @@ def _meter(meter: Meter, with_load: bool, advice: list[str]) -> dict[str, Any]:
     if is_real:
         try:
             watts = mean_watts(meter)
-            busy_watts = loaded_watts(meter) if with_load else None
+            busy_watts = loaded_watts(meter) if with_load and meter.covers != "gpu" else None
         # A third party's driver may raise anything.
         except Exception as error:
             when = "" if watts is None else " under load"

@@ -8,15 +8,22 @@ emulated CPU would, the rest of the wait counts as idle, so energy does not foll
 import math
 import threading
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fedjoule import Device, Fleet, InputError, Scenario, load_scenario
+from fedjoule import Device, InputError, Scenario, load_scenario
+from fedjoule._control import cpu_model
 from fedjoule._files import load_trace
-from fedjoule._model import link_rate_bps, power_at, receiving_watts, sending_watts, speed_at
+from fedjoule._model import (
+    Setting,
+    has_knobs,
+    knobs_of,
+    link_rate_bps,
+    receiving_watts,
+    sending_watts,
+)
 from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
 from fedjoule._types import Floats
 from fedjoule_agent._hardware.hardware import Hardware
@@ -41,7 +48,10 @@ class Emulation:
         self._coding_rate_bps = coding_rate_bps or USUAL_CODING_RATE_BPS
         self.specs = specs
         self._truth = truth or specs
-        self._fleet = Fleet.from_devices([self._truth])
+        self._cpu = cpu_model(self._truth)
+        clocks = [point.frequency_hertz for point in self._truth.operating_points]
+        self._highest_hertz = max(clocks, default=self._truth.max_frequency_hertz)
+        self.switch_seconds = self._cpu.switch_seconds
         self._gain_by_round = gain_by_round
         self._slowdown_by_round = slowdown_by_round
         # The trace's departure from the specs, which the radio can sense.
@@ -56,19 +66,23 @@ class Emulation:
         self._sending_left_seconds = self._receiving_left_seconds = 0.0
         self._receive_watts = receive_watts
         self._speed = self._cpu_watts = 0.0
+        self._setting: Setting | None = None
+        self._switching_left_seconds = 0.0
         self.set_frequency(math.inf)
+        self.stop()
 
     def set_frequency(self, hertz: float) -> float:
-        table = [point.frequency_hertz for point in self._truth.operating_points]
-        if table:
-            hertz = min(table, key=lambda entry: abs(entry - min(hertz, max(table))))
-        else:
-            hertz = min(hertz, self._truth.max_frequency_hertz)
+        return self.set_setting(Setting(min(hertz, self._highest_hertz))).frequency_hertz
+
+    def set_setting(self, wanted: Setting) -> Setting:
+        """The truth's nearest, which is then in force. After a change, work waits a moment."""
+        setting = self._cpu.nearest(wanted)
         with self._lock:
             self.read_joules()
-            self._speed = float(speed_at(self._fleet, np.array([hertz]))[0])
-            self._cpu_watts = float(power_at(self._fleet, np.array([hertz]))[0])
-        return hertz
+            if setting != self._setting:
+                self._setting, self._switching_left_seconds = setting, self.switch_seconds
+            self._speed, self._cpu_watts = self._cpu.speed(setting), self._cpu.watts(setting)
+        return setting
 
     def start_training(self, round: int, local_steps: float) -> None:
         slowdown = 1.0
@@ -79,8 +93,10 @@ class Emulation:
         self._step_samples = self._truth.samples * slowdown
         self._start_work(local_steps * self._step_samples)
 
-    def steps_within(self, seconds: float, hertz: float) -> float:
-        return seconds * float(speed_at(self._fleet, np.array([hertz]))[0]) / self._step_samples
+    def steps_within(self, seconds: float, settings: Iterable[Setting]) -> float:
+        """At the fastest of these settings."""
+        speed = max(self._cpu.speed(self._cpu.nearest(setting)) for setting in settings)
+        return seconds * speed / self._step_samples
 
     def correct_steps(self, steps: float) -> None:
         """The app has said what it did. Work that the CPU has been through stays spent."""
@@ -110,7 +126,8 @@ class Emulation:
         with self._lock:
             self.read_joules()
             beyond_samples = max(self._work_samples - fraction * self._given_samples, 0)
-            return max(self._work_left_samples - beyond_samples, 0) / self._speed
+            samples = max(self._work_left_samples - beyond_samples, 0)
+            return samples and self._switching_left_seconds + samples / self._speed
 
     def start_sending(
         self, bits: float, rate_bps: float, bandwidth_hertz: float, noise_watts: float
@@ -129,7 +146,7 @@ class Emulation:
     def stop(self) -> None:
         with self._lock:
             self.read_joules()
-            self._work_left_samples = 0.0
+            self._work_left_samples = self._switching_left_seconds = 0.0
             self._sending_left_seconds = self._receiving_left_seconds = 0.0
 
     def read_joules(self) -> float:
@@ -138,7 +155,11 @@ class Emulation:
             seconds, self._counted_until = now - self._counted_until, now
             self._joules += self._truth.idle_power_watts * seconds
             if self._work_left_samples > 0:
-                work_samples = min(seconds * self._speed, self._work_left_samples)
+                switching_seconds = min(seconds, self._switching_left_seconds)
+                self._switching_left_seconds -= switching_seconds
+                self._joules += self._cpu_watts * switching_seconds
+                work_samples = (seconds - switching_seconds) * self._speed
+                work_samples = min(work_samples, self._work_left_samples)
                 self._work_left_samples -= work_samples
                 self._joules += self._cpu_watts * work_samples / self._speed
             if self._sending_left_seconds > 0:
@@ -163,7 +184,7 @@ class _EmulatedCpu(Cpu):
     def __init__(self, emulation: Emulation) -> None:
         self._emulation = emulation
         specs = emulation.specs
-        self.frequencies_hertz = tuple(sorted(p.frequency_hertz for p in specs.operating_points))
+        self.frequencies_hertz = tuple(sorted({p.frequency_hertz for p in specs.operating_points}))
         self._top_hertz = max(self.frequencies_hertz, default=specs.max_frequency_hertz)
 
     def set_frequency(self, hertz: float) -> float:
@@ -233,7 +254,21 @@ class EmulatedHardware(Hardware):
         specs = specs_of(self.emulation.specs)
         # These belong to the job, not to the device.
         del specs["update_bits"], specs["energy_budget_joules"]
+        if settings := self.settings(trains_on_gpu=True):
+            names = ("frequency_hertz", *knobs_of(settings[0]))
+            specs["knobs"] = [{"name": name} for name in names]
         return specs
+
+    def settings(self, trains_on_gpu: bool) -> list[Setting]:
+        points = self.emulation.specs.operating_points
+        return [point.setting for point in points] if has_knobs(points) else []
+
+    def set_setting(self, setting: Setting) -> dict[str, float]:
+        if not knobs_of(setting):
+            return super().set_setting(setting)
+        self.check_frequency(setting.frequency_hertz)
+        actual = self.emulation.set_setting(setting)
+        return {"frequency_hertz": actual.frequency_hertz, **knobs_of(actual)}
 
 
 def row_of(scenario: Scenario, device_id: str, source: object) -> int:

@@ -4,7 +4,7 @@ import atexit
 import logging
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,16 +12,20 @@ from typing import Any, TypeVar
 
 from fedjoule import Device
 from fedjoule._extensions import describe_failure
+from fedjoule._model import NO_KNOBS, Knobs, Setting, knobs_of
 from fedjoule_agent._config import load_config
 from fedjoule_agent._hardware.detection import redetect_radio
 from fedjoule_agent._hardware.device_lock import DeviceLock
+from fedjoule_agent._hardware.knobs import all_settings, save_refusals, useful_knobs
 from fedjoule_agent._hardware.power_floor import LinkLimits, PowerFloor
+from fedjoule_agent._hardware.profile import Profile
 from fedjoule_agent._hardware.survey import Survey, check_training_user, survey_device
 from fedjoule_agent._state import find_sysfs, state_dir
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio
 from fedjoule_agent.drivers._base import AwayError, Control, LimitError
 from fedjoule_agent.drivers._battery import charge_fraction
 from fedjoule_agent.drivers._fixed import FixedGain
+from fedjoule_agent.drivers._knob import Knob
 from fedjoule_agent.drivers._model import ModelMeter
 from fedjoule_agent.drivers._power_mode import read_power_mode
 
@@ -29,6 +33,8 @@ _log = logging.getLogger(__name__)
 
 # A solver may land this far past a limit.
 _LIMIT_TOLERANCE = 1e-6
+# Clocks read back a little off the table.
+_SAME_LOW, _SAME_HIGH = 0.99, 1.01
 
 _Result = TypeVar("_Result")
 
@@ -41,10 +47,14 @@ class Hardware:
     radio: Radio
     meter: Meter
     # Further controls, by role.
-    knobs: dict[str, Control] = field(default_factory=dict)
+    knobs: dict[str, Knob] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.floor = PowerFloor()
+        # Rises whenever what the device reports of its settings has changed.
+        self.revision = 0
+        # What each knob in use was last asked for, and what it was then at.
+        self._turned: dict[str, tuple[float, float]] = {}
         # The roles of the controls that are in use, and of those that refused to be restored.
         self._changed: set[str] = set()
         self._unrestored: set[str] = set()
@@ -90,6 +100,40 @@ class Hardware:
     def link_limits(self) -> LinkLimits:
         """What a plan should allow for, at the gain that was last read."""
         return self.floor.limits(self.radio)
+
+    def settings(self, trains_on_gpu: bool) -> list[Setting]:
+        """All that there are to choose from, if the device has knobs besides the CPU's clock."""
+        knobs = useful_knobs(self.knobs.values(), trains_on_gpu)
+        return all_settings(self.cpu, knobs) if knobs else []
+
+    def set_setting(self, setting: Setting) -> dict[str, float]:
+        """What was really set, by the fields of `Setting`. Raises `LimitError`."""
+        self.check_frequency(setting.frequency_hertz)
+        with self._turn:
+            actual = {
+                knob.field: self._turn_knob(role, getattr(setting, knob.field))
+                for role, knob in self.knobs.items()
+            }
+            actual["frequency_hertz"] = self.set_frequency(setting.frequency_hertz)
+        return {name: value for name, value in actual.items() if value is not None}
+
+    def holds(self, setting: Setting, actual: Mapping[str, float]) -> bool:
+        """Whether what `set_setting` returned is what it was asked for."""
+        wanted = knobs_of(setting)
+        if self.cpu.controllable:
+            wanted["frequency_hertz"] = setting.frequency_hertz
+        # Such a knob may go up to the next value that it has.
+        rounds_up = {knob.field for knob in self.knobs.values() if knob.is_continuous}
+        return all(
+            _SAME_LOW
+            <= actual.get(name, 0) / value
+            <= (math.inf if name in rounds_up else _SAME_HIGH)
+            for name, value in wanted.items()
+        )
+
+    def restore_speed(self) -> None:
+        """Hand back all that a setting sets."""
+        self.restore(*self.knobs, "cpu")
 
     def set_frequency(self, hertz: float) -> float | None:
         """What was really set, or None if the clock cannot be controlled. Raises `LimitError`."""
@@ -155,11 +199,15 @@ class Hardware:
             raise LimitError(f"{watts:g} W is outside this radio's range{limits}.")
 
     def note_activity(
-        self, device: Device | None, frequency_hertz: float | None, power_watts: float | None
+        self,
+        device: Device | None,
+        frequency_hertz: float | None,
+        power_watts: float | None,
+        knobs: Knobs = NO_KNOBS,
     ) -> None:
         """Tell a modelled meter what the device does from now on. None and None is idle."""
         if isinstance(self.meter, ModelMeter):
-            self.meter.note_activity(device, frequency_hertz, power_watts)
+            self.meter.note_activity(device, frequency_hertz, power_watts, knobs)
 
     def change(self, role: str, change: Callable[[], _Result]) -> _Result | None:
         """Change a control once its settings are saved. None, and one warning, if it cannot be."""
@@ -199,6 +247,32 @@ class Hardware:
             if not self._is_closed:
                 self._is_closed = True
                 self.restore()
+
+    def _turn_knob(self, role: str, value: float | None) -> float | None:
+        knob = self.knobs[role]
+        if value is None:
+            if role in self._changed:
+                self.restore(role)
+            return None
+        if role in self._changed and self._turned.get(role) == (value, value):
+            return value
+
+        def turn() -> float:
+            try:
+                return knob.set_value(value)
+            except DriverError as error:
+                knob.controllable, knob.problem = False, str(error)
+                self.revision += 1
+                raise
+            finally:
+                self._note_refusal(role, knob.problem)
+
+        if (actual := self.change(role, turn)) is not None:
+            self._turned[role] = value, actual
+        return actual
+
+    def _note_refusal(self, role: str, why: str | None) -> None:
+        pass
 
     def _before_change(self, role: str, control: Control) -> None:
         self._write_down(role, control)
@@ -267,6 +341,13 @@ class RealHardware(Hardware):
     def reported_specs(self) -> dict[str, Any]:
         return self.survey.specs()
 
+    def adopt(self, profile: Profile) -> None:
+        """Report this table from now on."""
+        self.survey = replace(
+            self.survey, profile=profile, profile_problem=None, trains_on_gpu=profile.trains_on_gpu
+        )
+        self.revision += 1
+
     def battery_fraction(self) -> float | None:
         return charge_fraction(self.survey.batteries)
 
@@ -312,7 +393,9 @@ class RealHardware(Hardware):
 
     def _follow_power_mode(self) -> None:
         if (mode := read_power_mode(self.survey.sysfs)) != self._power_mode and mode is not None:
-            self._power_mode, self.survey = mode, replace(self.survey, profile=None)
+            # Its knobs have the old mode's limits, so nothing that it might learn would hold.
+            config = replace(self.survey.config, explores=False)
+            self._power_mode, self.survey = mode, replace(self.survey, profile=None, config=config)
             _log.warning(
                 "The power mode is now %s, so no profile is used. "
                 "Run `fedjoule-agent calibrate`, and restart the agent.",
@@ -330,6 +413,12 @@ class RealHardware(Hardware):
             self._custody.pay_debts()
             self._custody.require_restored(role)
         super()._before_change(role, control)
+
+    def _note_refusal(self, role: str, why: str | None) -> None:
+        refusals = self.survey.refusals
+        if refusals.get(role) != why:
+            refusals.update({role: why}) if why else refusals.pop(role)
+            save_refusals(state_dir(self.survey.config, self.survey.sysfs), refusals)
 
     def _write_down(self, role: str, control: Control) -> None:
         if self._custody is not None:

@@ -12,15 +12,24 @@ from fedjoule import InputError
 from fedjoule_agent._config import AgentConfig
 from fedjoule_agent._hardware.detection import Drivers, pick_drivers
 from fedjoule_agent._hardware.device_lock import RECORD_NAME
+from fedjoule_agent._hardware.knobs import (
+    KNOB_DRIVERS,
+    knob_class,
+    knob_ranges,
+    read_refusals,
+    useful_knobs,
+    why_not_sought,
+)
 from fedjoule_agent._hardware.profile import (
+    Conditions,
     Profile,
     describe_hardware,
     load_profile,
-    present_setting,
+    present_conditions,
 )
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers._battery import find_batteries
-from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu
+from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu, is_jetson
 from fedjoule_agent.drivers._ina2xx import BINDING_ADVICE
 
 
@@ -35,16 +44,58 @@ class Survey:
     # Why a profile that exists is not used.
     profile_problem: str | None
     trains_on_gpu: bool
+    app_dir: Path | None
+    # The machine as it was before any setting was changed.
+    machine: str
+    # Why each knob was refused when it was last set.
+    refusals: dict[str, str]
+
+    @property
+    def conditions(self) -> Conditions:
+        """Those of a profile that is made now."""
+        return present_conditions(self.app_dir, self.machine, self.drivers.cpu, self.drivers.meter)
+
+    @property
+    def has_knobs(self) -> bool:
+        return bool(useful_knobs(self.drivers.knobs.values(), self.trains_on_gpu))
 
     @property
     def fixed_speed(self) -> bool:
+        return self._cpu_sets_no_speed and not self.has_knobs
+
+    @property
+    def can_learn(self) -> bool:
+        """Whether it may learn its table from its rounds."""
+        meter = self.drivers.meter
+        is_metered = meter.source == "measured" and not meter.is_coarse
+        sees_training = meter.covers != ("cpu" if self.trains_on_gpu else "gpu")
+        return self.config.explores and is_metered and sees_training and not self.fixed_speed
+
+    @property
+    def has_whole_profile(self) -> bool:
+        return (
+            self.profile is not None and self.profile.has_power and not self._what_profile_lacks()
+        )
+
+    def knob_problem(self, role: str) -> str | None:
+        """Why a knob is left out of planning."""
+        if (knob := self.drivers.knobs.get(role)) is None:
+            return self.drivers.missing_knobs[role]
+        if not knob.controllable:
+            return knob.problem or "no reason given."
+        refusal = self.refusals.get(role)
+        return refusal and f"it was refused when it was last set: {refusal}"
+
+    @property
+    def _cpu_sets_no_speed(self) -> bool:
         if self.config.fixed_speed is not None:
             return self.config.fixed_speed
         return self.trains_on_gpu or not self.drivers.cpu.controllable
 
     @property
     def drives_hardware(self) -> bool:
-        return self.drivers.cpu.controllable or self.drivers.radio.controllable
+        controls = (self.drivers.cpu, self.drivers.radio, *self.drivers.knobs.values())
+        return any(control.controllable for control in controls)
 
     @property
     def restore_record(self) -> Path | None:
@@ -54,7 +105,9 @@ class Survey:
 
     def specs(self) -> dict[str, Any]:
         """What is known of the device. The configuration outranks the profile and the drivers."""
-        specs: dict[str, Any] = {"fixed_speed": self.fixed_speed}
+        specs: dict[str, Any] = {"fixed_speed": self._cpu_sets_no_speed}
+        if ranges := knob_ranges(self.drivers.cpu, self.drivers.knobs.values()):
+            specs["knobs"] = ranges
         if table := self._usable_hertz():
             specs |= {"frequencies_hertz": table, "max_frequency_hertz": table[-1]}
         if self.profile is not None:
@@ -85,6 +138,7 @@ class Survey:
                 "The app trains on the GPU, so this device is planned at a fixed speed. "
                 'If it does not, set trains_on = "cpu" under [device].'
             )
+        found += self._knob_warnings()
         if not radio.controllable:
             found.append(f"The transmit power cannot be set: {radio.problem or 'no reason given.'}")
         found += self.drivers.problems
@@ -107,10 +161,30 @@ class Survey:
             )
         return found
 
+    def _knob_warnings(self) -> list[str]:
+        """For the knobs that a machine of this kind should have, and that the user wants."""
+        expected = ("power_limit",) if (self.sysfs / "module/nvidia").exists() else ()
+        roles = KNOB_DRIVERS.keys() - {"power_limit"} if is_jetson(self.sysfs) else expected
+        found = [
+            f"{knob_class(role).title} cannot be set: {problem}"
+            for role in KNOB_DRIVERS
+            if role in roles or role in self.drivers.knobs
+            if (problem := self.knob_problem(role))
+            if not why_not_sought(role, self.config, self.sysfs)
+        ]
+        if self.drivers.meter.covers == "gpu":
+            found.append(
+                "The meter covers the GPU alone. Run the agent as root to add the CPU's own "
+                'counters. If the app does not use the GPU, set trains_on = "cpu" under [device].'
+            )
+        return found
+
     def _what_profile_lacks(self) -> str | None:
         """It is still true, but was made before the device could do all that it can now."""
-        if self.profile is None:
+        if self.profile is None or self.profile.learnt:
             return None
+        if self.has_knobs and len(self.profile.points) == 1:
+            return "has one setting, so no plan can slow this device"
         has_choice = not self.fixed_speed and len(self.drivers.cpu.frequencies_hertz) > 1
         if has_choice and len(self.profile.points) == 1:
             return "has one frequency, so no plan can slow this CPU"
@@ -155,10 +229,11 @@ def survey_device(
     drivers = pick_drivers(config, sysfs)
     path = config.profile or state_dir(config, sysfs) / "profile.json"
     profile = problem = None
+    machine = describe_hardware(sysfs)
     if uses_profile and (config.profile or os.path.lexists(path)):
-        now = present_setting(app_dir, describe_hardware(sysfs), drivers.cpu, drivers.meter)
+        now = present_conditions(app_dir, machine, drivers.cpu, drivers.meter)
         try:
-            profile = load_profile(path, now)
+            profile = load_profile(path, now, drivers.knobs.values())
         except InputError as error:
             problem = str(error)
     if config.trains_on_gpu is not None:
@@ -176,4 +251,7 @@ def survey_device(
         profile=profile,
         profile_problem=problem,
         trains_on_gpu=trains_on_gpu,
+        app_dir=app_dir,
+        machine=machine,
+        refusals=read_refusals(state_dir(config, sysfs)),
     )

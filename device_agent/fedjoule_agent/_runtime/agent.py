@@ -56,6 +56,7 @@ class Agent:
     async def serve(self) -> None:
         """Run until cancelled, or until the orchestrator refuses this device for good."""
         try:
+            await self._controls.call(self._controls.learning.start)
             await self._trainer.start()
             last_cause = ""
             while True:

@@ -10,7 +10,8 @@ from fedjoule import Device
 from fedjoule._control import Assignment, UploadRequest, Work
 from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.emulated import EmulatedHardware
-from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._hardware.hardware import Hardware, RealHardware
+from fedjoule_agent._learning.from_rounds import Learning, LearningFromRounds
 from fedjoule_agent.drivers._model import ModelMeter
 from fedjoule_proto.v1.agent_pb2 import DownloadSlot, Grant, LinkLimits
 
@@ -22,6 +23,9 @@ class Controls:
 
     def __init__(self, hardware: Hardware) -> None:
         self.hardware = hardware
+        self.learning = (
+            LearningFromRounds(hardware) if isinstance(hardware, RealHardware) else Learning()
+        )
         self.gain: float | None = None
         self.battery_fraction: float | None = None
         self.link = LinkLimits()
@@ -65,7 +69,7 @@ class Controls:
     async def start_coding(self, device: Device) -> None:
         """Plans take coding to run at the CPU's top speed."""
         self.rest()
-        await self.call(self.hardware.cpu.restore)
+        await self.call(self.hardware.restore, "cpu")
         top_hertz = max((p.frequency_hertz for p in device.operating_points), default=None)
         self.hardware.note_activity(device, top_hertz or device.max_frequency_hertz, None)
 
@@ -108,8 +112,8 @@ class EmulatedControls(Controls):
         if work.stop_seconds is None:
             return work
         # The host runs ahead of the emulated CPU, so the time to stop becomes a number of steps.
-        hertz = max(step.frequency_hertz for step in assignment.compute)
-        in_time = self._emulation.steps_within(work.stop_seconds, hertz)
+        settings = (step.setting for step in assignment.compute)
+        in_time = self._emulation.steps_within(work.stop_seconds, settings)
         return work._replace(most_steps=min(in_time, work.most_steps or in_time), stop_seconds=None)
 
     def note_steps_done(self, steps: float) -> None:

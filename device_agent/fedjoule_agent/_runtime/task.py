@@ -44,6 +44,7 @@ class TaskExecution:
         self._coding = TaskCoding(coder, controls, task, self._outcome)
         self._grant: asyncio.Future[pb.Grant] = asyncio.get_running_loop().create_future()
         self._is_cancelled = False
+        self._training: PacedTraining | None = None
         transport.begin(task)
         self._work = asyncio.create_task(self._execute())
         self._whole = asyncio.create_task(self._report_when_done())
@@ -110,12 +111,16 @@ class TaskExecution:
             hardware.check_frequency(step.frequency_hertz)
         if assignment.sets_radio:
             hardware.check_power(assignment.power_watts)
+        steered = await self._controls.call(self._controls.learning.steer, assignment)
+        if steered is not assignment and work.stop_seconds is not None:
+            # A trial has longer than the plan gave, and should not cost the round any work.
+            work = work._replace(stop_seconds=max(work.stop_seconds, steered.trial_seconds or 0))
         self._energy.enter("compute")
         arrived_at = time.monotonic()
         if self._task.compression:
             await self._controls.start_coding(assignment.device)
         payload = await self._coding.decode(payload)
-        training = PacedTraining(self._controls, assignment, self._outcome)
+        training = self._training = PacedTraining(self._controls, steered, self._outcome)
         reply = await training.run(self._transport.trainer, self._task, payload, work)
         factor = work.update_scale(reply.steps or work.steps)
         reply = await self._transport.correct(reply, payload, factor)
@@ -170,6 +175,8 @@ class TaskExecution:
             self._outcome.failure.CopyFrom(failure)
         if report := await self._energy.report():
             self._link.send(energy=report)
+        if seen := self._training and self._training.seen:
+            await self._controls.call(self._controls.learning.finish, seen, report, self._outcome)
         self._link.send(outcome=self._outcome)
 
 

@@ -1,11 +1,14 @@
-"""Run the app's training, and steer the CPU's clock while it runs."""
+"""Run the app's training, and steer the device's setting while it runs."""
 
 import asyncio
 import math
 import time
-from collections import deque
+from collections import defaultdict, deque
+from typing import NamedTuple
 
 from fedjoule._control import Assignment, Pacer, Work
+from fedjoule._model import Setting, mean_knobs
+from fedjoule_agent._learning.from_rounds import Training
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._trainers import Reply, Trainer
 from fedjoule_proto._wire import work_to_wire
@@ -13,6 +16,14 @@ from fedjoule_proto.v1.agent_pb2 import Outcome, Task
 
 # Sleeping for less than this is no more exact than not sleeping.
 SHORTEST_WAIT_SECONDS = 0.0005
+
+
+class _Change(NamedTuple):
+    wanted: Setting
+    # By knob, what was really set.
+    actual: dict[str, float]
+    started_seconds: float
+    ended_seconds: float
 
 
 class PacedTraining:
@@ -28,8 +39,9 @@ class PacedTraining:
         self._milestones: deque[float] = deque()
         self._news = asyncio.Event()
         self._started = time.monotonic()
-        self._wanted_hertz: float | None = None
-        self._clock_changes: list[tuple[float, float]] = []
+        self._changes: list[_Change] = []
+        # Set once the training has ended well.
+        self.seen: Training | None = None
 
     async def run(self, trainer: Trainer, task: Task, payload: bytes, work: Work) -> Reply:
         was_cold = trainer.is_cold
@@ -86,17 +98,18 @@ class PacedTraining:
     async def _steer(self, progress: float | None) -> float | None:
         pace = self._pacer.update(self._elapsed_seconds, progress)
         controls, hardware = self._controls, self._controls.hardware
-        if pace.frequency_hertz is None:
-            if not self._clock_changes and progress is None:
-                await controls.call(hardware.restore, "cpu")
-                forecast_hertz = self._assignment.compute[0].frequency_hertz
-                hardware.note_activity(self._assignment.device, forecast_hertz, None)
-        elif pace.frequency_hertz != self._wanted_hertz:
-            self._wanted_hertz = pace.frequency_hertz
-            hertz = await controls.call(hardware.set_frequency, pace.frequency_hertz)
-            hardware.note_activity(self._assignment.device, hertz or self._wanted_hertz, None)
-            if hertz is not None:
-                self._clock_changes.append((self._elapsed_seconds, hertz))
+        device, setting = self._assignment.device, pace.setting
+        if setting is None:
+            if progress is None:
+                await controls.call(hardware.restore_speed)
+                hertz, _, knobs = self._assignment.compute[0]
+                hardware.note_activity(device, hertz, None, knobs)
+        elif not self._changes or setting != self._changes[-1].wanted:
+            started_seconds = self._elapsed_seconds
+            actual = await controls.call(hardware.set_setting, setting)
+            self._changes.append(_Change(setting, actual, started_seconds, self._elapsed_seconds))
+            hertz = actual.get("frequency_hertz", setting.frequency_hertz)
+            hardware.note_activity(device, hertz, None, pace.knobs)
         return pace.until_seconds
 
     def _observe(self, reply: Reply, has_first_use: bool) -> None:
@@ -106,7 +119,17 @@ class PacedTraining:
         )
         if not has_first_use:
             self._outcome.slowdown = self._pacer.slowdown(seconds, reply.steps)
-        if changes := self._clock_changes:
-            ends = [start for start, _ in changes[1:]] + [seconds]
-            cycles = sum((end - at) * hertz for (at, hertz), end in zip(changes, ends, strict=True))
-            self._outcome.frequency_hertz = cycles / (seconds - changes[0][0])
+        changes, holds = self._changes, self._controls.hardware.holds
+        ends = [change.ended_seconds for change in changes[1:]] + [seconds]
+        spans = [(each, end - each.ended_seconds) for each, end in zip(changes, ends, strict=False)]
+        self._outcome.MergeFrom(Outcome(**mean_knobs((each.actual, span) for each, span in spans)))
+        seconds_at: dict[Setting, float] = defaultdict(float)
+        for change, span in spans:
+            seconds_at[change.wanted] += span
+        self.seen = Training(
+            seconds=dict(seconds_at),
+            switches_seconds=[each.ended_seconds - each.started_seconds for each in changes[1:]],
+            steps=reply.steps or self._assignment.local_steps,
+            samples=reply.samples,
+            is_typical=not has_first_use and all(holds(*change[:2]) for change in changes),
+        )

@@ -113,7 +113,7 @@ class SuperLinkTransport(Transport):
     async def pack(self, reply: Reply) -> Reply:
         if self._task.HasField("assignment"):
             # Flower's own work follows, and must not crawl at the speed that suited training.
-            await self._controls.call(self._controls.hardware.restore, "cpu")
+            await self._controls.call(self._controls.hardware.restore_speed)
         return reply
 
     async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:

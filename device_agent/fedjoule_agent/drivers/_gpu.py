@@ -5,13 +5,10 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-_GPU_PATHS = (
-    "module/nvidia",
-    "module/nvgpu",
-    "devices/gpu.0",
-    "devices/platform/gpu.0",
-    "class/kfd/kfd",
-)
+from fedjoule_agent.drivers import _system
+
+_GPU_PATHS = ("module/nvidia", "class/kfd/kfd")
+_JETSON_PATHS = ("module/nvgpu", "devices/gpu.0", "devices/platform/gpu.0", "kernel/debug/bpmp")
 _GPU_DEVICE = re.compile(r"/dev/(nvidia\d|nvhost-(\w+-)?gpu|nvgpu/|kfd)")
 # TensorFlow, Keras, JAX and CuPy take a GPU without being asked.
 _GPU_CODE = re.compile(
@@ -22,7 +19,15 @@ _GPU_CODE = re.compile(
 
 def has_gpu(sysfs: Path) -> bool:
     """One that frameworks can train on: NVIDIA's, a Jetson's, or AMD's with its compute driver."""
-    return any((sysfs / path).exists() for path in _GPU_PATHS)
+    return any((sysfs / path).exists() for path in _GPU_PATHS) or is_jetson(sysfs)
+
+
+def is_jetson(sysfs: Path) -> bool:
+    tree = sysfs / "firmware/devicetree/base"
+    names = " ".join(_system.optional_text(tree / name) or "" for name in ("model", "compatible"))
+    if re.search("jetson|nvidia,tegra", names, re.IGNORECASE):
+        return True
+    return any(os.path.lexists(sysfs / path) for path in _JETSON_PATHS)
 
 
 def asks_for_gpu(app_dir: Path) -> bool:

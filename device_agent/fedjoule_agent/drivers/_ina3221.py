@@ -13,9 +13,10 @@ _JETSON_TOTALS = (
     ("VDD_IN",),  # Xavier NX, Orin NX, Orin Nano
     ("POM_5V_IN",),  # Nano
     ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"),  # AGX Orin
+    ("GPU", "CPU", "SOC", "CV", "VDDRQ", "SYS5V"),  # AGX Xavier, as jetson_stats adds them
 )
 # How a Jetson's rails are named. One of these alone, if it is not a total, is a part of the board.
-_JETSON_PREFIXES = ("VDD", "POM_", "VIN_SYS")
+_JETSON_PREFIXES = ("VDD", "POM_", "VIN_SYS", "GPU", "CPU", "SOC", "CV", "SYS5V")
 
 
 class _Rail(NamedTuple):

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from fedjoule import Device
-from fedjoule._model import sending_watts
+from fedjoule._control import cpu_model
+from fedjoule._model import NO_KNOBS, Knobs, Setting, has_knobs, sending_watts
 from fedjoule_agent.drivers._base import Meter, Reading
 
 
@@ -31,7 +32,11 @@ class ModelMeter(Meter):
             return Reading(joules=self._joules)
 
     def note_activity(
-        self, device: Device | None, frequency_hertz: float | None, power_watts: float | None
+        self,
+        device: Device | None,
+        frequency_hertz: float | None,
+        power_watts: float | None,
+        knobs: Knobs = NO_KNOBS,
     ) -> None:
         with self._lock:
             self._count()
@@ -40,7 +45,7 @@ class ModelMeter(Meter):
                 return
             self.idle_watts = device.idle_power_watts
             if frequency_hertz is not None:
-                self._above_idle_watts += _training_watts(device, frequency_hertz)
+                self._above_idle_watts += _training_watts(device, frequency_hertz, knobs)
             if power_watts is not None:
                 self._above_idle_watts += float(sending_watts(device, power_watts))
 
@@ -55,9 +60,11 @@ class ModelMeter(Meter):
         self._counted_until = now
 
 
-def _training_watts(device: Device, frequency_hertz: float) -> float:
+def _training_watts(device: Device, frequency_hertz: float, knobs: Knobs) -> float:
     """Above idle. The clock that was really set may lie between a table's points."""
     if not device.operating_points:
         return device.capacitance * frequency_hertz**3
+    if has_knobs(device.operating_points):
+        return cpu_model(device).watts(Setting(frequency_hertz, *knobs))
     frequencies, watts, _ = zip(*sorted(device.operating_points), strict=True)
     return max(float(np.interp(frequency_hertz, frequencies, watts)) - device.idle_power_watts, 0)

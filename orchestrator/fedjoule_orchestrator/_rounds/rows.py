@@ -10,7 +10,7 @@ import numpy as np
 
 from fedjoule import RoundRecord
 from fedjoule._control import Assignment, RoundPlan
-from fedjoule._model import KNOBS, NO_KNOBS, combined_source, mean_setting
+from fedjoule._model import KNOBS, combined_source, knobs_of, mean_knobs
 from fedjoule._plans import flat_out_reference
 from fedjoule._text import sanitize_text
 from fedjoule._types import Compression
@@ -137,7 +137,7 @@ def device_round_rows(played: PlayedRound, only: str | None = None) -> list[Devi
 
 def _planned_knobs(assignment: Assignment) -> dict[str, Any]:
     steps = assignment.compute if assignment.sets_cpu else ()
-    means = mean_setting((step.setting, step.seconds) for step in steps if step.knobs != NO_KNOBS)
+    means = mean_knobs((knobs_of(step.setting), step.seconds) for step in steps)
     return {f"planned_{name}": means.get(name) for name in KNOBS}
 
 

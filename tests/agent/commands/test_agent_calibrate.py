@@ -65,7 +65,7 @@ def test_the_profile_is_the_boards_truth_and_is_then_reported(board, open_board,
     options = ["--run-config", "first-use-seconds=0.5 local-epochs=2", *board.flags()]
     profile = run_json("fedjoule-agent", *calibrate, *options)
     assert settings_of(policy) == found
-    assert (profile["version"], profile["setting"]["source"]) == (1, "measured")
+    assert (profile["version"], profile["setting"]["source"]) == (2, "measured")
 
     specs = open_board(app=board.root / "app").reported_specs()
     assert specs["idle_power_watts"] == pytest.approx(IDLE_WATTS)

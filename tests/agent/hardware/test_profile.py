@@ -7,7 +7,7 @@ from fedjoule_agent._hardware.profile import (
     Point,
     Profile,
     describe_hardware,
-    present_setting,
+    present_conditions,
     save_profile,
 )
 from support.fakes.board_app import write_board_app
@@ -21,7 +21,7 @@ def saved(board, open_board):
     board.cpufreq(), board.ina2xx(2.0)
     hardware, path = open_board(), board.state / "profile.json"
     machine = describe_hardware(board.sys)
-    setting = present_setting(write_board_app(board), machine, hardware.cpu, hardware.meter)
+    setting = present_conditions(write_board_app(board), machine, hardware.cpu, hardware.meter)
     points = (Point(6e8, 600, 2.7), Point(1.5e9, 1500, 6.5))
     save_profile(Profile(setting=setting, trains_on_gpu=False, idle_watts=2, points=points), path)
     hardware.close()

@@ -11,6 +11,7 @@ import pytest
 import fedjoule
 from fedjoule import InputError, OperatingPoint, Plan, PolicyError, Scenario, Setting
 from fedjoule._control import Controller, Pacer
+from fedjoule._extensions import POLICY_GROUP, plugin_names
 from fedjoule._plans import flat_out
 
 IDLE_WATTS = 2.0
@@ -72,6 +73,13 @@ def test_a_plan_mixes_two_settings_that_share_a_cpu_clock(policy):
     assert [step["gpu_frequency_hertz"] for step in steps] == [5e8, 1e9]
     assert "GPU 500 MHz" in plan._repr_html_()
     assert flat_out(plan).settings_of(0)[0] == FAST.setting
+
+
+@pytest.mark.parametrize("policy", plugin_names(POLICY_GROUP))
+@pytest.mark.parametrize("seconds", [7.6, 10, 30])
+def test_every_policy_plans_with_knobs_and_a_cost_of_switching(policy, seconds):
+    plan = fedjoule.plan(job(seconds, rounds=5, switch_time="50 ms", id=["a", "b"]), policy)
+    assert plan.compute_joules <= flat_out(plan).compute_joules * (1 + 1e-9)
 
 
 def test_a_frequency_alone_means_its_fastest_point():
@@ -171,6 +179,7 @@ def test_time_for_trials_is_lent_only_by_a_policy_that_leaves_the_settings_open(
     unknown = job(12, [FAST], rounds=50, objective="total")
     lent = assignment_of(unknown)
     assert (lent.trial_seconds, lent.has_listed_table) == (pytest.approx(12, rel=0.02), False)
+    assert assignment_of(unknown, "balanced").trial_seconds >= 11.5
     assert assignment_of(job(12, rounds=50)).has_listed_table
     assert assignment_of(unknown, closed_loop=False).trial_seconds is None
     for baseline in ("min-delay-tdma", "comm-only-tdma", "governor"):

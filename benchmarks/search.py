@@ -1,0 +1,106 @@
+"""How near a few noisy trials come to the best plan over all of a device's settings.
+
+    python benchmarks/search.py --bofl BOFL_FOLDER --zeus summary_power_v100.csv [--seeds 100]
+
+BOFL_FOLDER is a clone of github.com/hongpeng-guo/BoFL. The CSV file is from
+github.com/ml-energy/zeus, under examples/research_reproducibility/zeus_nsdi23/trace.
+
+Each trial reads the table's speed and power, each with 3% of noise. The plan takes the corners of
+the front that the search reports, and mixes the two that meet the deadline at their true speeds,
+as the closed loop does. Its true energy is set against the best mix of any of the table's settings.
+A seed passes if it is within 5% at all of 1.2, 1.5 and 3 times the shortest time. Energy is all
+that the meter saw during training. Every figure is modelled from the tables.
+"""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fedjoule._types import Floats
+from fedjoule_agent._learning.search import Search, Trial, front
+from published_tables import Table, joules_per_sample, read_bofl, read_zeus
+from scorecard import Scorecard
+
+DEADLINES = (1.2, 1.5, 3.0)
+WITHIN = 1.05
+Method = Callable[[Table, int, np.random.Generator], list[Trial]]
+
+
+def searched(table: Table, trials: int, random: np.random.Generator) -> list[Trial]:
+    # A calibration measures the idle power first. No table gives it, so a Jetson's least stands in.
+    search = Search(list(table.truth), table.least_watts if len(table.truth) > 100 else None)
+    for _ in range(trials):
+        search.record(table.read(search.suggest(), random))
+    return search.table()
+
+
+def at_random(table: Table, trials: int, random: np.random.Generator) -> list[Trial]:
+    """The highest setting, and others drawn by lot."""
+    *others, highest = sorted(table.truth, key=lambda setting: [v or 0 for v in setting])
+    drawn = random.choice(len(others), trials - 1, replace=False)
+    return [table.read(setting, random) for setting in (highest, *(others[i] for i in drawn))]
+
+
+def excess(table: Table, method: Method, trials: int, seeds: int, stream: int) -> Floats:
+    """The plan's energy over the best, by seed and deadline."""
+    best, speeds = front(list(table.truth.values())), [table.top_speed / d for d in DEADLINES]
+    ratios = []
+    for seed in range(seeds):
+        found = method(table, trials, np.random.default_rng([stream, seed]))
+        corners = [table.truth[corner.setting] for corner in front(found)]
+        ratios.append([joules_per_sample(corners, v) / joules_per_sample(best, v) for v in speeds])
+    return np.array(ratios)
+
+
+def passing(ratios: Floats) -> float:
+    return float((ratios <= WITHIN).all(axis=1).mean())
+
+
+def jetsons(card: Scorecard, tables: list[Table], seeds: int) -> None:
+    for stream, table in enumerate(tables):
+        ratios = excess(table, searched, 30, seeds, stream)
+        card.at_least(f"{table.name}, 30 trials: seeds that pass", passing(ratios), 0.9)
+        for deadline, column in zip(DEADLINES, ratios.T, strict=True):
+            card.note(f"  at {deadline:g}x: mean energy over the best", column.mean())
+        by_lot = passing(excess(table, at_random, 30, seeds, stream))
+        card.note("  seeds that pass with 30 trials at random", by_lot)
+
+
+def gpus(card: Scorecard, tables: list[Table], seeds: int) -> None:
+    ratios = [excess(table, searched, 5, seeds, stream) for stream, table in enumerate(tables)]
+    name = f"V100, 5 trials, {len(tables)} tables"
+    card.at_least(f"{name}: seeds that pass", passing(np.vstack(ratios)), 0.9)
+    card.note("  mean energy over the best", np.mean(ratios))
+    by_lot = [excess(table, at_random, 5, seeds, stream) for stream, table in enumerate(tables)]
+    card.note("  seeds that pass with 5 trials at random", passing(np.vstack(by_lot)))
+    card.note("  tables on which 90% of seeds pass", sum(passing(each) >= 0.9 for each in ratios))
+    for table, each in zip(tables, ratios, strict=True):
+        if passing(each) < 0.9:
+            card.note(f"    {table.name}: seeds that pass", passing(each))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--bofl", type=Path, help="the folder that holds AGX/ and TX2/")
+    parser.add_argument("--zeus", type=Path, help="a CSV file of power limits")
+    parser.add_argument("--seeds", type=int, default=100)
+    arguments, card = parser.parse_args(), Scorecard()
+    if not (arguments.bofl or arguments.zeus):
+        parser.error("give --bofl, --zeus or both")
+    try:
+        bofl = read_bofl(arguments.bofl) if arguments.bofl else []
+        zeus = read_zeus(arguments.zeus) if arguments.zeus else []
+    except (OSError, KeyError, ValueError) as error:
+        parser.exit(2, f"cannot read the tables: {error!r}\n")
+    jetsons(card, bofl, arguments.seeds)
+    if zeus:
+        gpus(card, zeus, arguments.seeds)
+    card.finish()
+
+
+if __name__ == "__main__":
+    main()
