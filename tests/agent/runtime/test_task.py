@@ -24,6 +24,7 @@ def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
             device_id="near",
             link=link,
             controls=Mock(
+                call=AsyncMock(),
                 start_receiving=lambda _: 0.0,
             ),
             transport=StreamTransport(Mock(answer=answer)),
