@@ -21,12 +21,11 @@ from fedjoule_orchestrator._runs.coordinator import Coordinator, check_policy
 from fedjoule_orchestrator._security.access_control import AccessControl
 from fedjoule_orchestrator._security.trust import Trust
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
-from fedjoule_proto._channels import KEEPALIVE_OPTIONS, MAX_MESSAGE_BYTES, Address
+from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Address, keepalive_options
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 
 _OPTIONS = (
-    *KEEPALIVE_OPTIONS,
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
     # gRPC would otherwise share a port that is in use, in silence.
     ("grpc.so_reuseport", 0),
@@ -35,6 +34,8 @@ _OPTIONS = (
     ("grpc.server_handshake_timeout_ms", 20_000),
 )
 _SPARE_FILES = 1024
+# Its socket, its message, and its reply as sent and as decoded.
+_FILES_PER_DEVICE = 4
 _SERVICE_NAMES = ("", "fedjoule.v1.AgentService", "fedjoule.v1.OperatorService")
 
 
@@ -51,7 +52,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
     keep_freed_memory()
     trust = Trust(settings.certs_dir) if settings.certs_dir else None
     gates = [AccessControl(trust)] if trust else []
-    _allow_files(settings.max_devices + _SPARE_FILES)
+    _allow_files(_FILES_PER_DEVICE * settings.max_devices + _SPARE_FILES)
     # The fallback is imported now, so that it is ready when a round needs it.
     load_plugin(POLICY_GROUP, DEFAULT_POLICY)
     if settings.policy != DEFAULT_POLICY:
@@ -62,7 +63,8 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
         coordinator = Coordinator(settings, ledger)
         metrics_address = await stack.enter_async_context(serving_http(coordinator))
 
-        server = grpc.aio.server(options=_OPTIONS, interceptors=gates)
+        options = (*_OPTIONS, *keepalive_options(settings.lease_seconds))
+        server = grpc.aio.server(options=options, interceptors=gates)
         add_AgentServiceServicer_to_server(AgentService(coordinator.registry), server)
         add_OperatorServiceServicer_to_server(OperatorService(coordinator), server)
         health_service = health.aio.HealthServicer()
@@ -81,7 +83,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
 
 
 def _allow_files(count: int) -> None:
-    """Each device takes a socket, and the usual soft limit is 1,024."""
+    """The usual soft limit is 1,024."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = count if hard == resource.RLIM_INFINITY else min(count, hard)
     if soft != resource.RLIM_INFINITY and soft < wanted:

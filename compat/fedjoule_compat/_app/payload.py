@@ -49,8 +49,8 @@ def decode_content(payload: bytes) -> RecordDict:
 
 def view_content(payload: bytes) -> tuple[RecordDict, list[Data]]:
     """The content, and the data that belongs in each of `arrays_of` it. No array is copied."""
-    if not payload.startswith(_MARK):
-        content = _parse(payload)
+    if payload[: len(_MARK)] != _MARK:
+        content = _parse(payload[:])
         return content, [array.data for _, array in arrays_of(content)]
     start = len(_MARK) + _SIZE.size
     end = start + _size_in(payload[len(_MARK) : start])

@@ -35,7 +35,7 @@ class Channel:
         self._socket, self._incoming = connection, connection.makefile("rb")
         self._sending = threading.Lock()
 
-    def send(self, kind: str, *blobs: bytes, **fields: Any) -> None:
+    def send(self, kind: str, *blobs: bytes | memoryview, **fields: Any) -> None:
         """That the other end has gone is noticed by receiving."""
         sizes = [len(blob) for blob in blobs]
         parts = [encode_line(kind, blobs=sizes, **fields), *blobs]

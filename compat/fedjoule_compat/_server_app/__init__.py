@@ -9,5 +9,6 @@ from fedjoule_compat._server_app.playing import (
     play_server_app,
 )
 from fedjoule_compat._server_app.secure_aggregation import secure_stage
+from fedjoule_compat._server_app.spent_replies import SpentReplies
 from fedjoule_compat._server_app.strategy_hooks import StopTraining, StrategyObserver
 from fedjoule_compat._server_app.superlink import installed_app_dir

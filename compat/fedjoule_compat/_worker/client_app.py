@@ -72,10 +72,10 @@ class _WorkerProcess:
         gc.collect()
         gc.freeze()
         while (job := self._agent.receive())["kind"] == "job":
+            is_large = len(job["blobs"][0]) > _LARGE_MODEL_BYTES
             self._answer(app, setup["default_node_config"] | given, job)
-            if len(job["blobs"][0]) > _LARGE_MODEL_BYTES:
+            if is_large:
                 # Flower's records can form cycles, which would keep many rounds' models.
-                del job
                 gc.collect()
         gc.unfreeze()
         return job
@@ -118,13 +118,15 @@ class _WorkerProcess:
     def _call_app(
         self, app: ClientApp, node_config: dict[str, Any], job: Frame
     ) -> tuple[Any, WorkDone, RecordDict]:
-        (payload, stored_state), node_id = job["blobs"], job["envelope"]["node_id"]
+        (payload, stored_state), node_id = job.pop("blobs"), job["envelope"]["node_id"]
         take_identity(job["run_number"], node_id)
         state = decode_content(stored_state) if stored_state else RecordDict()
         context = Context(job["run_number"], node_id, node_config, state, job["run_config"])
         seed_generators(*job["seed"])
         with listening_to_progress(lambda done: self._agent.send("progress", fraction=done)):
             message = instruction_from(job["envelope"], payload)
+            # The message has its own copy of the model.
+            del payload
             return *call_with_work(app, message, context, job["work"]), context.state
 
 

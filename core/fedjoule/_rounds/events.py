@@ -36,6 +36,14 @@ class Failed(NamedTuple):
     reason: str
     # Trying again would end the same way.
     is_lasting: bool = False
+    # How much of its message and its reply has arrived, where that is kept for another try.
+    kept_bytes: int = 0
+
+
+class Returned(NamedTuple):
+    """A device that was lost is back, and can go on with its task."""
+
+    id: str
 
 
 class Tick(NamedTuple):
@@ -60,6 +68,10 @@ class CancelTask(NamedTuple):
     reason: str
 
 
+class ResendTask(NamedTuple):
+    id: str
+
+
 class CheckReplies(NamedTuple):
     ids: list[str]
 
@@ -76,6 +88,6 @@ class GiveUp(NamedTuple):
     problem: str
 
 
-Event: TypeAlias = Received | Ready | Uploading | Answered | Failed | Tick | Checked
+Event: TypeAlias = Received | Ready | Uploading | Answered | Failed | Returned | Tick | Checked
 Verdict: TypeAlias = Commit | Retry | GiveUp
-Action: TypeAlias = SendGrant | CancelTask | CheckReplies | Verdict
+Action: TypeAlias = SendGrant | CancelTask | ResendTask | CheckReplies | Verdict

@@ -52,6 +52,7 @@ class RoundMachine:
         self.state = RoundState.WAITING
         self._rules, self._punctuality = rules, punctuality
         self._attempts_left = _ATTEMPTS
+        self._most_kept_bytes: dict[str, int] = {}
 
     def start(
         self, ids: Sequence[str], uploads: Uploads, now: float, quorum: int = 0
@@ -68,6 +69,7 @@ class RoundMachine:
         self._ids, self._open = ids, dict.fromkeys(ids)
         self._answers: dict[str, Answered] = {}
         self._failures: dict[str, Failed] = {}
+        self._returned_at: dict[str, float] = {}
         self._quorum_at: float | None = None
         self._next_cut_off_at = now + self._rules.timeout_seconds
         uploads.start(now)
@@ -86,6 +88,8 @@ class RoundMachine:
             return []
         if isinstance(event, events.Tick):
             actions = self._cancel_stragglers(now) + self._pass_on(event, now)
+        elif isinstance(event, events.Returned):
+            return self._reopen_task(event, now)
         elif event.id not in self._open:
             return []
         elif isinstance(event, events.Ready) and self._is_cut_off(event):
@@ -119,6 +123,16 @@ class RoundMachine:
         if self._quorum_at is None and not 0 < missing <= len(self._open):
             self._quorum_at = self._next_cut_off_at = now
 
+    def _reopen_task(self, event: events.Returned, now: float) -> list[Action]:
+        if (failure := self._failures.get(event.id)) is None or failure.is_lasting:
+            return []
+        del self._failures[event.id]
+        self._open[event.id], self._returned_at[event.id] = None, now
+        if 0 < self._rules.quorum - len(self._answers) <= len(self._open):
+            self._quorum_at = None
+        self._next_cut_off_at = min(self._next_cut_off_at, now)
+        return [events.ResendTask(event.id), *self._pass_on(event, now)]
+
     def _cut_off_at(self, id: str) -> float:
         rules, timeout_at = self._rules, self.started_at + self._rules.timeout_seconds
         if self._quorum_at is None:
@@ -126,7 +140,9 @@ class RoundMachine:
         if (patience := rules.patience_seconds) is None:
             quorum_seconds = self._quorum_at - self.started_at
             patience = self._uploads.patience_seconds(id, quorum_seconds, self._punctuality)
-        due_at = max(self._quorum_at, self._uploads.due_at(id))
+        due_at = max(
+            self._quorum_at, self._uploads.due_at(id), self._returned_at.get(id, -math.inf)
+        )
         return min(timeout_at, due_at + rules.lag_seconds + patience)
 
     def _cancel_stragglers(self, now: float) -> list[Action]:
@@ -160,8 +176,13 @@ class RoundMachine:
             f"round {rules.round} has {len(usable)} of the {rules.quorum} updates "
             "that its quorum needs"
         )
-        for id, reason, _ in (lasting or failures)[:1]:
+        for id, reason, *_ in (lasting or failures)[:1]:
             problem += f"; on device {id!r}, {reason}"
+        # A transfer that gets further each time will end, however often its link is cut.
+        kept = self._most_kept_bytes
+        if further := {f.id: f.kept_bytes for f in failures if f.kept_bytes > kept.get(f.id, 0)}:
+            kept.update(further)
+            self._attempts_left += 1
         may_retry = self._attempts_left and len(self._ids) - len(lasting) >= rules.quorum
         self.state = RoundState.WAITING if may_retry else RoundState.FAILED
         return events.Retry(problem) if may_retry else events.GiveUp(problem)

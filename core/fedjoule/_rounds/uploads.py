@@ -100,6 +100,8 @@ class GrantedUploads(Uploads):
                 self._requests[id] = request._replace(rate_bps=rate_bps)
                 self._scheduler.ready(id, self._requests[id], now - self.zero_at)
             case Answered(id) | Failed(id):
+                self._requests.pop(id, None)
+                self._grants.pop(id, None)
                 self._downloading.discard(id)
                 self._scheduler.dropped(id, now - self.zero_at)
         return self._due_grants(now)

@@ -12,6 +12,7 @@ from pathlib import Path
 from fedjoule import InputError
 from fedjoule._version import VERSION
 from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._runtime.answer import Answer
 from fedjoule_agent._runtime.coder import Coder
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
@@ -19,7 +20,7 @@ from fedjoule_agent._runtime.task import TaskExecution
 from fedjoule_agent._runtime.transport import Transport
 from fedjoule_proto._channels import Endpoint, UnreachableError
 from fedjoule_proto._codec import VERSION as CODEC_VERSION
-from fedjoule_proto._wire import specs_to_wire
+from fedjoule_proto._wire import SendWindow, specs_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -50,6 +51,10 @@ class Agent:
         self._run_id = ""
         self._registered_specs = controls.specs
         self._execution: TaskExecution | None = None
+        # The latest, kept in case the orchestrator asks for it again.
+        self._answer: Answer | None = None
+        self._settling: asyncio.Task[None] | None = None
+        self._is_back = asyncio.Event()
         self._background: set[asyncio.Task[None]] = set()
         self._retry_seconds = _FIRST_RETRY_SECONDS
 
@@ -70,6 +75,7 @@ class Agent:
                 await asyncio.sleep(self._retry_seconds * random.uniform(0.5, 1))
                 self._retry_seconds = min(2 * self._retry_seconds, _LONGEST_RETRY_SECONDS)
         finally:
+            await self._stop_task()
             await self._trainer.close()
             await self._energy.stop()
 
@@ -93,9 +99,30 @@ class Agent:
         finally:
             for job in (listening, *self._background):
                 job.cancel()
-            await self._stop_task()
-            await self._controls.restore()
+            await self._carry_on_alone()
             await link.close()
+
+    async def _carry_on_alone(self) -> None:
+        """Hand the hardware back, and let the app finish what it is doing."""
+        if execution := self._execution:
+            await execution.cut_off()
+            self._execution = None
+        if self._answer:
+            self._answer.let_go_of_hardware()
+        await self._controls.restore()
+        if self._settling is None:
+            self._is_back.clear()
+            self._settling = asyncio.create_task(self._stop_metering_once_idle())
+
+    async def _stop_metering_once_idle(self) -> None:
+        """Waiting for an orchestrator that is down is no part of a run's energy."""
+        if (answer := self._answer) and answer.reply and answer.is_in_progress:
+            back = asyncio.create_task(self._is_back.wait())
+            await asyncio.wait([answer.reply, back], return_when=asyncio.FIRST_COMPLETED)
+            back.cancel()
+        if not self._is_back.is_set():
+            await self._energy.report(is_last=True)
+            await self._energy.stop()
 
     def _registration(self) -> pb.Register:
         hardware = self._controls.hardware
@@ -112,13 +139,13 @@ class Agent:
             codec_version=CODEC_VERSION,
             agent_version=VERSION,
             takes_work=True,
+            resumes=True,
             link=self._controls.link,
         )
 
     async def _listen(self, link: Link) -> None:
         while True:
             message = await link.receive()
-            execution = self._execution
             match message.WhichOneof("body"):
                 case "welcome":
                     await self._on_welcome(link, message.welcome)
@@ -131,12 +158,8 @@ class Agent:
                     self._in_background(self._prepare(link, message.prepare))
                 case "task":
                     await self._on_task(link, message.task)
-                case "chunk" if execution:
-                    self._transport.on_chunk(message.chunk)
-                case "grant" if execution and execution.id == message.grant.task_id:
-                    execution.on_grant(message.grant)
-                case "cancel" if execution and execution.id == message.cancel.task_id:
-                    execution.cancel()
+                case "chunk" | "progress" | "grant" | "cancel" if self._execution:
+                    self._execution.receive(message)
                 case "sit_out" if message.sit_out.run_id == self._run_id:
                     await self._stop_metering_and_restore(link)
                     await self._energy.start(self._run_id, message.sit_out.round)
@@ -147,7 +170,14 @@ class Agent:
         _log.info("%s is connected to %s", self._id, self._endpoint.address)
         self._retry_seconds = _FIRST_RETRY_SECONDS
         link.lease_seconds = welcome.lease_seconds
+        if welcome.resumes:
+            link.window = SendWindow.for_lease(welcome.lease_seconds)
+        if settling := self._settling:
+            self._is_back.set()
+            await asyncio.shield(settling)
+            self._settling = None
         if welcome.run_id != self._run_id:
+            await self._stop_task()
             # It ended while we were away, so the idle time since the last report is not its.
             self._run_id = ""
             self._coder.end_run(is_completed=False)
@@ -171,10 +201,14 @@ class Agent:
     async def _prepare(self, link: Link, run: pb.Prepare) -> None:
         if run.run_id != self._run_id:
             self._coder.start_run(run.run_id)
+            if self._answer and self._answer.run_id != run.run_id:
+                await self._stop_task()
+                self._answer = None
             await self._energy.stop()
         self._run_id, error = run.run_id, ""
         try:
-            await self._trainer.prepare(run)
+            if not (self._answer and self._answer.is_in_progress):
+                await self._trainer.prepare(run)
         except InputError as failure:
             error = str(failure)
             _log.error("%s", error)
@@ -182,10 +216,15 @@ class Agent:
         link.send(prepared=pb.Prepared(run_id=run.run_id, error=error, app=app, held_model=held))
 
     async def _on_task(self, link: Link, task: pb.Task) -> None:
-        await self._stop_task()
+        answer = self._answer
+        if self._execution or not (answer and answer.serves(task)):
+            await self._stop_task()
         if task.run_id != self._run_id:
             _log.warning("refused a stale task of run %s", task.run_id)
             return
+        if not (answer and answer.serves(task)):
+            answer = Answer(task, self._controls, self._transport, self._energy, self._coder)
+        self._answer = answer
         self._execution = TaskExecution(
             task,
             device_id=self._id,
@@ -194,17 +233,22 @@ class Agent:
             transport=self._transport,
             energy=self._energy,
             coder=self._coder,
+            answer=answer,
         )
 
     async def _stop_task(self) -> None:
         if execution := self._execution:
             await execution.stop()
             self._execution = None
+        if self._answer:
+            await self._answer.stop()
 
     async def _end_run(self, link: Link, *, is_completed: bool = False) -> None:
         run_id, self._run_id = self._run_id, ""
         await self._stop_metering_and_restore(link)
         self._coder.end_run(is_completed=is_completed)
+        if is_completed:
+            self._answer = None
         link.send(run_ended=pb.RunEnded(run_id=run_id))
 
     async def _stop_metering_and_restore(self, link: Link) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import grpc
 
 from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import take_batch, unbatched
+from fedjoule_proto._wire import SendWindow, take_batch, unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent, ToAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceStub
 
@@ -22,6 +22,8 @@ class Link:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self.lease_seconds = _WELCOME_SECONDS
+        # None until an orchestrator says that it confirms chunks.
+        self.window: SendWindow | None = None
         self._endpoint = endpoint
         self._unsent: deque[FromAgent] = deque()
         self._unread: deque[ToAgent] = deque()

@@ -1,4 +1,4 @@
-"""One task, from the arrival of its message to the end of its reply."""
+"""One task on one connection: receive its message, wait for the answer, and upload that."""
 
 import asyncio
 import logging
@@ -6,12 +6,12 @@ import math
 import time
 from dataclasses import replace
 
-from fedjoule._control import Assignment, Work, request_upload, upload_budget_bits, work_of
+from fedjoule._control import Assignment, Work, request_upload, work_of
 from fedjoule_agent._metering.energy_log import EnergyLog
-from fedjoule_agent._runtime.coder import Coder, TaskCoding
+from fedjoule_agent._runtime.answer import Answer
+from fedjoule_agent._runtime.coder import Coder
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
-from fedjoule_agent._runtime.training import PacedTraining
 from fedjoule_agent._runtime.transport import Transport
 from fedjoule_agent._trainers import Reply, TaskError
 from fedjoule_agent.drivers import DriverError
@@ -35,23 +35,34 @@ class TaskExecution:
         transport: Transport,
         energy: EnergyLog,
         coder: Coder,
+        answer: Answer,
     ) -> None:
         self.id = task.task_id
         self._task, self._device_id = task, device_id
         self._link, self._controls, self._energy = link, controls, energy
         self._transport = transport
         self._outcome = pb.Outcome(task_id=task.task_id)
-        self._coding = TaskCoding(coder, controls, task, self._outcome)
+        self._coder, self._answer = coder, answer
         self._grant: asyncio.Future[pb.Grant] = asyncio.get_running_loop().create_future()
-        self._is_cancelled = False
-        self._training: PacedTraining | None = None
-        transport.begin(task)
+        self._is_cancelled = self._is_cut_off = False
+        transport.begin(task, link)
+        if answer.reply:
+            transport.skip_download()
         self._work = asyncio.create_task(self._execute())
         self._whole = asyncio.create_task(self._report_when_done())
 
-    def on_grant(self, grant: pb.Grant) -> None:
-        if not self._grant.done():
-            self._grant.set_result(grant)
+    def receive(self, message: pb.ToAgent) -> None:
+        match step := message.WhichOneof("body") or "":
+            case "chunk":
+                self._transport.on_chunk(message.chunk)
+            case _ if getattr(message, step).task_id != self.id:
+                pass
+            case "progress":
+                self._transport.on_progress(message.progress.bytes)
+            case "grant" if not self._grant.done():
+                self._grant.set_result(message.grant)
+            case "cancel":
+                self.cancel()
 
     def cancel(self) -> None:
         # Not `cancelling()`: a timeout within the work also counts there, and then takes it back.
@@ -62,6 +73,11 @@ class TaskExecution:
     async def stop(self) -> None:
         self.cancel()
         await asyncio.shield(self._whole)
+
+    async def cut_off(self) -> None:
+        """The connection is lost. The app works on, if the orchestrator can ask again."""
+        self._is_cut_off = bool(self._task.message_digest) and not self._is_cancelled
+        await self.stop()
 
     async def _execute(self) -> None:
         task, transport = self._task, self._transport
@@ -76,9 +92,23 @@ class TaskExecution:
             assignment = replace(assignment, local_steps=work.steps)
             if assignment.sets_radio:
                 await self._controls.call(self._controls.hardware.begin_slots)
-            await self._upload_in_slot(assignment, await self._train(assignment, work))
+            await self._upload_in_slot(assignment, await self._reply((assignment, work)))
         else:
-            await self._upload(await self._evaluate(), math.inf, math.inf)
+            await self._upload(await self._reply(None), math.inf, math.inf)
+
+    async def _reply(self, plan: tuple[Assignment, Work] | None) -> Reply:
+        answer = self._answer
+        if answer.reply is None:
+            answer.start(await self._download(), plan)
+        assert answer.reply is not None
+        self._link.send(delivered=pb.Delivered(task_id=self.id))
+        return await asyncio.shield(answer.reply)
+
+    @property
+    def _held_bytes(self) -> int:
+        """How much of the reply the orchestrator has from an earlier try."""
+        task = self._task
+        return task.held_reply_bytes if task.held_reply_digest == self._answer.digest else 0
 
     async def _download(self) -> bytes:
         slot = self._task.download
@@ -91,52 +121,13 @@ class TaskExecution:
             await asyncio.sleep(started + held_seconds - time.monotonic())
         self._outcome.download_seconds = time.monotonic() - started
         self._controls.rest()
-        self._link.send(delivered=pb.Delivered(task_id=self.id))
         return payload
-
-    async def _evaluate(self) -> Reply:
-        payload = await self._download()
-        self._energy.enter("evaluate")
-        payload = await self._coding.decode(payload)
-        self._controls.start_evaluating()
-        reply = await self._transport.trainer.answer(self._task, payload, lambda _: None)
-        if self._coding.is_on:
-            self._controls.rest()
-        return await self._transport.pack(await self._coding.encode(reply))
-
-    async def _train(self, assignment: Assignment, work: Work) -> Reply:
-        payload, hardware = await self._download(), self._controls.hardware
-        # Refused whole, before any energy is spent on it.
-        for step in assignment.compute if assignment.sets_cpu else ():
-            hardware.check_frequency(step.frequency_hertz)
-        if assignment.sets_radio:
-            hardware.check_power(assignment.power_watts)
-        steered = await self._controls.call(self._controls.learning.steer, assignment)
-        if steered is not assignment and work.stop_seconds is not None:
-            # A trial has longer than the plan gave, and should not cost the round any work.
-            work = work._replace(stop_seconds=max(work.stop_seconds, steered.trial_seconds or 0))
-        self._energy.enter("compute")
-        arrived_at = time.monotonic()
-        if self._task.compression:
-            await self._controls.start_coding(assignment.device)
-        payload = await self._coding.decode(payload)
-        training = self._training = PacedTraining(self._controls, steered, self._outcome)
-        reply = await training.run(self._transport.trainer, self._task, payload, work)
-        factor = work.update_scale(reply.steps or work.steps)
-        reply = await self._transport.correct(reply, payload, factor)
-        self._outcome.uncorrected = str(reply.uncorrected or "")
-        if self._coding.is_on:
-            await self._controls.start_coding(assignment.device)
-            await self._controls.sense()
-            gain, seconds = self._controls.gain, time.monotonic() - arrived_at
-            reply = await self._coding.encode(reply, upload_budget_bits(assignment, gain, seconds))
-        self._rest()
-        return await self._transport.pack(reply)
 
     async def _upload_in_slot(self, assignment: Assignment, reply: Reply) -> None:
         controls, hardware = self._controls, self._controls.hardware
         await controls.sense()
-        request = request_upload(assignment, 8 * max(reply.size_bytes, 1), controls.gain)
+        bits = 8 * max(reply.size_bytes - self._held_bytes, 1)
+        request = request_upload(assignment, bits, controls.gain)
         self._link.send(ready=pb.Ready(task_id=self.id, **request._asdict()))
         if (throttled := await controls.call(hardware.cpu.is_throttled)) is not None:
             self._outcome.throttled = throttled
@@ -159,23 +150,28 @@ class TaskExecution:
         return grant.power_watts
 
     async def _upload(self, reply: Reply, limit_bps: float, granted_bps: float) -> None:
-        self._link.send(upload=pb.Upload(task_id=self.id, payload_bytes=reply.size_bytes))
-        await self._transport.send(self._link, reply, limit_bps, granted_bps)
-
-    def _rest(self) -> None:
-        self._controls.rest()
-        self._energy.enter("idle")
+        upload = pb.Upload(task_id=self.id, payload_bytes=reply.size_bytes)
+        upload.digest, upload.start_bytes = self._answer.digest, self._held_bytes
+        self._link.send(upload=upload)
+        await self._transport.send(reply, upload.start_bytes, limit_bps, granted_bps)
 
     async def _report_when_done(self) -> None:
         await asyncio.wait([self._work])
+        if self._is_cut_off and self._answer.is_in_progress:
+            return
+        await self._answer.stop()
         self._transport.end()
-        self._rest()
+        self._controls.rest()
+        self._energy.enter("idle")
+        self._outcome.MergeFrom(self._answer.outcome)
+        if self._task.compression:
+            self._outcome.held_model = self._coder.codec.held
         await self._controls.call(self._controls.hardware.end_slot)
         if failure := _failure_of(self._work):
             self._outcome.failure.CopyFrom(failure)
         if report := await self._energy.report():
             self._link.send(energy=report)
-        if seen := self._training and self._training.seen:
+        if seen := self._answer.take_training_seen():
             await self._controls.call(self._controls.learning.finish, seen, report, self._outcome)
         self._link.send(outcome=self._outcome)
 

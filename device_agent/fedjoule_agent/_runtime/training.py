@@ -38,12 +38,17 @@ class PacedTraining:
         # Infinity stands for the reply.
         self._milestones: deque[float] = deque()
         self._news = asyncio.Event()
+        self._is_steering = True
         self._started = time.monotonic()
         self._changes: list[_Change] = []
         # Set once the training has ended well.
         self.seen: Training | None = None
 
-    async def run(self, trainer: Trainer, task: Task, payload: bytes, work: Work) -> Reply:
+    def let_go(self) -> None:
+        """The hardware has been handed back, and training goes on at whatever speed it gives."""
+        self._is_steering = False
+
+    async def run(self, trainer: Trainer, task: Task, payload: memoryview, work: Work) -> Reply:
         was_cold = trainer.is_cold
         next_change_seconds = await self._steer(None)
         work = self._controls.start_training(task.round, self._assignment, work)
@@ -96,6 +101,8 @@ class PacedTraining:
                 continue
 
     async def _steer(self, progress: float | None) -> float | None:
+        if not self._is_steering:
+            return None
         pace = self._pacer.update(self._elapsed_seconds, progress)
         controls, hardware = self._controls, self._controls.hardware
         device, setting = self._assignment.device, pace.setting
@@ -117,7 +124,7 @@ class PacedTraining:
         self._outcome.MergeFrom(
             Outcome(local_steps=reply.steps, batches_per_step=reply.batches_per_step)
         )
-        if not has_first_use:
+        if self._is_steering and not has_first_use:
             self._outcome.slowdown = self._pacer.slowdown(seconds, reply.steps)
         changes, holds = self._changes, self._controls.hardware.holds
         ends = [change.ended_seconds for change in changes[1:]] + [seconds]
@@ -131,5 +138,7 @@ class PacedTraining:
             switches_seconds=[each.ended_seconds - each.started_seconds for each in changes[1:]],
             steps=reply.steps or self._assignment.local_steps,
             samples=reply.samples,
-            is_typical=not has_first_use and all(holds(*change[:2]) for change in changes),
+            is_typical=self._is_steering
+            and not has_first_use
+            and all(holds(*change[:2]) for change in changes),
         )

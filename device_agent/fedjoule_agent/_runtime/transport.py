@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS
-from fedjoule_agent._trainers import ModTrainer, Reply, Trainer
+from fedjoule_agent._trainers import ModTrainer, Reply, TaskError, Trainer
 from fedjoule_proto._codec import scale_reply
-from fedjoule_proto._wire import CHUNK_BYTES, Reassembly, chunk_messages
-from fedjoule_proto.v1.agent_pb2 import FromAgent, Task
+from fedjoule_proto._wire import CHUNK_BYTES, FailureCode, Reassembly, Sender
+from fedjoule_proto.v1.agent_pb2 import FromAgent, Progress, Task
 from fedjoule_proto.v1.common_pb2 import Chunk
 
 # A paced upload is cut into pieces of about this length.
@@ -26,10 +26,15 @@ class Transport(ABC):
     # Why it cannot serve a task of the other transport.
     refusal: str
 
-    def begin(self, task: Task) -> None:
-        self._task = task
+    def begin(self, task: Task, link: Link) -> None:
+        self._task, self._link = task, link
 
     def on_chunk(self, chunk: Chunk) -> None: ...  # noqa: B027
+
+    def on_progress(self, arrived_bytes: int) -> None: ...  # noqa: B027
+
+    def skip_download(self) -> None:  # noqa: B027
+        """The message is not needed, since its answer is at hand."""
 
     @abstractmethod
     async def receive(self) -> bytes:
@@ -44,8 +49,8 @@ class Transport(ABC):
         """The reply as it will travel."""
 
     @abstractmethod
-    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
-        """Upload a packed reply, at no more than `limit_bps`."""
+    async def send(self, reply: Reply, start: int, limit_bps: float, granted_bps: float) -> None:
+        """Upload a packed reply from the byte `start`, at no more than `limit_bps`."""
 
     def end(self) -> None: ...  # noqa: B027
 
@@ -60,20 +65,43 @@ class StreamTransport(Transport):
 
     def __init__(self, trainer: Trainer) -> None:
         self.trainer = trainer
+        self._task, self._download = Task(), Reassembly(0)
+        self._upload: Sender | None = None
 
-    def begin(self, task: Task) -> None:
-        super().begin(task)
-        self._download, self._downloaded = Reassembly(task.payload_bytes), asyncio.Event()
+    def begin(self, task: Task, link: Link) -> None:
+        is_same = task.payload_digest and task.payload_digest == self._task.payload_digest
+        super().begin(task, link)
+        self._news, self._is_receiving = asyncio.Event(), True
+        if is_same and self._download.arrived_bytes:
+            self._confirm(self._download.arrived_bytes)
+        else:
+            self._download = Reassembly(task.payload_bytes)
+
+    def skip_download(self) -> None:
+        self._download, self._is_receiving = Reassembly(0), False
+        self._confirm(self._task.payload_bytes)
 
     def on_chunk(self, chunk: Chunk) -> None:
+        if not self._is_receiving:
+            return
         self._download.add(chunk)
         if self._download.is_complete:
-            self._downloaded.set()
+            self._news.set()
+        if chunk.HasField("offset"):
+            self._confirm(self._download.arrived_bytes)
+
+    def on_progress(self, arrived_bytes: int) -> None:
+        if self._upload:
+            self._upload.confirm(arrived_bytes)
+            self._news.set()
 
     async def receive(self) -> bytes:
         if not self._download.is_complete:
-            await self._downloaded.wait()
-        return self._download.take()
+            await self._news.wait()
+        whole, self._download, self._is_receiving = self._download, Reassembly(0), False
+        if self._task.payload_digest not in ("", whole.digest):
+            raise TaskError(FailureCode.NO_REPLY, "its message does not match its digest")
+        return whole.take()
 
     async def correct(self, reply: Reply, payload: bytes, factor: float) -> Reply:
         if factor == 1:
@@ -84,17 +112,29 @@ class StreamTransport(Transport):
     async def pack(self, reply: Reply) -> Reply:
         return reply
 
-    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
-        started, sent_bytes = time.monotonic(), 0
+    async def send(self, reply: Reply, start: int, limit_bps: float, granted_bps: float) -> None:
+        started, link = time.monotonic(), self._link
         step_bytes = max(limit_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
         chunk_bytes = int(min(step_bytes, self._task.chunk_bytes or CHUNK_BYTES, CHUNK_BYTES))
-        for message in chunk_messages(FromAgent, reply.payload, chunk_bytes):
-            sent_bytes = min(sent_bytes + chunk_bytes, reply.size_bytes)
-            ahead_seconds = started + 8 * sent_bytes / limit_bps - time.monotonic()
-            if ahead_seconds > SHORTEST_WAIT_SECONDS:
+        upload = self._upload = Sender(reply.payload, chunk_bytes, link.window, start)
+        # Not when the socket has taken the bytes, but when they have arrived.
+        while not upload.is_done:
+            if (message := upload.next_chunk(FromAgent)) is None:
+                self._news.clear()
+                await self._news.wait()
+                continue
+            due_at = started + 8 * (upload.sent_bytes - start) / limit_bps
+            if (ahead_seconds := due_at - time.monotonic()) > SHORTEST_WAIT_SECONDS:
                 await asyncio.sleep(ahead_seconds)
             link.send_message(message)
-            await link.flushed()
+            if not upload.is_done:
+                await link.flushed()
+
+    def end(self) -> None:
+        self._upload = None
+
+    def _confirm(self, arrived_bytes: int) -> None:
+        self._link.send(progress=Progress(task_id=self._task.task_id, bytes=arrived_bytes))
 
 
 class SuperLinkTransport(Transport):
@@ -116,7 +156,7 @@ class SuperLinkTransport(Transport):
             await self._controls.call(self._controls.hardware.restore_speed)
         return reply
 
-    async def send(self, link: Link, reply: Reply, limit_bps: float, granted_bps: float) -> None:
+    async def send(self, reply: Reply, start: int, limit_bps: float, granted_bps: float) -> None:
         """Nothing here sees that upload, so it is taken to last as long as its slot."""
         seconds = 8 * reply.size_bytes / min(limit_bps, granted_bps)
         await asyncio.sleep(held_seconds := self._controls.held_back_seconds(seconds))

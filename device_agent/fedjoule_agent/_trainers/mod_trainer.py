@@ -54,7 +54,7 @@ class _Call:
         """That of the last frame, or nothing."""
         return await self._reader.readexactly(sum(self._blob_sizes))
 
-    def send(self, kind: str, blob: bytes = b"", **fields: Any) -> None:
+    def send(self, kind: str, blob: bytes | memoryview = b"", **fields: Any) -> None:
         self._writer.write(encode_line(kind, blobs=[len(blob)] if blob else [], **fields))
         self._writer.write(blob)
 
@@ -101,7 +101,9 @@ class ModTrainer(Trainer):
         except _BROKEN_CALL:
             raise _crashed() from None
 
-    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
+    async def answer(
+        self, task: Task, payload: bytes | memoryview, on_progress: OnProgress
+    ) -> Reply:
         assert self._call is not None
         job = job_fields(self._run, task)
         self._call.send("go", payload, node_config=self._node_config, **job)

@@ -49,8 +49,13 @@ class Trainer(ABC):
         """Get ready for a run, which may be the one already in progress."""
 
     @abstractmethod
-    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
-        """Cancelling this stops the app. Raises `TaskError`."""
+    async def answer(
+        self, task: Task, payload: bytes | memoryview, on_progress: OnProgress
+    ) -> Reply:
+        """Cancelling this stops the app. Raises `TaskError`.
+
+        A `memoryview` may be released once the app has its bytes, which frees the model here.
+        """
 
     @abstractmethod
     async def close(self) -> None: ...

@@ -73,7 +73,9 @@ class Worker(Trainer):
         self._run = run
         await self.start()
 
-    async def answer(self, task: Task, payload: bytes, on_progress: OnProgress) -> Reply:
+    async def answer(
+        self, task: Task, payload: bytes | memoryview, on_progress: OnProgress
+    ) -> Reply:
         async with self._turn:
             try:
                 child = await self._warm_child()
@@ -157,13 +159,20 @@ class Worker(Trainer):
 
 
 def _ask(
-    child: ChildProcess, on_progress: OnProgress, kind: str, *blobs: bytes, **fields: Any
+    child: ChildProcess,
+    on_progress: OnProgress,
+    kind: str,
+    *blobs: bytes | memoryview,
+    **fields: Any,
 ) -> asyncio.Future[Frame]:
     """The next frame that is not progress. The child's death is an answer too."""
     loop = asyncio.get_running_loop()
 
     def converse() -> Frame:
         child.send(kind, *blobs, **fields)
+        for blob in blobs:
+            if isinstance(blob, memoryview):
+                blob.release()
         try:
             while (frame := child.receive())["kind"] == "progress":
                 loop.call_soon_threadsafe(on_progress, float(frame["fraction"]))

@@ -10,11 +10,13 @@ from typing import Any
 from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._api.observations import device_reports, ledger_rows
 from fedjoule_orchestrator._ledger.journal import Reply
+from fedjoule_orchestrator._ledger.spool import payload_of, receive_message
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 from fedjoule_orchestrator._runs.exchange_log import Request
 from fedjoule_proto._channels import UnreachableError, abort_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, chunk_messages
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Payload, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
 _log = logging.getLogger(__name__)
@@ -37,7 +39,7 @@ class OperatorService(OperatorServiceServicer):
 
     async def Exchange(self, parts: AsyncIterator[pb.ExchangeRequest], context: Any) -> None:
         async with _answering(context):
-            request = await _read_request(parts, self._coordinator.settings.max_update_bytes)
+            request = await _read_request(parts, self._coordinator)
             async with self._coordinator.calling(request.header.run_id) as run:
                 replies = await run.exchange(request)
             elapsed_seconds = run.recorder.elapsed_seconds if run.recorder.is_ticking else None
@@ -98,7 +100,11 @@ async def _answering(context: Any) -> AsyncIterator[None]:
         await abort_call(context, FedjouleError(f"the orchestrator failed: {error!r}"))
 
 
-async def _read_request(parts: AsyncIterator[pb.ExchangeRequest], most_bytes: int) -> Request:
+async def _read_request(
+    parts: AsyncIterator[pb.ExchangeRequest], coordinator: Coordinator
+) -> Request:
+    settings = coordinator.settings
+    most_bytes = settings.max_update_bytes
     try:
         header = (await anext(parts)).header
         if (largest := max(header.payload_bytes, default=0)) > most_bytes:
@@ -107,14 +113,16 @@ async def _read_request(parts: AsyncIterator[pb.ExchangeRequest], most_bytes: in
             raise InputError("a message names a payload that the exchange does not have.")
         payloads = []
         for size_bytes in header.payload_bytes:
-            payload = Reassembly(size_bytes)
+            payload = receive_message(settings.state_dir, size_bytes)
             while not payload.is_complete:
                 payload.add((await anext(parts)).chunk)
-            payloads.append(payload.take())
+            payloads.append(payload_of(payload))
     except StopAsyncIteration:
         raise UnreachableError("the exchange was cut short") from None
     except ValueError as error:
         raise InputError(str(error)) from None
+    except OSError as error:
+        raise coordinator.ledger.storage_error(error.strerror or str(error)) from None
     return Request(header, payloads)
 
 
@@ -125,12 +133,12 @@ def _response_parts(
     part, part_bytes = pb.ExchangeResponse(), 0
     for node_id, body in replies:
         header = part.headers.add(node_id=node_id, elapsed_seconds=elapsed_seconds)
-        rest = b""
-        if not isinstance(body, bytes):
+        rest: Payload = b""
+        if isinstance(body, Failure):
             header.failure.CopyFrom(body)
             part_bytes += body.ByteSize()
         elif len(body) <= BULK_CHUNK_BYTES:
-            header.payload_bytes, header.first_chunk.data = len(body), body
+            header.payload_bytes, header.first_chunk.data = len(body), bytes(body)
             part_bytes += len(body)
         else:
             header.payload_bytes, rest = len(body), body

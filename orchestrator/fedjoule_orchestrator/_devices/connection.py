@@ -3,10 +3,10 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from typing import Any, Protocol
 
-from fedjoule_proto._wire import chunk_messages, stable_id, take_batch
+from fedjoule_proto._wire import Sender, SendWindow, stable_id, take_batch
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 # Long enough to hold a message that met no queue, and short enough that clocks drift little.
@@ -36,7 +36,9 @@ class Connection:
         self.recipient: Recipient | None = None
         self.closed = asyncio.Event()
         self._orders: deque[pb.ToAgent] = deque()
-        self._model: Iterator[pb.ToAgent] = iter(())
+        # None for an agent that does not confirm chunks.
+        self.window: SendWindow | None = None
+        self._model: Sender | None = None
         self._has_news = asyncio.Event()
         # The least difference between the two clocks, in this window and in the one before.
         self._offsets = [float("inf"), float("inf")]
@@ -58,29 +60,31 @@ class Connection:
         self._orders.append(pb.ToAgent(**body))
         self._has_news.set()
 
-    def send_model(self, payload: bytes, chunk_bytes: int) -> None:
-        self._model = chunk_messages(pb.ToAgent, payload, chunk_bytes)
+    def send_model(self, model: Sender) -> None:
+        """Call it again when more of the model has been confirmed."""
+        self._model = model
         self._has_news.set()
         # A small model can then leave in one batch with its task.
-        if len(payload) <= chunk_bytes:
-            self._orders.extend(self._model)
+        if self._orders and (chunk := model.next_chunk(pb.ToAgent)):
+            self._orders.append(chunk)
 
     def cancel_task(self, task_id: str) -> None:
-        self._model = iter(())
+        self._model = None
         self.send(cancel=pb.Cancel(task_id=task_id))
 
     async def outgoing(self) -> AsyncIterator[pb.ToAgent]:
         while True:
             if self._orders:
                 yield take_batch(self._orders)
-            elif (chunk := next(self._model, None)) is not None:
+            elif self._model and (chunk := self._model.next_chunk(pb.ToAgent)):
                 yield chunk
             else:
+                self._model = None
                 self._has_news.clear()
                 await self._has_news.wait()
 
     def close(self, reason: str) -> None:
         self.closed.set()
-        self._model = iter(())
+        self._model = None
         if self.recipient:
             self.recipient.lose(reason)

@@ -17,7 +17,7 @@ from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
-from fedjoule_proto._wire import optional
+from fedjoule_proto._wire import SendWindow, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -75,6 +75,8 @@ class Registry:
     async def admit(self, registration: pb.Register, clock_seconds: float) -> Connection:
         connection = Connection(registration)
         connection.hear(clock_seconds, time.monotonic())
+        if registration.resumes:
+            connection.window = SendWindow.for_lease(self._settings.lease_seconds)
         await self._make_way(registration)
         connection.heard_at = time.monotonic()
         if registration.specs.HasField("gain"):
@@ -84,6 +86,7 @@ class Registry:
         welcome = pb.Welcome(
             heartbeat_seconds=self._settings.heartbeat_seconds,
             lease_seconds=self._settings.lease_seconds,
+            resumes=True,
             run_id=self._claims.get(connection.id, ""),
         )
         connection.send(welcome=welcome)

@@ -5,12 +5,14 @@ import shutil
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from fedjoule import FedjouleError
 from fedjoule._atomic import atomic_write
 from fedjoule_orchestrator._ledger.rows import ExchangeRow
-from fedjoule_orchestrator._ledger.syncing import Syncer, read_mark, remove_mark, set_mark
-from fedjoule_proto._wire import Reply
+from fedjoule_orchestrator._ledger.spool import StoredPayload
+from fedjoule_orchestrator._ledger.syncing import Syncer, files_of, read_mark, remove_mark, set_mark
+from fedjoule_proto._wire import Payload, digest_of
 from fedjoule_proto.v1.common_pb2 import Failure
 
 FOLDER_NAME = "journal"
@@ -18,8 +20,22 @@ _LEAST_DEFAULT_CAP_BYTES = 2 * 2**30
 _BLOCK_BYTES = 2**20
 
 
+class Reply(NamedTuple):
+    node_id: int
+    body: Payload | Failure
+
+
+def checksum_of(payload: Payload, so_far: int = 0) -> int:
+    for at in range(0, len(payload), _BLOCK_BYTES):
+        so_far = zlib.crc32(payload[at : at + _BLOCK_BYTES], so_far)
+    return so_far
+
+
 class Journal:
-    """One file for each exchange, which holds its payloads end to end. The ledger indexes them."""
+    """One file for each exchange holds its small payloads end to end. The ledger indexes them.
+
+    A large one came as a file of its own, which is moved here. Its entry ends with its digest.
+    """
 
     def __init__(self, state_dir: Path, cap_bytes: int | None) -> None:
         """With no `cap_bytes`, the cap follows the disk as it is at the start of each run."""
@@ -35,41 +51,51 @@ class Journal:
 
     def write(self, run_id: str, sequence: int, replies: Sequence[Reply]) -> tuple[str, int]:
         """Return the index and the checksum for the ledger. Raises `OSError`."""
-        payloads = [reply.body for reply in replies if isinstance(reply.body, bytes)]
-        size = sum(map(len, payloads))
+        size = sum(len(body) for _, body in replies if not isinstance(body, Failure))
         self._make_room(run_id, sequence, size)
         path, checksum = self._path(run_id, sequence), 0
         path.parent.mkdir(parents=True, exist_ok=True)
+        index: list[tuple[object, ...]] = []
         try:
             with path.open("wb") as file:
-                for payload in payloads:
-                    file.write(payload)
-                    checksum = zlib.crc32(payload, checksum)
+                for node_id, body in replies:
+                    if isinstance(body, Failure):
+                        index.append((node_id, body.code, body.reason, 0))
+                    elif isinstance(body, StoredPayload):
+                        body.move_to(_own_file(path, node_id))
+                        index.append((node_id, None, "", len(body), body.digest))
+                    else:
+                        file.write(data := bytes(body))
+                        checksum = zlib.crc32(data, checksum)
+                        index.append((node_id, None, "", len(body)))
         except OSError:
-            path.unlink(missing_ok=True)
+            for written in files_of(path):
+                written.unlink()
             raise
         self._used_bytes[run_id] = self._used_bytes.pop(run_id, 0) + size
-        index = [
-            [node_id, None, "", len(body)]
-            if isinstance(body, bytes)
-            else [node_id, body.code, body.reason, 0]
-            for node_id, body in replies
-        ]
         return json.dumps(index), checksum
 
     def read(self, row: ExchangeRow) -> list[Reply]:
         path = self._path(row.run_id, row.sequence)
-        try:
-            data = path.read_bytes()
-        except OSError as error:
-            raise FedjouleError(f"the run cannot be replayed: {path}: {error.strerror}.") from None
-        if zlib.crc32(data) != row.replies_checksum:
-            raise FedjouleError(f"the run cannot be replayed: {path} is damaged.")
         replies, at = [], 0
-        for node_id, code, reason, size in json.loads(row.replies_json):
-            body = data[at : at + size] if code is None else Failure(code=code, reason=reason)
-            replies.append(Reply(node_id, body))
-            at += size
+        try:
+            # In a journal of version 1 this file holds the large ones too.
+            packed = _opened(path)
+            if checksum_of(packed) != row.replies_checksum:
+                raise _damaged(path)
+            for node_id, code, reason, size, *digest in json.loads(row.replies_json):
+                body: Payload | Failure = Failure(code=code, reason=reason)
+                if digest:
+                    body = _opened(own := _own_file(path, node_id))
+                    if [digest_of(body)] != digest:
+                        raise _damaged(own)
+                elif code is None:
+                    body, at = packed[at : at + size], at + size
+                replies.append(Reply(node_id, body))
+        except OSError as error:
+            raise FedjouleError(
+                f"the run cannot be replayed: {error.filename or path}: {error.strerror}."
+            ) from None
         return replies
 
     def write_compression(self, run_id: str, sequence: int, *pieces: bytes) -> None:
@@ -105,15 +131,12 @@ class Journal:
         return read_mark(self._folder / run_id)
 
     def has(self, row: ExchangeRow) -> bool:
-        """Whether the exchange's file is there, and undamaged."""
-        checksum = 0
+        """Whether the exchange's files are there, and undamaged."""
         try:
-            with self._path(row.run_id, row.sequence).open("rb") as file:
-                while block := file.read(_BLOCK_BYTES):
-                    checksum = zlib.crc32(block, checksum)
-        except OSError:
+            self.read(row)
+        except FedjouleError:
             return False
-        return checksum == row.replies_checksum
+        return True
 
     def go_on_after(self, run_id: str, sequence: int) -> None:
         """Drop the files of later exchanges, and sync those up to this one. Raises `OSError`."""
@@ -155,8 +178,20 @@ class Journal:
         if is_full() or (sequence > 1 and not self.is_whole(run_id)):
             self._used_bytes.pop(run_id, None)
             remove_mark(self._folder / run_id)
-            for path in (self._folder / run_id).glob("*.replies"):
+            for path in (self._folder / run_id).glob("*.repl*"):
                 path.unlink()
 
     def _path(self, run_id: str, sequence: int) -> Path:
         return self._folder / run_id / f"{sequence}.replies"
+
+
+def _own_file(exchange: Path, node_id: int) -> Path:
+    return exchange.with_suffix(f".reply-{node_id}")
+
+
+def _opened(path: Path) -> StoredPayload:
+    return StoredPayload(path.open("rb"), path.stat().st_size, "", path)
+
+
+def _damaged(path: Path) -> FedjouleError:
+    return FedjouleError(f"the run cannot be replayed: {path} is damaged.")

@@ -32,6 +32,11 @@ def sync_path(path: Path) -> None:
         os.close(descriptor)
 
 
+def files_of(exchange: Path) -> list[Path]:
+    """An exchange's file, and those of its large replies."""
+    return list(exchange.parent.glob(f"{exchange.stem}.repl*"))
+
+
 def read_mark(folder: Path) -> int | None:
     """The last exchange that is known to be on the disk. None if the folder has no mark."""
     try:
@@ -82,7 +87,8 @@ class Syncer:
                 time.sleep(max(_DELAY_SECONDS - age_seconds, _PAUSE_SECONDS))
             # The journal may have been discarded meanwhile.
             with suppress(OSError), (path.parent / _MARK_NAME).open("r+b") as mark:
-                sync_path(path)
+                for file in files_of(path):
+                    sync_path(file)
                 sync_path(path.parent)
                 # The mark itself can wait: one that lags only has more files checked.
                 if read_mark(path.parent) == sequence - 1:

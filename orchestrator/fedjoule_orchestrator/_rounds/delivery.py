@@ -1,6 +1,5 @@
 """One task for one device: the agent's messages about it become the round's events."""
 
-import asyncio
 import math
 import secrets
 from collections.abc import Callable, Sequence
@@ -11,8 +10,10 @@ from fedjoule._text import sanitize_text
 from fedjoule_compat._updates import Summary, glance_at, judge_replies
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
+from fedjoule_orchestrator._ledger.spool import ReplySpool, view_of
+from fedjoule_orchestrator._rounds.transfer import SpoiltError, Transfer
 from fedjoule_proto._codec import Broadcast, decode_reply
-from fedjoule_proto._wire import FailureCode, Reassembly, assignment_to_wire, optional
+from fedjoule_proto._wire import FailureCode, Payload, assignment_to_wire, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
@@ -28,9 +29,10 @@ class Delivery:
         self,
         connection: Connection,
         task: pb.Task,
-        payload: bytes,
+        payload: Payload,
         assignment: Assignment | None,
         most_bytes: int,
+        spool: ReplySpool,
     ) -> None:
         self.connection, self.id, self.task, self.sent = connection, connection.id, task, payload
         self.assignment, self._most_bytes = assignment, most_bytes
@@ -43,7 +45,8 @@ class Delivery:
         self.upload_started_at: float | None = None
         self.upload_ended_at: float | None = None
         self.outcome = pb.Outcome()
-        self.reply, self.reply_bytes = b"", 0
+        self.reply: Payload = b""
+        self.reply_bytes = self._resumed_at_bytes = 0
         # `sent` as it travels. The plain sizes are those without compression.
         self._download, self.download_bytes = payload, len(payload)
         self.plain_download_bytes, self.plain_reply_bytes = len(payload), 0
@@ -56,7 +59,9 @@ class Delivery:
         # Whether the orchestrator threw the reply away, as opposed to there being none.
         self.is_dropped = False
         self.is_over = False
-        self._upload: Reassembly | None = None
+        # Why the reply could not be written down, which ends the run.
+        self.storage_error: OSError | None = None
+        self._spool, self._transfer = spool, Transfer(connection, task, spool)
         self._report: Callable[[events.Event], None] = _ignore
 
     @property
@@ -84,9 +89,10 @@ class Delivery:
         self.fallback, self.can_repeat_exactly = broadcast.fallback, not broadcast.is_exact
 
     def decode(self) -> None:
-        """Make `reply` whole arrays again. Raises `ValueError`."""
+        """Make `reply` whole arrays again. Raises `ValueError` and `OSError`."""
         if self.task.compression:
-            self.reply = decode_reply(self.reply, self.sent)
+            plain = decode_reply(bytes(self.reply), bytes(self.sent))
+            self.reply = self._spool.replace(self.connection.node_id, plain)
             self.plain_reply_bytes = len(self.reply)
 
     def start(self, report: Callable[[events.Event], None]) -> None:
@@ -96,6 +102,33 @@ class Delivery:
         else:
             self.connection.recipient = self
             self._send_task()
+
+    def on_return(self, connection: Connection) -> None:
+        """The device has connected anew. Only the same agent process still has the task."""
+        is_same = connection.registration.boot_id == self.connection.registration.boot_id
+        if is_same and self.task.message_digest and self._is_lost:
+            self.connection = connection
+            self._report(events.Returned(self.id))
+
+    def resend(self) -> None:
+        """Its times are no longer those of one undisturbed task, so they teach nothing."""
+        self.is_over = self.is_timed = False
+        self.failure = self.request = self.grant = self.delivered_at = None
+        self.upload_started_at = self.upload_ended_at = None
+        self.task.task_id = secrets.token_hex(8)
+        self.task.download.start_seconds = 0.0
+        self._transfer = Transfer(self.connection, self.task, self._spool)
+        self.start(self._report)
+
+    def stop(self) -> None:
+        """The attempt is over."""
+        self.cancel("the run was interrupted")
+        # A cycle would keep each round's models in memory until a full collection.
+        self._report = _ignore
+
+    @property
+    def _is_lost(self) -> bool:
+        return self.failure is not None and self.failure.code == FailureCode.DEVICE_GONE
 
     def give_grant(self, grant: events.SendGrant) -> None:
         self.grant = grant
@@ -115,6 +148,11 @@ class Delivery:
                 self._take(message, step, now)
             except ValueError as error:
                 self.drop(str(error))
+            except SpoiltError as error:
+                self.cancel(str(error))
+            except OSError as error:
+                self.storage_error = error
+                self.cancel("its reply could not be stored", FailureCode.REFUSED)
 
     def lose(self, reason: str) -> None:
         self._end(Failure(code=FailureCode.DEVICE_GONE, reason=reason))
@@ -133,15 +171,7 @@ class Delivery:
         return reason
 
     def _send_task(self) -> None:
-        self.connection.send(task=self.task)
-        if wait_seconds := self.task.download.start_seconds:
-            asyncio.get_running_loop().call_later(wait_seconds, self._send_model)
-        else:
-            self._send_model()
-
-    def _send_model(self) -> None:
-        if not self.is_over:
-            self.connection.send_model(self._download, self.task.chunk_bytes)
+        self._transfer.send(self.sent, self._download)
 
     def _take(self, message: pb.FromAgent, step: str, now: float) -> None:
         match step:
@@ -151,13 +181,14 @@ class Delivery:
             case "ready" if self.request is None and self.assignment:
                 self.request = self._checked_request(message.ready, self.assignment)
                 self._report(events.Ready(self.id, self.request))
-            case "upload" if self._upload is None:
-                self._open_upload(message.upload.payload_bytes, now)
+            case "progress":
+                self._transfer.on_progress(message.progress.bytes)
+            case "upload" if self.upload_started_at is None:
+                self._open_upload(message.upload, now)
             # Chunks that come before our header are the tail of a cancelled upload.
-            case "chunk" if self._upload is not None and self.upload_started_at is not None:
-                self._upload.add(message.chunk)
-                self.upload_ended_at, bits = now, 8 * self.reply_bytes
-                share = 1 - self._upload.missing_bytes / max(self.reply_bytes, 1)
+            case "chunk" if self.upload_started_at is not None:
+                share, self.upload_ended_at = self._transfer.add(message.chunk), now
+                bits = 8 * (self.reply_bytes - self._resumed_at_bytes)
                 self._report(events.Uploading(self.id, self.upload_started_at, bits, share))
             case "outcome":
                 if message.outcome.HasField("held_model"):
@@ -177,37 +208,45 @@ class Delivery:
             return UploadRequest(bits, asked.gain, asked.power_watts, asked.rate_bps)
         return UploadRequest(bits, device.gain, planned.power_watts, planned.rate_bps)
 
-    def _open_upload(self, size_bytes: int, now: float) -> None:
-        if size_bytes > self._most_bytes:
+    def _open_upload(self, header: pb.Upload, now: float) -> None:
+        if (size_bytes := header.payload_bytes) > self._most_bytes:
             raise ValueError(f"it has {size_bytes:,} bytes, over the limit of {self._most_bytes:,}")
         if self.assignment and self.grant is None:
             raise ValueError("it came without a grant")
-        self._upload, self.reply_bytes = Reassembly(size_bytes), size_bytes
+        self.reply_bytes, self._resumed_at_bytes = size_bytes, header.start_bytes
+        self.is_timed = self.is_timed and not header.start_bytes
+        self._receive_reply(header)
         self.upload_started_at = self.upload_ended_at = now
+
+    def _receive_reply(self, header: pb.Upload) -> None:
+        self._transfer.open_upload(header)
 
     def _conclude(self, outcome: pb.Outcome) -> None:
         self.outcome = outcome
         if outcome.HasField("failure"):
             reason = sanitize_text(outcome.failure.reason)
             self._end(Failure(code=outcome.failure.code, reason=reason))
-        elif self._upload is None or not self._upload.is_complete:
+        elif self.upload_started_at is None:
             raise ValueError("it is incomplete")
         else:
-            self.reply, self.plain_reply_bytes = self._upload.take(), self.reply_bytes
+            self.reply, self.plain_reply_bytes = self._transfer.take_reply(), self.reply_bytes
             self._end(None)
 
     def _end(self, failure: Failure | None) -> None:
         if self.is_over:
             return
-        self.is_over, self.failure, self._upload = True, failure, None
+        self.is_over, self.failure = True, failure
         if self.connection.recipient is self:
             self.connection.recipient = None
-        # A cycle would keep each round's models in memory until a full collection.
-        report, self._report = self._report, _ignore
+        kept_bytes = self._transfer.close()
         if failure:
-            report(events.Failed(self.id, failure.reason, failure.code in _LASTING_FAILURES))
+            is_lasting = failure.code in _LASTING_FAILURES
+            self._report(
+                events.Failed(self.id, failure.reason, is_lasting, kept_bytes * self._is_lost)
+            )
         else:
-            report(events.Answered(self.id, plausible(optional(self.outcome, "compute_seconds"))))
+            seconds = plausible(optional(self.outcome, "compute_seconds"))
+            self._report(events.Answered(self.id, seconds))
 
 
 def drop_unusable(answered: Sequence[Delivery], *, is_averaged: bool) -> dict[str, str]:
@@ -222,11 +261,14 @@ def drop_unusable(answered: Sequence[Delivery], *, is_averaged: bool) -> dict[st
             if is_averaged and category in by_category:
                 by_category[category].append(each)
             else:
-                summaries[each.id] = glance_at(each.reply)
+                summaries[each.id] = glance_at(view_of(each.reply))
         except ValueError as error:
             faults[each.id] = str(error)
     for category, group in by_category.items():
-        replies, sent = [(d.id, d.reply) for d in group], {d.id: d.sent for d in group}
+        views = {id(d.sent): view_of(d.sent) for d in {id(d.sent): d for d in group}.values()}
+        # One at a time, since a reply takes memory for as long as it is viewed.
+        replies = ((d.id, view_of(d.reply)) for d in group)
+        sent = {d.id: views[id(d.sent)] for d in group}
         readable, harmful = judge_replies(replies, sent, is_training=category == "train")
         summaries, faults = summaries | readable, faults | harmful
     for each in answered:

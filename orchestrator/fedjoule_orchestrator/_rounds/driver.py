@@ -20,7 +20,10 @@ async def play_attempt(
     *,
     is_averaged: bool,
 ) -> events.Verdict:
-    """Send the tasks, follow them until all have ended, and check the replies."""
+    """Send the tasks, follow them until all have ended, and check the replies.
+
+    Raises `OSError` if a reply cannot be stored.
+    """
     driver = _Driver(machine, deliveries)
     try:
         driver.act(machine.start(list(deliveries), uploads, time.monotonic(), quorum))
@@ -29,6 +32,9 @@ async def play_attempt(
         answered = [deliveries[id] for id in await driver.answered_ids]
     finally:
         driver.stop()
+    for delivery in deliveries.values():
+        if delivery.storage_error:
+            raise delivery.storage_error
     is_coded = any(delivery.task.compression for delivery in answered)
     if not is_coded and sum(len(delivery.reply) for delivery in answered) < _SMALL_BYTES:
         faults = drop_unusable(answered, is_averaged=is_averaged)
@@ -57,6 +63,8 @@ class _Driver:
                     self._deliveries[action.id].give_grant(action)
                 case events.CancelTask(id, reason):
                     self._deliveries[id].cancel(reason)
+                case events.ResendTask(id):
+                    self._deliveries[id].resend()
                 case events.CheckReplies(ids):
                     self.answered_ids.set_result(ids)
         self._wake_at(self._machine.wake_at)
@@ -65,7 +73,7 @@ class _Driver:
         self.answered_ids.cancel()
         self._wake_at(math.inf)
         for delivery in self._deliveries.values():
-            delivery.cancel("the run was interrupted")
+            delivery.stop()
 
     def _wake_at(self, at: float) -> None:
         if self._timer and self._timer.when() != at:

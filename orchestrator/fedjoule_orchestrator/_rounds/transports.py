@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from fedjoule._control import Assignment
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_proto._codec import ServerCodec
-from fedjoule_proto._wire import FailureCode, stable_id
-from fedjoule_proto.v1.agent_pb2 import Outcome, Task
+from fedjoule_proto._wire import FailureCode, Payload, stable_id
+from fedjoule_proto.v1.agent_pb2 import Outcome, Task, Upload
 from fedjoule_proto.v1.operator_pb2 import Arrival, Coding, Dispatch, RunEvent
 
 # A reply may be this many times the larger of its message and the scenario's update.
@@ -29,14 +30,14 @@ class Transport(ABC):
 
     @abstractmethod
     def delivery(
-        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+        self, connection: Connection, task: Task, payload: Payload, assignment: Assignment | None
     ) -> Delivery: ...
 
     @abstractmethod
     def compress(
         self,
         sequence: int | None,
-        payloads: Sequence[bytes],
+        payloads: Sequence[Payload],
         able: Sequence[Delivery],
         coding: Coding,
     ) -> None:
@@ -52,27 +53,31 @@ class Transport(ABC):
 
 
 class StreamTransport(Transport):
-    def __init__(self, update_bytes: int, most_bytes: int) -> None:
-        self._update_bytes, self._most_bytes = update_bytes, most_bytes
+    def __init__(self, update_bytes: int, most_bytes: int, spool: ReplySpool) -> None:
+        self._update_bytes, self._most_bytes, self._spool = update_bytes, most_bytes, spool
         self._codec: ServerCodec | None = None
 
     def delivery(
-        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+        self, connection: Connection, task: Task, payload: Payload, assignment: Assignment | None
     ) -> Delivery:
         limit = max(_REPLY_GROWTH * max(len(payload), self._update_bytes), _LEAST_REPLY_LIMIT_BYTES)
-        return Delivery(connection, task, payload, assignment, min(limit, self._most_bytes))
+        limit = min(limit, self._most_bytes)
+        return Delivery(connection, task, payload, assignment, limit, self._spool)
 
     def compress(
         self,
         sequence: int | None,
-        payloads: Sequence[bytes],
+        payloads: Sequence[Payload],
         able: Sequence[Delivery],
         coding: Coding,
     ) -> None:
         self._codec = codec = self._codec or ServerCodec(coding.compression, self.shared_model)
         codec.compression = coding.compression
         broadcast = codec.broadcast(
-            payloads, sequence, may_round=coding.may_round, is_evaluation=coding.is_evaluation
+            [*map(bytes, payloads)],
+            sequence,
+            may_round=coding.may_round,
+            is_evaluation=coding.is_evaluation,
         )
         self.shared_model = codec.model
         indices = {id(payload): index for index, payload in enumerate(payloads)}
@@ -82,22 +87,28 @@ class StreamTransport(Transport):
 
 class SuperLinkTransport(Transport):
     def __init__(
-        self, round_trip_seconds: float, most_bytes: int, tell_caller: Callable[[RunEvent], None]
+        self,
+        round_trip_seconds: float,
+        most_bytes: int,
+        spool: ReplySpool,
+        tell_caller: Callable[[RunEvent], None],
     ) -> None:
         self.lag_seconds = _LAG_IN_ROUND_TRIPS * round_trip_seconds
-        self._most_bytes, self._tell_caller = most_bytes, tell_caller
+        self._most_bytes, self._spool, self._tell_caller = most_bytes, spool, tell_caller
         self._by_node: dict[int, Delivery] = {}
         self._coding: Coding | None = None
 
     def delivery(
-        self, connection: Connection, task: Task, payload: bytes, assignment: Assignment | None
+        self, connection: Connection, task: Task, payload: Payload, assignment: Assignment | None
     ) -> Delivery:
-        return _RelayedDelivery(connection, task, payload, assignment, self._most_bytes)
+        return _RelayedDelivery(
+            connection, task, payload, assignment, self._most_bytes, self._spool
+        )
 
     def compress(
         self,
         sequence: int | None,
-        payloads: Sequence[bytes],
+        payloads: Sequence[Payload],
         able: Sequence[Delivery],
         coding: Coding,
     ) -> None:
@@ -158,10 +169,13 @@ class _RelayedDelivery(Delivery):
         self.task.through_superlink, self.task.payload_bytes = True, 0
         self.connection.send(task=self.task)
 
+    def _receive_reply(self, header: Upload) -> None:
+        """No bytes follow."""
+
     def _conclude(self, outcome: Outcome) -> None:
         if outcome.HasField("failure"):
             super()._conclude(outcome)
-        elif self._upload is None:
+        elif self.upload_started_at is None:
             self.cancel("its agent skipped the upload", FailureCode.REFUSED)
         else:
             self.outcome, self._has_outcome = outcome, True

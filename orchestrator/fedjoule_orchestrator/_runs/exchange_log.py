@@ -3,7 +3,6 @@
 import asyncio
 import json
 import math
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +10,13 @@ from functools import cached_property
 
 from fedjoule import FedjouleError
 from fedjoule._errors import ResumableError
-from fedjoule_orchestrator._ledger.journal import Journal, Reply
+from fedjoule_orchestrator._ledger.journal import Journal, Reply, checksum_of
 from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, RoundRow, Row
+from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._runs.journal_forecast import outgrowth_warning
 from fedjoule_orchestrator._runs.recorder import RunRecorder
-from fedjoule_proto._wire import is_round
+from fedjoule_proto._wire import Payload, is_round
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
 
 _SET_UP_TYPES = ("get_parameters", "get_properties")
@@ -27,7 +27,7 @@ class Request:
     """What the `ServerApp` sends in one exchange."""
 
     header: ExchangeHeader
-    payloads: Sequence[bytes]
+    payloads: Sequence[Payload]
 
     @property
     def is_training(self) -> bool:
@@ -46,7 +46,7 @@ class Request:
     def checksum(self) -> int:
         checksum = 0
         for payload in self.payloads:
-            checksum = zlib.crc32(payload, checksum)
+            checksum = checksum_of(payload, checksum)
         return checksum
 
 
@@ -54,6 +54,7 @@ class ExchangeLog:
     def __init__(self, ledger: Ledger, journal: Journal, recorder: RunRecorder) -> None:
         self._ledger, self._journal, self._recorder = ledger, journal, recorder
         self._run_id = recorder.run_id
+        self.spool = ReplySpool(ledger.state_dir, self._run_id)
         last = ledger.last_exchange(self._run_id)
         self.next_sequence = last.sequence + 1 if last else 1
         # The bytes of every attempt since the last commit, by `ExchangeRow`'s names.
@@ -65,6 +66,7 @@ class ExchangeLog:
 
     async def begin(self) -> None:
         try:
+            await asyncio.to_thread(self.spool.discard_others)
             await asyncio.to_thread(self._journal.begin, self._run_id, self.next_sequence)
         except OSError as error:
             raise self._recorder.storage_error(error) from None
@@ -173,6 +175,7 @@ class ExchangeLog:
         # Else a power cut could leave a run that is unfinished, and has no journal.
         self._ledger.sync()
         self._journal.discard(self._run_id)
+        self.spool.discard()
 
     def _row(self, sequence: int) -> ExchangeRow:
         row = self._ledger.exchange(self._run_id, sequence)

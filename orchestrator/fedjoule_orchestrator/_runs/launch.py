@@ -194,10 +194,13 @@ class Launch:
         self, scenario: Scenario, settings: RunRequest, members: Members, planner: RoundPlanner
     ) -> Run:
         most_bytes, update_bits = self._settings.max_update_bytes, scenario.devices.update_bits
-        transport: Transport = StreamTransport(int(update_bits.max()) // 8, most_bytes)
+        spool = self._exchanges.spool
+        transport: Transport = StreamTransport(int(update_bits.max()) // 8, most_bytes, spool)
         if settings.HasField("superlink_seconds"):
             tell_caller = self._recorder.news.put_nowait
-            transport = SuperLinkTransport(settings.superlink_seconds, most_bytes, tell_caller)
+            transport = SuperLinkTransport(
+                settings.superlink_seconds, most_bytes, spool, tell_caller
+            )
         mode = scenario.compression or "none"
         run = Run(
             scenario=scenario,

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._devices.specs import reported_device, within_link
 from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._rounds.delivery import Delivery
 from fedjoule_orchestrator._rounds.rows import Spending
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import describe_app, is_other_project, stable_id
@@ -60,6 +61,7 @@ class Members:
         # What each device has reported since its last round.
         self._spending: dict[str, Spending] = {}
         self._sitting_out: set[str] = set()
+        self._deliveries: dict[str, Delivery] = {}
         # By device and boot id.
         self._last_reports: dict[tuple[str, str], int] = {}
         self._chunk_limits: dict[str, int] = {}
@@ -176,9 +178,17 @@ class Members:
             self._sitting_out.discard(member.device.id)
             member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id, round=round))
 
-    def note_tasks(self, ids: Iterable[str]) -> None:
-        """A device that sat out meters again from its next task."""
-        self._sitting_out.difference_update(ids)
+    @contextlib.contextmanager
+    def at_work(self, deliveries: Mapping[str, Delivery]) -> Iterator[None]:
+        """A device that sat out meters again, and one that comes back meanwhile goes on."""
+        self._sitting_out.difference_update(deliveries)
+        self._deliveries.update(deliveries)
+        try:
+            yield
+        finally:
+            for id, delivery in deliveries.items():
+                if self._deliveries.get(id) is delivery:
+                    del self._deliveries[id]
 
     def take_spending(self, ids: Iterable[str]) -> dict[str, Spending]:
         return {id: self._spending.pop(id, Spending()) for id in ids}
@@ -223,6 +233,8 @@ class Members:
             self.joined.add(id)
             self.punctuality.forget(id)
             self._sitting_out.discard(id)
+            if delivery := self._deliveries.get(id):
+                delivery.on_return(connection)
         self._changed.set()
 
     def on_specs(self, connection: Connection) -> None:

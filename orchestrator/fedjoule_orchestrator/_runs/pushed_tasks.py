@@ -20,6 +20,7 @@ from fedjoule._rounds import (
     Uploads,
     events,
 )
+from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow, Row
 from fedjoule_orchestrator._rounds import rows
 from fedjoule_orchestrator._rounds.delivery import Delivery
@@ -30,7 +31,7 @@ from fedjoule_orchestrator._runs.members import Member, Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.pushed_rounds import ClosedRound, EndedTask, PushedRounds
 from fedjoule_orchestrator._runs.recorder import RunRecorder
-from fedjoule_proto._wire import FailureCode, Reply, stable_id
+from fedjoule_proto._wire import FailureCode, Payload, stable_id
 from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2 import Outgoing, RunRequest
 
@@ -188,7 +189,7 @@ class PushedTasks:
         for each in closed:
             await run.complete_round(*each)
 
-    def _note_outcome(self, id: str, body: bytes | Failure) -> None:
+    def _note_outcome(self, id: str, body: Payload | Failure) -> None:
         self._failures[id] = self._failures[id] + 1 if isinstance(body, Failure) else 0
         is_hopeless = all(
             self._failures[each] >= _FAILURES_IN_A_ROW for each in {*self._failures, *self._tasks}

@@ -57,6 +57,14 @@ class RunRecorder:
         self.news.put_nowait(pb.RunEvent(round=summary))
 
     @contextmanager
+    def storing(self) -> Iterator[None]:
+        """An `OSError` meanwhile means that the state directory took no more."""
+        try:
+            yield
+        except OSError as error:
+            raise self.storage_error(error) from None
+
+    @contextmanager
     def watching_deadline(self) -> Iterator[None]:
         """Say so if the deadline passes meanwhile."""
         left_seconds, timer = self.row.deadline_seconds - self.elapsed_seconds, None

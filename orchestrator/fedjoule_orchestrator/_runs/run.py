@@ -238,11 +238,14 @@ class Run:
         quorum: int = 0,
     ) -> events.Verdict:
         await self.compression.code(request, deliveries.values())
-        self.members.note_tasks(deliveries)
         give_download_slots(deliveries.values(), self.scenario.channel)
         self.transport.dispatch(deliveries)
         is_averaged = not request.header.is_unchecked
-        with self.recorder.watching_deadline():
+        with (
+            self.recorder.watching_deadline(),
+            self.members.at_work(deliveries),
+            self.recorder.storing(),
+        ):
             verdict = await play_attempt(
                 machine, deliveries, uploads, quorum, is_averaged=is_averaged
             )

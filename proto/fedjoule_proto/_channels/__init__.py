@@ -4,13 +4,13 @@
 """
 
 from fedjoule_proto._channels.channels import (
-    KEEPALIVE_OPTIONS,
     MAX_MESSAGE_BYTES,
     Address,
     Endpoint,
     UnreachableError,
     abort_call,
     error_of_call,
+    keepalive_options,
 )
 from fedjoule_proto._channels.credentials import (
     AUTHORITY_FILE,

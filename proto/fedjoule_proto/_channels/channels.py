@@ -1,7 +1,7 @@
 """Addresses, channels, and errors that cross a call."""
 
 import ipaddress
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -17,15 +17,8 @@ _Answer = TypeVar("_Answer")
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 
-# Pings find a peer that has vanished without closing its connection.
-KEEPALIVE_OPTIONS = (
-    ("grpc.keepalive_time_ms", 15_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
-    ("grpc.http2.ping_timeout_ms", 20_000),
-    ("grpc.http2.max_pings_without_data", 0),
-)
+_LEAST_PING_TIMEOUT_SECONDS = 20.0
 _CHANNEL_OPTIONS = (
-    *KEEPALIVE_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),
     # Callers try again themselves. When gRPC 1.86 retries a call that met a stopping server, and
@@ -41,6 +34,17 @@ _LONGEST_DETAILS = 1500
 # gRPC's words for a connection that never came up, and for the causes that lie before TLS.
 _NEVER_CONNECTED = "failed to connect"
 _NOBODY_THERE = ("connection refused", "no route", "unreachable", "timed out", "timeout")
+
+
+def keepalive_options(lease_seconds: float = 0.0) -> tuple[tuple[str, int], ...]:
+    """Pings find a peer that has vanished without closing its connection, after the lease."""
+    timeout_ms = min(int(1000 * max(2 * lease_seconds, _LEAST_PING_TIMEOUT_SECONDS)), 2**31 - 1)
+    return (
+        ("grpc.keepalive_time_ms", 15_000),
+        ("grpc.keepalive_timeout_ms", timeout_ms),
+        ("grpc.http2.ping_timeout_ms", timeout_ms),
+        ("grpc.http2.max_pings_without_data", 0),
+    )
 
 
 class Address(NamedTuple):
@@ -75,7 +79,7 @@ class Endpoint:
     certs: Path | None = None
 
     def channel(self) -> Any:
-        return self._open(grpc)
+        return self._open(grpc, keepalive_options())
 
     def ask(self, call: Callable[[Any], _Answer]) -> _Answer:
         """Make one call with an `OperatorServiceStub`."""
@@ -89,14 +93,16 @@ class Endpoint:
             raise error_of_call(error, self) from None
 
     def aio_channel(self) -> Any:
-        return self._open(grpc.aio)
+        """For an agent. Its lease tells it of a lost connection, so gRPC is to give up none."""
+        return self._open(grpc.aio, [("grpc.http2.ping_timeout_ms", 2**31 - 1)])
 
-    def _open(self, api: Any) -> Any:
+    def _open(self, api: Any, keepalive: Iterable[tuple[str, int]]) -> Any:
+        options = (*_CHANNEL_OPTIONS, *keepalive)
         if self.certs is None:
-            return api.insecure_channel(str(self.address), _CHANNEL_OPTIONS)
+            return api.insecure_channel(str(self.address), options)
         # Read anew for each channel, so that a renewed certificate needs no restart.
         credentials = grpc.ssl_channel_credentials(*read_credentials(self.certs))
-        return api.secure_channel(str(self.address), credentials, _CHANNEL_OPTIONS)
+        return api.secure_channel(str(self.address), credentials, options)
 
 
 class UnreachableError(FedjouleError):

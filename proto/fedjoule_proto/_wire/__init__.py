@@ -26,9 +26,15 @@ from fedjoule_proto._wire.conversions import (
 from fedjoule_proto._wire.streams import (
     BULK_CHUNK_BYTES,
     CHUNK_BYTES,
-    Reassembly,
     Reply,
-    chunk_messages,
     take_batch,
     unbatched,
+)
+from fedjoule_proto._wire.transfers import (
+    Payload,
+    Reassembly,
+    Sender,
+    SendWindow,
+    chunk_messages,
+    digest_of,
 )

@@ -1,12 +1,11 @@
-"""How a stream carries its messages: long payloads in chunks, and short messages in batches."""
+"""How a stream carries its messages: the sizes of chunks, and short messages in batches."""
 
-import io
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 from fedjoule_proto.v1 import agent_pb2 as pb
-from fedjoule_proto.v1.common_pb2 import Chunk, Failure
+from fedjoule_proto.v1.common_pb2 import Failure
 
 # Small enough that a grant or a heartbeat behind a chunk does not wait long on a slow link.
 CHUNK_BYTES = 256 * 1024
@@ -20,21 +19,7 @@ class Reply(NamedTuple):
     body: bytes | Failure
 
 
-class _HasChunk(Protocol):
-    @property
-    def chunk(self) -> Chunk: ...
-
-
-_Carrier = TypeVar("_Carrier", bound=_HasChunk)
 _Streamed = TypeVar("_Streamed", pb.FromAgent, pb.ToAgent)
-
-
-def chunk_messages(kind: Callable[[], _Carrier], payload: bytes, size: int) -> Iterator[_Carrier]:
-    """Each is filled in place, since wrapping a `Chunk` would copy its data once more."""
-    for at in range(0, len(payload), size):
-        message = kind()
-        message.chunk.data = payload[at : at + size]
-        yield message
 
 
 def take_batch(waiting: deque[_Streamed]) -> _Streamed:
@@ -49,27 +34,3 @@ def take_batch(waiting: deque[_Streamed]) -> _Streamed:
 
 def unbatched(message: _Streamed) -> Sequence[_Streamed]:
     return message.batch.messages if message.HasField("batch") else (message,)
-
-
-class Reassembly:
-    """Collects the chunks of one payload."""
-
-    def __init__(self, expected_bytes: int) -> None:
-        self.missing_bytes = expected_bytes
-        # It grows in place, and gives up its bytes without a copy.
-        self._buffer = io.BytesIO()
-
-    def add(self, chunk: Chunk) -> None:
-        data = chunk.data
-        self.missing_bytes -= len(data)
-        if self.missing_bytes < 0:
-            raise ValueError("more data came than its header announced")
-        self._buffer.write(data)
-
-    @property
-    def is_complete(self) -> bool:
-        return self.missing_bytes == 0
-
-    def take(self) -> bytes:
-        buffer, self._buffer = self._buffer, io.BytesIO()
-        return buffer.getvalue()

@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromAgent(_message.Message):
-    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch")
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch", "progress")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -26,6 +26,7 @@ class FromAgent(_message.Message):
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     RUN_ENDED_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     clock_seconds: float
     register: Register
     heartbeat: Heartbeat
@@ -38,10 +39,11 @@ class FromAgent(_message.Message):
     energy: EnergyReport
     run_ended: RunEnded
     batch: FromAgent.Batch
-    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ...) -> None: ...
+    progress: Progress
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
-    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out")
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -57,6 +59,7 @@ class ToAgent(_message.Message):
     END_RUN_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
     SIT_OUT_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     lease: Lease
     prepare: Prepare
@@ -67,7 +70,8 @@ class ToAgent(_message.Message):
     end_run: EndRun
     batch: ToAgent.Batch
     sit_out: SitOut
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ...) -> None: ...
+    progress: Progress
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
     __slots__ = ("frequency_hertz", "power_watts", "samples_per_second", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
@@ -152,7 +156,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "link", "codec_version")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -160,6 +164,7 @@ class Register(_message.Message):
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     AGENT_VERSION_FIELD_NUMBER: _ClassVar[int]
     TAKES_WORK_FIELD_NUMBER: _ClassVar[int]
+    RESUMES_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     CODEC_VERSION_FIELD_NUMBER: _ClassVar[int]
     device_id: str
@@ -169,19 +174,22 @@ class Register(_message.Message):
     energy_source: str
     agent_version: str
     takes_work: bool
+    resumes: bool
     link: LinkLimits
     codec_version: int
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ...) -> None: ...
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id")
+    __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes")
     HEARTBEAT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     LEASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    RESUMES_FIELD_NUMBER: _ClassVar[int]
     heartbeat_seconds: float
     lease_seconds: float
     run_id: str
-    def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ...) -> None: ...
+    resumes: bool
+    def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ..., resumes: _Optional[bool] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = ("gain", "battery_fraction", "link")
@@ -317,7 +325,7 @@ class DownloadSlot(_message.Message):
     def __init__(self, start_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., receive_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "compression")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "payload_digest", "message_digest", "held_reply_digest", "held_reply_bytes", "compression")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -329,6 +337,10 @@ class Task(_message.Message):
     CHUNK_BYTES_FIELD_NUMBER: _ClassVar[int]
     WORK_FIELD_NUMBER: _ClassVar[int]
     DOWNLOAD_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    HELD_REPLY_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    HELD_REPLY_BYTES_FIELD_NUMBER: _ClassVar[int]
     COMPRESSION_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
@@ -341,8 +353,20 @@ class Task(_message.Message):
     chunk_bytes: int
     work: Work
     download: DownloadSlot
+    payload_digest: str
+    message_digest: str
+    held_reply_digest: str
+    held_reply_bytes: int
     compression: str
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., compression: _Optional[str] = ...) -> None: ...
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., payload_digest: _Optional[str] = ..., message_digest: _Optional[str] = ..., held_reply_digest: _Optional[str] = ..., held_reply_bytes: _Optional[int] = ..., compression: _Optional[str] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("task_id", "bytes")
+    TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    BYTES_FIELD_NUMBER: _ClassVar[int]
+    task_id: str
+    bytes: int
+    def __init__(self, task_id: _Optional[str] = ..., bytes: _Optional[int] = ...) -> None: ...
 
 class Delivered(_message.Message):
     __slots__ = ("task_id",)
@@ -377,12 +401,16 @@ class Grant(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., start_clock_seconds: _Optional[float] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ...) -> None: ...
 
 class Upload(_message.Message):
-    __slots__ = ("task_id", "payload_bytes")
+    __slots__ = ("task_id", "payload_bytes", "digest", "start_bytes")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    START_BYTES_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     payload_bytes: int
-    def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ...) -> None: ...
+    digest: str
+    start_bytes: int
+    def __init__(self, task_id: _Optional[str] = ..., payload_bytes: _Optional[int] = ..., digest: _Optional[str] = ..., start_bytes: _Optional[int] = ...) -> None: ...
 
 class Outcome(_message.Message):
     __slots__ = ("task_id", "failure", "compute_seconds", "slowdown", "frequency_hertz", "power_watts", "throttled", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts", "specs", "local_steps", "batches_per_step", "download_seconds", "uncorrected", "coding_seconds", "held_model", "reply_is_not_model")

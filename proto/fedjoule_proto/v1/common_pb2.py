@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x66\x65\x64joule_proto/v1/common.proto\x12\x0b\x66\x65\x64joule.v1\"\x15\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"l\n\x08\x45nvelope\x12\x12\n\nmessage_id\x18\x01 \x01(\t\x12\x0f\n\x07node_id\x18\x02 \x01(\x04\x12\x14\n\x0cmessage_type\x18\x03 \x01(\t\x12\x10\n\x08group_id\x18\x04 \x01(\t\x12\x13\n\x0bttl_seconds\x18\x05 \x01(\x01\"\'\n\x07\x46\x61ilure\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\"A\n\x0b\x41ppIdentity\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\t\"\\\n\x0b\x43onfigValue\x12\x11\n\x07\x62oolean\x18\x01 \x01(\x08H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x03 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x04 \x01(\tH\x00\x42\x07\n\x05valueb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1e\x66\x65\x64joule_proto/v1/common.proto\x12\x0b\x66\x65\x64joule.v1\"5\n\x05\x43hunk\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x13\n\x06offset\x18P \x01(\x04H\x00\x88\x01\x01\x42\t\n\x07_offset\"l\n\x08\x45nvelope\x12\x12\n\nmessage_id\x18\x01 \x01(\t\x12\x0f\n\x07node_id\x18\x02 \x01(\x04\x12\x14\n\x0cmessage_type\x18\x03 \x01(\t\x12\x10\n\x08group_id\x18\x04 \x01(\t\x12\x13\n\x0bttl_seconds\x18\x05 \x01(\x01\"\'\n\x07\x46\x61ilure\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\"A\n\x0b\x41ppIdentity\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x13\n\x0b\x66ingerprint\x18\x03 \x01(\t\"\\\n\x0b\x43onfigValue\x12\x11\n\x07\x62oolean\x18\x01 \x01(\x08H\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x03 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x04 \x01(\tH\x00\x42\x07\n\x05valueb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,13 +32,13 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'fedjoule_proto.v1.common_pb
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_CHUNK']._serialized_start=47
-  _globals['_CHUNK']._serialized_end=68
-  _globals['_ENVELOPE']._serialized_start=70
-  _globals['_ENVELOPE']._serialized_end=178
-  _globals['_FAILURE']._serialized_start=180
-  _globals['_FAILURE']._serialized_end=219
-  _globals['_APPIDENTITY']._serialized_start=221
-  _globals['_APPIDENTITY']._serialized_end=286
-  _globals['_CONFIGVALUE']._serialized_start=288
-  _globals['_CONFIGVALUE']._serialized_end=380
+  _globals['_CHUNK']._serialized_end=100
+  _globals['_ENVELOPE']._serialized_start=102
+  _globals['_ENVELOPE']._serialized_end=210
+  _globals['_FAILURE']._serialized_start=212
+  _globals['_FAILURE']._serialized_end=251
+  _globals['_APPIDENTITY']._serialized_start=253
+  _globals['_APPIDENTITY']._serialized_end=318
+  _globals['_CONFIGVALUE']._serialized_start=320
+  _globals['_CONFIGVALUE']._serialized_end=412
 # @@protoc_insertion_point(module_scope)

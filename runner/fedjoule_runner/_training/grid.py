@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +14,7 @@ from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._rounds import group_into_rounds
 from fedjoule_compat._app import SUPERLINK_NODE_ID, Run
 from fedjoule_compat._flower import join_run, open_reply, seal
-from fedjoule_compat._server_app import BaseGrid, secure_stage
+from fedjoule_compat._server_app import BaseGrid, SpentReplies, secure_stage
 from fedjoule_proto._wire import FailureCode, Reply, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -56,6 +57,7 @@ class OrchestratedGrid(BaseGrid):
         # The latest listing serves one sampling: the app's count, `require_nodes`, and the draw.
         self._listing_serves: Literal["check", "draw"] | None = None
         self._messages = 0
+        self._spent = SpentReplies()
         self._uncollected_bytes = 0
         self._pushed = PushedMessages()
         self._open_round: list[str] = []
@@ -90,6 +92,7 @@ class OrchestratedGrid(BaseGrid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
+        self._spent.release()
         batch = list(messages)
         nodes = {message.metadata.dst_node_id for message in batch}
 
@@ -101,7 +104,9 @@ class OrchestratedGrid(BaseGrid):
                 self._name(message)
             return [reply for wave in in_waves(batch) for reply in self._exchange(wave, timeout)]
 
-        return self.guarded(send)
+        replies = self.guarded(send)
+        self._spent.watch(replies, sys._getframe(1))
+        return replies
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         def push() -> list[str]:

@@ -3,6 +3,7 @@ import contextlib
 from unittest.mock import AsyncMock, Mock
 
 from fedjoule_agent._runtime import StreamTransport
+from fedjoule_agent._runtime.answer import Answer
 from fedjoule_agent._runtime.task import TaskExecution
 from fedjoule_proto.v1.agent_pb2 import Task
 
@@ -19,19 +20,16 @@ def test_a_task_is_cancelled_in_the_instant_that_one_of_its_timeouts_fires():
             await asyncio.Event().wait()
 
         energy = Mock(start=AsyncMock(), report=AsyncMock(return_value=None))
+        parts = {
+            "controls": Mock(start_receiving=lambda _: 0.0, call=AsyncMock()),
+            "transport": StreamTransport(Mock(answer=answer)),
+            "energy": energy,
+            "coder": Mock(),
+        }
         execution = TaskExecution(
-            Task(),
-            device_id="near",
-            link=link,
-            controls=Mock(
-                call=AsyncMock(),
-                start_receiving=lambda _: 0.0,
-            ),
-            transport=StreamTransport(Mock(answer=answer)),
-            energy=energy,
-            coder=Mock(),
+            Task(), device_id="near", link=link, answer=Answer(Task(), **parts), **parts
         )
-        for _ in range(20):
+        for _ in range(40):
             await asyncio.sleep(0)
         return link.send.call_args.kwargs
 

@@ -25,23 +25,39 @@ def fate_of(assignment, seconds, chance):
     ]
     if chance.random() < 0.25:
         failure = events.Failed(id, "it failed", is_lasting=chance.random() < 0.3)
-        fate += [(chance.uniform(0, 2 * seconds), failure)] * chance.choice([1, 2])
+        lost, away = chance.uniform(0, 2 * seconds), chance.uniform(0, seconds)
+        fate += [(lost, failure)] * chance.choice([1, 2])
+        if chance.random() < 0.5:
+            again = max(lost + away, trained) * (1 + 1e-6)
+            fate += [(lost + away, events.Returned(id)), (again, events.Ready(id, request))]
     return fate
 
 
-def play_attempt(machine, round_plan, now, chance):
+def play_attempt(machine, round_plan, now, chance):  # noqa: C901
     """The verdict, its time, and from when to when each device held the channel."""
     ids, order = round_plan.plan.scenario.devices.ids, count()
     fates = [fate_of(a, round_plan.plan.round_seconds, chance) for a in round_plan.assignments]
     queue = sorted((now + after, next(order), event) for fate in fates for after, event in fate)
     bits = {a.device.id: a.device.update_bits for a in round_plan.assignments}
-    endings, slots = {}, {}
+    endings, slots, past_slots, waiting = {}, {}, [], set()
 
     def end(id, how):
         assert id not in endings
         endings[id] = how
         if id in slots:
             slots[id][1] = min(slots[id][1], now)
+
+    def as_a_delivery_reports(event):
+        """One request for each sending of a task, and a return only after a loss."""
+        id, ending = event.id, endings.get(event.id)
+        if isinstance(event, events.Returned) and not isinstance(ending, events.Failed):
+            return events.Received(id)
+        if isinstance(event, events.Answered | events.Failed) and not ending:
+            end(id, event)
+        if isinstance(event, events.Ready) and not ending:
+            event = events.Received(id) if id in waiting else event
+            waiting.add(id)
+        return event
 
     actions = machine.start(ids, GrantedUploads(round_plan), now)
     for _ in range(1000):
@@ -54,6 +70,12 @@ def play_attempt(machine, round_plan, now, chance):
                 progress = events.Uploading(id, action.start_at, bits[id], 0.5)
                 heapq.heappush(queue, (action.start_at + took / 2, next(order), progress))
                 heapq.heappush(queue, (action.start_at + took, next(order), events.Answered(id)))
+            elif isinstance(action, events.ResendTask):
+                assert not endings.pop(action.id).is_lasting
+                past_slots += [slots.pop(action.id)] if action.id in slots else []
+                waiting.discard(action.id)
+                queue = [e for e in queue if e[2].id != action.id or isinstance(e[2], events.Ready)]
+                heapq.heapify(queue)
             elif isinstance(action, events.CancelTask):
                 end(action.id, action)
             else:
@@ -62,11 +84,11 @@ def play_attempt(machine, round_plan, now, chance):
                 faults = {id: "it is bad" for id in action.ids if chance.random() < 0.05}
                 (verdict,) = machine.handle(events.Checked(faults), now)
                 assert not [a for _, _, late in queue for a in machine.handle(late, now)]
-                return verdict, now, [id for id in action.ids if id not in faults], slots
+                usable = [id for id in action.ids if id not in faults]
+                return verdict, now, usable, [*past_slots, *slots.values()]
         if queue and queue[0][0] <= machine.wake_at:
             now, _, event = heapq.heappop(queue)
-            if isinstance(event, events.Answered | events.Failed) and event.id not in endings:
-                end(event.id, event)
+            event = as_a_delivery_reports(event)
         else:
             assert now <= machine.wake_at < math.inf, "the round is stuck"
             now, event = machine.wake_at, events.Tick()
@@ -97,7 +119,7 @@ def test_no_round_is_lost_or_doubled_and_no_two_tdma_grants_overlap():
             verdicts.append(verdict)
             assert isinstance(verdict, events.Commit) == (len(usable) >= rules.quorum), seed
             assert not isinstance(verdict, events.Commit) or verdict.ids == usable, seed
-            held = sorted(slot for slot in slots.values() if slot[0] < slot[1])
+            held = sorted(slot for slot in slots if slot[0] < slot[1])
             for (_, end), (start, _) in pairwise(held if round_plan.plan.access == "tdma" else []):
                 assert end <= start + 1e-6, seed
                 pairs += 1

@@ -40,6 +40,10 @@ def event_of(words):
             return events.Answered(id, 4.0)
         case [id, "lost" | "raised" as how]:
             return events.Failed(id, f"it {how}", is_lasting=how == "raised")
+        case [id, "lost", "after", kept, "bytes"]:
+            return events.Failed(id, "it lost", kept_bytes=int(kept))
+        case [id, "returned"]:
+            return events.Returned(id)
         case ["checked", *bad]:
             return events.Checked(dict.fromkeys(bad[1:], "its update is bad"))
         case ["tick"]:
@@ -53,6 +57,8 @@ def words_of(action):
             return f"grant {id} at {start_at:g}"
         case events.CancelTask(id):
             return f"cancel {id}"
+        case events.ResendTask(id):
+            return f"resend {id}"
         case events.CheckReplies(ids):
             return " ".join(["check", *ids])
         case events.Commit(ids):
@@ -119,6 +125,33 @@ def test_a_lost_device_gives_its_slot_to_the_next():
     4   b ready
     5   a lost        -> grant b at 5
     """)
+
+
+def test_a_device_that_returns_while_its_round_is_open_takes_the_next_free_slot():
+    replay("""
+    0   train a b c
+    4   a ready       -> grant a at 4
+    4   b ready
+    4   c ready
+    5   a lost        -> grant b at 5
+    6   a returned    -> resend a
+    6   a returned
+    7   b answered    -> grant c at 7
+    8   a ready
+    9   c answered    -> grant a at 9
+    11  a answered    -> check a b c
+    11  checked       -> commit a b c
+    """)
+
+
+def test_a_try_that_gets_a_transfer_further_is_not_counted():
+    problem = "round 1 has 0 of the 1 updates that its quorum needs; on device 'a', it lost"
+    attempt = """
+    {0}  train a
+    {0}  a lost after {1} bytes -> check
+    {0}  checked                -> {2}: {3}"""
+    kept = [*((size, "Retry") for size in (10, 20, 30, 30, 5)), (30, "GiveUp")]
+    replay("".join(attempt.format(at, *end, problem) for at, end in enumerate(kept)), quorum=1)
 
 
 def test_an_upload_that_overruns_holds_the_next_grant_back():

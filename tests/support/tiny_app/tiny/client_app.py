@@ -24,6 +24,9 @@ def train(message, context):
     metrics = MetricRecord(
         {"num-examples": 10 + place, "train_loss": float(abs(weights[0] - place))}
     )
+    if notes := os.environ.get("TINY_NOTES"):
+        with open(notes, "a") as file:  # noqa: PTH123
+            print(place, message.content["config"]["server-round"], file=file)
     is_faulty = str(place) in config["faulty"].split()
     if is_faulty and message.content["config"]["server-round"] >= config["fault-from-round"]:
         _misbehave(config["fault"], arrays, metrics, weights)
@@ -42,8 +45,8 @@ def _misbehave(fault, arrays, metrics, weights):
             raise RuntimeError("the data is missing")
         case "crash":
             os._exit(9)
-        case "hang":
-            time.sleep(600)
+        case "slow" | "hang":
+            time.sleep({"slow": 3, "hang": 600}[fault])
         case "nan":
             arrays["0"] = Array(weights * np.nan)
         case "shape":

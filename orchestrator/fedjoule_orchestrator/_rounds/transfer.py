@@ -1,0 +1,91 @@
+"""The bytes of one task on an agent's stream: its message going down, and its reply coming up."""
+
+import asyncio
+
+from fedjoule_orchestrator._devices.connection import Connection
+from fedjoule_orchestrator._ledger.spool import ReplySpool, payload_of
+from fedjoule_proto._wire import Payload, Reassembly, Sender, digest_of
+from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import Chunk
+
+
+class SpoiltError(Exception):
+    """Bytes that were kept from an earlier try are of no use. Another try starts afresh."""
+
+
+class Transfer:
+    """One sending of a task. Whatever touches the reply may raise `OSError`."""
+
+    def __init__(self, connection: Connection, task: pb.Task, spool: ReplySpool) -> None:
+        self._connection, self._task, self._spool = connection, task, spool
+        self._download: Sender | None = None
+        self._turn: asyncio.TimerHandle | None = None
+        self._header, self._upload = pb.Upload(), Reassembly(0)
+
+    def send(self, message: Payload, as_it_travels: Payload) -> None:
+        connection, task = self._connection, self._task
+        if connection.window:
+            task.message_digest = digest_of(message)
+            is_plain = as_it_travels is message
+            task.payload_digest = task.message_digest if is_plain else digest_of(as_it_travels)
+            held = self._spool.held(connection.node_id, task.sequence)
+            task.held_reply_digest, task.held_reply_bytes = held
+        self._download = Sender(as_it_travels, task.chunk_bytes, connection.window)
+        connection.send(task=task)
+        if wait_seconds := task.download.start_seconds:
+            self._turn = asyncio.get_running_loop().call_later(wait_seconds, self._take_turn)
+        else:
+            self._take_turn()
+
+    def on_progress(self, arrived_bytes: int) -> None:
+        if self._download:
+            self._download.confirm(arrived_bytes)
+            if self._turn is None:
+                self._connection.send_model(self._download)
+
+    def open_upload(self, header: pb.Upload) -> None:
+        node_id, sequence = self._connection.node_id, self._task.sequence
+        self._header = header
+        self._upload = self._spool.receive(
+            node_id, sequence, header.digest, header.payload_bytes, header.start_bytes
+        )
+        if self._upload.arrived_bytes != header.start_bytes:
+            raise self._spoilt("the first part of its reply is no longer here")
+
+    def add(self, chunk: Chunk) -> float:
+        """Returns the share of this try's bytes that has come. Raises `ValueError`."""
+        upload, start = self._upload, self._header.start_bytes
+        upload.add(chunk)
+        if chunk.HasField("offset"):
+            progress = pb.Progress(task_id=self._task.task_id, bytes=upload.arrived_bytes)
+            self._connection.send(progress=progress)
+        return (upload.arrived_bytes - start) / max(upload.expected_bytes - start, 1)
+
+    def take_reply(self) -> Payload:
+        """Raises `ValueError`."""
+        if not self._upload.is_complete:
+            raise ValueError("it is incomplete")
+        if self._header.digest not in ("", self._upload.digest):
+            raise self._spoilt("its reply does not match its digest")
+        whole, self._upload = self._upload, Reassembly(0)
+        return payload_of(whole)
+
+    def close(self) -> int:
+        """Returns how many bytes have got through, either way, that another try can build on."""
+        if self._turn:
+            self._turn.cancel()
+        self._upload.file.close()
+        download, self._download = self._download, None
+        if not (download and self._connection.window):
+            return 0
+        held_bytes = self._spool.held(self._connection.node_id, self._task.sequence)[1]
+        return download.confirmed_bytes + held_bytes
+
+    def _take_turn(self) -> None:
+        self._turn = None
+        if self._download:
+            self._connection.send_model(self._download)
+
+    def _spoilt(self, reason: str) -> SpoiltError:
+        self._spool.forget(self._connection.node_id)
+        return SpoiltError(reason)

@@ -1,0 +1,171 @@
+"""Move a payload in chunks, so that it can go on from any byte and nothing waits long behind it."""
+
+import io
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import BinaryIO, NamedTuple, Protocol, TypeVar
+
+import xxhash
+
+from fedjoule_proto.v1.common_pb2 import Chunk
+
+# Sending no more than this takes a moment on any link, so it is not worth an answer.
+UNCONFIRMED_BYTES = 4 * 1024
+_WINDOW_BYTES_RANGE = (4 * 1024, 4 * 2**20)
+_FIRST_WINDOW_BYTES = 8 * 1024
+_CHUNKS_IN_A_WINDOW = 4
+# A window that doubles can overshoot to twice this, which still leaves most of the lease.
+_QUEUE_SHARE_OF_LEASE = 0.15
+_READ_BYTES = 2**20
+
+
+class Payload(Protocol):
+    """Bytes, or something on disk that is read like them."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> bytes: ...
+
+    def __bytes__(self) -> bytes: ...
+
+
+class _HasChunk(Protocol):
+    @property
+    def chunk(self) -> Chunk: ...
+
+
+_Carrier = TypeVar("_Carrier", bound=_HasChunk)
+
+
+def digest_of(payload: Payload) -> str:
+    """It finds accidents. TLS is what stands against an attacker."""
+    if known := getattr(payload, "digest", None):
+        return str(known)
+    digest = xxhash.xxh3_128()
+    for at in range(0, len(payload), _READ_BYTES):
+        digest.update(payload[at : at + _READ_BYTES])
+    return digest.hexdigest()
+
+
+class SendWindow:
+    """How many bytes may be on their way over one connection.
+
+    Sockets and gRPC would take megabytes at once, and leases and pings would wait behind those.
+    So it grows only while chunks queue for less than `queue_seconds`.
+    """
+
+    def __init__(self, queue_seconds: float) -> None:
+        self.size_bytes = _FIRST_WINDOW_BYTES
+        self._queue_seconds, self._least_delay_seconds = queue_seconds, math.inf
+
+    @classmethod
+    def for_lease(cls, lease_seconds: float) -> "SendWindow":
+        return cls(_QUEUE_SHARE_OF_LEASE * lease_seconds)
+
+    def on_arrival(self, size_bytes: int, delay_seconds: float, *, was_full: bool) -> None:
+        self._least_delay_seconds = min(self._least_delay_seconds, delay_seconds)
+        if delay_seconds - self._least_delay_seconds > self._queue_seconds:
+            self.size_bytes -= size_bytes // 2
+        elif was_full:
+            self.size_bytes += size_bytes
+        least, most = _WINDOW_BYTES_RANGE
+        self.size_bytes = min(max(self.size_bytes, least), most)
+
+
+class _OnItsWay(NamedTuple):
+    start: int
+    end: int
+    sent_at: float
+    was_full: bool
+
+
+class Sender:
+    """With no `window`, as for a peer of the first release, nothing is confirmed."""
+
+    def __init__(
+        self, payload: Payload, chunk_bytes: int, window: SendWindow | None = None, start: int = 0
+    ) -> None:
+        self._payload, self._chunk_bytes = payload, chunk_bytes
+        self._window = window if len(payload) > UNCONFIRMED_BYTES else None
+        self.sent_bytes = self.confirmed_bytes = start
+        self._on_their_way: deque[_OnItsWay] = deque()
+
+    @property
+    def is_done(self) -> bool:
+        return (self.confirmed_bytes if self._window else self.sent_bytes) >= len(self._payload)
+
+    def next_chunk(self, kind: Callable[[], _Carrier]) -> _Carrier | None:
+        """None when all has been sent, or until more is confirmed."""
+        start, size, window = self.sent_bytes, self._chunk_bytes, self._window
+        ahead = start - self.confirmed_bytes
+        if start >= len(self._payload) or (window and ahead >= window.size_bytes):
+            return None
+        if window:
+            size = min(size, window.size_bytes // _CHUNKS_IN_A_WINDOW)
+        # Filled in place, since wrapping a `Chunk` would copy its data once more.
+        message = kind()
+        message.chunk.data = data = self._payload[start : start + size]
+        self.sent_bytes += len(data)
+        if window:
+            message.chunk.offset = start
+            was_full = ahead + size >= window.size_bytes / 2
+            self._on_their_way.append(_OnItsWay(start, self.sent_bytes, time.monotonic(), was_full))
+        return message
+
+    def confirm(self, arrived_bytes: int) -> None:
+        """The receiver may have more than was sent, from an earlier connection."""
+        self.confirmed_bytes = max(self.confirmed_bytes, min(arrived_bytes, len(self._payload)))
+        self.sent_bytes = max(self.sent_bytes, self.confirmed_bytes)
+        while self._window and self._on_their_way and self._on_their_way[0].end <= arrived_bytes:
+            start, end, sent_at, was_full = self._on_their_way.popleft()
+            self._window.on_arrival(end - start, time.monotonic() - sent_at, was_full=was_full)
+
+
+def chunk_messages(kind: Callable[[], _Carrier], payload: Payload, size: int) -> Iterator[_Carrier]:
+    sender = Sender(payload, size)
+    return iter(lambda: sender.next_chunk(kind), None)
+
+
+class Reassembly:
+    """Collects the chunks of one payload, in memory or after what `file` already holds."""
+
+    def __init__(self, expected_bytes: int, file: BinaryIO | None = None) -> None:
+        # A `BytesIO` grows in place, and gives up its bytes without a copy.
+        self.file: BinaryIO = file or io.BytesIO()
+        self.expected_bytes, self.arrived_bytes = expected_bytes, 0
+        self._digest = xxhash.xxh3_128()
+        while held := self.file.read(_READ_BYTES):
+            self._count(held)
+
+    def add(self, chunk: Chunk) -> None:
+        """Raises `ValueError` for data that cannot belong, and `OSError` from the file."""
+        data = chunk.data
+        if chunk.HasField("offset"):
+            if chunk.offset > self.arrived_bytes:
+                raise ValueError("a part of it is missing")
+            data = data[self.arrived_bytes - chunk.offset :]
+        if self.arrived_bytes + len(data) > self.expected_bytes:
+            raise ValueError("more data came than its header announced")
+        self.file.write(data)
+        self.file.flush()
+        self._count(data)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.arrived_bytes == self.expected_bytes
+
+    @property
+    def digest(self) -> str:
+        return self._digest.hexdigest()
+
+    def take(self) -> bytes:
+        """What is in memory."""
+        buffer, self.file = self.file, io.BytesIO()
+        assert isinstance(buffer, io.BytesIO)
+        return buffer.getvalue()
+
+    def _count(self, data: bytes) -> None:
+        self.arrived_bytes += len(data)
+        self._digest.update(data)
