@@ -1,32 +1,35 @@
 """What compression saves and costs: bytes and accuracy on the reference lab, speed, and memory.
 
 The lab's eight devices train the demo's network on its 4,000 digits, split evenly or skewed by
-label, with minibatches of 50, one epoch a round. Bytes are those of the gRPC messages that carry
-the payloads. Speed is in plain bytes for each second of CPU time.
+label, with minibatches of 50, one epoch a round. That runs in this process, for five seeds, and
+counts payloads. Then the demo's lab runs as real processes to its target, flat out, behind a TCP
+relay that counts every byte of the agents' connections. Speed is in plain bytes for each second of
+CPU time. Name any of speed, lab, wire and memory to run only those.
 """
 
 import sys
+import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from fedjoule_cli._starter.lab import write_lab
 from threadpoolctl import threadpool_limits
 
+import fedjoule
 from fedjoule_cli._starter.app.digits import data, network
 from fedjoule_proto._codec import DeviceCodec, ServerCodec, decode_reply
-from fedjoule_proto._wire import CHUNK_BYTES, chunk_messages
-from fedjoule_proto.v1.agent_pb2 import FromAgent
 from scorecard import Scorecard
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support.cluster import Cluster
+from support.fakes.cuttable_link import CuttableLink
 from support.payloads import noise, pack, unpack
 
 DEVICES, SEEDS, ROUNDS, BATCH, STEP, TARGET = 8, 5, 40, 50, 0.2, 0.89
-# HTTP/2's frame, gRPC's prefix and a TLS record, for each message.
-FRAMING_BYTES = 9 + 5 + 22
 
 
 class Trained(NamedTuple):
@@ -35,11 +38,6 @@ class Trained(NamedTuple):
     # Summed up to the round that reached the target, so the first model weighs in fully.
     up_bytes_a_round: float
     down_bytes_a_round: float
-
-
-def wire_bytes(payload: bytes) -> int:
-    messages = chunk_messages(FromAgent, payload, CHUNK_BYTES)
-    return sum(message.ByteSize() + FRAMING_BYTES for message in messages)
 
 
 def shares(labels: np.ndarray, rng: np.random.Generator, is_skewed: bool) -> list[np.ndarray]:
@@ -69,7 +67,7 @@ def train(compression: str, seed: int, is_skewed: bool) -> Trained:
                 network.train([*local.values()], data.Digits(images[batch], labels[batch]), 1, STEP)
             reply = pack(local, metrics={"num-examples": len(rows), "train_loss": rng.random()})
             upload = device.send(reply, received, round).data
-            traffic[round] += wire_bytes(upload), wire_bytes(download)
+            traffic[round] += len(upload), len(download)
             for total, got in zip(
                 weights, unpack(decode_reply(upload, sent)).values(), strict=True
             ):
@@ -97,40 +95,30 @@ def lab(card: Scorecard, is_skewed: bool) -> None:
     card.at_most(f"{name}: accuracy lost", 100 * (plain.accuracy - auto.accuracy), 1, "pt")
 
 
-def cpu_seconds(work: Callable[[], object]) -> float:
-    began_at = time.process_time()
-    work()
-    return time.process_time() - began_at
-
-
 def speed(card: Scorecard, compression: str, name: str, shapes: list[tuple[int, ...]]) -> None:
     """On dense Gaussian differences, which have the most values to code."""
     model = {str(i): noise(i, shape, 0.05) for i, shape in enumerate(shapes)}
     server, device, seconds = ServerCodec(compression), DeviceCodec(compression), []
     for round in range(1, 8):
-        sent, made = pack(model), {}
+        sent = pack(model)
         model = {k: v + noise((round, int(k)), v.shape, 1e-3) for k, v in model.items()}
-        reply = pack(model)
-
-        def timed(key: str, work: Callable[[], object], made: dict = made) -> float:
-            return cpu_seconds(lambda: made.update({key: work()}))
-
-        seconds.append(
-            [
-                timed("down", lambda: server.broadcast([sent]).download(0, device.held)),  # noqa: B023
-                timed("got", lambda: device.receive(made["down"])),  # noqa: B023
-                timed("up", lambda: device.send(reply, made["got"], round).data),  # noqa: B023
-                timed("reply", lambda: decode_reply(made["up"], sent)),  # noqa: B023
-            ]
-        )
+        reply, marks = pack(model), [time.process_time()]
+        download = server.broadcast([sent]).download(0, device.held)
+        marks.append(time.process_time())
+        received = device.receive(download)
+        marks.append(time.process_time())
+        upload = device.send(reply, received, round).data
+        marks.append(time.process_time())
+        decode_reply(upload, sent)
+        seconds.append(np.diff([*marks, time.process_time()]))
     rates = len(reply) / 1e6 / np.median(seconds, axis=0)
     label = f"{compression}, {name} of {len(reply) / 1e6:.1f} MB"
-    card.note(f"{label}: server codes and follows a model", rates[0], "MB/s")
+    card.note(f"{label}: server codes, then decodes", rates[0], "MB/s")
     for step, rate in zip(
         ("device decodes", "device codes", "server decodes"), rates[1:], strict=True
     ):
         card.at_least(f"{label}: {step}", rate, 150, "MB/s")
-    card.note(f"{label}: fewer bytes up", len(reply) / len(made["up"]), "x")
+    card.note(f"{label}: fewer bytes up", len(reply) / len(upload), "x")
 
 
 def decoder_memory(card: Scorecard) -> None:
@@ -144,17 +132,41 @@ def decoder_memory(card: Scorecard) -> None:
     card.at_most("decoding a reply of 100 MB, with the result", copies, 1.1, "copy")
 
 
+def wire(card: Scorecard) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        app, scenario = write_lab(Path(folder, "lab"), DEVICES, ROUNDS)
+        ids, a_round = fedjoule.load_scenario(scenario).devices.ids, {}
+        with Cluster(folder, scenario, app, {"XDG_STATE_HOME": folder}) as cluster:
+            cluster.serve()
+            with closing(CuttableLink(cluster.address)) as link:
+                for id in ids:
+                    cluster.agent(id, address=link.address)
+                cluster.wait_for_devices(ids)
+                for mode in ("none", "auto"):
+                    before = np.array([*link.passed_bytes.values()])
+                    options = "--policy", "min-delay-tdma", "--compression", mode
+                    result = cluster.start_run(*options).result(timeout=600)
+                    rounds = result["rounds_completed"]
+                    a_round[mode] = ([*link.passed_bytes.values()] - before) / rounds
+                    card.note(f"real run, {mode}: rounds to {TARGET:.0%}", rounds)
+    up, down = a_round["none"] / a_round["auto"]
+    card.at_least("real run: fewer bytes up a round, on the wire", up, 20, "x")
+    card.at_least("real run: fewer bytes down a round, on the wire", down, 8, "x")
+
+
 def main() -> None:
-    card = Scorecard()
+    card, parts = Scorecard(), sys.argv[1:] or ["speed", "lab", "wire", "memory"]
     widths = [64] * 4 + [128] * 4 + [256] * 4 + [512] * 3
     resnet = [shape for n in widths for shape in [(n, n, 3, 3), *[(n,)] * 4]]
-    for compression in ("auto", "lossless"):
+    for compression in ("auto", "lossless") if "speed" in parts else ():
         speed(card, compression, "the lab's model", [(784, 128), (128,), (128, 10), (10,)])
         speed(card, compression, "a ResNet", resnet)
-    if "--speed" not in sys.argv:
-        with threadpool_limits(1):
-            for is_skewed in (False, True):
-                lab(card, is_skewed)
+    with threadpool_limits(1):
+        for is_skewed in (False, True) if "lab" in parts else ():
+            lab(card, is_skewed)
+    if "wire" in parts:
+        wire(card)
+    if "memory" in parts:
         decoder_memory(card)
     card.finish()
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fedjoule_proto._codec.frames import FrameWriter, bits_of, block_of, blocks, working_type
-from fedjoule_proto._codec.layout import Layout, Tensor, Values
+from fedjoule_proto._codec.layout import Flat, Layout, Tensor, Values
 from fedjoule_proto._codec.rounding import Rounded, round_within, square_sum
 from fedjoule_proto._codec.rules import Kind, bases_for, is_small_or_whole_typed, weights_kind
 
@@ -75,13 +75,13 @@ def code_difference(
     return result
 
 
-def _write_exact(writer: FrameWriter, new: Values, old: Values | None, *, is_shared: bool) -> None:
+def _write_exact(writer: FrameWriter, new: Values, old: "Flat | None", *, is_shared: bool) -> None:
     for block in blocks(len(new)):
         base = block_of(old, block, new.dtype)
         if np.array_equal(bits_of(new[block]), bits_of(base)):
             writer.unchanged()
         else:
-            is_usable = is_shared and old is not None and old.dtype == new.dtype
+            is_usable = is_shared and old is not None and old[:1].dtype == new.dtype
             writer.exact(new[block], base if is_usable else None)
 
 
@@ -89,7 +89,7 @@ def _write_rounded(
     writer: FrameWriter,
     tensor: Tensor,
     kind: Kind,
-    old: Values | None,
+    old: "Flat | None",
     rounding: Rounding,
     result: Difference,
 ) -> None:

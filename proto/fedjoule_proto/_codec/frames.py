@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule_proto._codec.layout import DTYPES, Layout, Tensor, Values
+from fedjoule_proto._codec.layout import DTYPES, Flat, Layout, Tensor, Values
 from fedjoule_proto._codec.rounding import (
     Rounded,
     read_rounded,
@@ -68,7 +68,7 @@ def working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float32)
 
 
-def block_of(base: Values | None, block: slice, dtype: np.dtype[Any]) -> Values:
+def block_of(base: "Flat | None", block: slice, dtype: np.dtype[Any]) -> Values:
     """A base's block in a tensor's type. Some strategies send float64 and get float32 back."""
     if base is None:
         return np.zeros(block.stop - block.start, dtype)

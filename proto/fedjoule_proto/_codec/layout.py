@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Values: TypeAlias = NDArray[Any]
+Flat: TypeAlias = "Values | np.flatiter[Values]"
 _Span: TypeAlias = tuple[int, int]
 
 _DATA_FOLLOWS = b"\0FJ\x01"
@@ -41,12 +42,12 @@ class Tensor:
     def name(self) -> str:
         return f"{self.record}/{self.key}"
 
-    def in_order(self, *, is_fortran: bool) -> Values:
-        """The values, flat in the given order. Only a change of order copies them."""
+    def in_order(self, *, is_fortran: bool) -> Flat:
+        """The values, flat in the given order. Nothing is copied but the slices that are taken."""
         if is_fortran == self.is_fortran:
             return self.values
         shaped = self.values.reshape(self.shape, order="F" if self.is_fortran else "C")
-        return shaped.ravel("F" if is_fortran else "C")
+        return (shaped.T if is_fortran else shaped).flat
 
 
 class Layout:

@@ -17,6 +17,8 @@ class CuttableLink:
         host, _, port = target.rpartition(":")
         self._target = host, int(port)
         self._server = socket.create_server(("127.0.0.1", 0))
+        self.passed_bytes = {"up": 0, "down": 0}
+        self._counting = threading.Lock()
         self._is_whole = threading.Event()
         self._is_whole.set()
         self.address = f"127.0.0.1:{self._server.getsockname()[1]}"
@@ -76,6 +78,8 @@ class CuttableLink:
                 self._is_whole.wait()
                 time.sleep(len(data) / self.bytes_per_second)
                 sink.sendall(data)
+                with self._counting:
+                    self.passed_bytes[way] += len(data)
         self._is_whole.wait()
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
