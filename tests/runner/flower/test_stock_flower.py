@@ -29,11 +29,12 @@ def lab(tmp_path_factory):
 
 def test_a_steered_app_is_planned_metered_and_trained_as_on_our_transport(lab, tmp_path):
     cluster, flower = lab
-    app = steered_copy(TINY_APP, tmp_path / "app", cluster, seed=5)
-    log = flower.log_of_run(app)
+    app = steered_copy(TINY_APP, tmp_path / "app", cluster, seed=5, compression="auto")
+    log = flower.log_of_run(app, {"weights": 10_000})
     result = flower.result_in(log)
     assert "round 2/2" in log and "Accuracy" in log
     assert (result["rounds_completed"], result["energy_source"]) == (2, "emulated")
+    assert result["upload_bytes"] < result["plain_upload_bytes"] / 10
     assert cluster.metric("fedjoule_rounds_total") == 2
     metered = cluster.metric("fedjoule_device_energy_joules_total")
     assert metered == pytest.approx(result["energy_joules"])
@@ -53,7 +54,8 @@ def test_a_steered_app_is_planned_metered_and_trained_as_on_our_transport(lab, t
 
     (own := tmp_path / "own").mkdir()
     with Cluster(own, write_tiny_scenario(own / "scenario.toml", PAIR, rounds=2), app) as ours:
-        expected = ours.start(PAIR).run("--seed", "5")
+        options = "--seed", "5", "--compression", "auto"
+        expected = ours.start(PAIR).run(*options, config={"weights": 10_000})
     assert result["accuracy"] == expected["accuracy"] > 0.5
     np.testing.assert_array_equal(saved_weights(result)["0"], saved_weights(expected)["0"])
 
