@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from fedjoule_cli._starter.lab import write_lab
 from threadpoolctl import threadpool_limits
 
 import fedjoule
 from fedjoule_cli._starter.app.digits import data, network
+from fedjoule_cli._starter.lab import write_lab
 from fedjoule_proto._codec import DeviceCodec, ServerCodec, decode_reply
 from scorecard import Scorecard
 

@@ -1,11 +1,18 @@
 """Compressed runs of real processes."""
 
+import asyncio
 import signal
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
+from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
+from fedjoule_orchestrator._runs.compression import RunCompression
+from fedjoule_orchestrator._runs.exchange_log import Request
+from fedjoule_proto._wire import Reply
+from fedjoule_proto.v1.operator_pb2 import ExchangeHeader
 from support.cluster import IDS, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.payloads import relative_error
 
@@ -122,3 +129,25 @@ def test_an_app_whose_replies_are_not_the_model_trains_as_without_compression(cl
 def test_another_mode_is_refused_by_name(cluster):
     error = cluster.run("--compression", "zip", status=2)["message"]
     assert "--compression" in error and "lossless" in error
+
+
+def restored(journal, next_sequence):
+    transport, recorder = Mock(shared_model=b""), Mock(run_id="run")
+    asyncio.run(RunCompression("none", transport, journal, recorder).restore(next_sequence))
+    return transport.shared_model, [call.args[1] for call in recorder.record.call_args_list]
+
+
+def test_the_rounded_model_outlives_the_journals_cap_and_damage_to_it_is_a_warning(tmp_path):
+    journal, transport = Journal(tmp_path, 150), Mock()
+    compression = RunCompression("auto", transport, journal, Mock(run_id="run"))
+    delivery = Mock(**{"connection.registration.codec_version": 1})
+    for sequence in (1, 2, 3):
+        transport.shared_model = b"model %d" % sequence
+        asyncio.run(compression.code(Request(ExchangeHeader(sequence=sequence), []), [delivery]))
+        journal.write("run", sequence, [Reply(1, bytes(100))])
+    assert not journal.is_whole("run")
+    assert [restored(journal, next) for next in (3, 4)] == [(b"model 2", []), (b"model 3", [])]
+    path = journal.compression_before("run", 4)
+    path.write_bytes(path.read_bytes()[:-1])
+    model, [warning] = restored(journal, 4)
+    assert model == b"" and "starts afresh" in warning

@@ -130,6 +130,30 @@ def test_the_four_exchanges_of_secure_aggregation_are_one_planned_round(lab):
     assert any("'middle'" in text and "drops out" in text for text in result.warnings)
 
 
+@pytest.mark.parametrize(
+    ("case", "reason"),
+    [
+        ("secagg_plus_with_a_dropout", "secure aggregation"),
+        ("DifferentialPrivacyClientSideAdaptiveClipping", "clips updates"),
+        ("older.DifferentialPrivacyClientSideFixedClipping", "clips updates"),
+        ("submodels", "different arrays"),
+    ],
+)
+def test_compression_falls_back_to_lossless_and_says_why(lab, both, case, reason):
+    result = lab.run(case, compression="auto")
+    (said,) = [text for text in result.warnings if "falls back to lossless" in text]
+    assert reason in said
+    tolerance = 0.01 if case in SECURE else 0
+    np.testing.assert_allclose(lab.outcome(case), both[1][case], rtol=1e-9, atol=tolerance)
+
+
+def test_compression_leaves_other_shapes_of_app_as_they_are(lab, both):
+    cases = ("queries_only", "asynchronous", "own_format", "infinite_mask", "FedXgbBagging")
+    lab.run(*cases, compression="auto")
+    for case in cases:
+        np.testing.assert_allclose(lab.outcome(case), both[1][case], rtol=1e-9)
+
+
 def test_a_round_is_planned_inside_the_strategys_timeout(lab):
     result = lab.run("short_timeout", policy="joint-tdma")
     (round,) = lab.rows(RoundRow, result)
