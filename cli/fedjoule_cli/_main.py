@@ -24,6 +24,7 @@ _COMMANDS = {
     "status": "status",
     "runs": "runs",
     "report": "report",
+    "repair": "repair",
     "policy": "policy",
 }
 

@@ -134,7 +134,7 @@ class MadeUpRun:
 def play_with_journal(ledger, journal, run, rounds):
     """Commit rounds as a run does: an exchange of training, then one of evaluation."""
     run_id = run.row.run_id
-    journal.begin(run_id, 1)
+    journal.begin(run.row, 1)
     for sequence in range(1, 2 * rounds + 1):
         round = (sequence + 1) // 2
         rows = run.round(round) if sequence % 2 else []

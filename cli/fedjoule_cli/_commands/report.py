@@ -78,7 +78,7 @@ def command(
             raise InputError(f"--out {path}: the name must end in .html, .json or .csv.")
     if run and last:
         raise InputError("give --run or --last, not both.")
-    with read_ledger(state_dir_of(state_dir)) as ledger:
+    with read_ledger(state_dir_of(state_dir), check="quick") as ledger:
         if run:
             rows = list(dict.fromkeys(map(ledger.find_run, run)))
         else:

@@ -78,7 +78,7 @@ def command(
     if keep is not None or older_than is not None or dry_run:
         raise InputError("--keep, --older-than and --dry-run need --prune.")
     summaries = []
-    with read_ledger(state_dir) as ledger:
+    with read_ledger(state_dir, check="quick") as ledger:
         rows = ledger.runs() if run is None else [ledger.find_run(run)]
         for row in with_progress(rows, "Adding up", len(rows)):
             totals = Totals(row.run_id).extended(ledger)
@@ -107,7 +107,7 @@ def _prune(
     if older_than is not None and re.fullmatch(r"[\d\s.,_eE+-]*[mM]?\s*", older_than):
         raise InputError(f"--older-than {older_than!r}: give a unit: s, min, h or d.")
     age_seconds = None if older_than is None else seconds_of(older_than, "--older-than")
-    with read_ledger(state_dir) as ledger:
+    with read_ledger(state_dir, check="quick") as ledger:
         rows, total = pruning.prunable(ledger, keep or 0, age_seconds), len(ledger.runs())
     pruned = []
     for row in with_progress(rows, "Pruning", len(rows)):

@@ -3,19 +3,22 @@
 import json
 import shutil
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from fedjoule import FedjouleError
 from fedjoule._atomic import atomic_write
-from fedjoule_orchestrator._ledger.rows import ExchangeRow
+from fedjoule_orchestrator._ledger import checksums
+from fedjoule_orchestrator._ledger.rows import ExchangeRow, RunRow
 from fedjoule_orchestrator._ledger.spool import StoredPayload
 from fedjoule_orchestrator._ledger.syncing import Syncer, files_of, read_mark, remove_mark, set_mark
 from fedjoule_proto._wire import Payload, digest_of
 from fedjoule_proto.v1.common_pb2 import Failure
 
 FOLDER_NAME = "journal"
+_ENTRY_NAME = "run.json"
 _LEAST_DEFAULT_CAP_BYTES = 2 * 2**30
 _BLOCK_BYTES = 2**20
 
@@ -29,6 +32,11 @@ def checksum_of(payload: Payload, so_far: int = 0) -> int:
     for at in range(0, len(payload), _BLOCK_BYTES):
         so_far = zlib.crc32(payload[at : at + _BLOCK_BYTES], so_far)
     return so_far
+
+
+def is_whole_in(state_dir: Path, run_id: str) -> bool:
+    """Whether a run that has had an exchange can be replayed from its start."""
+    return (state_dir / FOLDER_NAME / run_id / "1.replies").exists()
 
 
 class Journal:
@@ -113,14 +121,27 @@ class Journal:
         return paths.get(max((earlier for earlier in paths if earlier < sequence), default=0))
 
     def is_whole(self, run_id: str) -> bool:
-        """Whether a run that has had an exchange can be replayed from its start."""
-        return self._path(run_id, 1).exists()
+        return is_whole_in(self._folder.parent, run_id)
 
-    def begin(self, run_id: str, next_sequence: int) -> None:
+    def has_file(self, run_id: str, sequence: int) -> bool:
+        return self._path(run_id, sequence).exists()
+
+    def begin(self, run: RunRow, next_sequence: int) -> None:
         """A run starts, or goes on. This waits for the disk. Raises `OSError`."""
         self._set_cap()
         if next_sequence == 1:
-            set_mark(self._folder / run_id, 0)
+            with atomic_write(self._folder / run.run_id / _ENTRY_NAME, syncs=False) as file:
+                entry = {"version": 1, "row": run, "checksum": checksums.checksum(RunRow, run)}
+                file.write(json.dumps(entry).encode())
+            set_mark(self._folder / run.run_id, 0)
+
+    def entries(self) -> Iterator[RunRow]:
+        """Each run's own row as it began, without which a repair could not use the rest."""
+        for path in self._folder.glob(f"*/{_ENTRY_NAME}"):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                entry = json.loads(path.read_bytes())
+                if checksums.is_intact(RunRow, entry["row"], entry["checksum"]):
+                    yield RunRow(*entry["row"])
 
     def note_committed(self, run_id: str, sequence: int) -> None:
         """The ledger has this exchange, so its file is final."""
@@ -178,6 +199,7 @@ class Journal:
         if is_full() or (sequence > 1 and not self.is_whole(run_id)):
             self._used_bytes.pop(run_id, None)
             remove_mark(self._folder / run_id)
+            (self._folder / run_id / _ENTRY_NAME).unlink(missing_ok=True)
             for path in (self._folder / run_id).glob("*.repl*"):
                 path.unlink()
 

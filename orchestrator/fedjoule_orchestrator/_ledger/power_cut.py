@@ -37,6 +37,7 @@ def reconcile(ledger: Ledger, journal: Journal) -> None:
                     if not rewind(ledger, run, kept, cause):
                         continue
                 ledger.sync()
+                _log.warning("run %s: %s, so it goes back to before that", run.run_id, cause)
             journal.go_on_after(run.run_id, kept)
 
 
@@ -54,7 +55,6 @@ def rewind(ledger: Ledger, run: RunRow, sequence: int, cause: str) -> bool:
         ledger.query(f"DELETE FROM {table} WHERE run_id = ? AND round > ?", run.run_id, rounds)
     text = f"{cause}, so the run goes on after round {rounds}"
     ledger.write(EventRow(run.run_id, rounds + 1, run.elapsed_seconds, "resumed", text))
-    _log.warning("run %s: %s", run.run_id, text)
     return True
 
 

@@ -15,15 +15,7 @@ from fedjoule_orchestrator._ledger.journal import FOLDER_NAME
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
 
-# Each table, and what names one of its rows.
-_KEYS = {
-    "energy": "run_id, round, device, boot_id, number, phase",
-    "parts": "rowid",
-    "rounds": "run_id, round",
-    "evaluations": "run_id, round",
-    "events": "rowid",
-    "exchanges": "rowid",
-}
+_KEYS = {table: ", ".join(key) for table, key in schema.KEYS.items() if table != "runs"}
 # The orchestrator waits while we write, so we write a little at a time, and then stand back.
 _ROWS_AT_A_TIME = 500
 _PAUSE_FACTOR = 2

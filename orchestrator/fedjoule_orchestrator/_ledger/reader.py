@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from fedjoule import InputError
 from fedjoule_orchestrator._ledger import schema
+from fedjoule_orchestrator._ledger.damage import DamagedLedgerError, is_corrupt
 from fedjoule_orchestrator._ledger.rows import TABLES, ExchangeRow, Row, RunRow
 
 _Row = TypeVar("_Row", bound=Row)
@@ -66,13 +67,15 @@ class LedgerReader:
 
 
 @contextmanager
-def read_ledger(state_dir: Path) -> Iterator[LedgerReader]:
+def read_ledger(state_dir: Path, check: schema.Check | None = None) -> Iterator[LedgerReader]:
     """The ledger as it stands at the first read, whatever is written meanwhile."""
-    database = schema.connect(state_dir, create=False, read_only=True)
+    database = schema.connect(state_dir, create=False, read_only=True, check=check)
     try:
         database.execute("BEGIN")
         yield LedgerReader(database)
     except sqlite3.DatabaseError as error:
+        if is_corrupt(error):
+            raise DamagedLedgerError(state_dir / schema.FILE_NAME, str(error)) from None
         raise InputError(f"{state_dir / schema.FILE_NAME} cannot be read: {error}.") from None
     finally:
         database.close()

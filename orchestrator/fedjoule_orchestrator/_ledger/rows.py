@@ -1,4 +1,7 @@
-"""The ledger's rows. A field that was not observed is None."""
+"""The ledger's rows. A field that was not observed is None.
+
+A released row only ever gains fields at its end, since its checksum covers them in order.
+"""
 
 from typing import Literal, NamedTuple, TypeAlias
 

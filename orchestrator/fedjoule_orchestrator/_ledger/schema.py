@@ -1,12 +1,29 @@
 """The ledger's tables and their version. `rows` says what each column means."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from fedjoule import InputError
+from fedjoule_orchestrator._ledger import damage
+from fedjoule_orchestrator._ledger.rows import TABLES
+
+# "quick" spares a large ledger the slowest checks.
+Check: TypeAlias = Literal["quick", "all"]
 
 FILE_NAME = "ledger.sqlite"
+SPARE_NAME = "spare"
+# The tables of version 2, and what names one row of each.
+KEYS = {
+    "energy": ("run_id", "round", "device", "boot_id", "number", "phase"),
+    "parts": ("rowid",),
+    "rounds": ("run_id", "round"),
+    "evaluations": ("run_id", "round"),
+    "events": ("rowid",),
+    "exchanges": ("rowid",),
+    "runs": ("rowid",),
+}
 # Tells a ledger from any other SQLite file: "fedj".
 _APPLICATION_ID = 0x6665646A
 
@@ -90,13 +107,25 @@ _MIGRATIONS = (
     ALTER TABLE exchanges ADD plain_upload_bytes INTEGER;
     ALTER TABLE exchanges ADD plain_download_bytes INTEGER;
     ALTER TABLE evaluations ADD has_diverged INTEGER;
-    """,
+    """
+    # A row that is edited in SQL loses its checksum, so that it is not taken for damage.
+    + "".join(
+        f"""
+        ALTER TABLE {table} ADD checksum INTEGER;
+        CREATE TRIGGER {table}_edited AFTER UPDATE ON {table} WHEN new.checksum = old.checksum
+        BEGIN UPDATE {table} SET checksum = NULL WHERE ({", ".join(key)})
+            = ({", ".join(f"new.{column}" for column in key)}); END;
+        """
+        for table, key in KEYS.items()
+    ),
 )
 VERSION = len(_MIGRATIONS)
 
 
-def connect(state_dir: Path, *, create: bool, read_only: bool = False) -> sqlite3.Connection:
-    """Open a ledger, and bring it up to this release's version.
+def connect(
+    state_dir: Path, *, create: bool, read_only: bool = False, check: Check | None = None
+) -> sqlite3.Connection:
+    """Open a ledger, `check` it for damage, and bring it up to this release's version.
 
     A reader migrates a temporary copy, so the release that wrote the file can go on using it.
     """
@@ -105,23 +134,54 @@ def connect(state_dir: Path, *, create: bool, read_only: bool = False) -> sqlite
         raise InputError(
             f"{state_dir} has no {FILE_NAME}. Give the --state directory of `fedjoule serve`."
         )
+    is_thorough = check == "all"
+    if check and path.is_file():
+        # The spare is made once the ledger is.
+        damage.check_size(path, may_be_new=create and not (state_dir / SPARE_NAME).exists())
+        is_thorough |= path.stat().st_size <= damage.THOROUGH_BYTES
     try:
-        database = _open(path, create)
-        version = _version_of(database, path, create)
-        if read_only and version < VERSION:
-            with closing(database) as original:
-                original.backup(database := sqlite3.connect(""))
-        for number in range(version, VERSION):
-            database.executescript(
-                f"BEGIN; {_MIGRATIONS[number]} PRAGMA user_version = {number + 1}; "
-                f"PRAGMA application_id = {_APPLICATION_ID}; COMMIT;"
-            )
-        if create:
-            # A crash of the process loses nothing, and a power cut only the last moments.
-            database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
-    except sqlite3.Error as error:
+        with ExitStack() as on_failure:
+            database = on_failure.enter_context(closing(_open(path, create)))
+            version = _version_of(database, path, create)
+            if check:
+                damage.check_structure(database, path, is_thorough=is_thorough)
+            if read_only and version < VERSION:
+                with closing(database) as original:
+                    original.backup(database := sqlite3.connect(""))
+                on_failure.callback(database.close)
+            _migrate(database, version, VERSION)
+            if check:
+                damage.check_rows(database, path, is_thorough=is_thorough)
+                damage.check_resumable_runs(database, path)
+            if create:
+                # A crash of the process loses nothing, and a power cut only the last moments.
+                database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+            on_failure.pop_all()
+    except (sqlite3.Error, UnicodeDecodeError) as error:
+        if damage.means_damage(error):
+            raise damage.DamagedLedgerError(path, str(error)) from None
         raise InputError(f"{path} cannot be opened as a ledger: {error}.") from None
     return database
+
+
+def layouts() -> dict[str, dict[int, list[str]]]:
+    """For each table, its columns in every version so far, by their number."""
+    found: dict[str, dict[int, list[str]]] = {table: {} for table in TABLES.values()}
+    with closing(sqlite3.connect(":memory:")) as database:
+        for version in range(VERSION):
+            _migrate(database, version, version + 1)
+            for table, by_count in found.items():
+                columns = [row[1] for row in database.execute(f"PRAGMA table_info({table})")]
+                by_count[len(columns)] = columns
+    return found
+
+
+def _migrate(database: sqlite3.Connection, version: int, to_version: int) -> None:
+    for number in range(version, to_version):
+        database.executescript(
+            f"BEGIN; {_MIGRATIONS[number]} PRAGMA user_version = {number + 1}; "
+            f"PRAGMA application_id = {_APPLICATION_ID}; COMMIT;"
+        )
 
 
 def _open(path: Path, create: bool) -> sqlite3.Connection:
@@ -139,9 +199,11 @@ def _open(path: Path, create: bool) -> sqlite3.Connection:
 
 def _version_of(database: sqlite3.Connection, path: Path, create: bool) -> int:
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
-    is_blank = database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0
+    names = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
     is_ours = database.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID
-    if not is_ours and not (create and is_blank):
+    if not is_ours and names >= KEYS.keys():
+        raise damage.DamagedLedgerError(path, "its header has been altered")
+    if not is_ours and (names or not create):
         raise InputError(f"{path} is not a fedjoule ledger. Choose another state directory.")
     if version > VERSION:
         raise InputError(

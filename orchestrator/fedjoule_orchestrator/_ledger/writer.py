@@ -6,11 +6,13 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fedjoule import InputError
 from fedjoule._errors import ResumableError
 from fedjoule_orchestrator._ledger import schema
+from fedjoule_orchestrator._ledger.checksums import checksum
+from fedjoule_orchestrator._ledger.damage import DamagedLedgerError, is_corrupt
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow, Row, RunRow
 from fedjoule_orchestrator._ledger.syncing import sync_path
@@ -20,6 +22,11 @@ _SPARE_BYTES = 2**20
 _CHECKPOINT_SECONDS = 1.0
 _LAST_RESORT_PAGES = 10_000
 _CHANGING_RUN_FIELDS = ("state", "ended", "error", "updated_at", "policy", "elapsed_seconds")
+# Rows that are written again: the condition that finds one, and the fields that may change.
+_CHANGING: dict[type, tuple[str, tuple[str, ...]]] = {
+    RunRow: ("run_id = ?", _CHANGING_RUN_FIELDS),
+    EvaluationRow: ("run_id = ? AND round = ?", EvaluationRow._fields[2:]),
+}
 
 
 class StorageError(ResumableError):
@@ -32,16 +39,13 @@ class Ledger(LedgerReader):
         # Each is told the rows of every commit, less energy that the ledger already had.
         self.listeners: list[Callable[[Sequence[Row]], None]] = []
         self._waiting: list[Row] = []
-        self._spare = state_dir / "spare"
+        self._spare = state_dir / schema.SPARE_NAME
+        self._lock = lock_state(state_dir)
         try:
-            state_dir.mkdir(parents=True, exist_ok=True)
-            self._lock = (state_dir / "lock").open("w")
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another orchestrator is using the state in {state_dir}.") from None
-        except OSError as error:
-            raise InputError(f"--state {state_dir} cannot be written: {error.strerror}.") from None
-        super().__init__(schema.connect(state_dir, create=True))
+            super().__init__(schema.connect(state_dir, create=True, check="quick"))
+        except InputError:
+            self._lock.close()
+            raise
         # A checkpoint waits for the disk, which can take seconds. In a commit that would hold up
         # grants and leases, so a thread makes them, and SQLite's own come only as a last resort.
         self._database.execute(f"PRAGMA wal_autocheckpoint = {_LAST_RESORT_PAGES}")
@@ -62,6 +66,8 @@ class Ledger(LedgerReader):
             with self._database:
                 written = [row for row in (*self._waiting, *rows) if self.write(row)]
         except sqlite3.Error as error:
+            if is_corrupt(error):
+                raise DamagedLedgerError(self.state_dir / schema.FILE_NAME, str(error)) from None
             raise self.storage_error(str(error)) from None
         self._waiting.clear()
         for listener in self.listeners:
@@ -73,7 +79,11 @@ class Ledger(LedgerReader):
 
     def write(self, row: Row) -> bool:
         """Within a transaction. Returns False for energy that the ledger already had."""
-        return self._database.execute(_INSERTS[type(row)], row).rowcount > 0
+        kind = type(row)
+        if kind in _CHANGING:
+            row = self._merged(row)
+        added = self._database.execute(_INSERTS[kind], (*row, checksum(kind, row))).rowcount
+        return added > 0 or kind in _CHANGING
 
     def sync(self) -> None:
         """Wait until every commit so far is on the disk. Any thread may call this."""
@@ -102,6 +112,14 @@ class Ledger(LedgerReader):
         self._database.close()
         self._lock.close()
 
+    def _merged(self, row: Any) -> Any:
+        """The stored row, with each changing field that this one has a value for."""
+        condition, changing = _CHANGING[type(row)]
+        for stored in list(self.select(type(row), condition, *row[: condition.count("?")])):
+            values = ((name, getattr(row, name)) for name in changing)
+            return stored._replace(**{name: v for name, v in values if v is not None and v == v})
+        return row
+
     def _keep_checkpointing(self) -> None:
         with contextlib.closing(sqlite3.connect(self.state_dir / schema.FILE_NAME)) as database:
             while not self._is_closing.wait(_CHECKPOINT_SECONDS):
@@ -110,15 +128,32 @@ class Ledger(LedgerReader):
                     database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
+def lock_state(state_dir: Path) -> IO[str]:
+    """The state is the caller's alone until it closes this file."""
+    try:
+        state_dir.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as on_failure:
+            lock = on_failure.enter_context((state_dir / "lock").open("w"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            on_failure.pop_all()
+    except BlockingIOError:
+        raise InputError(f"another orchestrator is using the state in {state_dir}.") from None
+    except OSError as error:
+        raise InputError(f"--state {state_dir} cannot be written: {error.strerror}.") from None
+    return lock
+
+
 def _insert(kind: Any) -> str:
-    columns = kind._fields
-    updates = {RunRow: _CHANGING_RUN_FIELDS, EvaluationRow: EvaluationRow._fields[2:]}.get(kind, ())
+    columns = (*kind._fields, "checksum")
     sql = (
         f"INSERT INTO {TABLES[kind]} ({', '.join(columns)}) VALUES ({','.join('?' * len(columns))})"
     )
-    if updates:
-        changes = ", ".join(f"{name} = coalesce(excluded.{name}, {name})" for name in updates)
-        return f"{sql} ON CONFLICT DO UPDATE SET {changes}"
+    if kind in _CHANGING:
+        changes = ", ".join(
+            f"{name} = excluded.{name}" for name in (*_CHANGING[kind][1], "checksum")
+        )
+        # The same checksum again would count as an edit by hand.
+        return f"{sql} ON CONFLICT DO UPDATE SET {changes} WHERE checksum IS NOT excluded.checksum"
     # An agent sends a report again until it is confirmed.
     return f"{sql} ON CONFLICT DO NOTHING" if kind is EnergyRow else sql
 

@@ -1,5 +1,6 @@
 """Kill each kind of process in mid-run."""
 
+import os
 import signal
 import time
 
@@ -9,7 +10,7 @@ import pytest
 
 from fedjoule_orchestrator._ledger.rows import RoundRow
 from support.cluster import IDS, Cluster, saved_weights, wait_for, write_tiny_scenario
-from support.commands import call
+from support.commands import call, call_json
 
 ROUNDS = 12
 # FedAdam keeps moments in memory, and sampling draws from a generator: a checkpoint has neither.
@@ -80,6 +81,34 @@ def test_a_run_is_resumed_after_a_power_cut_at_the_orchestrator(cluster, unbroke
         (cluster.state / "journal" / last.run_id / f"{sequence}.replies").write_bytes(b"")
     assert "as in a power cut" in cluster.serve().log
     assert "go on with `fedjoule run --resume`" in run.result(status=1)["message"]
+    result = cluster.run("--resume")
+    assert np.array_equal(saved_weights(result)["0"], unbroken_weights)
+    assert_each_round_counts_once(cluster, result)
+
+
+def test_a_damaged_ledger_is_refused_and_its_run_resumes_after_a_repair(cluster, unbroken_weights):
+    run = cluster.start_run(config=STATEFUL)
+    cluster.wait_for_round(run, 5)
+    run.stop()
+    cluster.orchestrator.stop()
+    path = cluster.state / "ledger.sqlite"
+    os.truncate(path, path.stat().st_size * 99 // 100)
+    serve = cluster.spawn(
+        "serve",
+        "fedjoule",
+        "serve",
+        "--state",
+        cluster.state,
+        "--insecure",
+        "--listen",
+        cluster.address,
+        "--metrics",
+        cluster.metrics_address,
+        "--json",
+    )
+    assert f"`fedjoule repair {cluster.state}`" in serve.result(status=2)["message"]
+    assert call_json("repair", cluster.state)["runs"][-1]["can_resume"]
+    cluster.serve()
     result = cluster.run("--resume")
     assert np.array_equal(saved_weights(result)["0"], unbroken_weights)
     assert_each_round_counts_once(cluster, result)
