@@ -73,7 +73,7 @@ class AppTrainer:
 
     def _news(self, order: Order) -> Generator[dict[str, Any], None, None]:
         """The last item has the key "warnings" or "error"."""
-        module = "fedjoule_cli._studies.tuning.trial_process"
+        module = "fedjoule_cli._studies.trials.process"
         with (
             NamedTemporaryFile(prefix="fedjoule-") as log,
             closing(ChildProcess(module, stdout=log, stderr=log)) as child,

@@ -8,7 +8,7 @@ from typing import Any
 
 from fedjoule import FedjouleError
 from fedjoule._files import scenario_from_dict
-from fedjoule_cli._studies.tuning.trial_session import Enough, TrialSession
+from fedjoule_cli._studies.trials.session import Enough, TrialSession
 from fedjoule_compat._child import Parent
 from fedjoule_compat._flower import FlowerApp
 from fedjoule_proto._channels import Address, Endpoint
