@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -17,10 +17,18 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._options.run import RequireMeasuredOption, RunConfigOption, TraceOption
-from fedjoule_cli._options.scenario import DeadlineOption, DevicesOption, read_scenario
+from fedjoule_cli._options.scenario import (
+    DeadlineOption,
+    DevicesOption,
+    TargetOption,
+    read_scenario,
+    with_option,
+)
 from fedjoule_cli._terminal.output import JsonOption
 
 if TYPE_CHECKING:
+    from fedjoule import Scenario
+    from fedjoule_cli._studies.experiment.arms import Arm
     from fedjoule_cli._studies.experiment.design import Design, Setting
 
 _DEFAULT_SEEDS = 5
@@ -40,9 +48,18 @@ def command(
     ] = None,
     policy: Annotated[
         list[str] | None,
-        Option(metavar="P", help="Repeat it. A name, or with --simulate file.py:Class."),
+        Option(metavar="P", help="Repeat it. A name, or in the simulator file.py:Class."),
     ] = None,
-    baseline: Annotated[str, Option(metavar="P", help="Savings are against it.")] = "governor",
+    arm: Annotated[
+        list[str] | None,
+        Option(
+            metavar="'NAME: KEY=VALUE ...'",
+            help="Repeat it. Keys: policy, selector, compression, local_steps, rounds, run config.",
+        ),
+    ] = None,
+    baseline: Annotated[
+        str, Option(metavar="P", help="Savings are against this arm or policy.")
+    ] = "governor",
     seeds: Annotated[
         int | None, Option(min=1, max=100_000, help="How many, counted from 0.  [default: 5]")
     ] = None,
@@ -53,12 +70,19 @@ def command(
         Path, Option(metavar="DIR", help="For the results, and the state to resume from.")
     ] = Path("fedjoule-experiment"),
     simulate: Annotated[bool, Option("--simulate", help="Use the simulator.")] = False,
+    train: Annotated[
+        bool, Option("--train", help="Really train the app here, on the simulator's clock.")
+    ] = False,
     emulate: Annotated[bool, Option("--emulate", help="Start emulated devices here.")] = False,
     orchestrator: Annotated[
         str | None, Option(metavar="HOST:PORT", help=f"By default {DEFAULT_ADDRESS}.")
     ] = None,
     devices: DevicesOption = None,
     deadline: DeadlineOption = None,
+    target: TargetOption = None,
+    compression: Annotated[
+        str | None, Option(metavar="MODE", help="For all arms: none, lossless or auto.")
+    ] = None,
     run_config: RunConfigOption = None,
     warm_up: Annotated[
         int | None, Option(min=0, help="Runs that do not count, at each start. On devices, 1.")
@@ -94,12 +118,13 @@ def command(
 ) -> None:
     """Run each policy with each seed, in a shuffled order, and compare their energy.
 
-    The default policy is joint-tdma, and the baseline always runs too. A run that fails is a row
-    with its cause. After an interruption, the same command goes on where it stopped.
+    The default policy is joint-tdma, or balanced with --train, and the baseline always runs too.
+    A run that fails is a row with its cause. After an interruption, the same command goes on.
 
     \b
     Examples:
       fedjoule experiment --scenario scenario.toml --simulate --fading-db 3 --seeds 30
+      fedjoule experiment app --scenario scenario.toml --train --target 89%
       fedjoule experiment app --scenario scenario.toml --emulate --policy joint-noma --policy fedl
       fedjoule experiment app --scenario scenario.toml --orchestrator lab:9400 --certs certs
     """
@@ -109,16 +134,19 @@ def command(
     from fedjoule._units import seconds_of
     from fedjoule_cli._plots import require_drawable
     from fedjoule_cli._studies.experiment import backends, outcome
-    from fedjoule_cli._studies.experiment.design import Design, World
+    from fedjoule_cli._studies.experiment.arms import read_arms
+    from fedjoule_cli._studies.experiment.design import Design
     from fedjoule_cli._studies.experiment.run_remaining import run_remaining
     from fedjoule_cli._studies.experiment.state import STATE_NAME, State
     from fedjoule_cli._studies.experiment.summary import Summary
+    from fedjoule_cli._studies.trials.job import World
 
-    setting = _setting(simulate, emulate, app)
+    setting = _setting(simulate, emulate, train, app)
     _refuse_strays(
         setting,
-        ("APP", app, "devices"),
-        ("--run-config", run_config, "devices"),
+        ("APP", app, "devices training"),
+        ("--run-config", run_config, "devices training"),
+        ("--target", target, "devices training"),
         ("--overhead", overhead, "simulator"),
         ("--orchestrator", orchestrator, "connected"),
         ("--certs", certs, "connected"),
@@ -128,27 +156,30 @@ def command(
         ("--fading-db", fading_db, "simulator emulated"),
         ("--jitter", jitter, "simulator emulated"),
     )
-    if seeds and seed:
-        raise InputError("give --seeds or --seed, and not both.")
     if not 0 < confidence < 1:
         raise InputError(f"--confidence is {confidence:g}; give a level between 0 and 1, as 0.95.")
     if plot:
         # The experiment's own folder may not be there yet.
         require_drawable(Path(plot.name) if plot.parent == out else plot)
-    job = read_scenario(scenario, devices, deadline)
+    job = read_scenario(scenario, devices, deadline, target)
+    job = with_option(job, "compression", compression, "--compression")
+    arms = read_arms(arm or [], policy or [], baseline, "balanced" if train else "joint-tdma")
+    longest = max((each.scenario(job) for each in arms.values()), key=lambda each: each.rounds)
+    if setting == "simulator":
+        _refuse_training(job, scenario, arms)
     design = Design(
         setting=setting,
         scenario=job,
-        policies=list(dict.fromkeys([*(policy or ["joint-tdma"]), baseline])),
-        seeds=list(dict.fromkeys(seed or range(seeds or _DEFAULT_SEEDS))),
+        arms=arms,
+        seeds=_seeds(seeds, seed),
         world=World(
-            trace=load_trace(trace, job) if trace else None,
+            trace=load_trace(trace, longest) if trace else None,
             fading_db=fading_db,
             correlation=correlation,
             jitter=jitter,
         ),
         order_seed=order_seed,
-        warm_up_runs=int(not simulate) if warm_up is None else warm_up,
+        warm_up_runs=int("devices" in setting) if warm_up is None else warm_up,
         cool_down_seconds=seconds_of(cool_down or _COOL_DOWN.get(setting, "0 s"), "--cool-down"),
         overhead_seconds=seconds_of(overhead or "0 s", "--overhead"),
         open_loop=open_loop,
@@ -160,9 +191,11 @@ def command(
     next(conditions(job, **vars(design.world)))
     backend: backends.Backend = backends.Simulator(design)
     if app is not None:
-        design = _with_app(design, app, run_config or [])
+        design, given = _with_app(design, app, run_config or [])
         runner = backends.RunCommand(design, out, app, run_config or [], seconds_of(wait, "--wait"))
-        if emulate:
+        if train:
+            backend = backends.TrainingSimulator(design, out, app, given)
+        elif emulate:
             # Spinning BLAS threads would take the cores from the emulated devices.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             backend = backends.EmulatedDevices(runner)
@@ -187,16 +220,20 @@ def command(
             files = [outcome.write_runs(out, state.rows)]
         rows = state.rows
         kind = energy.value if energy else outcome.choose_energy(design, rows)
-        summary = Summary(rows, design.policies, baseline, kind, confidence)
+        summary = Summary(rows, list(design.arms), baseline, kind, confidence)
         files += outcome.write_summary(out, summary, plot)
     outcome.print_outcome(design, rows, summary, files, as_json)
     if strict and not all(row.status == "ok" and row.met_deadline for row in rows):
         raise Exit(1)
 
 
-def _setting(simulate: bool, emulate: bool, app: Path | None) -> "Setting":
-    if simulate and emulate:
-        raise InputError("give --simulate or --emulate, and not both.")
+def _setting(simulate: bool, emulate: bool, train: bool, app: Path | None) -> "Setting":
+    if emulate and (simulate or train):
+        raise InputError(f"give --{'train' if train else 'simulate'} or --emulate, and not both.")
+    if train and app is None:
+        raise InputError("--train needs the Flower app's folder.")
+    if train:
+        return "training simulator"
     if simulate:
         return "simulator"
     if app is None:
@@ -204,20 +241,46 @@ def _setting(simulate: bool, emulate: bool, app: Path | None) -> "Setting":
     return "emulated devices" if emulate else "connected devices"
 
 
+def _seeds(count: int | None, named: list[int] | None) -> list[int]:
+    if count and named:
+        raise InputError("give --seeds or --seed, and not both.")
+    return list(dict.fromkeys(named or range(count or _DEFAULT_SEEDS)))
+
+
 def _refuse_strays(setting: str, *options: tuple[str, object, str]) -> None:
     """Each option comes with its value, and with words from the settings that it serves."""
     for name, value, settings in options:
         if value and not set(settings.split()) & set(setting.split()):
-            place = "the simulator" if setting == "simulator" else setting
+            place = f"the {setting}" if "simulator" in setting else setting
             raise InputError(f"{name} has no effect with {place}. Leave it out.")
 
 
-def _with_app(design: "Design", folder: Path, run_config: list[str]) -> "Design":
+def _refuse_training(job: "Scenario", scenario: Path, arms: "dict[str, Arm]") -> None:
+    if job.target_accuracy is not None:
+        raise InputError(
+            f"{scenario} has a target_accuracy, and --simulate trains nothing. "
+            "Name the app and give --train, or take the target out."
+        )
+    if named := [name for name, each in arms.items() if each.run_config]:
+        key = next(iter(arms[named[0]].run_config))
+        raise InputError(f"--arm {named[0]}: {key} would go to an app, and the simulator has none.")
+
+
+def _with_app(
+    design: "Design", folder: Path, run_config: list[str]
+) -> "tuple[Design, dict[str, Any]]":
     """Checks the app's configuration, without importing its code."""
     from fedjoule_compat._flower import FlowerApp, parse_config
     from fedjoule_proto._wire import describe_app
     from fedjoule_runner._training import RunOptions, new_run_request
 
     app, given = FlowerApp(folder), parse_config(run_config, "--run-config")
-    new_run_request(app, design.scenario, RunOptions(run_config=given))
-    return replace(design, app=describe_app(app.identity), run_config=app.run_config(given))
+    for arm in design.arms.values():
+        options = RunOptions(run_config={**given, **arm.run_config})
+        try:
+            new_run_request(app, arm.scenario(design.scenario), options)
+        except InputError as error:
+            if arm.is_plain:
+                raise
+            raise InputError(f"--arm {arm.name}: {error}") from None
+    return replace(design, app=describe_app(app.identity), run_config=app.run_config(given)), given

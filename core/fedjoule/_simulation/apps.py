@@ -22,6 +22,15 @@ class Training(NamedTuple):
     loss: float = math.nan
 
 
+class Transfer(NamedTuple):
+    """A message and its reply outside a round, such as an evaluation."""
+
+    up_bits: float
+    down_bits: float
+    plain_up_bits: float
+    plain_down_bits: float
+
+
 class App(Protocol):
     """The app and the codec of every device. Each call follows the one before it."""
 

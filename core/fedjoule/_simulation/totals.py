@@ -8,6 +8,7 @@ import numpy as np
 
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._model.history import RoundRecord
+from fedjoule._model.radio import receiving_watts
 from fedjoule._model.result import DeviceEnergy, DeviceResult, RoundResult, RunResult
 from fedjoule._model.scenario import Scenario
 from fedjoule._plans.plan import whole_if_so
@@ -32,6 +33,7 @@ class RunTotals:
         self._is_short = self._is_deadline_lost = False
         # Of the round in progress, over all its attempts.
         self._round_joules: Floats | float = 0.0
+        self._rows: Indices = np.arange(count)
         self.warnings: list[str] = []
 
     def add_attempt(self, rows: Indices, played: PlayedAttempt) -> None:
@@ -43,6 +45,7 @@ class RunTotals:
         sent = record.update_bits, record.download_bits
         self._bits += np.nansum([*sent, record.plain_update_bits, played.plain_download_bits], 1)
         self._round_joules += record.energy_joules
+        self._rows = rows
         self._is_short |= not (record.delivered | (record.local_steps == 0)).all()
 
     def add_round(
@@ -75,6 +78,18 @@ class RunTotals:
                 f"before round {record.round} the deadline looked out of reach, "
                 f"by {-round_plan.slack_seconds:.3g} s"
             )
+
+    def add_messages(self, rows: Indices, download_seconds: Floats, bits: Floats) -> None:
+        """Those of the latest round idle meanwhile. Flat out would have paid the same."""
+        self._bits += bits
+        if download_seconds.any():
+            devices, waiting = self._scenario.devices, np.union1d(rows, self._rows)
+            joules = receiving_watts(devices, self._scenario.channel)[rows] * download_seconds
+            self._seconds["download"][rows] += download_seconds
+            self._above_idle["download"][rows] += joules
+            self._counted_seconds[waiting] += download_seconds.sum()
+            idle_joules = devices.idle_power_watts[waiting].sum() * download_seconds.sum()
+            self._flat_out_joules += joules.sum() + np.array([idle_joules, 0.0])
 
     def note_accuracy(self, accuracy: float) -> None:
         if self._rounds:

@@ -1,7 +1,7 @@
 """A run on a virtual clock, played one round at a time by whoever has the app."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +19,7 @@ from fedjoule._planning.planner import plan
 from fedjoule._plans.plan import Plan
 from fedjoule._plans.savings import flat_out_reference
 from fedjoule._rounds import Punctuality, RoundMachine, RoundRules, events, quorum_size
-from fedjoule._simulation.apps import App
+from fedjoule._simulation.apps import App, Transfer
 from fedjoule._simulation.one_round import play_attempt
 from fedjoule._simulation.totals import RunTotals
 from fedjoule._simulation.world import Conditions, losses, require_between
@@ -101,6 +101,14 @@ class VirtualRun:
         totals.add_round(rows, round_plan, record, gap_seconds, flat_out_joules)
         self.rounds_played, self._next_truth = round, next(self._world, self._next_truth)
         return record
+
+    def pass_messages(self, transfers: Mapping[str, Transfer]) -> None:
+        """Count an exchange that is no round. Only its downloads take time here."""
+        rows = np.array([self._row_of[device_id] for device_id in transfers], dtype=np.intp)
+        bits = np.array(list(transfers.values()), dtype=float).reshape(len(rows), 4)
+        seconds = bits[:, 1] / self._scenario.channel.download_rate_bps
+        self._now += float(seconds.sum())
+        self._totals.add_messages(rows, seconds, bits.sum(axis=0))
 
     def note_accuracy(self, accuracy: float) -> None:
         """That of the model after the latest round."""

@@ -14,3 +14,4 @@ from fedjoule_runner._training.run_request import (
 )
 from fedjoule_runner._training.session import Session
 from fedjoule_runner._training.training import load_seeded, play, train
+from fedjoule_runner._training.virtual_session import VirtualSession, as_a_run_sees

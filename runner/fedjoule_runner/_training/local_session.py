@@ -4,13 +4,14 @@ import random
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flwr.app import Context, Message, RecordDict
 
 from fedjoule import FedjouleError
-from fedjoule_compat._app import SUPERLINK_NODE_ID, describe_exception
+from fedjoule._control import Work
+from fedjoule_compat._app import SUPERLINK_NODE_ID, WorkDone, call_with_work, describe_exception
 from fedjoule_compat._flower import (
     FlowerApp,
     encode_content,
@@ -18,10 +19,16 @@ from fedjoule_compat._flower import (
     open_instruction,
     seed_generators,
 )
-from fedjoule_compat._updates import check_update
+from fedjoule_compat._updates import check_update, glance_at
 from fedjoule_proto._wire import Reply, config_from_wire, is_round, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training.client_copies import ClientCopies
+
+
+class Answer(NamedTuple):
+    body: bytes
+    done: WorkDone
+    loss: float | None
 
 
 class LocalSession:
@@ -46,13 +53,23 @@ class LocalSession:
         self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
     ) -> list[Reply]:
         messages = sorted(header.messages, key=lambda message: message.envelope.node_id)
-        with self._server_set_aside():
-            return [self._reply(m, payloads[m.payload_index], header) for m in messages]
+        with self.server_set_aside():
+            return [
+                Reply(m.envelope.node_id, self.answer(m, payloads[m.payload_index], header).body)
+                for m in messages
+            ]
 
     def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
         """Nothing is kept."""
 
-    def _reply(self, message: pb.Outgoing, payload: bytes, header: pb.ExchangeHeader) -> Reply:
+    def answer(
+        self,
+        message: pb.Outgoing,
+        payload: bytes,
+        header: pb.ExchangeHeader,
+        work: Work | None = None,
+    ) -> Answer:
+        """Call one device's app, while the server is set aside."""
         envelope, settings = message.envelope, self.started.settings
         node_id = envelope.node_id
         if node_id not in self._rows:
@@ -60,12 +77,16 @@ class LocalSession:
         row, run = self._rows[node_id], join_run(self.started.run_id, node_id)
         node_config: Any = {"partition-id": row, "num-partitions": len(self._rows)}
         run_config = config_from_wire(settings.run_config)
+        run_config = work.run_config(run_config) if work else run_config
         context = Context(run.run_id, node_id, node_config, self._states[node_id], run_config)
         seed_generators(settings.seed, node_id, header.sequence)
         client = f"the ClientApp of {self._ids[row]!r}"
         try:
             with self._clients.of_device(row) as client_app:
-                reply = client_app(open_instruction(envelope, payload), context)
+                instruction = open_instruction(envelope, payload)
+                reply, done = call_with_work(
+                    client_app, instruction, context, work and work._asdict()
+                )
         except (Exception, SystemExit) as error:
             raise FedjouleError(f"{client} raised {describe_exception(error)}") from None
         if not isinstance(reply, Message):
@@ -74,14 +95,14 @@ class LocalSession:
             raise FedjouleError(f"{client} answered: {reply.error.reason}")
         self._states[node_id], body = context.state, encode_content(reply.content)
         try:
-            if is_round(header) and not header.is_unchecked:
-                check_update(body, payload)
+            is_checked = is_round(header) and not header.is_unchecked
+            summary = check_update(body, payload) if is_checked else glance_at(body)
         except ValueError as error:
             raise FedjouleError(f"{client} sent an update of no use: {error}") from None
-        return Reply(node_id, body)
+        return Answer(body, done, summary.loss)
 
     @contextmanager
-    def _server_set_aside(self) -> Iterator[None]:
+    def server_set_aside(self) -> Iterator[None]:
         """The server's generators go on as if the devices had processes of their own."""
         torch = sys.modules.get("torch")
         states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()  # noqa: NPY002

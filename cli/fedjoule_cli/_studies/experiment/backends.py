@@ -3,13 +3,14 @@
 import csv
 import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import fedjoule
 from fedjoule import FedjouleError, InputError, PolicyError, RunResult
+from fedjoule._control import Controller
 from fedjoule._extensions import _run_source, is_file_reference, load_policy
 from fedjoule._files import replacing, write_scenario
 from fedjoule._simulation import conditions
@@ -21,6 +22,7 @@ from fedjoule_cli._processes.fresh_process import (
 )
 from fedjoule_cli._processes.local_fleet import LocalFleet
 from fedjoule_cli._studies.experiment.design import Cell, Design
+from fedjoule_cli._studies.trials.job import Job, news_of
 from fedjoule_cli._terminal.output import plugin_output_aside
 from fedjoule_compat._flower import seed_generators
 from fedjoule_compat._identity import identify_app
@@ -60,13 +62,46 @@ class Simulator:
         seed_generators(cell.seed)
         with plugin_output_aside():
             return fedjoule.simulate(
-                design.scenario,
-                cell.policy,
+                design.scenario_of(cell),
+                design.arms[cell.policy].policy,
                 **vars(design.world),
                 seed=cell.seed,
                 open_loop=design.open_loop,
                 overhead_seconds=design.overhead_seconds,
             )
+
+
+class TrainingSimulator:
+    """Each run really trains, in a process of its own, on the simulator's clock."""
+
+    def __init__(
+        self, design: Design, folder: Path, app: Path, run_config: Mapping[str, Any]
+    ) -> None:
+        self._design, self._folder, self._app = design, folder.absolute(), app.absolute()
+        self._run_config = run_config
+
+    def check(self) -> None:
+        _require_known_policies(self._design)
+
+    def run(self, cell: Cell, name: str) -> RunResult:
+        design, arm = self._design, self._design.arms[cell.policy]
+        _require_same_app(design, self._app)
+        job = Job(
+            app=self._app,
+            scenario=design.scenario_of(cell),
+            options={
+                "policy": arm.policy,
+                "run_config": {**self._run_config, **arm.run_config},
+                "seed": cell.seed,
+                "open_loop": design.open_loop,
+            },
+            world=design.world,
+            overhead_seconds=design.overhead_seconds,
+        )
+        *_, ending = news_of(job, self._folder / "logs" / f"{name}.log")
+        if "error" in ending:
+            raise reported_error(ending)
+        return _kept(ending["result"], self._folder, name)
 
 
 class RunCommand:
@@ -86,19 +121,20 @@ class RunCommand:
         self._options += ["--open-loop"] * design.open_loop
         self._options += ["--require-measured"] * design.require_measured
 
-    def prepare(self) -> None:
-        if (app := describe_app(identify_app(self.app))) != self.design.app:
-            raise AppChangedError(
-                f"the app was {self.design.app} when the experiment began, and is now {app}. "
-                "Undo that, and give the same command to go on."
-            )
+    def prepare(self, cell: Cell) -> None:
+        _require_same_app(self.design, self.app)
         heading = "The scenario of this experiment. It is written anew before each run."
-        write_scenario(self.design.scenario, self.scenario_path, heading=heading)
+        write_scenario(self.design.scenario_of(cell), self.scenario_path, heading=heading)
 
     def run(self, cell: Cell, name: str, endpoint: Endpoint) -> RunResult:
         command = own_command("fedjoule")
         command += ["run", str(self.app), f"--scenario={self.scenario_path}", *self._options]
-        command += [f"--policy={cell.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
+        arm = self.design.arms[cell.policy]
+        command += [
+            f"--run-config={k}={json.dumps(v, ensure_ascii=False)}"
+            for k, v in arm.run_config.items()
+        ]
+        command += [f"--policy={arm.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
         command += [f"--out={self.folder / 'models'}", f"--wait={self.wait_seconds} s", "--json"]
         command += [f"--orchestrator={endpoint.address}"]
         command += [f"--certs={endpoint.certs}" if endpoint.certs else "--insecure"]
@@ -115,9 +151,7 @@ class RunCommand:
             raise sudden_end(process.returncode, log) from None
         if "error" in answer:
             raise reported_error(answer)
-        with replacing(self.folder / "results" / f"{name}.json") as file:
-            json.dump(answer, file)
-        return RunResult.from_dict(answer)
+        return _kept(answer, self.folder, name)
 
 
 class EmulatedDevices:
@@ -137,11 +171,11 @@ class EmulatedDevices:
 
     def run(self, cell: Cell, name: str) -> RunResult:
         runner, world = self._runner, self._design.world
-        runner.prepare()
+        runner.prepare(cell)
         options = []
         if world.trace or world.is_random:
             trace = runner.folder / "traces" / f"seed-{cell.seed}.csv"
-            self._write_trace(trace, cell.seed)
+            self._write_trace(trace, cell)
             options.append(f"--emulate-trace={trace}")
         with LocalFleet(runner.folder) as fleet:
             for device_id in self._design.scenario.devices.ids:
@@ -149,10 +183,10 @@ class EmulatedDevices:
             fleet.wait_for_agents(runner.wait_seconds)
             return runner.run(cell, name, fleet.endpoint)
 
-    def _write_trace(self, path: Path, seed: int) -> None:
+    def _write_trace(self, path: Path, cell: Cell) -> None:
         """The world that the simulator would draw from this seed."""
-        scenario = self._design.scenario
-        world = conditions(scenario, **vars(self._design.world), seed=seed)
+        scenario = self._design.scenario_of(cell)
+        world = conditions(scenario, **vars(self._design.world), seed=cell.seed)
 
         def rows() -> Iterator[tuple[int, str, float, float]]:
             for round, (gains, slowdowns) in enumerate(world, start=1):
@@ -170,11 +204,11 @@ class ConnectedDevices:
     def check(self) -> None:
         _refuse_policy_files(self._runner.design)
         self._await_turn()
-        for policy in self._runner.design.policies:
-            self._require_known(policy)
+        for arm in self._runner.design.arms.values():
+            self._require_known(arm.policy)
 
     def run(self, cell: Cell, name: str) -> RunResult:
-        self._runner.prepare()
+        self._runner.prepare(cell)
         # `run` itself waits for an orchestrator that is restarting, or says why it cannot.
         with suppress(FedjouleError):
             self._await_turn()
@@ -199,15 +233,31 @@ class ConnectedDevices:
             time.sleep(_POLL_SECONDS)
 
 
+def _kept(result: dict[str, Any], folder: Path, name: str) -> RunResult:
+    with replacing(folder / "results" / f"{name}.json") as file:
+        json.dump(result, file)
+    return RunResult.from_dict(result)
+
+
+def _require_same_app(design: Design, folder: Path) -> None:
+    if (app := describe_app(identify_app(folder))) != design.app:
+        raise AppChangedError(
+            f"the app was {design.app} when the experiment began, and is now {app}. "
+            "Undo that, and give the same command to go on."
+        )
+
+
 def _require_known_policies(design: Design) -> None:
     """A policy that exists but is broken becomes rows, which say so."""
-    for policy in design.policies:
+    for arm in design.arms.values():
         with suppress(PolicyError), plugin_output_aside():
-            load_policy(policy, design.scenario)
+            load_policy(arm.policy, design.scenario)
+        if "selection" in arm.changes:
+            Controller(arm.scenario(design.scenario), fedjoule.plan)
 
 
 def _refuse_policy_files(design: Design) -> None:
-    if files := list(filter(is_file_reference, design.policies)):
+    if files := [arm.policy for arm in design.arms.values() if is_file_reference(arm.policy)]:
         raise InputError(
             f"--policy {files[0]}: a class in a file runs only with --simulate. For devices, "
             "install it as a plugin where the orchestrator runs, and give its name."

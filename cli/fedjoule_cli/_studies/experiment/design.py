@@ -10,30 +10,18 @@ from typing import Any, Literal, NamedTuple
 
 from fedjoule import Scenario
 from fedjoule._extensions import is_file_reference, split_reference
-from fedjoule._files import Trace, scenario_to_dict
+from fedjoule._files import scenario_to_dict
+from fedjoule_cli._studies.experiment.arms import Arm
+from fedjoule_cli._studies.trials.job import World
 
-Setting = Literal["simulator", "emulated devices", "connected devices"]
+Setting = Literal["simulator", "training simulator", "emulated devices", "connected devices"]
 
 
 class Cell(NamedTuple):
-    """One run of the design."""
+    """One run of the design. `policy` is the name of its arm."""
 
     policy: str
     seed: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class World:
-    """How gains and work stray from the scenario, as in `fedjoule.simulate`."""
-
-    trace: Trace | None = None
-    fading_db: float = 0.0
-    correlation: float = 0.8
-    jitter: float = 0.0
-
-    @property
-    def is_random(self) -> bool:
-        return bool(self.fading_db or self.jitter)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +30,7 @@ class Design:
 
     setting: Setting
     scenario: Scenario
-    policies: list[str]
+    arms: Mapping[str, Arm]
     seeds: list[int]
     world: World
     order_seed: int = 0
@@ -61,15 +49,23 @@ class Design:
         return [
             Cell(policy, seed)
             for seed in draw.sample(sorted(self.seeds), len(self.seeds))
-            for policy in draw.sample(sorted(self.policies), len(self.policies))
+            for policy in draw.sample(sorted(self.arms), len(self.arms))
         ]
+
+    def scenario_of(self, cell: Cell) -> Scenario:
+        return self.arms[cell.policy].scenario(self.scenario)
 
     def terms(self) -> dict[str, Any]:
         """As JSON, under the names that a user knows them by."""
         trace = self.world.trace
         terms = {
             "the setting": self.setting,
-            "the policies": sorted(self.policies),
+            "the policies": sorted(self.arms),
+            **{
+                f"the arm {name}": asdict(arm)
+                for name, arm in self.arms.items()
+                if not arm.is_plain
+            },
             "the seeds": sorted(self.seeds),
             "the app": self.app,
             **{f"the run config's {key}": value for key, value in self.run_config.items()},
@@ -96,7 +92,8 @@ class Design:
                 yield from ((f"the scenario's {section}.{k}", v) for k, v in content.items())
 
     def _policy_file_terms(self) -> Iterator[tuple[str, str]]:
-        for file in {split_reference(each)[0] for each in self.policies if is_file_reference(each)}:
+        policies = [arm.policy for arm in self.arms.values()]
+        for file in {split_reference(each)[0] for each in policies if is_file_reference(each)}:
             path = Path(file).expanduser()
             if path.is_file():
                 yield f"the file {file}", _digest(path.read_bytes())

@@ -55,7 +55,7 @@ def print_outcome(
     design: Design, rows: Sequence[Row], summary: Summary, files: Sequence[Path], as_json: bool
 ) -> None:
     """Raises if no run came to its end."""
-    if not any(row.status in ("ok", "flawed") for row in rows):
+    if not any(row.status in ("ok", "flawed", "missed") for row in rows):
         lines = "\n".join([f"no run completed; {files[0]} lists them.", *_causes(rows)])
         if any(row.status == "failed" for row in rows):
             raise FedjouleError(lines)
@@ -83,6 +83,8 @@ def print_outcome(
 
 def _print_summary(design: Design, summary: Summary) -> None:
     kind = "Total energy" if summary.energy == "total" else "Energy above idle"
+    if target := design.scenario.target_accuracy:
+        kind += f" to an accuracy of {100 * target:g}%"
     stdout.print(
         f"{kind}, over {count(len(design.seeds), 'seed')}, with {100 * summary.confidence:g}% "
         f"confidence intervals. Savings are against {printable(summary.baseline)}, seed by seed.\n",
@@ -92,6 +94,8 @@ def _print_summary(design: Design, summary: Summary) -> None:
     table = figures_table("policy", "runs", "late", "energy", "source", "saving")
     if learns:
         table.add_column("accuracy", justify="right")
+    if target:
+        table.add_column("rounds", justify="right")
     for each in summary.policies:
         table.add_row(
             printable(each.policy),
@@ -103,6 +107,7 @@ def _print_summary(design: Design, summary: Summary) -> None:
             if each.policy == summary.baseline
             else _spread(each.saving, "{:.1%}".format),
             *[accuracy_text(each.accuracy)] * learns,
+            *["" if each.rounds is None else f"{each.rounds:.1f}"] * bool(target),
         )
     print_table(table)
 

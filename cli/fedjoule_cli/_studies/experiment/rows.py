@@ -7,7 +7,7 @@ from typing import Literal
 
 from fedjoule import FedjouleError, InfeasibleError, RunResult
 from fedjoule._extensions import policy_name
-from fedjoule_cli._studies.experiment.design import Cell
+from fedjoule_cli._studies.experiment.design import Cell, Design
 
 _LEAST_COVERAGE = 0.98
 
@@ -20,7 +20,7 @@ class Row:
     seed: int
     # Its place in the shuffled order, from 1.
     position: int
-    status: Literal["ok", "flawed", "infeasible", "failed"]
+    status: Literal["ok", "flawed", "missed", "infeasible", "failed"]
     cause: str | None = None
     energy_joules: float | None = None
     above_idle_joules: float | None = None
@@ -38,9 +38,14 @@ class Row:
     run_id: str | None = None
     model_path: str | None = None
     warnings: str | None = None
+    ended: str | None = None
+    upload_bytes: int | None = None
+    download_bytes: int | None = None
 
 
-def row_of(cell: Cell, position: int, started_at: str, outcome: RunResult | FedjouleError) -> Row:
+def row_of(
+    design: Design, cell: Cell, position: int, started_at: str, outcome: RunResult | FedjouleError
+) -> Row:
     row = partial(Row, policy=cell.policy, seed=cell.seed, position=position, started_at=started_at)
     if isinstance(outcome, FedjouleError):
         return row(
@@ -48,10 +53,17 @@ def row_of(cell: Cell, position: int, started_at: str, outcome: RunResult | Fedj
             cause=str(outcome),
             min_duration_seconds=getattr(outcome, "min_duration_seconds", None),
         )
-    devices, flaw = outcome.devices, _flaw(outcome, cell.policy)
+    target = design.scenario.target_accuracy
+    devices, flaw = outcome.devices, _flaw(outcome, design.arms[cell.policy].policy, target)
+    is_missed = target is not None and outcome.ended != "target" and not flaw
+    if is_missed:
+        flaw = next(
+            (text for text in outcome.warnings if "not reached" in text),
+            "the target was not reached",
+        )
     coverages = [device.meter_coverage for device in devices if device.meter_coverage is not None]
     return row(
-        status="flawed" if flaw else "ok",
+        status="missed" if is_missed else "flawed" if flaw else "ok",
         cause=flaw,
         energy_joules=_whole_sum(device.energy_joules for device in devices),
         above_idle_joules=_whole_sum(device.above_idle_joules for device in devices),
@@ -67,6 +79,9 @@ def row_of(cell: Cell, position: int, started_at: str, outcome: RunResult | Fedj
         run_id=outcome.run_id,
         model_path=outcome.model_path,
         warnings="; ".join(outcome.warnings) or None,
+        ended=outcome.ended,
+        upload_bytes=outcome.upload_bytes,
+        download_bytes=outcome.download_bytes,
     )
 
 
@@ -76,11 +91,12 @@ def _whole_sum(figures: Iterable[float | None]) -> float | None:
     return None if None in values or not values else sum(filter(None, values), 0.0)
 
 
-def _flaw(result: RunResult, policy: str) -> str | None:
+def _flaw(result: RunResult, policy: str, target: float | None) -> str | None:
     """Why this run's energy is not what the policy spends on the whole job."""
     if others := [each for each in result.rounds if each.policy != policy_name(policy)]:
         return f"round {others[0].round} ran with the policy {others[0].policy}"
-    if result.short_of_devices:
+    # What lost updates cost shows in the energy to a target.
+    if result.short_of_devices and target is None:
         return "some devices delivered no update, so the run did less work"
     for device in result.devices:
         if device.energy_joules is None:

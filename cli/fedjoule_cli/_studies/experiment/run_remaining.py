@@ -3,7 +3,7 @@
 import time
 from datetime import UTC, datetime
 
-from fedjoule import FedjouleError, RunResult
+from fedjoule import FedjouleError, InputError, RunResult
 from fedjoule._console import stderr
 from fedjoule._inputs import printable
 from fedjoule._notices import print_warning
@@ -34,7 +34,15 @@ def run_remaining(
     for position, cell in with_progress(waiting, "Runs", len(waiting)):
         _cool_down(design, is_warm=bool(state.rows or design.warm_up_runs))
         started_at = datetime.now(UTC).isoformat(timespec="seconds")
-        row = row_of(cell, position, started_at, _attempt(backend, cell, f"{position:04}"))
+        outcome = _attempt(backend, cell, f"{position:04}")
+        # An app that reports no accuracy would fail every run alike.
+        if (
+            isinstance(outcome, InputError)
+            and design.setting == "training simulator"
+            and not state.rows
+        ):
+            raise outcome
+        row = row_of(design, cell, position, started_at, outcome)
         state.add(row)
         if design.setting != "simulator":
             stderr.print(f"run {position}/{total}  {printable(_describe(row))}", soft_wrap=True)

@@ -41,6 +41,11 @@ class PolicySummary:
         return sum(not row.met_deadline for row in self.counted)
 
     @property
+    def rounds(self) -> float | None:
+        found = [row.rounds_completed or 0 for row in self.counted]
+        return statistics.fmean(found) if found else None
+
+    @property
     def accuracy(self) -> float | None:
         found = [row.accuracy for row in self.counted if row.accuracy is not None]
         return statistics.fmean(found) if found else None

@@ -14,10 +14,13 @@ class Enough(BaseException):
 
 
 class TrialSession:
-    """Wraps a session, and tells `report` of each round and each accuracy."""
+    """Wraps a session, and tells `report` of each round and each accuracy.
+
+    Unless `devices` is 0, so many should deliver an update in each round.
+    """
 
     def __init__(
-        self, inner: Session, enough: float | None, devices: int, report: Callable[..., None]
+        self, enough: float | None, devices: int, report: Callable[..., None], inner: Session
     ) -> None:
         self.started, self.list_nodes = inner.started, inner.list_nodes
         self._inner, self._enough, self._devices, self._report = inner, enough, devices, report
@@ -31,7 +34,7 @@ class TrialSession:
             self._start_round(len(header.messages))
         replies = self._inner.exchange(header, payloads, is_training=is_training)
         for reply in replies:
-            if is_training and not isinstance(reply.body, bytes):
+            if is_training and self._devices and not isinstance(reply.body, bytes):
                 raise FedjouleError(f"a device delivered no update: {reply.body.reason}")
         return replies
 

@@ -1,6 +1,6 @@
 """Train each trial of the user's app in a fresh process, here or on the connected devices."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,21 +9,19 @@ from typing import Any
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._console import stderr
-from fedjoule._files import scenario_to_dict
 from fedjoule._inputs import printable
 from fedjoule._model import count
 from fedjoule._notices import print_warning
-from fedjoule_cli._processes.fresh_process import reported_error, sudden_end
+from fedjoule_cli._processes.fresh_process import reported_error
+from fedjoule_cli._studies.trials.job import Job, news_of
 from fedjoule_cli._studies.tuning.trial import Order, Trial
-from fedjoule_compat._child import ChildProcess
 from fedjoule_proto._channels import Endpoint
 from fedjoule_runner._result_view import accuracy_text
 
 # On devices a trial runs as the operating system sees fit, so it ends long before any deadline.
 _UNPACED_POLICY = "governor"
 _AMPLE_DEADLINE_FACTOR = 10
-# Here every device is present from the start, so an app that waits for more does so in vain.
-_LOCAL_WAIT_SECONDS = 5.0
+_ENDLESS_SECONDS = 1e20
 
 
 @dataclass(kw_only=True)
@@ -42,7 +40,10 @@ class AppTrainer:
         subject = f"N = {order.local_steps}, seed {order.seed}"
         with stderr.status(subject) as status:
             rounds, accuracies, ending = 0, {}, {}
-            with closing(self._news(order)) as news:
+            with (
+                NamedTemporaryFile(prefix="fedjoule-") as log,
+                closing(news_of(self._job(order), Path(log.name))) as news,
+            ):
                 for ending in news:
                     rounds = max(rounds, ending.get("round", 0))
                     status.update(f"{subject}: round {rounds} of at most {order.rounds}")
@@ -71,23 +72,7 @@ class AppTrainer:
             f"is nothing to tune for: {hints[0] if hints else f'it evaluates nothing. {advice}'}."
         )
 
-    def _news(self, order: Order) -> Generator[dict[str, Any], None, None]:
-        """The last item has the key "warnings" or "error"."""
-        module = "fedjoule_cli._studies.trials.process"
-        with (
-            NamedTemporaryFile(prefix="fedjoule-") as log,
-            closing(ChildProcess(module, stdout=log, stderr=log)) as child,
-        ):
-            child.send("job", **self._job(order))
-            try:
-                while (item := child.receive())["kind"] == "news":
-                    yield item
-            except EOFError:
-                error = sudden_end(child.wait(), Path(log.name))
-                item = {"error": FedjouleError.code, "message": str(error)}
-            yield item
-
-    def _job(self, order: Order) -> dict[str, Any]:
+    def _job(self, order: Order) -> Job:
         scenario = replace(
             self.scenario,
             rounds=order.rounds,
@@ -99,21 +84,25 @@ class AppTrainer:
             selector="all",
             selector_options={},
         )
-        endpoint = self.endpoint
-        return {
-            "app": str(self.app.absolute()),
-            "scenario": scenario_to_dict(scenario),
-            "options": {
-                "name": f"tune-{order.local_steps}-steps",
-                "policy": _UNPACED_POLICY,
-                "run_config": dict(self.run_config),
-                "seed": order.seed,
-                "wait_seconds": self.wait_seconds if endpoint else _LOCAL_WAIT_SECONDS,
-            },
-            "enough": order.enough,
-            "orchestrator": endpoint and str(endpoint.address),
-            "certs": endpoint and endpoint.certs and str(endpoint.certs),
+        options = {
+            "name": f"tune-{order.local_steps}-steps",
+            "policy": _UNPACED_POLICY,
+            "run_config": dict(self.run_config),
+            "seed": order.seed,
+            "wait_seconds": self.wait_seconds,
         }
+        if self.endpoint is None:
+            # Virtual time costs nothing, so no trial is too long and no device too slow.
+            scenario = replace(scenario, deadline_seconds=_ENDLESS_SECONDS)
+            options["quorum"] = 1.0
+        return Job(
+            app=self.app,
+            scenario=scenario,
+            options=options,
+            enough=order.enough,
+            needs_all=True,
+            endpoint=self.endpoint,
+        )
 
 
 def _describe(trial: Trial) -> str:
