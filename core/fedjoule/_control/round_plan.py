@@ -147,7 +147,7 @@ def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
     steps = plan.local_steps[rows]
     if steps.min() == steps.max():
         return float(steps[0]), plan.work_correction if plan.stops_on_time else 0.0
-    return reference_steps(steps, nominal_samples[rows]), plan.work_correction
+    return reference_steps(steps, nominal_samples[rows], plan.work_correction), plan.work_correction
 
 
 def _prices(plan: Plan) -> tuple[float | None, float | None]:

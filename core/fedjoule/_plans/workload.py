@@ -9,6 +9,9 @@ from fedjoule._model.scenario import Scenario
 from fedjoule._model.transfers import Transfers
 from fedjoule._types import Compression, Floats, Indices
 
+# Where local training has converged, a mean factor of 2 would overshoot without end.
+_MOST_MEAN_SCALE = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Workload:
@@ -109,12 +112,16 @@ class Workload:
         return column if isinstance(self.rows, slice) else self.spread(column[self.rows])
 
 
-def reference_steps(steps: Floats, samples: Floats) -> float:
+def reference_steps(steps: Floats, samples: Floats, correction: float) -> float:
     """The steps that a quarter of the samples reach, towards which updates are scaled.
 
     The mean would throw away part of what fast devices do, and the most would let one of them
-    scale up all the others.
+    scale up all the others. It is lowered where the mean factor would be too large.
     """
     order = np.argsort(-steps, kind="stable")
     reached = samples[order].cumsum()
-    return float(steps[order[reached.searchsorted(reached[-1] / 4)]])
+    reference = float(steps[order[reached.searchsorted(reached[-1] / 4)]])
+    mean_scale = float(np.average((reference / steps) ** correction, weights=samples))
+    if mean_scale > _MOST_MEAN_SCALE:
+        reference *= (_MOST_MEAN_SCALE / mean_scale) ** (1 / correction)
+    return reference

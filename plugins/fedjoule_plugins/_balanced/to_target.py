@@ -62,7 +62,7 @@ def efficient_steps(
 
     def rank(steps: Floats) -> tuple[float, float]:
         done, weight = steps[trains], model.weight[trains] / model.weight[trains].sum()
-        learnt = weight @ (done * (reference_steps(done, weight) / done) ** correction)
+        learnt = weight @ (done * (reference_steps(done, weight, correction) / done) ** correction)
         joules = model.joules(steps, gap_seconds) * (1 / learnt + 1 / useful_steps)
         return max(least_mean - float(weight @ done), 0.0), joules
 

@@ -94,7 +94,10 @@ def test_an_assignment_carries_the_config_and_corrects_for_uneven_work():
     plan = fedjoule.plan(JOB, policy(local_steps=[4, 1, 0], config=config, stops_on_time=True))
     a, b, c = assign(plan, JOB.devices.samples, adapts=True)
     assert (a.config, type(a.config["lr"]), type(a.local_steps)) == ({"lr": 0.5}, float, int)
-    assert (a.update_scale(4), b.update_scale(1), b.update_scale(0.01)) == (1, 2, 3)
+    # Factors of 1 and 2 would have a mean of 5/3, since b has twice the samples.
+    assert (a.update_scale(4), b.update_scale(1), b.update_scale(0.01)) == pytest.approx(
+        (0.9, 1.8, 3)
+    )
     # One fast device with few samples is scaled down, and the others are left alone.
     lone = assign(Plan.build(JOB, local_steps=[4, 1, 1]), JOB.devices.samples, adapts=True)
     assert [each.update_scale(each.local_steps) for each in lone] == [0.5, 1, 1]
