@@ -107,6 +107,9 @@ class Controller:
         present = set(ids)
         if still_here := [device_id for device_id in self._chosen if device_id in present]:
             return still_here
+        if self._selection.takes_all:
+            self._chosen = list(ids)
+            return list(ids)
         devices = available_ids if isinstance(available_ids, Fleet) else self._specs(ids)
         scenario = self.remaining_scenario(devices, elapsed_seconds)
         self._chosen = self._selection.choose(scenario, self._round)

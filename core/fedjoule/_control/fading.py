@@ -29,6 +29,14 @@ _BAD_LUCK = 3.15
 _ENDING_ROUNDS = 4
 # On a weak link the loss has a long tail, and covering all of it would cost more than it is worth.
 _MOST_RESERVE_ROUNDS = 1.5
+# Over all the rounds to go: the standard deviations to allow for, and the shares of the time to
+# spare that they must come to before any of it, and all of it, is held back.
+_LONG_BAD_LUCK = 2.0
+_RISKY_SHARES = 0.6, 1.0
+# Likewise for the usual step between two readings. Gentler links give warning of a fade.
+_ROUGH_DECIBELS = 3.0, 4.5
+# Gauss-Hermite quadrature over a standard normal.
+_NODES, _WEIGHTS = np.array([-math.sqrt(3), 0, math.sqrt(3)]), np.array([1, 4, 1]) / 6
 
 
 class GainTrack:
@@ -77,6 +85,7 @@ class Outlook:
         self._departure = departure
         seen = 1 - step_variance.sum() / (2 * variance.sum()) if variance.any() else 1.0
         self._persistence = float(np.clip(seen + _PERSISTENCE_ALLOWANCE, 0, _MOST_PERSISTENCE))
+        self._step_decibels = 10 / math.log(10) * math.sqrt(step_variance.mean())
         # A few readings of one link say little, so the fleet's count for more.
         step_variance = 0.25 * step_variance + 0.75 * step_variance.mean()
         self._variance = step_variance / (2 * (1 - self._persistence))
@@ -99,7 +108,30 @@ class Outlook:
             self._loss_seconds(scenario, rounds - last, last) - (last - 1) * spare
             for last in range(1, min(_ENDING_ROUNDS, rounds) + 1)
         )
-        return min(max(lacking, 0.0), _MOST_RESERVE_ROUNDS * period)
+        ending = min(max(lacking, 0.0), _MOST_RESERVE_ROUNDS * period)
+        return max(ending, self._long_fade_seconds(scenario, rounds * spare))
+
+    def _long_fade_seconds(self, scenario: Scenario, spare_seconds: float) -> float:
+        """Where fades could take most of the time to spare, none of it is spent early.
+
+        Nothing wins back time that went on slow clocks before a fade that lasts to the end.
+        """
+        rounds, devices, channel = scenario.rounds, scenario.devices, scenario.channel
+        roughness = _ramp(self._step_decibels, *_ROUGH_DECIBELS)
+        if rounds <= _ENDING_ROUNDS or not (spare_seconds and roughness):
+            return 0.0
+        fades = np.exp(_NODES[:, None] * np.sqrt(self._variance))
+        seconds = devices.update_bits / link_rate_bps(
+            devices, devices.max_power_watts * fades, channel.bandwidth_hertz, channel.noise_watts
+        )
+        mean = _WEIGHTS @ seconds
+        variance = float((_WEIGHTS @ (seconds - mean) ** 2).sum())
+        alike_rounds = min((1 + self._persistence) / (1 - self._persistence), rounds)
+        drift = rounds * float((mean - scenario.min_upload_seconds).sum())
+        risk = (
+            drift + _LONG_BAD_LUCK * math.sqrt(variance * rounds * alike_rounds)
+        ) / spare_seconds
+        return spare_seconds * roughness * _ramp(risk, *_RISKY_SHARES)
 
     def _mean_gain(self, after: int, rounds: int) -> Floats:
         """Over `rounds` rounds that begin `after` rounds from now."""
@@ -123,3 +155,7 @@ class Outlook:
         # Links fade independently, so their losses add as standard deviations do.
         drift = (likely - scenario.min_upload_seconds).sum()
         return rounds * float(drift + np.linalg.norm(unlucky - likely))
+
+
+def _ramp(value: float, none: float, full: float) -> float:
+    return min(max((value - none) / (full - none), 0.0), 1.0)

@@ -22,6 +22,7 @@ class Selection:
         self._name = scenario.selector if selector is None else type(selector).__name__
         self._selector = self._load(scenario) if selector is None else selector
         self._seed = int(seed)
+        self.takes_all = selector is None and scenario.selector == "all"
 
     def choose(self, scenario: Scenario, round: int) -> list[str]:
         """The chosen ids, in the order of the scenario's devices."""
