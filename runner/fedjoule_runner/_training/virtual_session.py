@@ -18,7 +18,7 @@ from fedjoule_proto._codec import (
     decode_reply,
     scale_reply,
 )
-from fedjoule_proto._wire import FailureCode, Reply, config_from_wire, stable_id
+from fedjoule_proto._wire import FailureCode, Reply, config_from_wire, is_round, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_runner._training.local_session import LocalSession
@@ -58,7 +58,7 @@ class VirtualSession:
             self._local, self._codecs, self._scenario, header, payloads, by_id, self._warn
         )
         with self._local.server_set_aside():
-            if not is_training:
+            if not is_round(header):
                 self._run.pass_messages({id: devices.answer(id) for id in by_id})
                 return [Reply(stable_id(id), devices.replies[id]) for id in by_id]
             record = self._run.play_round(list(by_id), devices)
@@ -169,7 +169,9 @@ class _Devices:
             kinds = {m.envelope.message_type.partition(".")[0] for m in self._messages.values()}
             self._broadcast = codecs.server.broadcast(
                 self._payloads,
-                may_round=codecs.may_round and kinds <= {"train", "evaluate"},
+                may_round=codecs.may_round
+                and not self._header.is_secure
+                and kinds <= {"train", "evaluate"},
                 is_evaluation=kinds == {"evaluate"},
             )
             codecs.note_fallback(self._broadcast.fallback)

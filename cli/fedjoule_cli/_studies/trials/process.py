@@ -52,10 +52,11 @@ def train(job: dict[str, Any], report: Callable[..., None]) -> dict[str, Any]:
     run = _virtual_run(as_a_run_sees(scenario, request), request, job)
     virtual = VirtualSession(LocalSession(app, ids, request, warn), run, scenario, warn)
     observer, result = play(server_app, follow(virtual)), run.result()
+    ended = "rounds" if result.rounds_completed == scenario.rounds else "app"
     result = replace(
         result,
         warnings=[*ours, *result.warnings, *observer.warnings()],
-        ended="target" if observer.reached_target else result.ended,
+        ended="target" if observer.reached_target else ended,
     )
     return {"warnings": observer.warnings(), "result": result.to_dict()}
 
