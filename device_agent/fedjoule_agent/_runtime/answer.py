@@ -120,7 +120,8 @@ class Answer:
         self.outcome.uncorrected = str(reply.uncorrected or "")
         if self._coding.is_on:
             await self._controls.start_coding(assignment.device)
-            await self._controls.sense()
+            if assignment.upload_due_seconds is not None:
+                await self._controls.sense()
             gain, seconds = self._controls.gain, time.monotonic() - arrived_at
             reply = await self._coding.encode(reply, upload_budget_bits(assignment, gain, seconds))
         return await self._transport.pack(reply)
@@ -128,4 +129,4 @@ class Answer:
 
 def _identity(task: Task) -> tuple[object, ...]:
     kind = task.envelope.message_type, task.HasField("assignment"), bool(task.compression)
-    return task.run_id, task.sequence, task.message_digest, kind
+    return task.run_id, task.sequence, task.message_digest, task.is_rounded, kind

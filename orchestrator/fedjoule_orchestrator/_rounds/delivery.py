@@ -52,8 +52,6 @@ class Delivery:
         self.plain_download_bytes, self.plain_reply_bytes = len(payload), 0
         # Why the message was not rounded though that was asked for, if so.
         self.fallback: str | None = None
-        # Whether it was rounded, and sending it again would undo what that did.
-        self.can_repeat_exactly = False
         self.summary: Summary | None = None
         self.failure: Failure | None = None
         # Whether the orchestrator threw the reply away, as opposed to there being none.
@@ -86,7 +84,7 @@ class Delivery:
     def compress(self, broadcast: Broadcast, index: int) -> None:
         self._download = broadcast.download(index, self.connection.held_model)
         self.task.payload_bytes = self.download_bytes = len(self._download)
-        self.fallback, self.can_repeat_exactly = broadcast.fallback, not broadcast.is_exact
+        self.fallback, self.task.is_rounded = broadcast.fallback, not broadcast.is_exact
 
     def decode(self) -> None:
         """Make `reply` whole arrays again. Raises `ValueError` and `OSError`."""

@@ -83,7 +83,8 @@ class RunCompression:
         self._fallback = reasons[0]
         self._recorder.record("warning", f"compression falls back to lossless: {reasons[0]}")
         await self._save(request.header.sequence)
-        return any(delivery.can_repeat_exactly for delivery in deliveries)
+        # Not set through a SuperLink, where a second attempt could not undo the first.
+        return any(delivery.task.is_rounded for delivery in deliveries)
 
     async def _save(self, sequence: int) -> None:
         # Exact downloads decode alike whatever they are coded against.

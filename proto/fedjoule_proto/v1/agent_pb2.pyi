@@ -325,7 +325,7 @@ class DownloadSlot(_message.Message):
     def __init__(self, start_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., receive_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "payload_digest", "message_digest", "held_reply_digest", "held_reply_bytes", "compression")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "payload_digest", "message_digest", "held_reply_digest", "held_reply_bytes", "compression", "is_rounded")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -342,6 +342,7 @@ class Task(_message.Message):
     HELD_REPLY_DIGEST_FIELD_NUMBER: _ClassVar[int]
     HELD_REPLY_BYTES_FIELD_NUMBER: _ClassVar[int]
     COMPRESSION_FIELD_NUMBER: _ClassVar[int]
+    IS_ROUNDED_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -358,7 +359,8 @@ class Task(_message.Message):
     held_reply_digest: str
     held_reply_bytes: int
     compression: str
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., payload_digest: _Optional[str] = ..., message_digest: _Optional[str] = ..., held_reply_digest: _Optional[str] = ..., held_reply_bytes: _Optional[int] = ..., compression: _Optional[str] = ...) -> None: ...
+    is_rounded: bool
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., payload_digest: _Optional[str] = ..., message_digest: _Optional[str] = ..., held_reply_digest: _Optional[str] = ..., held_reply_bytes: _Optional[int] = ..., compression: _Optional[str] = ..., is_rounded: _Optional[bool] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ("task_id", "bytes")

@@ -117,9 +117,12 @@ def test_a_run_ends_with_the_same_weights_whichever_program_is_killed(cluster, a
 
 
 def test_an_app_whose_replies_are_not_the_model_trains_as_without_compression(cluster):
-    config = {"fault": "gradient", "faulty": "0 1", "fault-from-round": 2, "strategy": "FedAvg"}
+    """The first model goes out rounded, so that round must be trained again."""
+    config = {"weights": 2000, "fault": "gradient", "faulty": "0 1", "server-fault": "wavy-start"}
+    options = {"config": config | {"min-nodes": 2}}
+    options["scenario"] = write_tiny_scenario(cluster.folder / "short.toml", PAIR, rounds=2)
     results = [
-        start(cluster, "--compression", mode, **config).result() for mode in ("none", "auto")
+        cluster.run("--quorum", 1, "--compression", mode, **options) for mode in ("none", "auto")
     ]
     np.testing.assert_array_equal(*(saved_weights(result)["0"] for result in results))
     said = [text for text in results[1]["warnings"] if "falls back to lossless" in text]

@@ -54,7 +54,7 @@ def _misbehave(fault, arrays, metrics, weights):
         case "complex":
             arrays["0"] = Array(weights.astype(np.complex64))
         case "gradient":
-            arrays["0"] = Array(np.random.normal(0, 0.01, weights.size))  # noqa: NPY002
+            arrays["0"] = Array(weights / 10)
         case "weightless":
             metrics["num-examples"] = 0
         case "garbage":

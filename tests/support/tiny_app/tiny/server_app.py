@@ -16,6 +16,9 @@ def main(grid, context):
         loss = float(abs(arrays.to_numpy_ndarrays()[0][0] - 1))
         return MetricRecord({"accuracy": 1 / (1 + loss), "loss": loss})
 
+    initial = np.zeros(config["weights"], np.float32)
+    if fault == "wavy-start":
+        initial += np.sin(np.arange(initial.size))
     print("a line that the app prints")
     getattr(strategy, config["strategy"])(
         fraction_train=config["fraction-train"],
@@ -25,7 +28,7 @@ def main(grid, context):
         min_available_nodes=config["min-nodes"],
     ).start(
         grid=grid,
-        initial_arrays=ArrayRecord([np.zeros(config["weights"], np.float32)]),
+        initial_arrays=ArrayRecord([initial]),
         num_rounds=config["num-server-rounds"],
         evaluate_fn=evaluate,
     )
