@@ -40,9 +40,9 @@ class Echo(Trainer):
     async def prepare(self, run: Prepare) -> None: ...
 
     async def answer(
-        self, task: Task, payload: bytes, on_progress: Callable[[float], None]
+        self, task: Task, payload: bytes | memoryview, on_progress: Callable[[float], None]
     ) -> Reply:
-        return Reply(update := unchanged_model(payload), len(update))
+        return Reply(update := unchanged_model(bytes(payload)), len(update))
 
     async def close(self) -> None: ...
 

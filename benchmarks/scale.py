@@ -25,7 +25,7 @@ from scorecard import Scorecard
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.cluster import Cluster, Process, wait_for, write_tiny_scenario
-from support.programs import run_command
+from support.programs import BIN, run_command
 
 HERE = Path(__file__).parent
 APP = HERE / "transport_app"
@@ -35,6 +35,14 @@ SOAK_DEVICES, SOAK_ROUNDS = 20, 1000
 AGENTS_PER_PROCESS = 500
 LEAST_PROCESSES = 2
 MEGABYTE = 1e6
+
+
+class Release(NamedTuple):
+    commands: Path
+    crowd: Path
+
+
+TODAY = Release(BIN, HERE / "crowd.py")
 
 
 class Sample(NamedTuple):
@@ -59,7 +67,9 @@ class Measured(NamedTuple):
 
 
 @contextmanager
-def crowded_cluster(devices: int, rounds: int, tls: bool) -> Iterator[Cluster]:
+def crowded_cluster(
+    devices: int, rounds: int, tls: bool, release: Release = TODAY, weights: int = WEIGHTS
+) -> Iterator[Cluster]:
     """All agents dial at once, as after a power cut."""
     with tempfile.TemporaryDirectory() as scratch:
         scenario = write_tiny_scenario(
@@ -67,10 +77,11 @@ def crowded_cluster(devices: int, rounds: int, tls: bool) -> Iterator[Cluster]:
             [f"d{number}" for number in range(devices)],
             rounds,
             period=600,
-            training={"flops_per_sample": 1, "update_size": 32 * WEIGHTS},
+            training={"flops_per_sample": 1, "update_size": 32 * weights},
             channel={"bandwidth": "1000 GHz", "noise": "-100 dBm"},
         )
         with Cluster(scratch, scenario, APP, env={"GRPC_VERBOSITY": "NONE"}) as cluster:
+            cluster.commands = release.commands
             certs = [Path(scratch, "certs")] if tls else []
             for folder in certs:
                 run_command("fedjoule", "certs", "init", "--certs", folder, "--scenario", scenario)
@@ -78,8 +89,8 @@ def crowded_cluster(devices: int, rounds: int, tls: bool) -> Iterator[Cluster]:
             cluster.serve()
             processes = max(devices // AGENTS_PER_PROCESS, LEAST_PROCESSES)
             for first in range(processes):
-                crowd = [HERE / "crowd.py", scenario, APP, cluster.address, first, processes]
-                cluster.spawn("crowd", Path(sys.executable).name, *crowd, *certs)
+                crowd = [release.crowd, scenario, APP, cluster.address, first, processes]
+                cluster.spawn("crowd", "python", *crowd, *certs)
             yield cluster
 
 
@@ -113,12 +124,14 @@ def follow(serve: psutil.Process, run: Process, rounds: int) -> tuple[list[Sampl
     return samples, peak
 
 
-def measure(devices: int, rounds: int, tls: bool) -> Measured:
-    with crowded_cluster(devices, rounds, tls) as cluster:
+def measure(
+    devices: int, rounds: int, tls: bool, release: Release = TODAY, weights: int = WEIGHTS
+) -> Measured:
+    with crowded_cluster(devices, rounds, tls, release, weights) as cluster:
         serve = cluster.orchestrator
         wait_for(lambda: serve.log.count(" connected\n") >= devices, 300, "the agents")
         run = cluster.start_run(
-            "--policy", "min-delay-tdma", config={"devices": devices, "weights": WEIGHTS}
+            "--policy", "min-delay-tdma", config={"devices": devices, "weights": weights}
         )
         samples, peak = follow(psutil.Process(serve.pid), run, rounds)
         result = run.result()

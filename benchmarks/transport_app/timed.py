@@ -16,10 +16,11 @@ server = ServerApp()
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
-    (weights,) = message.content["arrays"].to_numpy_ndarrays()
-    # Each update differs throughout, since a SuperLink moves equal pieces only once.
-    weights += (context.node_id % 9973 + 1) / 9973
-    content = {"arrays": ArrayRecord([weights]), "metrics": MetricRecord({"num-examples": 1})}
+    arrays = message.content["arrays"].to_numpy_ndarrays()
+    for weights in arrays:
+        # Each update differs throughout, since a SuperLink moves equal pieces only once.
+        weights += (context.node_id % 9973 + 1) / 9973
+    content = {"arrays": ArrayRecord(arrays), "metrics": MetricRecord({"num-examples": 1})}
     return Message(RecordDict(content), reply_to=message)
 
 
@@ -27,12 +28,15 @@ def train(message: Message, context: Context) -> Message:
 def main(grid: Grid, context: Context) -> None:
     config, times = context.run_config, []
     devices = config["devices"]
-    weights = np.random.default_rng(0).random(config["weights"], np.float32)
+    random, layers = np.random.default_rng(0), config["layers"]
+    model = ArrayRecord(
+        [random.random(config["weights"] // layers, np.float32) for _ in range(layers)]
+    )
     result = FedAvg(
         fraction_evaluate=0, min_train_nodes=devices, min_available_nodes=devices
     ).start(
         grid=grid,
-        initial_arrays=ArrayRecord([weights]),
+        initial_arrays=model,
         num_rounds=config["num-server-rounds"],
         evaluate_fn=lambda *_: times.append(time.perf_counter()),
     )

@@ -3,6 +3,7 @@
 FEDJOULE_FAULT_SCHEDULES sets how many schedules run.
 """
 
+import math
 import os
 import random
 import re
@@ -24,6 +25,8 @@ from support.programs import require_program, require_root, unavailable
 SCHEDULES = int(os.environ.get("FEDJOULE_FAULT_SCHEDULES", 3))
 ROUNDS = 40
 FAULTS_IN_A_SCHEDULE = 4
+# Enough that a reply goes to disk in several chunks.
+WEIGHTS = 20_000
 SERVE_OPTIONS = ("--lease", "1 s")
 CLEAR_REASONS = re.compile(r"quorum needs|did not come back|did not connect")
 REPORT_LINE = re.compile(r"run (\S+), round \d+, report (\d+): (?:(\S+) J|no reading)")
@@ -31,7 +34,13 @@ REPORT_LINE = re.compile(r"run (\S+), round \d+, report (\d+): (?:(\S+) J|no rea
 
 class Lab:
     def __init__(self, folder, stack):
-        scenario = write_tiny_scenario(folder / "scenario.toml", rounds=ROUNDS, period=0.1)
+        scenario = write_tiny_scenario(
+            folder / "scenario.toml",
+            rounds=ROUNDS,
+            period=0.1,
+            training={"update_size": 32 * WEIGHTS},
+            channel={"bandwidth": "20 MHz", "noise": "-100 dBm"},
+        )
         self.boards = {id: FakeBoard(folder / id) for id in IDS}
         self.clocks = [board.cpufreq() for board in self.boards.values()]
         self.as_found = self.settings()
@@ -84,6 +93,20 @@ class Lab:
         for link in self.links.values():
             link.heal()
 
+    def slow_link(self, id, seconds):
+        self.links[id].bytes_per_second = 50_000
+        time.sleep(seconds)
+        self.links[id].bytes_per_second = math.inf
+
+    def cut_download(self, id, seconds):
+        self.links[id].after("down", seconds * WEIGHTS, self.links[id].reset)
+
+    def cut_upload(self, id, seconds):
+        self.links[id].after("up", seconds * WEIGHTS, self.links[id].reset)
+
+    def stall_upload(self, id, seconds):
+        self.links[id].after("up", WEIGHTS, lambda: self.links[id].stall(seconds))
+
     def kill_run(self, _, seconds):
         if self.run.poll() is None and f"round {ROUNDS - 5}/" not in self.run.log:
             self.run.kill()
@@ -92,7 +115,7 @@ class Lab:
             self.run = self.cluster.start_run("--resume")
 
 
-FAULTS = [name for name in vars(Lab) if name.startswith(("kill_", "pause_", "partition_"))]
+FAULTS = [name for name in vars(Lab) if re.match("kill|pause|partition|slow|cut|stall", name)]
 
 
 def pause(process, seconds):
@@ -110,7 +133,8 @@ def lab(tmp_path_factory):
 @pytest.mark.parametrize("seed", range(SCHEDULES))
 def test_a_run_completes_or_says_why_and_loses_nothing(lab, seed, record_property):
     draw, cluster = random.Random(seed), lab.cluster
-    lab.run = cluster.start_run("--name", f"seed-{seed}", config={"fraction-evaluate": 1.0})
+    options = "--name", f"seed-{seed}", "--compression", ("none", "auto", "lossless")[seed % 3]
+    lab.run = cluster.start_run(*options, config={"fraction-evaluate": 1.0, "weights": WEIGHTS})
     cluster.wait_for_round(lab.run, 1)
     for _ in range(FAULTS_IN_A_SCHEDULE):
         time.sleep(draw.uniform(0, 0.8))
