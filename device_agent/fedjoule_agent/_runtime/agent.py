@@ -30,6 +30,8 @@ _LONGEST_RETRY_SECONDS = 4.0
 # Reading a real radio starts a program, which is too costly for every heartbeat.
 _SENSING_PERIOD_SECONDS = 5.0
 _LAST_REPORT_SECONDS = 1.0
+# A heartbeat that is due within this share of its period goes at once.
+_SOON_SHARE = 0.1
 
 
 class Agent:
@@ -187,16 +189,20 @@ class Agent:
         self._in_background(self._send_heartbeats(link, welcome.heartbeat_seconds))
 
     async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
-        controls, sensed_at = self._controls, time.monotonic()
+        """Any message is a sign of life, so one is needed only after a silence, or for news."""
+        controls, sensed_at, last_beat = self._controls, time.monotonic(), None
         while True:
             beat = pb.Heartbeat(
                 gain=controls.gain, battery_fraction=controls.battery_fraction, link=controls.link
             )
-            link.send(heartbeat=beat)
+            wait_seconds = link.sent_at + period_seconds - time.monotonic()
+            if beat != last_beat or wait_seconds < _SOON_SHARE * period_seconds:
+                link.send(heartbeat=beat)
+                last_beat, wait_seconds = beat, period_seconds
             if time.monotonic() - sensed_at > _SENSING_PERIOD_SECONDS:
                 sensed_at = time.monotonic()
                 self._in_background(controls.tend())
-            await asyncio.sleep(period_seconds)
+            await asyncio.sleep(wait_seconds)
 
     async def _prepare(self, link: Link, run: pb.Prepare) -> None:
         if run.run_id != self._run_id:

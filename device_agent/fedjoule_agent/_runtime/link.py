@@ -24,6 +24,7 @@ class Link:
         self.lease_seconds = _WELCOME_SECONDS
         # None until an orchestrator says that it confirms chunks.
         self.window: SendWindow | None = None
+        self.sent_at = time.monotonic()
         self._endpoint = endpoint
         self._unsent: deque[FromAgent] = deque()
         self._unread: deque[ToAgent] = deque()
@@ -79,7 +80,7 @@ class Link:
             if self._unsent:
                 message = take_batch(self._unsent)
                 for part in unbatched(message):
-                    part.clock_seconds = time.monotonic()
+                    part.clock_seconds = self.sent_at = time.monotonic()
                 yield message
             else:
                 self._is_flushed.set()

@@ -29,8 +29,10 @@ class Connection:
         self.gain: float | None = None
         self.link = registration.link
         self.battery_fraction: float | None = None
-        self.heard_at = self.leased_at = time.monotonic()
+        self.heard_at = self.sent_at = time.monotonic()
         self.received_report = 0
+        # The latest energy report that is in the ledger, and the latest of which the agent knows.
+        self.recorded_report = self._confirmed_report = 0
         # The model that it is known to hold, for the codec.
         self.held_model = 0
         self.recipient: Recipient | None = None
@@ -59,6 +61,14 @@ class Connection:
         """Goes ahead of any model that is being sent."""
         self._orders.append(pb.ToAgent(**body))
         self._has_news.set()
+        self.sent_at = time.monotonic()
+        if self.recorded_report > self._confirmed_report:
+            self.renew_lease()
+
+    def renew_lease(self) -> None:
+        """Any message is a sign of life. This one also confirms energy reports."""
+        self._confirmed_report = self.recorded_report
+        self.send(lease=pb.Lease(recorded_report=self.recorded_report))
 
     def send_model(self, model: Sender) -> None:
         """Call it again when more of the model has been confirmed."""

@@ -165,10 +165,11 @@ class Registry:
             for connection in list(self.connected.values()):
                 if due_at - connection.heard_at > lease:
                     self.remove(connection, f"it was silent for {lease:g} s")
-                elif due_at - connection.leased_at > 0.75 * heartbeat:
-                    connection.leased_at = due_at
-                    recorded = connection.received_report if is_recorded else 0
-                    connection.send(lease=pb.Lease(recorded_report=recorded))
+                    continue
+                if is_recorded:
+                    connection.recorded_report = connection.received_report
+                if due_at - connection.sent_at > 0.75 * heartbeat:
+                    connection.renew_lease()
 
     async def _make_way(self, registration: pb.Register) -> None:
         device_id = registration.device_id
