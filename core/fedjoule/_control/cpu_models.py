@@ -4,12 +4,12 @@ import math
 from bisect import bisect_left
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from fedjoule._control.orders import AT_LIMIT, ComputeStep
 from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._fleet.operating_point import OperatingPoint, knobs_in
-from fedjoule._fleet.setting import Setting
+from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._model.cpu import lower_hull
 
 _SAME = 1e-9
@@ -27,37 +27,47 @@ class CubicCpu:
     def __init__(self, device: Device) -> None:
         self._capacitance = device.capacitance
         self._speed_per_hertz = device.flops_per_cycle / device.flops_per_sample
-        self.top = Setting(device.max_frequency_hertz)
-        self.top_speed = self.speed(self.top)
+        self._top_hertz = device.max_frequency_hertz
+        self.top = ComputeStep(self._top_hertz, math.inf)
+        self.top_speed = self.speed(self._top_hertz)
 
     def nearest(self, wanted: Setting) -> Setting:
-        return Setting(min(wanted.frequency_hertz, self.top.frequency_hertz))
+        return Setting(min(wanted.frequency_hertz, self._top_hertz))
 
-    def is_highest(self, setting: Setting) -> bool:
-        return setting.frequency_hertz >= self.top.frequency_hertz * AT_LIMIT
+    def is_highest(self, hertz: float, knobs: Knobs = NO_KNOBS) -> bool:
+        return hertz >= self._top_hertz * AT_LIMIT
 
-    def speed(self, setting: Setting) -> float:
-        return setting.frequency_hertz * self._speed_per_hertz
+    def speed(self, hertz: float, knobs: Knobs = NO_KNOBS) -> float:
+        return hertz * self._speed_per_hertz
 
-    def watts(self, setting: Setting) -> float:
+    def watts(self, hertz: float, knobs: Knobs = NO_KNOBS) -> float:
         """Above idle."""
-        return self._capacitance * setting.frequency_hertz**3
+        return self._capacitance * hertz**3
 
     def speed_worth(self, price_watts: float) -> float:
         """The speed at which one second saved costs `price_watts`, which is 2ςf³."""
-        if price_watts >= 2 * self.watts(self.top):
+        if price_watts >= 2 * self.watts(self._top_hertz):
             return self.top_speed
         return math.cbrt(price_watts / (2 * self._capacitance)) * self._speed_per_hertz
 
-    def steps(self, samples: float, speed: float, present: Setting) -> list[ComputeStep]:
-        hertz = min(speed / self._speed_per_hertz, self.top.frequency_hertz)
+    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[ComputeStep]:
+        hertz = min(speed / self._speed_per_hertz, self._top_hertz)
         return [ComputeStep(hertz, samples / speed)]
 
 
 class _Point(NamedTuple):
+    hertz: float
+    knobs: Knobs
     speed: float
     # Above idle.
     watts: float
+
+    def step(self, seconds: float) -> ComputeStep:
+        return ComputeStep(self.hertz, seconds, self.knobs)
+
+
+# Points to run at, one after the other, and the seconds at each.
+_Way: TypeAlias = list[tuple[_Point, float]]
 
 
 class TableCpu:
@@ -65,84 +75,81 @@ class TableCpu:
         self, points: tuple[OperatingPoint, ...], idle_watts: float, switch_seconds: float
     ) -> None:
         self.switch_seconds = switch_seconds
-        self._points = {
-            Setting(point[0], *knobs_in(point)): _Point(point[2], point[1] - idle_watts)
-            for point in points
-        }
+        table = [_Point(p[0], knobs_in(p), p[2], p[1] - idle_watts) for p in points]
+        self._points = {point[:2]: point for point in table}
         self._speeds = _hull_speeds(points, idle_watts)
-        cheapest = {p.speed: s for s, p in sorted(self._points.items(), key=lambda i: -i[1].watts)}
+        cheapest = {point.speed: point for point in sorted(table, key=lambda p: -p.watts)}
         self._corners = [cheapest[speed] for speed in self._speeds]
         # The highest clock need not be the one that trains soonest.
-        self.top = self._corners[-1]
-        self._highest = max(self._points, key=lambda each: (each[0], self._points[each].speed))
+        self.top = self._corners[-1].step(math.inf)
+        self._highest = max(table, key=lambda point: (point.hertz, point.speed))
         self.slowest_speed, self.top_speed = self._speeds[0], self._speeds[-1]
 
-    def is_highest(self, setting: Setting) -> bool:
-        return self._point_at(setting) == self._points[self._highest]
+    def nearest(self, wanted: Setting) -> Setting:
+        return self._point_at(wanted.frequency_hertz, wanted[1:]).step(0.0).setting
 
-    def speed(self, setting: Setting) -> float:
-        return self._point_at(setting).speed
+    def is_highest(self, hertz: float, knobs: Knobs = NO_KNOBS) -> bool:
+        return self._point_at(hertz, knobs) is self._highest
 
-    def watts(self, setting: Setting) -> float:
+    def speed(self, hertz: float, knobs: Knobs = NO_KNOBS) -> float:
+        return self._point_at(hertz, knobs).speed
+
+    def watts(self, hertz: float, knobs: Knobs = NO_KNOBS) -> float:
         """Above idle."""
-        return self._point_at(setting).watts
+        return self._point_at(hertz, knobs).watts
 
     def speed_worth(self, price_watts: float) -> float:
         """The fastest point up to which one second saved costs at most `price_watts`."""
-        for (slow, slow_watts), (fast, fast_watts) in pairwise(map(self._point_at, self._corners)):
+        for (*_, slow, slow_watts), (*_, fast, fast_watts) in pairwise(self._corners):
             if (fast_watts * slow - slow_watts * fast) / (fast - slow) > price_watts:
                 return slow
         return self.top_speed
 
-    def steps(self, samples: float, speed: float, present: Setting) -> list[ComputeStep]:
+    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[ComputeStep]:
         """The cheapest way to that mean speed, from the setting in force."""
         if not self.switch_seconds:
-            return self._mix(samples, speed)
-        seconds = samples / speed
+            return [point.step(seconds) for point, seconds in self._mix(samples, speed)]
+        present, seconds = self._point_at(hertz, knobs), samples / speed
         mix = self._mix(samples, samples / max(seconds - 2 * self.switch_seconds, _SAME * seconds))
-        singles = [
-            [ComputeStep.at(setting, samples / self.speed(setting))]
-            for setting in (present, mix[-1].setting, self._mix(samples, speed)[-1].setting)
-        ]
+        held = (present, mix[-1][0], self._mix(samples, speed)[-1][0])
 
-        def lateness_and_joules(steps: list[ComputeStep]) -> tuple[float, float]:
-            late_seconds = sum(step.seconds for step in steps) - seconds * (1 + _SAME)
-            return max(late_seconds, 0), sum(self.watts(s.setting) * s.seconds for s in steps)
+        def lateness_and_joules(way: _Way) -> tuple[float, float]:
+            late_seconds = sum(lasts for _, lasts in way) - seconds * (1 + _SAME)
+            return max(late_seconds, 0), sum(point.watts * lasts for point, lasts in way)
 
-        ways = (self._with_switches(steps, present) for steps in (*singles, mix, mix[::-1]))
-        return min(ways, key=lateness_and_joules)
+        ways = (*([(point, samples / point.speed)] for point in held), mix, mix[::-1])
+        best = min((self._with_switches(way, present) for way in ways), key=lateness_and_joules)
+        return [point.step(lasts) for point, lasts in best]
 
-    def _with_switches(self, steps: list[ComputeStep], present: Setting) -> list[ComputeStep]:
-        before = [present, *(step.setting for step in steps)]
+    def _with_switches(self, way: _Way, present: _Point) -> _Way:
+        before = [present, *(point for point, _ in way)]
         return [
-            step._replace(seconds=step.seconds + self.switch_seconds * (step.setting != last))
-            for step, last in zip(steps, before, strict=False)
+            (point, seconds + self.switch_seconds * (point is not last))
+            for (point, seconds), last in zip(way, before, strict=False)
         ]
 
-    def _mix(self, samples: float, speed: float) -> list[ComputeStep]:
+    def _mix(self, samples: float, speed: float) -> _Way:
         speed = min(max(speed, self.slowest_speed), self.top_speed)
         fast = bisect_left(self._speeds, speed * (1 - _SAME))
         if self._speeds[fast] <= speed * (1 + _SAME):
-            return [ComputeStep.at(self._corners[fast], samples / speed)]
+            return [(self._corners[fast], samples / speed)]
         share = (speed - self._speeds[fast - 1]) / (self._speeds[fast] - self._speeds[fast - 1])
         return [
-            ComputeStep.at(self._corners[fast - 1], (1 - share) * samples / speed),
-            ComputeStep.at(self._corners[fast], share * samples / speed),
+            (self._corners[fast - 1], (1 - share) * samples / speed),
+            (self._corners[fast], share * samples / speed),
         ]
 
-    def nearest(self, wanted: Setting) -> Setting:
-        if wanted in self._points:
-            return wanted
-        return min(self._points, key=lambda each: _distance(each, wanted))
-
-    def _point_at(self, setting: Setting) -> _Point:
-        return self._points[self.nearest(setting)]
+    def _point_at(self, hertz: float, knobs: Knobs) -> _Point:
+        """Or the nearest."""
+        return self._points.get((hertz, knobs)) or min(
+            self._points.values(), key=lambda p: _distance((p.hertz, *p.knobs), (hertz, *knobs))
+        )
 
 
 _table_cpu = lru_cache(maxsize=4096)(TableCpu)
 
 
-def _distance(point: Setting, wanted: Setting) -> float:
+def _distance(point: Knobs, wanted: Knobs) -> float:
     """A knob that is left alone runs high."""
     pairs = zip(point, wanted, strict=True)
     return sum(abs(a - b) / b if b else -_SAME * math.log(a) for a, b in pairs if a)

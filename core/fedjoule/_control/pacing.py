@@ -57,12 +57,12 @@ class Pacer:
         if self._planned_speed <= self._cpu.slowest_speed * (1 + _SAME):
             # It was to finish early and idle, so it is not late until its upload is.
             self._due_seconds = max(self._due_seconds, assignment.upload_start_seconds)
-        at_highest = self._cpu.is_highest(steps[0].setting)
+        at_highest = self._cpu.is_highest(steps[0].frequency_hertz, steps[0].knobs)
         is_held = assignment.compute_price_watts is None and at_highest and len(steps) == 1
         self._steers = assignment.adapts and not is_held
         self._slowest, self._fastest = self._speed_range(steps)
         self._paces = _paces(0.0, steps)
-        self._setting = steps[0].setting
+        self._hertz, _, self._knobs = steps[0]
         # When the latest switch is over. A plan of two steps starts with one, back to its first.
         self.switched_seconds = self._cpu.switch_seconds * (len(steps) > 1)
         self._seconds = 0.0
@@ -77,13 +77,11 @@ class Pacer:
         if self._steers and progress is not None and self._progress < progress < math.inf:
             self._progress = min(progress, 1.0)
             self._paces = _paces(self._seconds, self._remaining_steps())
-        last = self._cpu.top if self._steers else self._paces[-1][0]
-        setting, until_seconds = next(
-            (pace for pace in self._paces if self._seconds < pace[1]), (last, None)
-        )
-        if setting != self._setting:
-            self._setting, self.switched_seconds = setting, self._seconds + self._cpu.switch_seconds
-        return Pace(setting.frequency_hertz, until_seconds, setting[1:])
+        for hertz, until_seconds, knobs in self._paces:
+            if self._seconds < until_seconds:
+                return self._change_to(hertz, until_seconds, knobs)
+        hertz, _, knobs = self._cpu.top if self._steers else self._paces[-1]
+        return self._change_to(hertz, None, knobs)
 
     def slowdown(self, elapsed_seconds: float, steps_done: float | None = None) -> float:
         """The work that training took, over what the device's specs predict for the steps done.
@@ -94,40 +92,50 @@ class Pacer:
         steps = steps_done or self._assignment.local_steps
         return self._samples_done / (steps * self._assignment.device.samples)
 
+    def _change_to(self, hertz: float, until_seconds: float | None, knobs: Knobs) -> Pace:
+        if hertz != self._hertz or knobs != self._knobs:
+            self._hertz, self._knobs = hertz, knobs
+            self.switched_seconds = self._seconds + self._cpu.switch_seconds
+        return Pace(hertz, until_seconds, knobs)
+
     def _advance(self, elapsed_seconds: float) -> None:
         if elapsed_seconds > self._seconds:
-            trained_seconds = max(elapsed_seconds - max(self._seconds, self.switched_seconds), 0.0)
-            self._samples_done += self._cpu.speed(self._setting) * trained_seconds
+            since = max(self._seconds, self.switched_seconds)
+            if elapsed_seconds > since:
+                speed = self._cpu.speed(self._hertz, self._knobs)
+                self._samples_done += speed * (elapsed_seconds - since)
             self._seconds = elapsed_seconds
 
     def _remaining_steps(self) -> list[ComputeStep]:
         grace_seconds = _REPORTED_GRACE * self._planned_seconds
         if self._progress == 1:
             seconds = max(self._due_seconds - self._seconds, 0) + grace_seconds
-            return [ComputeStep.at(self._setting, seconds)]
+            return [ComputeStep(self._hertz, seconds, self._knobs)]
         forecast = _FORECAST_WEIGHT * self._nominal_samples * self._assignment.slowdown
         whole = (self._samples_done + forecast) / (self._progress + _FORECAST_WEIGHT)
         samples_left = whole * (1 - self._progress)
         seconds_left = self._due_seconds - self._seconds
         speed = samples_left / seconds_left if seconds_left > 0 else math.inf
         speed = min(max(speed, self._slowest), self._fastest)
-        *steps, last = self._cpu.steps(samples_left, speed, self._setting)
-        return [*steps, last._replace(seconds=last.seconds + grace_seconds)]
+        steps = self._cpu.steps(samples_left, speed, self._hertz, self._knobs)
+        hertz, seconds, knobs = steps[-1]
+        steps[-1] = ComputeStep(hertz, seconds + grace_seconds, knobs)
+        return steps
 
     def _speed_range(self, steps: list[ComputeStep]) -> tuple[float, float]:
         price = self._assignment.compute_price_watts
         if price is None:
             return self._planned_speed, self._cpu.top_speed
         # Held to the mean speed of a mix, each report would start its slower step again.
-        planned = max(self._cpu.speed(step.setting) for step in steps)
+        planned = max(self._cpu.speed(hertz, knobs) for hertz, _, knobs in steps)
         return _SLOWEST_SHARE * self._planned_speed, max(self._cpu.speed_worth(price), planned)
 
 
-def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[Setting, float]]:
+def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[float, float, Knobs]]:
     paces = []
-    for step in steps:
-        start_seconds += step.seconds
-        paces.append((step.setting, start_seconds))
+    for hertz, seconds, knobs in steps:
+        start_seconds += seconds
+        paces.append((hertz, start_seconds, knobs))
     return paces
 
 

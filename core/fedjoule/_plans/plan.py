@@ -417,7 +417,7 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         plan.upload_start_seconds,
         plan.upload_seconds,
     )
-    load, has_knobs = plan._load, names_knobs(plan.scenario.devices)
+    load, sets_knobs = plan._load, plan.sets_cpu and names_knobs(plan.scenario.devices)
     says_more = load.has_overheads or not load.is_even or plan.config is not None
     for row, (device, frequencies, step_seconds, power, rate, band, start, seconds) in enumerate(
         zip(
@@ -430,10 +430,11 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         yield {
             "id": device,
             "compute": [
-                {**_setting_entry(plan, setting), "seconds": lasts}
-                for setting, lasts in zip(
-                    plan.settings_of(row) if has_knobs else map(Setting, frequencies),
+                {"frequency_hertz": hertz if plan.sets_cpu else None, **knobs, "seconds": lasts}
+                for hertz, lasts, knobs in zip(
+                    frequencies,
                     step_seconds,
+                    map(knobs_of, plan.settings_of(row)) if sets_knobs else ({}, {}),
                     strict=True,
                 )
                 if lasts > 0
@@ -445,12 +446,6 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
             "upload_seconds": seconds,
             **(_work_and_bytes(plan, row) if says_more else {}),
         }
-
-
-def _setting_entry(plan: Plan, setting: Setting) -> dict[str, float | None]:
-    if not plan.sets_cpu:
-        return {"frequency_hertz": None}
-    return {"frequency_hertz": setting.frequency_hertz, **knobs_of(setting)}
 
 
 def _work_and_bytes(plan: Plan, row: int) -> dict[str, Any]:

@@ -227,11 +227,12 @@ def _train(
     for part in range(parts):
         samples_left, progress = part_samples, part / parts * steps / assignment.local_steps or None
         while True:
-            pace = pacer.update(now, progress)
-            # Left to itself, the CPU runs as the plan forecasts.
-            setting, until = pace.setting or assignment.compute[-1].setting, pace.until_seconds
-            speed, watts = cpu.speed(setting), cpu.watts(setting)
-            switching = max(pacer.switched_seconds - now, 0.0)
+            hertz, until, knobs = pacer.update(now, progress)
+            if hertz is None:
+                # Left to itself, the CPU runs as the plan forecasts.
+                hertz, _, knobs = assignment.compute[-1]
+            speed, watts = cpu.speed(hertz, knobs), cpu.watts(hertz, knobs)
+            switching = pacer.switched_seconds - now if pacer.switched_seconds > now else 0.0
             seconds = switching + samples_left / speed
             if until is None or now + seconds <= until:
                 break

@@ -81,7 +81,8 @@ class Emulation:
             self.read_joules()
             if setting != self._setting:
                 self._setting, self._switching_left_seconds = setting, self.switch_seconds
-            self._speed, self._cpu_watts = self._cpu.speed(setting), self._cpu.watts(setting)
+            self._speed = self._cpu.speed(setting.frequency_hertz, setting[1:])
+            self._cpu_watts = self._cpu.watts(setting.frequency_hertz, setting[1:])
         return setting
 
     def start_training(self, round: int, local_steps: float) -> None:
@@ -95,7 +96,7 @@ class Emulation:
 
     def steps_within(self, seconds: float, settings: Iterable[Setting]) -> float:
         """At the fastest of these settings."""
-        speed = max(self._cpu.speed(self._cpu.nearest(setting)) for setting in settings)
+        speed = max(self._cpu.speed(each[0], each[1:]) for each in map(self._cpu.nearest, settings))
         return seconds * speed / self._step_samples
 
     def correct_steps(self, steps: float) -> None:

@@ -3,7 +3,8 @@
 import logging
 import os
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from statistics import median
 from typing import NamedTuple
 
@@ -89,11 +90,12 @@ class LearningFromRounds(Learning):
         self._assignment, self._is_trial = None, False
         if self._last is None or sum(self._last.seconds.values()) < self._least_seconds:
             return assignment
-        if assignment.trial_seconds is None or (learner := self._learner_for(assignment)) is None:
-            return assignment
-        samples = assignment.local_steps * self._samples_in_a_step(self._last, assignment)
-        steered = learner.steer(assignment, samples, self._switch_seconds)
-        self._assignment, self._is_trial = assignment, steered is not assignment
+        steered = assignment
+        with self._never_failing():
+            if assignment.trial_seconds is not None and (learner := self._learner_for(assignment)):
+                samples = assignment.local_steps * self._samples_in_a_step(self._last, assignment)
+                steered = learner.steer(assignment, samples, self._switch_seconds)
+                self._assignment, self._is_trial = assignment, steered is not assignment
         return steered
 
     def finish(self, training: Training, report: EnergyReport | None, outcome: Outcome) -> None:
@@ -103,10 +105,20 @@ class LearningFromRounds(Learning):
             # It would be reckoned by a table that lacks the setting.
             outcome.ClearField("slowdown")
         if assignment and self._learner is not None and self._made_for == self._hardware.revision:
-            self._observe(self._learner, assignment, training, _mean_watts(report), outcome)
+            with self._never_failing():
+                self._observe(self._learner, assignment, training, _mean_watts(report), outcome)
         if self._reported != self._hardware.revision:
             self._reported = self._hardware.revision
             outcome.specs.CopyFrom(specs_to_wire(self._hardware.reported_specs()))
+
+    @contextmanager
+    def _never_failing(self) -> Iterator[None]:
+        """Readings that the model cannot be fitted to must not cost a round."""
+        try:
+            yield
+        except (ArithmeticError, LookupError, ValueError) as error:
+            self._learner, self._unread = None, _MOST_UNREAD
+            _log.warning("This device stops learning its table, since that failed: %r", error)
 
     def _learner_for(self, assignment: Assignment) -> Learner | None:
         hardware, survey = self._hardware, self._hardware.survey
@@ -125,6 +137,10 @@ class LearningFromRounds(Learning):
             self._trains_on_gpu = self._trains_on_gpu or a_child_holds_gpu()
         knobs = useful_knobs(self._hardware.knobs.values(), self._trains_on_gpu)
         settings = all_settings(self._hardware.cpu, knobs)
+        if survey.profile and not self._hardware.cpu.controllable:
+            # The frequency is then only a name, which need not be the same at each start.
+            hertz = survey.profile.points[0].frequency_hertz
+            settings = [setting._replace(frequency_hertz=hertz) for setting in settings]
         if len(settings) < 2 or (self._trains_on_gpu and not knobs):
             return None
         if (profile := survey.profile) is not None and survey.has_whole_profile:

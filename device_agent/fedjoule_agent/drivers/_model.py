@@ -8,7 +8,7 @@ import numpy as np
 
 from fedjoule import Device
 from fedjoule._control import cpu_model
-from fedjoule._model import NO_KNOBS, Knobs, Setting, has_knobs, sending_watts
+from fedjoule._model import NO_KNOBS, Knobs, has_knobs, sending_watts
 from fedjoule_agent.drivers._base import Meter, Reading
 
 
@@ -65,6 +65,6 @@ def _training_watts(device: Device, frequency_hertz: float, knobs: Knobs) -> flo
     if not device.operating_points:
         return device.capacitance * frequency_hertz**3
     if has_knobs(device.operating_points):
-        return cpu_model(device).watts(Setting(frequency_hertz, *knobs))
+        return cpu_model(device).watts(frequency_hertz, knobs)
     frequencies, watts, _ = zip(*sorted(device.operating_points), strict=True)
     return max(float(np.interp(frequency_hertz, frequencies, watts)) - device.idle_power_watts, 0)

@@ -32,8 +32,6 @@ _TIMELINE_FIELDS = (
     "upload_seconds",
     "frequency_hertz",
     "power_watts",
-    *KNOBS,
-    *(f"planned_{name}" for name in KNOBS),
 )
 _FLEET_FIELDS = ("frequency_hertz", "power_watts", "gain", "throttled", "battery_fraction")
 
@@ -86,13 +84,16 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
     whole = [at for at, part in enumerate(parts) if part.failure is None]
     kept = spread(failed, max(MOST_TIMELINE_ROWS // 2, MOST_TIMELINE_ROWS - len(whole)))
     shown = [parts[at] for at in sorted(kept + spread(whole, MOST_TIMELINE_ROWS - len(kept)))]
+    # Most fleets have no such knobs, and a report holds many rounds.
+    planned = [name for name in KNOBS if any(getattr(part, f"planned_{name}") for part in shown)]
+    fields = (*_TIMELINE_FIELDS, *planned, *(f"planned_{name}" for name in planned))
     return {
         **row._asdict(),
         "asked": len(parts),
         "delivered": len(whole),
         "device": [part.device for part in shown],
         "failure": [part.failure for part in shown],
-        **{name: _rounded(getattr(part, name) for part in shown) for name in _TIMELINE_FIELDS},
+        **{name: _rounded(getattr(part, name) for part in shown) for name in fields},
     }
 
 

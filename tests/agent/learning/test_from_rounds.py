@@ -5,7 +5,9 @@ import json
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from fedjoule import Device, OperatingPoint, Setting
@@ -164,6 +166,13 @@ def test_a_knob_that_is_refused_in_a_round_is_left_out_from_the_next(kernel, sta
         "frequency_hertz",
     ]
     assert [trial.memory_frequency_hertz for trial in agent.trials] == [None] * 3
+
+
+def test_a_fit_that_fails_costs_no_round(start, monkeypatch, caplog):
+    agent = start().play(3)
+    monkeypatch.setattr(np.linalg, "solve", Mock(side_effect=np.linalg.LinAlgError("singular")))
+    assert len(agent.play(3).trials) == 3
+    assert "stops learning its table" in caplog.text
 
 
 def test_a_profile_of_version_2_opens_whole(board, start):

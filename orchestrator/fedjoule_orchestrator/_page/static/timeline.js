@@ -12,7 +12,7 @@ const KNOBS = [
 ];
 
 function timelineTip(round, row) {
-  const at = (name) => round[name][row];
+  const at = (name) => round[name]?.[row];
   const versus = (name, format) => `${format(at(name))}, planned ${format(at(`planned_${name}`))}`;
   return tip(
     at("device"),
