@@ -63,6 +63,14 @@ def remove_mark(folder: Path) -> None:
         sync_path(folder)
 
 
+def _files_by_exchange(folder: Path) -> dict[str, list[Path]]:
+    found: dict[str, list[Path]] = {}
+    for path in folder.iterdir():
+        if path.suffix.startswith(".repl"):
+            found.setdefault(path.stem, []).append(path)
+    return found
+
+
 def _mark(sequence: int) -> bytes:
     return b"%20d\n" % sequence
 
@@ -81,13 +89,18 @@ class Syncer:
                 threading.Thread(target=self._work, daemon=True).start()
 
     def _work(self) -> None:
+        listed_at, listed_folder, listing = 0.0, Path(), dict[str, list[Path]]()
         while True:
             added_at, path, sequence = self._waiting[0]
             if (age_seconds := time.monotonic() - added_at) < _OLD_SECONDS and path.exists():
                 time.sleep(max(_DELAY_SECONDS - age_seconds, _PAUSE_SECONDS))
             # The journal may have been discarded meanwhile.
             with suppress(OSError), (path.parent / _MARK_NAME).open("r+b") as mark:
-                for file in files_of(path):
+                # Listing a long run's folder for each exchange would take quadratic time.
+                if added_at >= listed_at or path.parent != listed_folder:
+                    listed_at, listed_folder = time.monotonic(), path.parent
+                    listing = _files_by_exchange(path.parent)
+                for file in listing.get(path.stem, [path]):
                     sync_path(file)
                 sync_path(path.parent)
                 # The mark itself can wait: one that lags only has more files checked.

@@ -63,6 +63,7 @@ class ExchangeLog:
         # The journal's size after the latest round, and whether its growth has been warned of.
         self._bytes_at_round = journal.used_bytes(self._run_id)
         self._is_forewarned = False
+        self._rounds_announced = 0
 
     async def begin(self) -> None:
         try:
@@ -71,11 +72,14 @@ class ExchangeLog:
         except OSError as error:
             raise self._recorder.storage_error(error) from None
 
-    def forewarn(self, round_bytes: int, rounds_done: int) -> None:
+    def forewarn(self, request: Request, round_bytes: int, rounds_done: int) -> None:
         """Say once if rounds with this many bytes of replies will outgrow the journal."""
         if self._is_forewarned or not self.can_replay:
             return
-        rounds = self._recorder.row.rounds
+        # An app that starts its strategy anew for each round tells nothing of how many follow.
+        if (announced := request.header.rounds_expected) > self._recorder.rounds_completed + 1:
+            self._rounds_announced = announced
+        rounds = self._rounds_announced or self._recorder.row.rounds
         if text := outgrowth_warning(self._journal, self._run_id, round_bytes, rounds_done, rounds):
             self._is_forewarned = True
             self._recorder.record("warning", text)
@@ -162,7 +166,8 @@ class ExchangeLog:
                 self._bytes_at_round,
                 self._journal.used_bytes(row.run_id),
             )
-            self.forewarn(max(self._bytes_at_round - before, 0) // len(closed), max(closed))
+            round_bytes = max(self._bytes_at_round - before, 0) // len(closed)
+            self.forewarn(request, round_bytes, max(closed))
         if could_replay and not self.can_replay:
             self._recorder.record(
                 "warning",

@@ -113,7 +113,7 @@ class Run:
             # An update is no larger than the model, as a rule. The first round will show.
             sizes = (len(request.payloads[message.payload_index]) for message in addressed.values())
             stated_bytes = int(self.scenario.devices.update_bits.max()) // 8
-            self.exchanges.forewarn(sum(min(size, stated_bytes) for size in sizes), 0)
+            self.exchanges.forewarn(request, sum(min(size, stated_bytes) for size in sizes), 0)
         await self.pushed.conclude()
         machine = self._machine(request)
         while True:

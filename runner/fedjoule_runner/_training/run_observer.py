@@ -34,6 +34,7 @@ class RunObserver(StrategyObserver):
         self._metric_names: set[str] = set()
         self._has_accuracy = self._adds_noise = False
         self._wasted_rounds: list[int] = []
+        self._sent_after_round = 0
         self._masks: set[str] = set()
         self._dropped: dict[str, None] = {}
         self._divergence: str | None = None
@@ -73,6 +74,7 @@ class RunObserver(StrategyObserver):
         self._grid.guarded(self.check_target)
         if self._target.is_reached:
             raise StopTraining
+        self._sent_after_round = self._grid.rounds
 
     def check_target(self) -> None:
         if self._grid.rounds:
@@ -122,6 +124,12 @@ class RunObserver(StrategyObserver):
         self._grid.last_sent = {}
         if self._divergence and self._evaluated_round != round:
             self._session.record_evaluation(round, math.nan, None)
+
+    def keep_last_sent(self) -> None:
+        """Of an app with no Flower strategy, all that is known is the model that it sent last."""
+        sent = [list(content.array_records.values()) for content in self._grid.last_sent.values()]
+        if self.model is None and self._sent_after_round and sent and len(sent[-1]) == 1:
+            self.keep(sent[-1][0], self._sent_after_round)
 
     def _not_masks(self, arrays: ArrayRecord, names: list[str]) -> list[str]:
         """A model may have held -inf from the start."""

@@ -76,8 +76,9 @@ def play(
         play_server_app(server_app, grid, config_from_wire(settings.run_config), observer, context)
         if not observer.reached_target:
             grid.close()
-    except ServerAppError:
-        if not grid.failure:
+    except BaseException as error:
+        observer.keep_last_sent()
+        if not (isinstance(error, ServerAppError) and grid.failure):
             raise
     if grid.failure:
         raise grid.failure

@@ -178,3 +178,9 @@ def test_an_older_strategy_keeps_its_central_accuracy_and_its_privacy(run):
 def test_what_cannot_work_is_refused_by_name(run, app, words):
     with pytest.raises(InputError, match=words):
         run(client="older", **app)
+
+
+def test_a_loop_with_no_strategy_that_fails_leaves_the_model_that_it_sent_last(run):
+    with pytest.raises(fedjoule.FedjouleError, match="after two rounds") as caught:
+        run(case="bare_loop_that_fails")
+    assert weights_of({"model_path": caught.value.model_path}).tolist() == [1] * 4

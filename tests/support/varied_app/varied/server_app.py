@@ -92,3 +92,11 @@ def push_and_pull(grid, rounds):
         for reply in (pull(grid, id) for id in ids)
     ]
     Path("answers.json").write_text(json.dumps(answers))
+
+
+def bare_loop_that_fails(grid, rounds):
+    for number in range(2):
+        config = ConfigRecord({"server-round": number + 1})
+        content = RecordDict({"arrays": ArrayRecord([np.full(4, float(number))]), "config": config})
+        grid.send_and_receive(Message(content, node, "train") for node in grid.get_node_ids())
+    raise RuntimeError("after two rounds")
