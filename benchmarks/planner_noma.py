@@ -38,11 +38,13 @@ class Kind(NamedTuple):
     equal_caps: bool = False
     equal_sizes: bool = True
     caps_bind: bool = True
+    cap_watts: float = 3e-3
 
 
 EVERYTHING_UNEQUAL = Kind("unequal caps and sizes", 1.1, equal_sizes=False)
 KINDS = (
     Kind("equal caps, loose", 20, equal_caps=True, caps_bind=False),
+    Kind("10 mW caps", 1.5, equal_caps=True, equal_sizes=False, caps_bind=False, cap_watts=0.01),
     Kind("equal caps", 1.1, equal_caps=True),
     Kind("unequal caps", 1.1),
     EVERYTHING_UNEQUAL,
@@ -63,7 +65,7 @@ def make_scenario(count: int, kind: Kind, seed: int = 0) -> Scenario:
         flops_per_cycle=rng.choice([16.0, 32.0], count),
         max_frequency=rng.uniform(2e9, 3e9, count),
         capacitance=rng.uniform(1e-30, 1e-29, count),
-        max_power=3e-3 if kind.equal_caps else rng.uniform(1e-3, 1e-2, count),
+        max_power=kind.cap_watts if kind.equal_caps else rng.uniform(1e-3, 1e-2, count),
         gain=1e-3 * rng.uniform(100, 300, count) ** -3,
     )
     shortest = fedjoule.plan(scenario, "min-delay-noma").duration_seconds

@@ -39,7 +39,8 @@ def measure_growth(
     for count in SIZES[1:]:
         card.note(f"{name}: {count:,} devices", seconds[count] * 1e3, "ms")
         growth = seconds[count] / seconds[count // 10]
-        card.at_most(f"{name}: time from {count // 10:,} to {count:,}", growth, 15, "x")
+        most = 13 if count == SIZES[-1] else 15
+        card.at_most(f"{name}: time from {count // 10:,} to {count:,}", growth, most, "x")
 
 
 def measure_memory(card: Scorecard, name: str, *command: str) -> None:

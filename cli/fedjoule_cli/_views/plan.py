@@ -1,6 +1,5 @@
 """A plan on standard output: for a reader, or as JSON."""
 
-import json
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -11,24 +10,18 @@ from fedjoule import Plan
 from fedjoule._console import stdout
 from fedjoule._model import count, describe_knobs, saving_lines
 from fedjoule._planning import advise
-from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, flat_out_reference, plan_totals
+from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, flat_out_reference, plan_json
 from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._terminal.tables import figures_table, print_table
 
 _MOST_ROWS = 20
 _MOST_ORDERS = 6
 _MOST_NAMES = 8
-_DEVICES_AT_ONCE = 2000
 
 
 def print_plan_json(plan: Plan) -> None:
-    """`plan.to_dict()`, a few devices at a time: a million as dictionaries take over a gigabyte."""
-    encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
-    sys.stdout.write(encode(plan_totals(plan)).removesuffix("}") + ', "devices": [')
-    for first in range(0, len(plan.scenario.devices), _DEVICES_AT_ONCE):
-        entries = list(device_entries(plan, _DEVICES_AT_ONCE, first))
-        sys.stdout.write((", " if first else "") + encode(entries)[1:-1])
-    sys.stdout.write("]}\n")
+    sys.stdout.writelines(plan_json(plan))
+    sys.stdout.write("\n")
 
 
 def print_plan(plan: Plan) -> None:

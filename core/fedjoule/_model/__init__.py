@@ -16,6 +16,7 @@ from fedjoule._fleet.setting import (
 from fedjoule._model.columns import blocks, dot, rising_order
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,
+    has_tables,
     highest_frequency_hertz,
     lower_hull,
     power_at,

@@ -41,6 +41,11 @@ class Schedule(NamedTuple):
     point: Floats | None = None
 
 
+def has_tables(fleet: Fleet) -> bool:
+    """Whether any device is measured."""
+    return fleet.operating_points.shape[1] > 0 and bool(fleet.is_measured.any())
+
+
 @remembered
 def lower_hull(fleet: Fleet) -> Hull:
     """The hulls of `fleet.is_measured`, read-only."""
@@ -62,7 +67,7 @@ def lower_hull(fleet: Fleet) -> Hull:
 
 def fastest_frequency_hertz(fleet: Fleet) -> Floats:
     """The frequency that trains soonest. On a table it need not be the highest."""
-    if not fleet.is_measured.any():
+    if not has_tables(fleet):
         return fleet.max_frequency_hertz
     frequency = fleet.max_frequency_hertz.copy()
     frequency[fleet.is_measured] = lower_hull(fleet).frequency_hertz[:, -1]
@@ -79,7 +84,7 @@ def highest_frequency_hertz(fleet: Fleet) -> Floats:
 def speed_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None) -> Floats:
     """Each device's speed at its frequency; NaN where its table has no such point."""
     speed = frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample
-    if fleet.is_measured.any():
+    if has_tables(fleet):
         speed[fleet.is_measured] = _look_up(fleet, frequency_hertz, point, _SPEED)
     return speed
 
@@ -87,7 +92,8 @@ def speed_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None)
 def power_at(fleet: Fleet, frequency_hertz: Floats, point: Floats | None = None) -> Floats:
     """Each device's watts above idle at its frequency; NaN where its table has no such point."""
     power = fleet.capacitance * frequency_hertz * frequency_hertz * frequency_hertz
-    if (measured := fleet.is_measured).any():
+    if has_tables(fleet):
+        measured = fleet.is_measured
         power[measured] = (
             _look_up(fleet, frequency_hertz, point, _POWER) - fleet.idle_power_watts[measured]
         )
@@ -121,7 +127,7 @@ def switching_seconds(fleet: Fleet, schedule: Schedule) -> Floats:
 
 def top_speed(fleet: Fleet) -> Floats:
     speed = fleet.max_frequency_hertz * fleet.flops_per_cycle / fleet.flops_per_sample
-    if fleet.is_measured.any():
+    if has_tables(fleet):
         speed[fleet.is_measured] = lower_hull(fleet).speed[:, -1]
     return speed
 
@@ -132,7 +138,7 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
     frequency = cycles / seconds
     np.minimum(frequency, fleet.max_frequency_hertz, out=frequency)
     schedule = steady_schedule(frequency, np.divide(cycles, frequency, out=cycles))
-    if fleet.is_measured.any():
+    if has_tables(fleet):
         measured, needed_speed = _measured_rows(fleet), work_samples / seconds
         if names_knobs(fleet) or fleet.switch_seconds.any():
             mix = _mix_or_hold(fleet, work_samples[measured], needed_speed[measured])

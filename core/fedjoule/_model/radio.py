@@ -9,6 +9,7 @@ import numpy as np
 
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._model.columns import is_all
 from fedjoule._types import Floats
 
 LN2 = math.log(2)
@@ -41,9 +42,7 @@ def power_for_rate_watts(
 
 
 def has_power_floor(fleet: Fleet) -> bool:
-    floor = fleet.min_power_watts
-    # A column that all devices share is one number in memory, and need not be read a million times.
-    return bool((floor[:1] if floor.strides == (0,) else floor).any())
+    return not is_all(fleet.min_power_watts, 0.0)
 
 
 def floor_upload_seconds(

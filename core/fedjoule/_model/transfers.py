@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._fleet.devices import Fleet
+from fedjoule._model.columns import shared
 from fedjoule._types import Compression, Floats
 
 # A Raspberry Pi's core codes at about a fifth of a server's speed. This is assumed, not measured.
@@ -50,7 +51,7 @@ def usual_transfers(devices: Fleet, compression: Compression, coding_rate_bps: f
     """From the plain sizes alone. The model is taken to be as large as an update."""
     plain, shares = devices.update_bits, USUAL_SHARES[compression]
     if compression == "none":
-        return Transfers(plain, plain, plain, np.broadcast_to(0.0, plain.shape))
+        return Transfers(plain, plain, plain, shared(0.0, len(plain)))
     return Transfers(
         plain * shares.up, plain * shares.least_up, plain * shares.down, 2 * plain / coding_rate_bps
     )

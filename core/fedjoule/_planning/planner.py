@@ -15,9 +15,11 @@ from fedjoule._extensions.discovery import (
     policy_name,
 )
 from fedjoule._extensions.policy import Policy
+from fedjoule._model.columns import is_all
 from fedjoule._model.feasibility import require_feasible
 from fedjoule._model.scenario import Scenario, require_scenario
 from fedjoule._planning.bare_round import after_downloads, bare_scenario
+from fedjoule._planning.heap import keep_columns_in_heap
 from fedjoule._plans.app_config import copied_config
 from fedjoule._plans.builder import as_floats, frozen_floats
 from fedjoule._plans.fastest import flat_out
@@ -40,6 +42,7 @@ def plan(
     its plan breaks a limit, and `InputError` for an unknown policy or a bad option.
     """
     require_scenario(scenario)
+    keep_columns_in_heap(len(scenario.devices))
     planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
     try:
         # A policy that was written before there were floors goes on working.
@@ -118,7 +121,7 @@ def _learning(proposal: Plan, scenario: Scenario) -> dict[str, Any]:
     }
     steps = as_floats(proposal.local_steps, "local_steps")
     # A variant's own steps are a margin, and no decision.
-    if steps.shape != (len(scenario.devices),) or (steps != proposal.scenario.local_steps).any():
+    if steps.shape != (len(scenario.devices),) or not is_all(steps, proposal.scenario.local_steps):
         fields["local_steps"] = frozen_floats(steps, "local_steps")
     if proposal.budget_bits is not None:
         fields["budget_bits"] = frozen_floats(proposal.budget_bits, "budget_bits")

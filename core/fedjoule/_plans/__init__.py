@@ -1,6 +1,7 @@
 """A round's plan: building it, pricing it and verifying it."""
 
 from fedjoule._plans.fastest import flat_out, plan_or_fastest
+from fedjoule._plans.json_text import plan_json
 from fedjoule._plans.plan import (
     MOST_DEVICES_DECODED,
     USUAL_WORK_CORRECTION,

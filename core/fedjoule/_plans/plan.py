@@ -12,6 +12,7 @@ import fedjoule._plans.builder as builder
 from fedjoule._errors import PolicyError
 from fedjoule._fleet.devices import names_knobs, setting_of
 from fedjoule._fleet.setting import Setting, knobs_of
+from fedjoule._model.columns import shared
 from fedjoule._model.cpu import fastest_frequency_hertz, points_at, power_at
 from fedjoule._model.noma import decoding_shares
 from fedjoule._model.radio import receiving_watts, sending_watts
@@ -259,8 +260,8 @@ class Plan:
 
     @cached_property
     def rate_bps(self) -> Floats:
-        rows = self._load.rows
-        return self._load.spread(self.update_bits[rows] / self.upload_seconds[rows])
+        load = self._load
+        return load.spread(load.update_bits[load.rows] / self.upload_seconds[load.rows])
 
     @property
     def download_seconds(self) -> Floats:
@@ -375,7 +376,7 @@ def coding_in_force(scenario: Scenario, wish: Compression) -> Compression:
 
 
 def _even_steps(scenario: Scenario) -> Floats:
-    return np.broadcast_to(float(scenario.local_steps), len(scenario.devices))
+    return shared(scenario.local_steps, len(scenario.devices))
 
 
 def plan_totals(plan: Plan) -> dict[str, Any]:
@@ -406,6 +407,11 @@ def plan_totals(plan: Plan) -> dict[str, Any]:
     }
 
 
+def says_more(plan: Plan) -> bool:
+    """Whether each device's JSON has its work and its bytes."""
+    return plan._load.has_overheads or not plan._load.is_even or plan.config is not None
+
+
 def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str, Any]]:
     rows = slice(first, first + count)
     columns = (
@@ -417,8 +423,8 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
         plan.upload_start_seconds,
         plan.upload_seconds,
     )
-    load, sets_knobs = plan._load, plan.sets_cpu and names_knobs(plan.scenario.devices)
-    says_more = load.has_overheads or not load.is_even or plan.config is not None
+    sets_knobs = plan.sets_cpu and names_knobs(plan.scenario.devices)
+    has_more = says_more(plan)
     for row, (device, frequencies, step_seconds, power, rate, band, start, seconds) in enumerate(
         zip(
             plan.scenario.devices.ids[rows],
@@ -444,7 +450,7 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
             "bandwidth_hertz": band,
             "upload_start_seconds": start,
             "upload_seconds": seconds,
-            **(_work_and_bytes(plan, row) if says_more else {}),
+            **(_work_and_bytes(plan, row) if has_more else {}),
         }
 
 

@@ -8,7 +8,8 @@ from numbers import Real
 import numpy as np
 
 from fedjoule._errors import InputError
-from fedjoule._model.cpu import Schedule, speed_at, switching_seconds
+from fedjoule._model.columns import is_all
+from fedjoule._model.cpu import Schedule, has_tables, speed_at, switching_seconds
 from fedjoule._model.noma import worst_group
 from fedjoule._model.radio import has_power_floor, link_rate_bps
 from fedjoule._plans.app_config import config_complaint
@@ -108,7 +109,7 @@ def _shapes(plan: Plan) -> Iterator[Violation]:
 
 
 def _steps(plan: Plan) -> Iterator[Violation]:
-    if not (isinstance(plan.work_correction, Real) and 0 <= plan.work_correction <= 1):
+    if not (isinstance(plan.work_correction, float | Real) and 0 <= plan.work_correction <= 1):
         text = f"work_correction is {plan.work_correction!r}, but must be from 0 to 1"
         yield _violation(None, "work-correction", np.nan, text)
     if workload(plan).is_even:
@@ -180,7 +181,7 @@ def _values(plan: Plan) -> Iterator[Violation]:
 def _training(plan: Plan) -> Iterator[Violation]:
     devices = plan.scenario.devices
     done_samples, switching = np.zeros(len(devices)), None
-    if devices.switch_seconds.any():
+    if not is_all(devices.switch_seconds, 0.0):
         schedule = Schedule(plan.frequency_hertz, plan.compute_seconds, plan.operating_point)
         switching = switching_seconds(devices, schedule)
     for step in range(2):
@@ -189,7 +190,7 @@ def _training(plan: Plan) -> Iterator[Violation]:
             break
         speed = speed_at(devices, *step_of(plan, step))
         too_fast = frequency > devices.max_frequency_hertz * _OVER
-        if devices.is_measured.any():
+        if has_tables(devices):
             too_fast &= ~devices.is_measured
             yield from _missing_frequencies(plan, frequency, np.isnan(speed) & (seconds > 0))
             speed[seconds == 0] = 0.0

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fedjoule._model.columns import is_all, shared
 from fedjoule._model.scenario import Scenario
 from fedjoule._model.transfers import Transfers
 from fedjoule._types import Compression, Floats, Indices
@@ -26,8 +27,7 @@ class Workload:
     @cached_property
     def is_even(self) -> bool:
         """Whether every device does the scenario's own steps."""
-        steps = self.local_steps
-        return bool(((steps if steps.strides[0] else steps[:1]) == self.scenario.local_steps).all())
+        return is_all(self.local_steps, self.scenario.local_steps)
 
     @cached_property
     def rows(self) -> Indices | slice:
@@ -55,7 +55,8 @@ class Workload:
 
     @cached_property
     def update_bits(self) -> Floats:
-        bits = self.transfers.update_bits
+        is_plain = self.compression == "none"
+        bits = (self.scenario.devices if is_plain else self.transfers).update_bits
         if self.budget_bits is not None:
             bits = np.where(self.budget_bits == np.inf, bits, self.budget_bits)
         return self._of_trainers(bits)
@@ -64,7 +65,7 @@ class Workload:
     def download_seconds(self) -> Floats:
         channel = self.scenario.channel
         if not channel.plans_downloads:
-            return np.broadcast_to(0.0, self.local_steps.shape)
+            return shared(0.0, len(self.local_steps))
         return self._of_trainers(self.transfers.download_bits / channel.download_rate_bps)
 
     @cached_property

@@ -10,7 +10,7 @@ from bisect import bisect_left
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._model import lower_hull
+from fedjoule._model import has_tables, lower_hull
 from fedjoule._types import Floats
 
 
@@ -26,7 +26,7 @@ class ComputeCost:
         self.min_seconds = float(scenario.min_compute_seconds.max())
         cycles = scenario.work_samples * (devices.flops_per_sample / devices.flops_per_cycle)
         cubic = devices.capacitance * cycles * cycles * cycles
-        if devices.is_measured.any():
+        if has_tables(devices):
             cubic = cubic[~devices.is_measured]
             pieces = _linear_pieces(scenario, self.min_seconds)
         else:

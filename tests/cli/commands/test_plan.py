@@ -49,6 +49,23 @@ def test_streamed_json_is_the_plans_dictionary(tmp_path, count):
     assert printed == fedjoule.plan(scenario).to_dict()
 
 
+@pytest.mark.parametrize(
+    ("changes", "decisions"),
+    [
+        ({}, {"sets_cpu": False, "sets_radio": False}),
+        ({"download_rate": "20 Mbit/s"}, {"local_steps": [2.5, 0, 3]}),
+        ({}, {"local_steps": 1, "config": {"lr": 0.1}}),
+        ({}, {"frequency_hertz": [[1e9, 2e9]] * 3, "compute_seconds": [[1, 2], [0, 3], [1e-7, 0]]}),
+    ],
+)
+def test_json_from_columns_is_the_plans_dictionary(capsys, changes, decisions):
+    ids = ['"quoted", \\', "ger\u00e4t", "c"]
+    scenario = fedjoule.load_scenario(PAPER_SCENARIO).replace(id=ids, **changes)
+    print_plan_json(plan := fedjoule.Plan.build(scenario, **decisions))
+    # Written again, so that the order of keys and the types of numbers count too.
+    assert json.dumps(json.loads(capsys.readouterr().out)) == json.dumps(plan.to_dict())
+
+
 def test_json_takes_no_more_memory_for_more_devices(tmp_path):
     def peak_bytes(count):
         scenario = fedjoule.load_scenario(PAPER_SCENARIO, devices=write_fleet(tmp_path, count))
