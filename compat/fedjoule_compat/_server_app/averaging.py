@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from flwr.app import Message, RecordDict
-from flwr.compat.common.recorddict_compat import fitres_to_recorddict
+
+from fedjoule_compat._app.versions import fitres_to_recorddict
 
 # By node, the content of its update. The answer is the nodes whose updates would do harm.
 FindHarmful = Callable[[dict[int, RecordDict]], Iterable[int]]

@@ -12,7 +12,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from flwr.app import ArrayRecord, RecordDict
-from flwr.compat.common.recorddict_compat import parameters_to_arrayrecord
 from flwr.server import SimpleClientManager
 from flwr.server.strategy import Strategy as OlderStrategy
 from flwr.server.workflow import DefaultWorkflow
@@ -21,6 +20,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy, strategy_utils
 from flwr.serverapp.strategy.result import Result
 
+from fedjoule_compat._app.versions import parameters_to_arrayrecord
 from fedjoule_compat._server_app.averaging import (
     averaged_types,
     harmless_replies,
