@@ -43,6 +43,7 @@ CASES = (
     ("joint-fdma", "capped", 1_000, 3),
 )
 TURNS = 9
+JSON_TURNS = 2
 
 
 def answer_cases() -> None:
@@ -94,7 +95,7 @@ def compare_json(card: Scorecard, releases: list[Path], folder: Path) -> None:
     runs = [
         ([each / "fedjoule", *words], path) for each, path in zip(releases, outputs, strict=True)
     ]
-    then, now = np.min([[command_seconds(*run) for run in runs] for _ in range(2)], axis=0)
+    then, now = np.min([[command_seconds(*run) for run in runs] for _ in range(JSON_TURNS)], axis=0)
     differing = sum(old != new for old, new in zip(*map(first_devices, outputs), strict=True))
     card.at_most("plan --json: of the first 999 devices, those that differ", differing, 0)
     card.note("plan --json, a million devices: the first release", then, "s")

@@ -7,6 +7,7 @@ so both give the same value for any cell.
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import repeat
 from operator import add
 
@@ -18,6 +19,7 @@ from fedjoule._types import Floats
 from fedjoule._units.numerals import DecimalMark
 from fedjoule._units.quantities import Unit, find_unit
 
+_MANY_CELLS = 1000
 _NUMERAL_CHARACTERS = "0123456789.+-eE"
 _DROP_NUMERALS = str.maketrans("", "", _NUMERAL_CHARACTERS + "\n")
 _POINT_OR_THOUSANDS = re.compile(r"\.[0-9]{3}(?<![0-9]{4}\....)(?![0-9eE])")
@@ -48,13 +50,17 @@ def depends_on_mark(columns: Iterable[Sequence[str]]) -> bool:
 class MarkEvidence:
     """Which decimal mark a file uses, going by the cells that can be read only one way."""
 
-    def __init__(self, delimiter: str) -> None:
+    def __init__(self, delimiter: str, *, has_commas: bool = True) -> None:
+        """Without `has_commas`, no cell can hold one."""
         self._delimiter = delimiter
+        self._possible = set(".," if has_commas else ".")
         self._seen: set[str] = set()
 
     def add(self, columns: Iterable[Sequence[str]]) -> None:
+        if self._seen == self._possible:
+            return
         text = "\n".join(map("\n".join, columns))
-        for mark in _SURE_DECIMALS.keys() - self._seen:
+        for mark in self._possible - self._seen:
             if mark in text and _SURE_DECIMALS[mark].search(text):
                 self._seen.add(mark)
 
@@ -120,16 +126,16 @@ def _read_in_bulk(
         symbol: f"e{unit.exponent}" if unit and unit.exponent and not unit.is_decibel else ""
         for symbol, unit in units.items()
     }
-    if "" in numerals:
+    if not all(numerals):
         numerals = [numeral or "0" for numeral in numerals]
         is_sure = np.array([cell[:1] in _NUMERAL_CHARACTERS and cell != "" for cell in cells])
     else:
         is_sure = np.ones(len(cells), dtype=bool)
-    spelt: Iterable[str] = numerals
+    spelt = numerals
     if any(suffixes.values()):
         endings = repeat(*suffixes.values()) if len(units) == 1 else map(suffixes.get, symbols)
-        spelt = map(add, numerals, endings)
-    numbers = np.fromiter(map(float, spelt), np.float64, len(cells))
+        spelt = list(map(add, numerals, endings))
+    numbers = _floats(spelt, text if spelt is cells else "\n".join(spelt))
     by_row = np.array(symbols, dtype=object) if len(units) > 1 else None
     for symbol, unit in units.items():
         rows = slice(None) if by_row is None else by_row == symbol
@@ -140,6 +146,18 @@ def _read_in_bulk(
                 numbers[rows] *= unit.factor
         is_sure[rows] &= key.accepts(numbers[rows], unit is None)
     return numbers, is_sure
+
+
+def _floats(numerals: Sequence[str], lines: str) -> Floats:
+    """orjson gives the same values several times sooner, for the numerals that JSON allows."""
+    # An agent that is installed alone does not have it.
+    with suppress(ImportError, ValueError):
+        if len(numerals) >= _MANY_CELLS:
+            import orjson
+
+            values = orjson.loads("[" + lines.replace("\n", ",") + "]")
+            return np.fromiter(values, np.float64, len(numerals))
+    return np.fromiter(map(float, numerals), np.float64, len(numerals))
 
 
 def _split_units(cells: Sequence[str], text: str) -> tuple[Sequence[str], Sequence[str]]:

@@ -58,6 +58,8 @@ def _check_for_other_rows(table: DeviceTable, faults: Faults) -> None:
                 f"{table.place(row)}, id",
                 f"{shown(ids[row])} looks like a summary row. Remove it, or rename the device",
             )
+    if "#" not in "".join(ids):
+        return
     is_marked = np.fromiter(map(str.startswith, ids, repeat("#")), bool, len(ids))
     if is_marked.any() and not is_marked.all():
         row = int(is_marked.argmax())

@@ -23,6 +23,8 @@ _BLOCK_ROWS = 4096
 _LINE_BREAK = re.compile(r"\r\n?|\n")
 _SPLIT_NUMBER = re.compile(r"(?:^|,)[-−]?[0-9]+,[0-9]")
 
+_Columns = Sequence[Sequence[str]]
+
 
 class Block(NamedTuple):
     """Some rows, by column. An empty numeric cell is NaN."""
@@ -48,9 +50,9 @@ class Table:
         start = list(itertools.islice(self._text(), MAX_TITLE_LINES + 1))
         self._header = header = find_header(start, keys, faults)
         self._unnamed = [at for at, cell in enumerate(header.cells) if not cell.strip()]
-        self._evidence = MarkEvidence(header.delimiter)
         # No cell of such a file can hold a comma, so later rows cannot change the mark.
         self._is_mark_settled = header.delimiter == "," and b'"' not in self._data
+        self._evidence = MarkEvidence(header.delimiter, has_commas=not self._is_mark_settled)
         if absent := [name for name in required if name not in header.columns]:
             raise faults.fatal(
                 f"line {header.line}", f"the header has no column {' or '.join(absent)}. Add it"
@@ -62,14 +64,11 @@ class Table:
         if max(map(self._data.count, (b"\n", b"\r"))) - self._header.line > max_rows:
             raise self._faults.fatal("", too_many)
         count, header_faults = 0, len(self._faults)
-        for rows, lines in self._raw_blocks():
-            self._note_unnamed_columns(rows)
-            if not self._is_regular(rows):
-                rows, lines = self._tidied(rows, lines)
-            if (count := count + len(rows)) > max_rows:
+        for by_position, lines in self._column_blocks():
+            if (count := count + len(lines)) > max_rows:
                 raise self._faults.fatal("", too_many)
-            if rows:
-                yield self._read_block(rows, lines)
+            if len(lines):
+                yield self._read_block(by_position, lines)
             self._faults.stop_if_swamped()
         if count == 0 and len(self._faults) > header_faults:
             raise self._faults.error()
@@ -79,22 +78,65 @@ class Table:
     def _text(self) -> Iterator[str]:
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
 
-    def _raw_blocks(self) -> Iterator[tuple[list[list[str]], Indices]]:
-        body = itertools.islice(self._text(), self._header.line, None)
+    def _body(self) -> Iterator[str]:
+        return itertools.islice(self._text(), self._header.line, None)
+
+    def _column_blocks(self) -> Iterator[tuple[_Columns, Indices]]:
+        body, before = self._body(), self._header.line
+        # A quoted cell may run on over the end of a block.
+        if b'"' in self._data:
+            yield from self._parsed(body, before)
+            return
+        while texts := list(itertools.islice(body, _BLOCK_ROWS)):
+            if columns := self._split_at_once(texts):
+                yield columns, np.arange(before + 1, before + 1 + len(texts))
+            else:
+                yield from self._parsed(texts, before)
+            before += len(texts)
+
+    def _split_at_once(self, texts: list[str]) -> _Columns | None:
+        """With no list for each row. None unless every line is a regular row."""
+        delimiter, width = self._header.delimiter, len(self._header.cells)
+        counts = set(map(str.count, texts, itertools.repeat(delimiter)))
+        if self._unnamed or counts != {width - 1} or max(map(len, texts)) > csv.field_size_limit():
+            return None
+        text = "".join(texts)
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = text.removesuffix("\n").replace("\n", delimiter)
+        if " " in text:
+            text = text.replace(f"{delimiter} ", delimiter)
+            if f"{delimiter} " in text or text.startswith(" "):
+                return None
+        cells = text.split(delimiter)
+        columns = [cells[at::width] for at in range(width)]
+        return columns if self._are_ids(columns[self._header.columns["id"].position]) else None
+
+    def _parsed(self, body: Iterable[str], before: int) -> Iterator[tuple[_Columns, Indices]]:
+        for rows, lines in self._raw_blocks(body, before):
+            self._note_unnamed_columns(rows)
+            if not self._is_regular(rows):
+                rows, lines = self._tidied(rows, lines)
+            yield list(zip(*rows, strict=True)), lines
+
+    def _raw_blocks(
+        self, body: Iterable[str], before: int
+    ) -> Iterator[tuple[list[list[str]], Indices]]:
+        """`body` starts after the line `before`."""
         reader = csv.reader(body, delimiter=self._header.delimiter, skipinitialspace=True)
         while True:
-            first = self._header.line + reader.line_num + 1
+            first = before + reader.line_num + 1
             try:
                 rows = list(itertools.islice(reader, _BLOCK_ROWS))
             except csv.Error as error:
                 raise self._faults.fatal(
-                    f"line {self._header.line + reader.line_num}",
+                    f"line {before + reader.line_num}",
                     f"not valid CSV: {error}. Look for a quote that is never closed",
                 ) from None
             if not rows:
                 return
             lines = np.arange(first, first + len(rows))
-            if lines[-1] != self._header.line + reader.line_num:
+            if lines[-1] != before + reader.line_num:
                 self._allow_for_quoted_breaks(rows, lines)
             yield rows, lines
 
@@ -112,10 +154,11 @@ class Table:
 
     def _is_regular(self, rows: list[list[str]]) -> bool:
         cells, id_at = self._header.cells, self._header.columns["id"].position
-        if set(map(len, rows)) != {len(cells)}:
-            return False
-        ids = {row[id_at].strip() for row in rows}
-        return ids.isdisjoint(("", "\x1a", cells[id_at].strip()))
+        return set(map(len, rows)) == {len(cells)} and self._are_ids([row[id_at] for row in rows])
+
+    def _are_ids(self, cells: Sequence[str]) -> bool:
+        heading = self._header.cells[self._header.columns["id"].position].strip()
+        return {"", "\x1a", heading}.isdisjoint(map(str.strip, cells))
 
     def _tidied(self, rows: list[list[str]], lines: Indices) -> tuple[list[list[str]], Indices]:
         """Drop empty rows, comments and repeated headers; refuse rows of another width."""
@@ -169,12 +212,11 @@ class Table:
         self._is_mark_settled = True
         positions = [at for name, (at, _) in self._header.columns.items() if name != "id"]
         last = max(positions)
-        for rows, _ in self._raw_blocks():
+        for rows, _ in self._raw_blocks(self._body(), self._header.line):
             whole = [row for row in rows if len(row) > last]
             self._evidence.add([row[at] for row in whole] for at in positions)
 
-    def _read_block(self, rows: list[list[str]], lines: Indices) -> Block:
-        by_position = list(zip(*rows, strict=True))
+    def _read_block(self, by_position: _Columns, lines: Indices) -> Block:
         cells = {name: by_position[at] for name, (at, _) in self._header.columns.items()}
         self._weigh_marks([column for name, column in cells.items() if name != "id"])
         block = Block(lines, {}, {}, self._evidence.mark(cells.get(POINTS, ())))
@@ -184,7 +226,7 @@ class Table:
                 continue
             unit = self._header.columns[name].unit
             if unit is REFUSED_UNIT:
-                block.numbers[name] = np.full(len(rows), FAULTY)
+                block.numbers[name] = np.full(len(lines), FAULTY)
                 continue
             mark = self._evidence.mark(column, is_count=name in ("samples", "round"))
             block.numbers[name], errors = read_cells(column, key, unit, mark)

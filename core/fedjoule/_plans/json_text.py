@@ -29,15 +29,16 @@ def plan_json(plan: Plan) -> Iterator[str]:
             yield encode(list(device_entries(plan, _DEVICES_AT_ONCE, first)))[1:-1]
         else:
             rows = slice(first, first + _DEVICES_AT_ONCE)
-            yield _woven(list(_parts(plan, rows)), len(devices.ids[rows])).removesuffix(", ")
+            yield _woven(list(_parts(plan, rows)), min(len(devices) - first, _DEVICES_AT_ONCE))
     yield "]}"
 
 
 def _parts(plan: Plan, rows: slice) -> Iterator[_Part]:
     """What `device_entries` gives, from left to right."""
-    yield '{"id": '
-    yield list(map(encode_basestring_ascii, plan.scenario.devices.ids[rows]))
-    yield ', "compute": ['
+    ids = plan.scenario.devices.ids[rows]
+    if len(encode_basestring_ascii(joined := "".join(ids))) != len(joined) + len('""'):
+        ids = [encode_basestring_ascii(id)[1:-1] for id in ids]
+    yield from ('{"id": "', ids, '", "compute": [')
     is_used = plan.compute_seconds[rows] > 0
     for step in range(2):
         hertz = _numerals(plan.frequency_hertz[rows, step]) if plan.sets_cpu else "null"
@@ -104,4 +105,5 @@ def _woven(parts: list[_Part], count: int) -> str:
     for place, part in enumerate(merged):
         if not isinstance(part, str):
             pieces[place :: len(merged)] = part
+    pieces[-1] = pieces[-1].removesuffix(", ")
     return "".join(pieces)

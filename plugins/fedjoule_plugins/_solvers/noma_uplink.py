@@ -30,10 +30,17 @@ class Uplink:
         devices = scenario.devices
         yield_per_watt = devices.gain * devices.amplifier_efficiency
         self._rows = rising_order(yield_per_watt)
-        self._set_ranks(
-            scenario.channel.noise_watts / yield_per_watt.take(self._rows),
-            nats_per_hertz(scenario, devices.update_bits).take(self._rows),
-        )
+        # As the parts of complex numbers, two columns are fetched for one miss of the cache.
+        pairs = np.empty(len(devices), dtype=np.complex128)
+        pairs.real, pairs.imag = yield_per_watt, nats_per_hertz(scenario, devices.update_bits)
+        watts_per_snr, nats = np.empty(len(pairs)), np.empty(len(pairs))
+        for rows in blocks(len(pairs)):
+            ranked = pairs.take(self._rows[rows])
+            watts_per_snr[rows], nats[rows] = (
+                scenario.channel.noise_watts / ranked.real,
+                ranked.imag,
+            )
+        self._set_ranks(watts_per_snr, nats)
 
     def sample(self, step: int) -> "Uplink":
         """A likeness for costs only: each `step`th rank stands for its neighbours."""

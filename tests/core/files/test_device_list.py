@@ -4,6 +4,8 @@ import io
 import numpy as np
 import pytest
 
+import fedjoule
+from support.commands import PAPER_SCENARIO
 from support.files import fleet_from, refusal
 
 CLEAN = """\
@@ -210,3 +212,20 @@ def test_data_under_no_heading_gets_a_notice(tmp_path, caplog):
     assert fleet_from(tmp_path, ",id,distance,\n0,a,100,\n").ids == ("a",)
     assert "column 1: this column has no heading" in caplog.text
     assert "column 4" not in caplog.text
+
+
+@pytest.mark.parametrize(("gap", "ending"), [("", "\n"), (" ", "\r\n"), ("  ", "\r")])
+def test_a_long_plain_file_reads_as_it_does_with_quotes(tmp_path, gap, ending):
+    """A file without quotes is split in another way, and many numerals are read in another."""
+    distances = np.random.default_rng(0).uniform(1, 1000, 9000).tolist()
+    rows = [f"d{row},{gap}{metres!r}" for row, metres in enumerate(distances)]
+    rows[5000:5000] = ["", "# a comment"]
+    for heading in ("id", '"id"'):
+        path = tmp_path / "fleet.csv"
+        path.write_bytes(ending.join([f"{heading},distance", *rows]).encode())
+        devices = fedjoule.load_scenario(PAPER_SCENARIO, devices=path).devices
+        same = fedjoule.load_scenario(PAPER_SCENARIO).replace(id=devices.ids, distance=distances)
+        assert devices.ids[-1] == "d8999" and np.array_equal(devices.gain, same.devices.gain)
+        path.write_bytes(ending.join([f"{heading},distance", *rows, "last,1.2.3"]).encode())
+        with pytest.raises(fedjoule.InputError, match="line 9004, distance"):
+            fedjoule.load_scenario(PAPER_SCENARIO, devices=path)
