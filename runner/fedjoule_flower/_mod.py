@@ -14,6 +14,7 @@ from fedjoule._progress import listening_to_progress
 from fedjoule_compat._app import (
     WorkDone,
     call_with_work,
+    count_bytes,
     decode_content,
     describe_exception,
     encode_content,
@@ -96,7 +97,7 @@ def _work(
         agent.send("failed", reason=f"the ClientApp answered: {reply.error.reason}"[:2000])
     else:
         uncorrected = sent and _correct_for_uneven_work(reply, sent, job, done)
-        size_bytes = sum(record.count_bytes() for record in reply.content.values())
+        size_bytes = count_bytes(reply.content)
         to_code = [encode_content(reply.content)] if job.get("is_coded") else []
         agent.send("done", *to_code, bytes=size_bytes, uncorrected=uncorrected, **done._asdict())
         coded = agent.await_slot()

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from flwr.app import Message, RecordDict
 
-from fedjoule_compat._app import decode_content, encode_content
+from fedjoule_compat._app import count_bytes, decode_content, encode_content
 from fedjoule_flower._task_record import coded_in, wrap_coded
 from fedjoule_proto._codec import ServerCodec, decode_reply
 from fedjoule_proto.v1.operator_pb2 import Arrival, Coding
@@ -29,7 +29,7 @@ class RelayCodec:
         """The content for each node. It is coded for those in `coding.held_models`."""
         contents = {node: message.content for node, message in messages.items()}
         distinct = {id(content): content for content in contents.values()}
-        sizes = {key: _count_bytes(content) for key, content in distinct.items()}
+        sizes = {key: count_bytes(content) for key, content in distinct.items()}
         for node, content in contents.items():
             self.forget(node)
             size = sizes[id(content)]
@@ -61,9 +61,5 @@ class RelayCodec:
                 content = decode_content(payload)
             except Exception as error:
                 raise ValueError(f"it is malformed ({type(error).__name__})") from None
-        arrival.plain_reply_bytes = _count_bytes(content)
+        arrival.plain_reply_bytes = count_bytes(content)
         return content
-
-
-def _count_bytes(content: RecordDict) -> int:
-    return sum(record.count_bytes() for record in content.values())

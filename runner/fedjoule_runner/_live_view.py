@@ -64,7 +64,8 @@ class LiveView:
         if self._started is None:
             self._rounds = json.loads(started.settings.scenario_json)["training"]["rounds"]
             deadline = format_quantity(started.deadline_seconds, "time")
-            job = f"{self._rounds} rounds of {started.policy} within {deadline}"
+            rounds = "the app's" if started.settings.are_rounds_unknown else self._rounds
+            job = f"{rounds} rounds of {started.policy} within {deadline}"
             stderr.print(f"run {started.run_id}: {job}", soft_wrap=True)
         self._started = started
 

@@ -29,6 +29,7 @@ class LocalSuperLink(Grid):
 
     def run_app(self, folder, config=None):
         """Raises what the ServerApp raises."""
+        self._states = {}
         self._run = run = join_run("local", SUPERLINK_NODE_ID)
         run.fab_id, run.fab_version, run.fab_hash = "tests/app", "1", "0" * 64
         run.override_config = config or {}
@@ -66,7 +67,8 @@ class LocalSuperLink(Grid):
             return Message(Error(2, repr(error)), reply_to=message)
 
     def _context(self, node, node_config):
-        return Context(self._run.run_id, node, node_config, RecordDict(), dict(self._config))
+        state = self._states.setdefault(node, RecordDict())
+        return Context(self._run.run_id, node, node_config, state, dict(self._config))
 
     @property
     def run(self):

@@ -124,7 +124,8 @@ class StockFlower:
     def start_device(self, cluster, id, *agent_options, **agent_keywords):
         """A SuperNode, and an agent beside it."""
         cluster.agent(id, "--socket", self.socket_of(id), *agent_options, **agent_keywords)
-        self.start_node(id, {"fedjoule-socket": str(self.socket_of(id))})
+        place = list(cluster.agents).index(id)
+        self.start_node(id, {"fedjoule-socket": str(self.socket_of(id)), "partition-id": place})
 
     def wait_for_nodes(self, seconds=120):
         def are_connected():

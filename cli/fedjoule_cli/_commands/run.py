@@ -1,14 +1,16 @@
 """fedjoule run"""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from fedjoule import InputError
+from fedjoule import InputError, Scenario
 from fedjoule._console import stderr
 from fedjoule._errors import RunInterrupted
+from fedjoule._text import named
 from fedjoule_cli._options.connection import (
     DEFAULT_ADDRESS,
     CertsOption,
@@ -26,11 +28,17 @@ from fedjoule_cli._options.scenario import (
 from fedjoule_cli._terminal.output import JsonOption, print_json
 from fedjoule_cli._views.result import StrictOption, print_outcome
 
+if TYPE_CHECKING:
+    from fedjoule_compat._flower import FlowerApp
+    from fedjoule_proto._channels import Endpoint
+    from fedjoule_runner._training import RunOptions
+
 
 def command(
     app: Annotated[Path, Argument(help="The Flower app's folder.")],
     scenario: Annotated[
-        Path | None, Option(metavar="FILE", help="The job, the channel and the devices.")
+        Path | None,
+        Option(metavar="FILE", help="The job, the channel and the devices. Or --deadline."),
     ] = None,
     orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
     policy: Annotated[str, Option(help="By default the orchestrator's.", show_default=False)] = "",
@@ -72,12 +80,14 @@ def command(
     as_json: JsonOption = False,
     strict: StrictOption = False,
 ) -> None:
-    """Train a Flower app on the connected devices, by the scenario's deadline.
+    """Train a Flower app on the connected devices, by a deadline.
 
+    With no scenario, it takes the app's own rounds, and learns speeds and sizes as it goes.
     A resumed run keeps the scenario and the settings that it was started with.
 
     \b
     Examples:
+      fedjoule run app --deadline "10 min" --insecure
       fedjoule run app --scenario scenario.toml --insecure
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --scenario scenario.toml --target 89% --insecure
@@ -94,8 +104,6 @@ def command(
     flower_app, wait_seconds = FlowerApp(app), seconds_of(wait, "--wait")
     if resume:
         request = resume_request(flower_app, name, wait_seconds)
-    elif scenario is None:
-        raise InputError("give --scenario FILE. `fedjoule probe` writes one for your devices.")
     else:
         options = RunOptions(
             name=name,
@@ -109,7 +117,11 @@ def command(
             require_measured=require_measured,
             open_loop=open_loop,
         )
-        job = read_scenario(scenario, devices, deadline, target)
+        if scenario is None:
+            job, options = _guess(flower_app, endpoint, options, devices, deadline)
+            job = with_option(job, "target_accuracy", target, "--target")
+        else:
+            job = read_scenario(scenario, devices, deadline, target)
         job = with_option(job, "compression", compression, "--compression")
         request = new_run_request(flower_app, job, options)
     stop_like_ctrl_c()
@@ -125,3 +137,32 @@ def command(
             print_json({"error": "interrupted", "message": str(end), "model_path": end.model_path})
         raise
     print_outcome(result, shown, as_json, strict)
+
+
+def _guess(
+    app: "FlowerApp",
+    endpoint: "Endpoint",
+    options: "RunOptions",
+    devices: Path | None,
+    deadline: str | None,
+) -> tuple[Scenario, "RunOptions"]:
+    from fedjoule._units import seconds_of
+    from fedjoule_runner._probe import gather_devices, guess_scenario
+
+    if deadline is None:
+        raise InputError(
+            'give --deadline, such as "10 min", or --scenario FILE. `fedjoule probe` writes a '
+            "scenario for your devices."
+        )
+    if devices is not None:
+        raise InputError("--devices replaces a scenario's devices, so give --scenario too.")
+    if deadline.strip().endswith("x"):
+        raise InputError(f"--deadline {deadline!r} needs a scenario. Without one, give a time.")
+    if not (seconds := seconds_of(deadline, "--deadline")):
+        raise InputError("--deadline: give a time above zero.")
+    app.run_config(options.run_config)
+    reports = gather_devices(endpoint, None, options.wait_seconds)
+    scenario, are_rounds_known = guess_scenario(app, options.run_config, reports, seconds)
+    stderr.print(f"no scenario: training on {named(scenario.devices.ids)}", soft_wrap=True)
+    options = replace(options, is_scenario_guessed=True, are_rounds_unknown=not are_rounds_known)
+    return scenario, options

@@ -32,7 +32,8 @@ def command(
     from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
     endpoint = endpoint_of(orchestrator, certs, insecure)
-    status = endpoint.ask(lambda stub: stub.GetStatus(StatusRequest(), _TIMEOUT_SECONDS))
+    request = StatusRequest(identifies_apps=True)
+    status = endpoint.ask(lambda stub: stub.GetStatus(request, _TIMEOUT_SECONDS))
     of_run = ("run_id", "run_state", "rounds", "elapsed_seconds", "deadline_seconds")
     report = {
         "policy": status.policy,

@@ -16,6 +16,7 @@ from fedjoule_compat._app.loading import AppFolder, parse_config
 from fedjoule_compat._app.payload import (
     Data,
     arrays_of,
+    count_bytes,
     decode_content,
     encode_content,
     records_of,

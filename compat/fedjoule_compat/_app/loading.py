@@ -10,6 +10,7 @@ from flwr.common import config
 from flwr.serverapp import ServerApp
 
 from fedjoule._errors import InputError
+from fedjoule_compat._app.dependencies import missing_dependencies
 from fedjoule_compat._app.exceptions import describe_exception
 from fedjoule_compat._app.versions import load_app
 
@@ -21,9 +22,12 @@ class AppFolder:
         self.directory = directory
         self.manifest = directory / "pyproject.toml"
         try:
-            settings = config.get_project_config(directory)["tool"]["flwr"]["app"]
+            manifest = config.get_project_config(directory)
+            settings = manifest["tool"]["flwr"]["app"]
         except (ValueError, TypeError, AttributeError) as error:
             raise InputError(f"{self.manifest}: {error}") from None
+        declared = manifest["project"].get("dependencies")
+        self._requirements = declared if isinstance(declared, list) else []
         self._components = settings["components"]
         self.default_config: dict[str, Any] = config.flatten_dict(settings.get("config"))
 
@@ -34,6 +38,10 @@ class AppFolder:
                 f"It has: {', '.join(self.default_config) or 'none'}."
             )
         return {**self.default_config, **overrides}
+
+    def missing_dependencies(self) -> list[str]:
+        """Those that this Python lacks."""
+        return missing_dependencies(self._requirements)
 
     def load_server_app(self) -> ServerApp:
         app: ServerApp = self._load("serverapp", ServerApp)
@@ -50,6 +58,8 @@ class AppFolder:
             app = load_app(reference, ImportError, self.directory)
         except (Exception, SystemExit) as error:
             cause = describe_exception(error, self.directory)
+            if isinstance(error, ImportError) and (missing := self.missing_dependencies()):
+                cause += f". Install what the app declares: pip install {' '.join(missing)}"
             raise InputError(f"{place} cannot be loaded: {cause}") from None
         if not isinstance(app, expected):
             raise InputError(f"{place} is a {type(app).__name__}, not a {expected.__name__}.")

@@ -85,3 +85,10 @@ def _size_in(field: bytes) -> int:
     if len(field) != _SIZE.size:
         raise ValueError("the payload is cut short")
     return int(_SIZE.unpack(field)[0])
+
+
+def count_bytes(content: RecordDict) -> int:
+    """About the size of its payload. Flower's own count raises for a list that is empty."""
+    arrays = sum(record.count_bytes() for record in records_of(content, ArrayRecord).values())
+    rest = {name: record for name, record in content.items() if not isinstance(record, ArrayRecord)}
+    return arrays + len(encode_content(RecordDict(rest)))

@@ -66,8 +66,8 @@ class _WorkerProcess:
         given = parse_config(setup["node_config"], "--node-config")
         # An app may build its model when it is imported, before any run's seed is known.
         seed_generators(0)
-        app = AppFolder(self._directory).load_client_app()
-        self._agent.send("loaded")
+        app = (folder := AppFolder(self._directory)).load_client_app()
+        self._agent.send("loaded", missing=folder.missing_dependencies())
         # Collections then visit only what the jobs have made.
         gc.collect()
         gc.freeze()

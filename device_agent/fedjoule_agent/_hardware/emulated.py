@@ -17,6 +17,7 @@ from fedjoule import Device, InputError, Scenario, load_scenario
 from fedjoule._control import cpu_model
 from fedjoule._files import load_trace
 from fedjoule._model import (
+    Channel,
     Setting,
     has_knobs,
     knobs_of,
@@ -28,7 +29,7 @@ from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
 from fedjoule._types import Floats
 from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
-from fedjoule_proto._wire import Config, specs_of
+from fedjoule_proto._wire import CHANNEL_SPECS, Config, specs_of
 
 _LIMIT_TOLERANCE = 1 + 1e-6
 
@@ -44,7 +45,9 @@ class Emulation:
         slowdown_by_round: Floats | None = None,
         receive_watts: float = 0.0,
         coding_rate_bps: float | None = None,
+        channel: Channel | None = None,
     ) -> None:
+        self.channel = channel
         self._coding_rate_bps = coding_rate_bps or USUAL_CODING_RATE_BPS
         self.specs = specs
         self._truth = truth or specs
@@ -258,6 +261,8 @@ class EmulatedHardware(Hardware):
         if settings := self.settings(trains_on_gpu=True):
             names = ("frequency_hertz", *knobs_of(settings[0]))
             specs["knobs"] = [{"name": name} for name in names]
+        if channel := self.emulation.channel:
+            specs |= {name: getattr(channel, name) for name in CHANNEL_SPECS}
         return specs
 
     def settings(self, trains_on_gpu: bool) -> list[Setting]:
@@ -299,4 +304,6 @@ def load_emulation(
     partition: Config = {"partition-id": row, "num-partitions": len(scenario.devices)}
     watts = float(receiving_watts(truth or scenario.devices[row], scenario.channel))
     specs = scenario.devices[row]
-    return Emulation(specs, truth, gains, slowdowns, watts, coding_rate_bps), partition
+    return Emulation(
+        specs, truth, gains, slowdowns, watts, coding_rate_bps, scenario.channel
+    ), partition

@@ -22,6 +22,7 @@ from fedjoule_proto._channels import Endpoint, UnreachableError
 from fedjoule_proto._codec import VERSION as CODEC_VERSION
 from fedjoule_proto._wire import SendWindow, specs_to_wire
 from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 _log = logging.getLogger(__name__)
 
@@ -142,6 +143,7 @@ class Agent:
             agent_version=VERSION,
             takes_work=True,
             resumes=True,
+            answers_identify_app=True,
             link=self._controls.link,
         )
 
@@ -158,6 +160,8 @@ class Agent:
                         return
                 case "prepare":
                     self._in_background(self._prepare(link, message.prepare))
+                case "identify_app":
+                    self._in_background(self._identify_app(link))
                 case "task":
                     await self._on_task(link, message.task)
                 case "chunk" | "progress" | "grant" | "cancel" if self._execution:
@@ -219,7 +223,22 @@ class Agent:
             error = str(failure)
             _log.error("%s", error)
         app, held = self._trainer.app, self._coder.codec.held
-        link.send(prepared=pb.Prepared(run_id=run.run_id, error=error, app=app, held_model=held))
+        link.send(
+            prepared=pb.Prepared(
+                run_id=run.run_id,
+                missing_dependencies=self._trainer.missing_dependencies,
+                error=error,
+                app=app,
+                held_model=held,
+            )
+        )
+
+    async def _identify_app(self, link: Link) -> None:
+        try:
+            link.send(app=await self._trainer.current_app())
+        except (InputError, OSError) as error:
+            _log.warning("%s", error)
+            link.send(app=AppIdentity(name="none", fingerprint="unreadable"))
 
     async def _on_task(self, link: Link, task: pb.Task) -> None:
         answer = self._answer

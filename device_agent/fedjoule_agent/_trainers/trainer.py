@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fedjoule import FedjouleError
@@ -39,6 +39,11 @@ class Trainer(ABC):
     app: AppIdentity
     # True until the app has trained once in this process. Apps load their data on first use.
     is_cold: bool = False
+    missing_dependencies: Sequence[str] = ()
+
+    async def current_app(self) -> AppIdentity:
+        """The one that the next run would get. Raises `InputError`."""
+        return self.app
 
     @abstractmethod
     async def start(self) -> None:

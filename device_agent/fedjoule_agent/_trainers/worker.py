@@ -21,7 +21,7 @@ from fedjoule_compat._child import ChildProcess, Frame
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto._wire import Config, FailureCode, fields_of, stable_id
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
-from fedjoule_proto.v1.common_pb2 import Envelope
+from fedjoule_proto.v1.common_pb2 import AppIdentity, Envelope
 
 # How long a cancelled app has to unwind before its process is killed.
 _CANCEL_GRACE_SECONDS = 2.0
@@ -66,12 +66,15 @@ class Worker(Trainer):
         if run.run_id != self._run.run_id:
             self._last_sequence, self._state_before, self._state_after = 0, b"", b""
             # The folder may hold a data set, and the lease must be kept meanwhile.
-            if (app := await asyncio.to_thread(identify_app, self._app_dir)) != self.app:
+            if (app := await self.current_app()) != self.app:
                 self.app = app
                 await self.close()
             await self._import_again()
         self._run = run
         await self.start()
+
+    async def current_app(self) -> AppIdentity:
+        return await asyncio.to_thread(identify_app, self._app_dir)
 
     async def answer(
         self, task: Task, payload: bytes | memoryview, on_progress: OnProgress
@@ -142,7 +145,8 @@ class Worker(Trainer):
     async def _import_again(self) -> None:
         """An earlier run's model or data may linger in the app's globals."""
         async with self._turn:
-            if self._is_used and self._child and self._child.status is None:
+            is_stale = self._is_used or self.missing_dependencies
+            if is_stale and self._child and self._child.status is None:
                 # An app that cannot be imported twice gets a new process.
                 with contextlib.suppress(InputError):
                     await self._import_app(self._child)
@@ -153,6 +157,7 @@ class Worker(Trainer):
             answer = await _ask(child, lambda _: None, "setup", **self._setup)
             if answer["kind"] != "loaded":
                 raise InputError(answer["reason"])
+            self.missing_dependencies = answer["missing"]
         except BaseException:
             await self.close()
             raise

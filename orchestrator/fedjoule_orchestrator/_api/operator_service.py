@@ -68,6 +68,8 @@ class OperatorService(OperatorServiceServicer):
 
     async def GetStatus(self, request: pb.StatusRequest, context: Any) -> pb.Status:
         async with _answering(context):
+            if request.identifies_apps:
+                await self._coordinator.registry.identify_apps()
             return self._coordinator.status()
 
     async def ListDevices(self, request: pb.StatusRequest, context: Any) -> None:

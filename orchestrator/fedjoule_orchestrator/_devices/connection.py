@@ -37,6 +37,7 @@ class Connection:
         self.held_model = 0
         self.recipient: Recipient | None = None
         self.closed = asyncio.Event()
+        self.has_told_app = asyncio.Event()
         self._orders: deque[pb.ToAgent] = deque()
         # None for an agent that does not confirm chunks.
         self.window: SendWindow | None = None

@@ -10,6 +10,7 @@ from typing import Literal, Protocol, TypeAlias
 
 from fedjoule import InputError
 from fedjoule._inputs import id_complaint
+from fedjoule._text import sanitize_text
 from fedjoule._version import VERSION
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import energy_rows, is_possible_gain, plausible
@@ -19,11 +20,13 @@ from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto._wire import SendWindow, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 _log = logging.getLogger(__name__)
 
 Dropped: TypeAlias = Literal["update", "gain", "specs", "energy"]
 _LONGEST_REGISTRATION_BYTES = 64 * 1024
+_IDENTIFYING_SECONDS = 3.0
 _LONGEST_BOOT_ID = 64
 
 
@@ -128,7 +131,10 @@ class Registry:
                     self.note_gain(connection, beat.gain)
             case "energy":
                 self._record_energy(connection, message.energy)
+            case "app":
+                _note_app(connection, message.app)
             case "prepared" if watcher := self.watchers.get(message.prepared.run_id):
+                _note_app(connection, message.prepared.app)
                 watcher.on_prepared(connection, message.prepared)
             case "run_ended" if watcher := self.watchers.get(message.run_ended.run_id):
                 watcher.on_run_ended(connection)
@@ -137,6 +143,17 @@ class Registry:
                 connection.recipient.receive(message, now)
             case _ if connection.recipient:
                 connection.recipient.receive(message, now)
+
+    async def identify_apps(self) -> None:
+        """Have the devices say which app they hold now. One that is slow keeps its last word."""
+        able = [c for c in self.connected.values() if c.registration.answers_identify_app]
+        for connection in able:
+            connection.has_told_app.clear()
+            connection.send(identify_app=pb.IdentifyApp())
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_IDENTIFYING_SECONDS):
+                for connection in able:
+                    await connection.has_told_app.wait()
 
     def note_gain(self, connection: Connection, gain: float) -> None:
         if is_possible_gain(gain):
@@ -212,3 +229,9 @@ class Registry:
             self.drop(connection.id, "energy", f"it is of round {report.round}, of {rounds}")
         else:
             record(rows)
+
+
+def _note_app(connection: Connection, app: AppIdentity) -> None:
+    texts = {name: sanitize_text(getattr(app, name)) for name in ("name", "version", "fingerprint")}
+    connection.registration.app.CopyFrom(AppIdentity(**texts))
+    connection.has_told_app.set()

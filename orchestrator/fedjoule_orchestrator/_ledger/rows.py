@@ -190,6 +190,9 @@ class ExchangeRow(NamedTuple):
     plain_download_bytes: int | None = None
     # With any that this exchange completed. None in a row of version 1.
     rounds_completed: int | None = None
+    # After a pull that left a round open: its row so far, then the parts that this pull added. A
+    # run that is taken up again enters those.
+    open_round_json: str | None = None
 
 
 TRAFFIC_COLUMNS = ("upload_bytes", "download_bytes", "plain_upload_bytes", "plain_download_bytes")

@@ -107,6 +107,7 @@ _MIGRATIONS = (
     ALTER TABLE exchanges ADD plain_upload_bytes INTEGER;
     ALTER TABLE exchanges ADD plain_download_bytes INTEGER;
     ALTER TABLE evaluations ADD has_diverged INTEGER;
+    ALTER TABLE exchanges ADD open_round_json TEXT;
     """
     # A row that is edited in SQL loses its checksum, so that it is not taken for damage.
     + "".join(

@@ -7,11 +7,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 from fedjoule import FedjouleError
 from fedjoule._errors import ResumableError
 from fedjoule_orchestrator._ledger.journal import Journal, Reply, checksum_of
-from fedjoule_orchestrator._ledger.rows import TRAFFIC_COLUMNS, ExchangeRow, RoundRow, Row
+from fedjoule_orchestrator._ledger.rows import (
+    TRAFFIC_COLUMNS,
+    DeviceRoundRow,
+    ExchangeRow,
+    RoundRow,
+    Row,
+)
 from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._runs.journal_forecast import outgrowth_warning
@@ -130,7 +137,12 @@ class ExchangeLog:
         return await asyncio.to_thread(self._journal.read, row)
 
     async def commit(
-        self, request: Request, replies: Sequence[Reply], members: Sequence[str], *rows: Row
+        self,
+        request: Request,
+        replies: Sequence[Reply],
+        members: Sequence[str],
+        *rows: Row,
+        open_round: Sequence[RoundRow | DeviceRoundRow] = (),
     ) -> None:
         """The replies are written first, so only a power cut leaves the ledger ahead of them."""
         sequence, could_replay = self.next_sequence, self.can_replay
@@ -155,6 +167,9 @@ class ExchangeLog:
             replies_json=index,
             replies_checksum=checksum,
             members_json=json.dumps(list(members)),
+            open_round_json=json.dumps([each._asdict() for each in open_round])
+            if open_round
+            else None,
             rounds_completed=max(closed, default=self._recorder.rounds_completed),
             **{name: self.traffic.pop(name, 0) for name in TRAFFIC_COLUMNS},
         )
@@ -175,6 +190,16 @@ class ExchangeLog:
                 "so this run can no longer be resumed",
                 ends_resuming=True,
             )
+
+    def enter_open_round(self) -> None:
+        """A round of pushed tasks that was open when the run broke off ends as it stood."""
+        number = self._ledger.rounds_completed(self._run_id) + 1
+        latest_first = "run_id = ? AND open_round_json IS NOT NULL ORDER BY sequence DESC"
+        exchanges = self._ledger.select(ExchangeRow, latest_first, self._run_id)
+        stored = (json.loads(row.open_round_json or "") for row in exchanges)
+        if pulls := list(takewhile(lambda rows: rows[0]["round"] == number, stored)):
+            parts = [DeviceRoundRow(**part) for rows in reversed(pulls) for part in rows[1:]]
+            self._ledger.commit(RoundRow(**pulls[0][0]), *parts)
 
     def discard(self) -> None:
         # Else a power cut could leave a run that is unfinished, and has no journal.

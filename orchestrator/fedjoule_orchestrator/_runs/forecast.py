@@ -6,6 +6,7 @@ from fedjoule import Fleet, Scenario
 from fedjoule._control import AppDemands
 from fedjoule._inputs import MAX_ROUNDS
 from fedjoule._units import format_quantity
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
 from fedjoule_orchestrator._runs.exchange_log import Request
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -61,6 +62,15 @@ class Forecast:
         needs_all = request.header.is_secure or request.header.mode == request.header.PUSH
         return AppDemands(timeout_seconds, bits, is_as_written, needs_all, self._fixed_steps)
 
+    def with_first_speeds(self, parts: list[DeviceRoundRow]) -> list[DeviceRoundRow]:
+        """An agent gives no speed for an app's first round, in which it may load its data.
+
+        If even that took less work than was guessed, it is the better figure.
+        """
+        if not self._is_guessed or self._completed:
+            return parts
+        return [part._replace(slowdown=part.slowdown or _share_used(part)) for part in parts]
+
     def note_end(self) -> None:
         """The app has returned. One that trains nothing has no use for a count of rounds."""
         if 0 < self._completed != self._scenario.rounds:
@@ -83,3 +93,12 @@ class Forecast:
     def _warn(self, text: str) -> None:
         if not self._is_guessed:
             self._recorder.record("warning", text)
+
+
+def _share_used(part: DeviceRoundRow) -> float | None:
+    if part.failure or not part.compute_seconds:
+        return None
+    share = part.compute_seconds / part.planned_compute_seconds
+    if part.frequency_hertz and part.planned_frequency_hertz:
+        share *= part.frequency_hertz / part.planned_frequency_hertz
+    return share if share < 1 else None

@@ -121,6 +121,7 @@ class Launch:
     async def _stored_run(self, row: RunRow, request: RunRequest) -> Run:
         """Resume, or with `request.resume` unset, rejoin a caller that never went away."""
         settings, recorder = stored_settings(row), self._recorder
+        self._exchanges.enter_open_round()
         recorder.rounds_completed = self._ledger.rounds_completed(row.run_id)
         wait_seconds = settings.wait_seconds
         if request.resume:

@@ -226,6 +226,9 @@ class Members:
                     f"device {id!r} has the app {sanitize_text(describe_app(prepared.app))}, "
                     f"but the run has {describe_app(self._request.app)}",
                 )
+            if missing := sanitize_text(", ".join(prepared.missing_dependencies)):
+                text = f"device {id!r} lacks dependencies that the app declares: {missing}"
+                self._recorder.record("warning", text)
             if self._is_gathered:
                 self._recorder.tell(f"device {id!r} has joined")
             connection.held_model = prepared.held_model

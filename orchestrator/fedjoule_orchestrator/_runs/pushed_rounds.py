@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from fedjoule import Plan
 from fedjoule._control import RoundPlan
 from fedjoule._plans import flat_out_reference
 from fedjoule._rounds import group_into_rounds
@@ -32,6 +33,14 @@ class ClosedRound(NamedTuple):
     parts: list[DeviceRoundRow]
 
 
+class _Update(NamedTuple):
+    # The task, as a round of its own.
+    played: rows.PlayedRound
+    part: DeviceRoundRow
+    # Its device's share of a round flat out: in all, and above idle.
+    flat_out_joules: tuple[float, float]
+
+
 class PushedRounds:
     def __init__(self, recorder: RunRecorder, members: Members) -> None:
         self._recorder, self._members = recorder, members
@@ -39,7 +48,7 @@ class PushedRounds:
         # Those that the latest pull freed while others went on. They are likely to be asked again.
         self._freed: set[str] = set()
         self._most_at_once = self._updates = 0
-        self._open: dict[str, rows.PlayedRound] = {}
+        self._open: dict[str, _Update] = {}
 
     @property
     def has_begun(self) -> bool:
@@ -70,13 +79,16 @@ class PushedRounds:
         last_end_seconds: float,
         *,
         is_last: bool = False,
-    ) -> list[ClosedRound]:
-        """The rounds that these tasks complete. A task that failed is in none."""
+    ) -> tuple[list[ClosedRound], list[RoundRow | DeviceRoundRow]]:
+        """The rounds that these tasks complete, and what they add to the one left open.
+
+        A task that failed is in none.
+        """
         freed = self._training & {id for id, _ in ended}
         self._training -= freed
         self._freed = freed if self._training else set()
         delivered = {
-            id: self._played(task, task.round_plan)
+            id: self._update(task, task.round_plan)
             for id, task in ended
             if task and task.round_plan and task.delivery.failure is None
         }
@@ -85,18 +97,21 @@ class PushedRounds:
         groups, left = group_into_rounds(list(self._open), delivered, are_more_training=goes_on)
         closed = []
         for number, ids in enumerate(groups, self._recorder.rounds_completed + 1):
-            tasks = [(self._open if id in self._open else delivered).pop(id) for id in ids]
-            closed.append(self._close(number, tasks, last_end_seconds))
+            updates = [(self._open if id in self._open else delivered).pop(id) for id in ids]
+            closed.append(self._close(number, updates, last_end_seconds))
             last_end_seconds = closed[-1].row.start_seconds + closed[-1].row.duration_seconds
         self._open = {id: self._open.get(id) or delivered[id] for id in left}
         if groups:
             self._members.excuse_all_but({*groups[-1], *left, *self._training})
-        return closed
+        if not (added := [delivered[id].part for id in left if id in delivered]):
+            return closed, []
+        number = self._recorder.rounds_completed + len(closed) + 1
+        row = self._close(number, list(self._open.values()), last_end_seconds).row
+        return closed, [row, *(part._replace(round=number) for part in added)]
 
-    def _played(self, task: EndedTask, round_plan: RoundPlan) -> rows.PlayedRound:
-        """A task as a round of its own."""
+    def _update(self, task: EndedTask, round_plan: RoundPlan) -> _Update:
         delivery = task.delivery
-        return rows.PlayedRound(
+        played = rows.PlayedRound(
             run_id=self._recorder.run_id,
             round_plan=round_plan,
             deliveries={delivery.id: delivery},
@@ -108,16 +123,19 @@ class PushedRounds:
             zero_at=task.zero_at,
             ended_at=task.ended_at,
         )
+        (part,) = rows.device_round_rows(played, delivery.id)
+        return _Update(played, part, _flat_out_joules(round_plan.plan, delivery.id))
 
     def _close(
-        self, number: int, tasks: Sequence[rows.PlayedRound], last_end_seconds: float
+        self, number: int, updates: Sequence[_Update], last_end_seconds: float
     ) -> ClosedRound:
         """Rounds follow one another in the ledger, though their tasks overlap."""
-        tasks = [replace(task, round_plan=replace(task.round_plan, round=number)) for task in tasks]
+        tasks = [update.played for update in updates]
         clock_zero_at = time.monotonic() - self._recorder.elapsed_seconds
         start_at = max(min(task.sending_at for task in tasks), clock_zero_at + last_end_seconds)
         played = replace(
             tasks[-1],
+            round_plan=replace(tasks[-1].round_plan, round=number),
             deliveries={id: each for task in tasks for id, each in task.deliveries.items()},
             start_seconds=start_at - clock_zero_at,
             planning_at=start_at,
@@ -125,11 +143,11 @@ class PushedRounds:
             zero_at=start_at,
             ended_at=max(start_at, *(task.ended_at for task in tasks)),
         )
-        total, above_idle = map(sum, zip(*map(_flat_out_joules, tasks), strict=True))
+        total, above_idle = map(sum, zip(*(u.flat_out_joules for u in updates), strict=True))
         row = rows.round_row(played)._replace(
             flat_out_joules=total, flat_out_above_idle_joules=above_idle
         )
-        parts = [rows.device_round_rows(task, *task.deliveries)[0] for task in tasks]
+        parts = [update.part._replace(round=number) for update in updates]
         return ClosedRound(played, row, parts)
 
     def _round_of_report(self, id: str) -> int:
@@ -137,12 +155,9 @@ class PushedRounds:
         return self._recorder.rounds_completed + (id in self._training) + (id in self._open)
 
 
-def _flat_out_joules(task: rows.PlayedRound) -> tuple[float, float]:
-    """Its device's share of a round flat out: in all, and above idle."""
-    plan = flat_out_reference(task.round_plan.plan)
-    devices, (id,) = plan.scenario.devices, task.deliveries
-    row = list(devices.ids).index(id)
+def _flat_out_joules(like: Plan, id: str) -> tuple[float, float]:
+    plan = flat_out_reference(like)
+    row = list(plan.scenario.devices.ids).index(id)
     above_idle_joules = float(plan.round_above_idle_joules[row])
-    return above_idle_joules + float(
-        devices.idle_power_watts[row]
-    ) * plan.round_seconds, above_idle_joules
+    idle_joules = float(plan.scenario.devices.idle_power_watts[row]) * plan.round_seconds
+    return above_idle_joules + idle_joules, above_idle_joules

@@ -29,7 +29,7 @@ from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
 from fedjoule_orchestrator._runs.forecast import Forecast
 from fedjoule_orchestrator._runs.members import Member, Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
-from fedjoule_orchestrator._runs.pushed_rounds import ClosedRound, EndedTask, PushedRounds
+from fedjoule_orchestrator._runs.pushed_rounds import EndedTask, PushedRounds
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import FailureCode, Payload, stable_id
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -101,7 +101,10 @@ class PushedTasks:
 
     async def conclude(self) -> bool:
         """Enter the round that is open. Returns whether any round was of pushed tasks."""
-        await self._enter(self._rounds.take([], self._run.last_end_seconds, is_last=True), None)
+        closed, _ = self._rounds.take([], self._run.last_end_seconds, is_last=True)
+        for each in closed:
+            self._run.recorder.commit(each.row, *each.parts)
+            await self._run.complete_round(*each)
         return self._rounds.has_begun
 
     async def close(self) -> None:
@@ -169,25 +172,17 @@ class PushedTasks:
             body = (delivery.failure or delivery.reply) if delivery else _ABSENT
             replies.append(Reply(stable_id(id), body))
             self._note_outcome(id, body)
-        ordered = [(id, ended[id]) for id in sorted(ended, key=stable_id)]
-        closed = self._rounds.take(ordered, self._run.last_end_seconds)
-        await self._enter(closed, (request, replies))
-        for id in ended:
-            del self._tasks[id]
-        return replies
-
-    async def _enter(
-        self, closed: list[ClosedRound], exchange: tuple[Request, list[Reply]] | None
-    ) -> None:
-        run = self._run
+        run, ordered = self._run, [(id, ended[id]) for id in sorted(ended, key=stable_id)]
+        closed, open_round = self._rounds.take(ordered, run.last_end_seconds)
         its_rows: list[Row] = [each.row for each in closed]
         its_rows += [part for each in closed for part in each.parts]
-        if exchange:
-            await run.exchanges.commit(*exchange, run.members.ready_ids, *its_rows)
-        elif closed:
-            run.recorder.commit(*its_rows)
+        members = run.members.ready_ids
+        await run.exchanges.commit(request, replies, members, *its_rows, open_round=open_round)
+        for id in ended:
+            del self._tasks[id]
         for each in closed:
             await run.complete_round(*each)
+        return replies
 
     def _note_outcome(self, id: str, body: Payload | Failure) -> None:
         self._failures[id] = self._failures[id] + 1 if isinstance(body, Failure) else 0

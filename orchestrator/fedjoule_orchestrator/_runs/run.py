@@ -159,7 +159,8 @@ class Run:
             ended_at=machine.ended_at,
             spending=members.take_spending(parts),
         )
-        row, done = rows.round_row(played), rows.device_round_rows(played)
+        row = rows.round_row(played)
+        done = self.forecast.with_first_speeds(rows.device_round_rows(played))
         replies = self._replies(deliveries, addressed, sitters)
         await self.exchanges.commit(request, replies, members.ready_ids, row, *done)
         await self.complete_round(played, row, done)

@@ -1,6 +1,7 @@
 """What messages carry, and conversions to and from them."""
 
 from fedjoule_proto._wire.conversions import (
+    CHANNEL_SPECS,
     SECRET_SEED,
     SUPERLINK_FINGERPRINT,
     Config,

@@ -40,6 +40,8 @@ _OPTIONAL_SCALARS = tuple(
 )
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.
 SECRET_SEED = 2**48
+# The fields of `Channel` that a device may report among its specs.
+CHANNEL_SPECS = ("bandwidth_hertz", "noise_watts", "download_rate_bps")
 # Stands for an app's fingerprint where Flower itself gives every device the run's app.
 SUPERLINK_FINGERPRINT = "superlink"
 

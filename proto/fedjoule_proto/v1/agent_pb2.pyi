@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromAgent(_message.Message):
-    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch", "progress")
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch", "progress", "app")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -27,6 +27,7 @@ class FromAgent(_message.Message):
     RUN_ENDED_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
     clock_seconds: float
     register: Register
     heartbeat: Heartbeat
@@ -40,10 +41,11 @@ class FromAgent(_message.Message):
     run_ended: RunEnded
     batch: FromAgent.Batch
     progress: Progress
-    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
+    app: _common_pb2.AppIdentity
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
-    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress")
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress", "identify_app")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -60,6 +62,7 @@ class ToAgent(_message.Message):
     BATCH_FIELD_NUMBER: _ClassVar[int]
     SIT_OUT_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     lease: Lease
     prepare: Prepare
@@ -71,7 +74,8 @@ class ToAgent(_message.Message):
     batch: ToAgent.Batch
     sit_out: SitOut
     progress: Progress
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
+    identify_app: IdentifyApp
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., identify_app: _Optional[_Union[IdentifyApp, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
     __slots__ = ("frequency_hertz", "power_watts", "samples_per_second", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
@@ -102,7 +106,7 @@ class KnobRange(_message.Message):
     def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ..., is_continuous: _Optional[bool] = ...) -> None: ...
 
 class DeviceSpecs(_message.Message):
-    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs", "min_power_watts")
+    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs", "min_power_watts", "bandwidth_hertz", "noise_watts", "download_rate_bps")
     SAMPLES_FIELD_NUMBER: _ClassVar[int]
     UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
@@ -124,6 +128,9 @@ class DeviceSpecs(_message.Message):
     POINTS_WITH_KNOBS_FIELD_NUMBER: _ClassVar[int]
     KNOBS_FIELD_NUMBER: _ClassVar[int]
     MIN_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
+    BANDWIDTH_HERTZ_FIELD_NUMBER: _ClassVar[int]
+    NOISE_WATTS_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOAD_RATE_BPS_FIELD_NUMBER: _ClassVar[int]
     samples: float
     update_bits: float
     gain: float
@@ -145,7 +152,10 @@ class DeviceSpecs(_message.Message):
     points_with_knobs: _containers.RepeatedCompositeFieldContainer[OperatingPoint]
     knobs: _containers.RepeatedCompositeFieldContainer[KnobRange]
     min_power_watts: float
-    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ...) -> None: ...
+    bandwidth_hertz: float
+    noise_watts: float
+    download_rate_bps: float
+    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., download_rate_bps: _Optional[float] = ...) -> None: ...
 
 class LinkLimits(_message.Message):
     __slots__ = ("min_power_watts", "expected_rate_bps")
@@ -156,7 +166,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -167,6 +177,7 @@ class Register(_message.Message):
     RESUMES_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     CODEC_VERSION_FIELD_NUMBER: _ClassVar[int]
+    ANSWERS_IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -177,7 +188,8 @@ class Register(_message.Message):
     resumes: bool
     link: LinkLimits
     codec_version: int
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ...) -> None: ...
+    answers_identify_app: bool
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes")
@@ -225,16 +237,18 @@ class Prepare(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
 
 class Prepared(_message.Message):
-    __slots__ = ("run_id", "error", "app", "held_model")
+    __slots__ = ("run_id", "error", "app", "held_model", "missing_dependencies")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
     HELD_MODEL_FIELD_NUMBER: _ClassVar[int]
+    MISSING_DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
     app: _common_pb2.AppIdentity
     held_model: int
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., held_model: _Optional[int] = ...) -> None: ...
+    missing_dependencies: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., held_model: _Optional[int] = ..., missing_dependencies: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ComputeStep(_message.Message):
     __slots__ = ("frequency_hertz", "seconds", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
@@ -503,6 +517,10 @@ class SitOut(_message.Message):
     run_id: str
     round: int
     def __init__(self, run_id: _Optional[str] = ..., round: _Optional[int] = ...) -> None: ...
+
+class IdentifyApp(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class EndRun(_message.Message):
     __slots__ = ("run_id", "is_completed")

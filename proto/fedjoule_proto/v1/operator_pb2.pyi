@@ -364,8 +364,10 @@ class FinishRunResponse(_message.Message):
     def __init__(self, result_json: _Optional[str] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("identifies_apps",)
+    IDENTIFIES_APPS_FIELD_NUMBER: _ClassVar[int]
+    identifies_apps: bool
+    def __init__(self, identifies_apps: _Optional[bool] = ...) -> None: ...
 
 class Status(_message.Message):
     __slots__ = ("devices", "policy", "run_id", "run_state", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds")

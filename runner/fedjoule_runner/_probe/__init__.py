@@ -2,5 +2,6 @@
 
 from fedjoule_runner._probe.device import ProbedDevice
 from fedjoule_runner._probe.findings import Findings, conclude, scenario_of
+from fedjoule_runner._probe.guess import guess_scenario
 from fedjoule_runner._probe.job import read_channel, read_job
 from fedjoule_runner._probe.trial import gather_devices, run_trial

@@ -35,7 +35,11 @@ def read_job(app: FlowerApp, given: Mapping[str, Any], rounds_key: str, steps_ke
     """An empty key is looked for among the usual names."""
     config = app.run_config(given)
     rounds_key = _find_key(app, rounds_key, _ROUNDS_NAMES, "--rounds-key", AppKeys.rounds_key)
-    steps_key = _find_key(app, steps_key, _STEPS_NAMES, "--steps-key", AppKeys.steps_key)
+    if steps_key or _usual_key(app, _STEPS_NAMES):
+        steps_key = _find_key(app, steps_key, _STEPS_NAMES, "--steps-key", AppKeys.steps_key)
+    else:
+        # An app with no setting for its local work does one step of it.
+        config[steps_key := AppKeys.steps_key] = 1
     for key, name in ((rounds_key, "rounds"), (steps_key, "local_steps")):
         if type(value := config[key]) is not int or not 1 <= value <= TRAINING[name].high:
             raise InputError(
@@ -71,9 +75,26 @@ def _channel_value(name: str, text: str) -> float:
     return value
 
 
-def _find_key(app: FlowerApp, given: str, names: tuple[str, ...], option: str, usual: str) -> str:
+def find_job(app: FlowerApp, given: Mapping[str, Any]) -> tuple[int | None, int, AppKeys]:
+    """The app's own rounds, if it has a key for them, its local steps, and the two keys."""
+    config, counts, keys = app.run_config(given), [], []
+    for name, names in (("rounds", _ROUNDS_NAMES), ("local_steps", _STEPS_NAMES)):
+        value = config.get(key := _usual_key(app, names) or "")
+        is_count = type(value) is int and 1 <= value <= TRAINING[name].high
+        counts.append(value if is_count else None)
+        # A key that holds something else, such as half an epoch, is left as it is.
+        keys.append(key if is_count else f"no-{name.replace('_', '-')}")
+    rounds, local_steps = counts
+    return rounds, local_steps or 1, AppKeys(*keys)
+
+
+def _usual_key(app: FlowerApp, names: tuple[str, ...]) -> str | None:
     keys = {re.sub(r"[-_]", "", key.rpartition(".")[2].lower()): key for key in app.default_config}
-    key = given or next((keys[name] for name in names if name in keys), usual)
+    return next((keys[name] for name in names if name in keys), None)
+
+
+def _find_key(app: FlowerApp, given: str, names: tuple[str, ...], option: str, usual: str) -> str:
+    key = given or _usual_key(app, names) or usual
     if key not in app.default_config:
         raise InputError(
             f"{app.manifest}: [tool.flwr.app.config] has no key {key!r}. Add it, or name the "

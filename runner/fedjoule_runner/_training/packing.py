@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from flwr.app import Message, RecordDict
 
-from fedjoule_compat._app import arrays_of, encode_content
+from fedjoule_compat._app import arrays_of, count_bytes, encode_content
 from fedjoule_compat._server_app import secure_stage
 from fedjoule_proto._wire import is_training_type
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader
@@ -55,5 +55,4 @@ def update_bytes(content: RecordDict) -> int:
     # Opaque bytes, such as a serialised tree, grow in training.
     if not any(array.data for array in arrays) or any(a.dtype == "uint8" for a in arrays):
         return 0
-    size = sum(record.count_bytes() for record in content.values())
-    return size * (_MASKED_GROWTH if secure_stage(content) else 1)
+    return count_bytes(content) * (_MASKED_GROWTH if secure_stage(content) else 1)

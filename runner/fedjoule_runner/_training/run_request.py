@@ -31,6 +31,8 @@ class RunOptions:
     patience_seconds: float | None = None
     require_measured: bool = False
     open_loop: bool = False
+    is_scenario_guessed: bool = False
+    are_rounds_unknown: bool = False
 
 
 def new_run_request(app: FlowerApp, scenario: Scenario, options: RunOptions) -> RunRequest:

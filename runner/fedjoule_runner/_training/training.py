@@ -97,7 +97,8 @@ def _unread_steps(
     """Warn of local steps that were asked for and cannot be given. Rounds show for themselves."""
     scenario = _scenario_of(session)
     is_usual = scenario.local_steps == 1 and scenario.app.steps_key == AppKeys.steps_key
-    if is_usual or not (text := missing_keys(app, scenario).get("local_steps")):
+    is_guessed = session.started.settings.is_scenario_guessed
+    if is_usual or is_guessed or not (text := missing_keys(app, scenario).get("local_steps")):
         return []
     on_event(RunEvent(notice=Notice(text=text, is_warning=True)))
     return [text]

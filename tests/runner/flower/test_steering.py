@@ -312,3 +312,14 @@ def test_real_drivers_are_set_over_tls_through_a_restart_of_the_orchestrator(tmp
     )
     # Round 2 was sent twice. Flower's own work gets the CPU back, and the radio stays as granted.
     assert [(cpu, dbm < as_found[1]) for cpu, dbm in at_uploads] == [(as_found[0], True)] * 3
+
+
+def test_pushes_and_secure_aggregation_are_steered_too(lab, tmp_path):
+    app = lab.app(TINY_APP.parent / "shapes_app", with_mod=False, policy="min-delay-tdma")
+    source = (path := app / "shapes/client_app.py").read_text()
+    source = source.replace("app = ClientApp(mods=[", "app = ClientApp(mods=[agent_mod, ")
+    path.write_text(f"from fedjoule_flower import agent_mod\n{source}")
+    out = tmp_path / "out.json"
+    result = lab.run({"cases": "buffered secagg_plus", "out": str(out)}, app=app)
+    assert sum(map(len, delivered(result))) == 24 + 9
+    assert json.loads(out.read_text())["secagg_plus"][0] == pytest.approx(2.44, abs=0.02)

@@ -1,5 +1,6 @@
 """`flwr run` on a real SuperLink and real SuperNodes."""
 
+import json
 from importlib.util import find_spec
 
 import numpy as np
@@ -76,3 +77,17 @@ def test_the_pytorch_example_trains_and_evaluates(lab, tmp_path):
     with cluster.ledger() as ledger:
         sizes = [part.update_bits for part in ledger.rows(DeviceRoundRow, result["run_id"])]
     assert sizes == pytest.approx([13.79e6] * 2, rel=0.01)
+
+
+def test_three_shapes_of_app_end_here_as_on_a_real_superlink(lab, tmp_path):
+    _, flower = lab
+    app, cases = TINY_APP.parent / "shapes_app", "queries_only submodels asynchronous"
+    config = {"cases": cases, "nodes": len(PAIR)}
+    stock = flower.start_run(app, config | {"out": str(tmp_path / "stock.json")})
+    with Cluster(tmp_path, write_tiny_scenario(tmp_path / "s.toml", PAIR), app) as ours:
+        ours.start(PAIR).run(config=config | {"out": str(tmp_path / "ours.json")})
+    stock.wait(170)
+    assert (tmp_path / "stock.json").exists(), stock.output + stock.log
+    here, there = (json.loads((tmp_path / f"{n}.json").read_text()) for n in ("ours", "stock"))
+    assert list(here) == cases.split()
+    np.testing.assert_equal(here, there)

@@ -15,7 +15,8 @@ from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
 from fedjoule_proto._channels import Address, Endpoint
 from fedjoule_runner._training import RunOptions, new_run_request, train
 from support import flower_simulation
-from support.cluster import TINY_APP, Cluster, Process, write_tiny_scenario
+from support.cluster import TINY_APP, Cluster, Process, wait_for, write_tiny_scenario
+from support.commands import call
 from support.programs import run_command
 
 APP = TINY_APP.parent / "shapes_app"
@@ -195,3 +196,64 @@ def test_a_model_that_is_not_finite_is_named_and_has_no_accuracy(lab):
 def test_an_app_that_pushes_to_failing_devices_for_ever_is_stopped(lab):
     with pytest.raises(FedjouleError, match=r"have all failed; on device .* the data is missing"):
         lab.run("pushing_for_ever")
+
+
+def test_pushed_tasks_get_a_clock_and_a_grant_and_outlast_both_kinds_of_restart(lab, tmp_path):
+    cluster, log = lab.cluster, tmp_path / "out.arrivals"
+    scenario = write_tiny_scenario(tmp_path / "long.toml", rounds=8, period=0.3)
+
+    def arrivals(at_least=0):
+        wait_for(lambda: log.exists() and log.read_text().count("\n") >= at_least, what="updates")
+        return log.read_text().splitlines()
+
+    config = {"cases": "buffered", "out": str(tmp_path / "out")}
+    run = cluster.start_run("--policy", "joint-tdma", scenario=scenario, config=config)
+    arrivals(4)
+    cluster.orchestrator.kill()
+    cluster.orchestrator.wait()
+    cluster.serve()
+    arrivals(len(arrivals()) + 4)
+    run.kill()
+    run.wait()
+    before = arrivals()
+    result = cluster.run("--resume")
+
+    after = arrivals()
+    assert len(before) < len(after) == 24 and after[: len(before)] == before
+    # A task that is repeated starts from the same state, so each device's count has no gap.
+    for node in {line.split()[0] for line in after}:
+        calls = [int(line.split()[1]) for line in after if line.startswith(node)]
+        assert calls == list(range(1, len(calls) + 1))
+    with cluster.ledger() as ledger:
+        parts = list(ledger.rows(DeviceRoundRow, result["run_id"]))
+    assert len(parts) == 24
+    assert all(part.frequency_hertz and part.granted_rate_bps for part in parts)
+    assert min(part.frequency_hertz for part in parts) < 0.5e9
+    assert not any("gaps" in text for text in result["warnings"])
+
+
+def test_with_no_scenario_a_run_takes_the_devices_there_and_the_strategys_own_rounds(lab):
+    config = f'cases="more_rounds" out="{lab.out}"'
+    result = lab.cluster.command(
+        "run", APP, "--deadline", "4 s", "--run-config", config, "--out", lab.out.parent
+    )
+    assert (result["rounds_completed"], result["ended"], result["deadline_seconds"]) == (
+        5,
+        "rounds",
+        4,
+    )
+    assert [device["id"] for device in result["devices"]] == ["far", "middle", "near"]
+    assert not any("scenario" in text or "how many rounds" in text for text in result["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ([], "give --deadline"),
+        (["--deadline", "2x"], "needs a scenario"),
+        (["--deadline", "0 s"], "above zero"),
+        (["--deadline", "9 s", "--devices", "devices.csv"], "give --scenario too"),
+    ],
+)
+def test_with_no_scenario_a_bad_deadline_is_named(options, words):
+    assert words in call("run", APP, "--insecure", *options, status=2).stderr

@@ -82,7 +82,7 @@ def train(message, context):
     if "log" in config:
         with Path(config["log"]).open("a") as log:
             print(place, file=log)
-    metrics = MetricRecord({"num-examples": 10 + place, "train_loss": 1.0 + place})
+    metrics = MetricRecord({"num-examples": 10 + place, "train_loss": 1.0 + place, "calls": calls})
     return Message(
         RecordDict({"arrays": ArrayRecord([weights]), "metrics": metrics}), reply_to=message
     )

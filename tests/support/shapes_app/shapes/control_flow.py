@@ -182,6 +182,21 @@ def large_model(grid, context):
 
 
 @case
+def buffered(grid, context):
+    """Eight updates for each device, from whichever come. Each goes to a log as it is pulled."""
+    idle, under_way, left = sorted(grid.get_node_ids()), set(), 24
+    with Path(f"{context.run_config['out']}.arrivals").open("w", buffering=1) as log:
+        while under_way or left:
+            under_way.update(grid.push_messages([task(node, model()) for node in idle[:left]]))
+            idle, left = [], left - len(idle[:left])
+            for reply in grid.pull_messages(under_way):
+                under_way.remove(reply.metadata.reply_to_message_id)
+                idle.append(reply.metadata.src_node_id)
+                print(reply.metadata.src_node_id, reply.content["metrics"]["calls"], file=log)
+    return []
+
+
+@case
 def pushing_for_ever(grid, context):
     while True:
         ids = [*grid.push_messages([task(n, model(), **{"raise": 1}) for n in grid.get_node_ids()])]
