@@ -91,4 +91,4 @@ def count_bytes(content: RecordDict) -> int:
     """About the size of its payload. Flower's own count raises for a list that is empty."""
     arrays = sum(record.count_bytes() for record in records_of(content, ArrayRecord).values())
     rest = {name: record for name, record in content.items() if not isinstance(record, ArrayRecord)}
-    return arrays + len(encode_content(RecordDict(rest)))
+    return arrays + len(encode_content(RecordDict({**rest})))

@@ -44,7 +44,9 @@ class PushedMessages:
             self.replies[reply.metadata.reply_to_message_id] = reply
 
     def take(self, ids: Collection[str]) -> list[Message]:
-        taken = [self.replies.pop(id) for id in ids if id in self.replies]
+        """In the order of arrival: the ids may be a set, whose order a replay would not repeat."""
+        wanted = set(ids)
+        taken = [self.replies.pop(id) for id in list(self.replies) if id in wanted]
         self.asked_for.update(ids)
         self.asked_for.intersection_update(m.metadata.message_id for m in self.unanswered)
         return taken
