@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._control.estimates import DeviceEstimates
+from fedjoule._control.ramp import with_ramp
 from fedjoule._control.round_plan import RoundPlan, TimeLeft, assign
 from fedjoule._control.selection import Selection
 from fedjoule._control.timing import RoundTiming
@@ -31,6 +32,8 @@ _NO_TIME_SECONDS = 1e-9
 _TIMEOUT_SHARE = 0.75
 # Within this factor of a message's size, the scenario may know better what a reply holds.
 _SAME_SIZE = 1.2
+# With fewer to go, a round that overruns could not be made up for cheaply.
+_ROUNDS_FOR_A_RAMP = 8
 
 
 class _Remainder(NamedTuple):
@@ -53,6 +56,8 @@ class AppDemands(NamedTuple):
     needs_all: bool = False
     # The only local steps that the app can do, if it has no way to be told others.
     fixed_steps: float | None = None
+    # Until a round has shown it, a device's work may be far from what its specs say.
+    guesses_speeds: bool = False
 
     def allow(self, plan: Plan) -> bool:
         steps = set(plan.local_steps.tolist())
@@ -151,17 +156,22 @@ class Controller:
             shortest = self._rounds_left * flat_out(plan).round_seconds
             nominal_samples = plan.scenario.devices.samples
         is_out_of_reach = shortest - seconds > _ROUNDING * self._scenario.deadline_seconds
+        assignments = assign(
+            plan,
+            nominal_samples,
+            adapts=self._closed_loop,
+            time_left=TimeLeft(seconds - reserve_seconds, shortest),
+            listed_tables=self._listed_tables,
+            reserve_seconds=reserve_seconds,
+        )
+        has_time = self._rounds_left >= _ROUNDS_FOR_A_RAMP and most_seconds > 3 * plan.round_seconds
+        if demands.guesses_speeds and self._closed_loop and has_time:
+            is_known = self._estimates.has_speed_of
+            assignments = [a if is_known(a.device.id) else with_ramp(a) for a in assignments]
         return RoundPlan(
             round=self._round,
             plan=plan,
-            assignments=assign(
-                plan,
-                nominal_samples,
-                adapts=self._closed_loop,
-                time_left=TimeLeft(seconds - reserve_seconds, shortest),
-                listed_tables=self._listed_tables,
-                reserve_seconds=reserve_seconds,
-            ),
+            assignments=assignments,
             reserve_seconds=reserve_seconds,
             slack_seconds=seconds - shortest,
             deadline_lost=self._closed_loop and is_out_of_reach,

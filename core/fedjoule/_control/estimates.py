@@ -142,6 +142,9 @@ class DeviceEstimates:
                 if is_coded and _is_reading(bits):
                     known.coding.see_update(bits, budget_bits, coding_seconds)
 
+    def has_speed_of(self, device_id: str) -> bool:
+        return self._known.get(device_id, _UNSEEN).slowdown_readings > 0
+
     def outlook(self, devices: Fleet) -> Outlook:
         """What to expect of these devices. A slowdown shows as more samples."""
         rows = zip(devices.ids, devices.gain.tolist(), devices.update_bits.tolist(), strict=True)

@@ -60,7 +60,9 @@ class Forecast:
         is_as_written = self._announced_rounds == self._scenario.rounds and not self._is_guessed
         # Sitting out would count as dropping out, or leave a push with no reply.
         needs_all = request.header.is_secure or request.header.mode == request.header.PUSH
-        return AppDemands(timeout_seconds, bits, is_as_written, needs_all, self._fixed_steps)
+        return AppDemands(
+            timeout_seconds, bits, is_as_written, needs_all, self._fixed_steps, self._is_guessed
+        )
 
     def with_first_speeds(self, parts: list[DeviceRoundRow]) -> list[DeviceRoundRow]:
         """An agent gives no speed for an app's first round, in which it may load its data.

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import fedjoule
-from fedjoule._control import AppDemands, request_upload
+from fedjoule._control import AppDemands, Pacer, request_upload
 from fedjoule._control.pacing import fit_to_slot
-from support.planning.rounds import controller_for, first_round
+from support.planning.rounds import as_planned, controller_for, first_round
 from support.planning.scenarios import paper_scenario
 
 SCENARIO = paper_scenario(2000)
@@ -58,3 +59,16 @@ def test_a_grant_is_sized_to_the_real_reply(policy):
     assert 3 * bits / fitted(3).rate_bps == pytest.approx(bits / part.rate_bps)
     assert part.power_watts < fitted(3).power_watts < most_watts
     assert fitted(1e6).power_watts == pytest.approx(most_watts)
+
+
+def test_work_that_was_only_guessed_speeds_up_by_steps_until_a_round_has_shown_it():
+    controller, guessing = controller_for(SCENARIO), AppDemands(guesses_speeds=True)
+    first = controller.plan_round(DEVICES, 0.0, guessing)
+    pacer, (hertz, seconds, _) = Pacer(first.assignments[0]), first.assignments[0].compute[0]
+    paces = [pacer.update(share * seconds).frequency_hertz for share in (0, 1.1, 1.6, 2.1, 9)]
+    top = DEVICES.max_frequency_hertz[0]
+    assert paces == pytest.approx([hertz, 2 * hertz, 4 * hertz, top, top])
+
+    controller.observe(as_planned(first, 0.0, slowdown=np.full(3, 2.0)))
+    (step,) = controller.plan_round(DEVICES, 100.0, guessing).assignments[0].compute
+    assert step.frequency_hertz == pytest.approx(2 * hertz, rel=0.1)
