@@ -1,7 +1,7 @@
 """What a run pays for having no scenario: its energy over that of the same run with a true one.
 
-Three emulated devices train for 20 rounds as real processes, with a deadline of three times the
-shortest run. Energy is emulated, and the devices draw no idle power, which would hide any waste.
+Three emulated devices train for 20 rounds as real processes, with a deadline of about three times
+the shortest run. Energy is emulated, and the devices draw no idle power, which would hide any waste.
 With the scenario, the agents report their true specs. Without it, the model's size is never told,
 and the work that the agents report is true, twice the truth, or half of it. The app reports
 no progress, so nothing is corrected within a round.
@@ -18,8 +18,8 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.cluster import IDS, Cluster, write_tiny_scenario
 
 APP = Path(__file__).parent / "transport_app"
-ROUNDS, PERIOD_SECONDS = 20, 1.5
-WEIGHTS, FLOPS_PER_SAMPLE = 2000, 3.3e6
+ROUNDS, PERIOD_SECONDS = 20, 2.0
+WEIGHTS, FLOPS_PER_SAMPLE = 2000, 5e6
 CONFIG = f"num-server-rounds={ROUNDS} weights={WEIGHTS}"
 
 
@@ -48,7 +48,11 @@ def main() -> None:
                 for id in IDS:
                     cluster.agent(id, "--emulate-actual", truth)
                 cluster.wait_for_devices()
-                true_joules = true_joules or run(cluster, "--scenario", truth)["energy_joules"]
+                if not true_joules:
+                    # A stall of the host hurries a run, so the better of two is the baseline.
+                    runs = [run(cluster, "--scenario", truth) for _ in range(2)]
+                    true_joules = min(each["energy_joules"] for each in runs)
+                    card.note("with a true scenario", true_joules, "J")
                 result = run(cluster, "--deadline", f"{ROUNDS * PERIOD_SECONDS} s")
         share = result["duration_seconds"] / result["deadline_seconds"]
         card.at_most(f"agents report {name}: time over the deadline", share, 1.0)

@@ -70,5 +70,5 @@ def test_work_that_was_only_guessed_speeds_up_by_steps_until_a_round_has_shown_i
     assert paces == pytest.approx([hertz, 2 * hertz, 4 * hertz, top, top])
 
     controller.observe(as_planned(first, 0.0, slowdown=np.full(3, 2.0)))
-    (step,) = controller.plan_round(DEVICES, 100.0, guessing).assignments[0].compute
-    assert step.frequency_hertz == pytest.approx(2 * hertz, rel=0.1)
+    second = controller.plan_round(DEVICES, 100.0, guessing).assignments[0]
+    assert second.adapts and len(second.compute) == 1 and second.slowdown == 2
