@@ -1,7 +1,7 @@
 """What a run pays for having no scenario: its energy over that of the same run with a true one.
 
 Three emulated devices train for 20 rounds as real processes, with a deadline of about three times
-the shortest run. Energy is emulated, and the devices draw no idle power, which would hide any waste.
+the shortest run. Energy is emulated. The devices draw no idle power, which would hide any waste.
 With the scenario, the agents report their true specs. Without it, the model's size is never told,
 and the work that the agents report is true, twice the truth, or half of it. The app reports
 no progress, so nothing is corrected within a round.
