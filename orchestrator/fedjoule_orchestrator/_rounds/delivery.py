@@ -203,7 +203,9 @@ class Delivery:
             and 0 < asked.rate_bps < math.inf
         )
         if is_sound:
-            return UploadRequest(bits, asked.gain, asked.power_watts, asked.rate_bps)
+            # An agent of the first release knows of no floor, but sends at the granted power.
+            power_watts = max(asked.power_watts, device.min_power_watts)
+            return UploadRequest(bits, asked.gain, power_watts, asked.rate_bps)
         return UploadRequest(bits, device.gain, planned.power_watts, planned.rate_bps)
 
     def _open_upload(self, header: pb.Upload, now: float) -> None:

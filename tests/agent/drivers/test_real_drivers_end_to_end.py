@@ -154,6 +154,17 @@ def test_a_weak_link_is_planned_at_full_power_and_at_wifis_own_rate(bench):
     assert changes == {"", "auto", "fixed 2000"}
 
 
+def test_a_cap_that_passes_between_runs_is_no_longer_planned_with(bench):
+    put(bench.policy, scaling_max_freq=600_000)
+    bench.cluster.serve()
+    agent = bench.agent()
+    wait_for(lambda: "is connected" in agent.log)
+    put(bench.policy, scaling_min_freq=1_000_000, scaling_max_freq=1_500_000)
+    wait_for(lambda: "registers anew" in agent.log)
+    parts = bench.rows(DeviceRoundRow, bench.cluster.run("--open-loop", "--patience", "60 s"))
+    assert parts[0].planned_frequency_hertz == pytest.approx(1e9)
+
+
 def test_require_measured_refuses_modelled_energy(bench):
     shutil.rmtree(bench.sensor)
     bench.cluster.serve()

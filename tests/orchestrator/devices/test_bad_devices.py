@@ -141,6 +141,19 @@ def test_wild_outcomes_clocks_and_rounds_do_not_reach_the_others(cluster):
         assert run(cluster, "erratic", len(figures))[1] == [None] * len(figures)
 
 
+def test_no_grant_is_below_the_floor_whatever_is_asked(cluster):
+    def script(device, task, reply):
+        device.ask_for_slot(task, reply, power_watts=1e-6)
+        device.await_grant(task)
+        device.upload(task.task_id, reply)
+
+    with ScriptedDevice(cluster.endpoint, "hushed", script, pb.DeviceSpecs(min_power_watts=0.02)):
+        run_id, _ = run(cluster, "hushed", 1)
+    with cluster.ledger() as ledger:
+        parts = [part for part in ledger.rows(DeviceRoundRow, run_id) if part.device == "hushed"]
+    assert [part.granted_power_watts for part in parts] == [0.02]
+
+
 def test_replies_out_of_turn_are_dropped_and_stale_ones_ignored(cluster):
     task_ids = []
 
