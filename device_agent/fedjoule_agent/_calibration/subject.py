@@ -8,8 +8,9 @@ from urllib.parse import quote
 from fedjoule import InputError, load_scenario
 from fedjoule_agent._config import load_config
 from fedjoule_agent._hardware.emulated import EmulatedHardware, load_emulation
-from fedjoule_agent._hardware.hardware import Hardware, open_hardware
+from fedjoule_agent._hardware.hardware import Hardware
 from fedjoule_agent._hardware.profile import Conditions, present_conditions
+from fedjoule_agent._hardware.real import open_hardware
 from fedjoule_agent._state import REAL_SYSFS, state_dir
 from fedjoule_agent._trainers import AppEnvironment, Worker
 from fedjoule_compat._identity import identify_app

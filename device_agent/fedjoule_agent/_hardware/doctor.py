@@ -6,10 +6,11 @@ from typing import Any
 
 from fedjoule import InputError
 from fedjoule_agent._hardware.device_lock import DeviceLock
-from fedjoule_agent._hardware.hardware import RealHardware, checked_gain
+from fedjoule_agent._hardware.hardware import checked_gain
 from fedjoule_agent._hardware.knobs import KNOB_DRIVERS
 from fedjoule_agent._hardware.meter_check import load_advice, loaded_watts, mean_watts
 from fedjoule_agent._hardware.power_floor import PowerFloor, is_suspect
+from fedjoule_agent._hardware.real import RealHardware
 from fedjoule_agent._hardware.survey import Survey, check_training_user
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers import DriverError, Meter

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from fedjoule import FedjouleError, Setting
 from fedjoule._control import Assignment
-from fedjoule_agent._hardware.hardware import RealHardware
 from fedjoule_agent._hardware.knobs import all_settings, useful_knobs
 from fedjoule_agent._hardware.meter_check import mean_watts
 from fedjoule_agent._hardware.profile import Point, Profile, Progress, save_profile
+from fedjoule_agent._hardware.real import RealHardware
 from fedjoule_agent._learning.learner import Learner, RoundReading
 from fedjoule_agent._learning.search import DEFAULT_TRIALS, Trial
 from fedjoule_agent.drivers._gpu import a_child_holds_gpu

@@ -10,7 +10,8 @@ from fedjoule import Device
 from fedjoule._control import Assignment, UploadRequest, Work
 from fedjoule._model import power_for_rate_watts
 from fedjoule_agent._hardware.emulated import EmulatedHardware
-from fedjoule_agent._hardware.hardware import Hardware, RealHardware
+from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._hardware.real import RealHardware
 from fedjoule_agent._learning.from_rounds import Learning, LearningFromRounds
 from fedjoule_agent.drivers._model import ModelMeter
 from fedjoule_proto.v1.agent_pb2 import DownloadSlot, Grant, LinkLimits

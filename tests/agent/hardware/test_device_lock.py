@@ -18,7 +18,7 @@ FOUND = ("ondemand", "600000", "1500000")
 CHANGE = """
 import os, sys
 from pathlib import Path
-from fedjoule_agent._hardware.hardware import open_hardware
+from fedjoule_agent._hardware.real import open_hardware
 config, sysfs = map(Path, sys.argv[1:])
 hardware = open_hardware(config, sysfs, sysfs)
 hardware.begin_slots(), hardware.set_frequency(6e8), hardware.set_power(0.002)

@@ -63,6 +63,6 @@ def kill():
 
     def abandon(hardware):
         hardware._is_closed = True
-        hardware._custody.release()
+        hardware._lock.release()
 
     return abandon

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from fedjoule_agent._hardware.hardware import open_hardware
+from fedjoule_agent._hardware.real import open_hardware
 from fedjoule_agent.drivers import _system
 from support.fakes.hardware import FakeBoard, FakeKernel
 
