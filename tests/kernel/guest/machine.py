@@ -121,8 +121,10 @@ def listening():
         [*command, address], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as listener:
         assert listener.stdout.readline() == "listening\n"
-        yield powers
-        powers += [int(level) + PATH_LOSS_DB for level in listener.communicate()[0].split()]
+        try:
+            yield powers
+        finally:
+            powers += [int(level) + PATH_LOSS_DB for level in listener.communicate()[0].split()]
 
 
 def ping():

@@ -1,6 +1,6 @@
 """The cpufreq driver, against the kernel's own core, governors and limits."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import pytest
 from machine import (
@@ -13,6 +13,7 @@ from machine import (
     governors,
     read,
     reset_cpus,
+    run,
     wait_for,
     write,
 )
@@ -99,6 +100,27 @@ def test_the_users_limits_outlast_a_cap_at_the_start(open_board, kill, cap, is_k
     assert cpu_settings() == found
     assert hardware.reported_specs()["frequencies_hertz"] == (1.2e9, 1.5e9)
     assert hardware.set_frequency(1.5e9) == 1.5e9
+
+
+@pytest.mark.parametrize(
+    ("max_khz", "cap", "top_khz"),
+    [(1_500_000, nullcontext, 1_500_000), (1_800_000, platform_cap, 900_000)],
+)
+def test_with_no_userspace_governor_the_limits_pin_the_clock(open_board, max_khz, cap, top_khz):
+    reset_cpus(max_khz=max_khz)
+    found = cpu_settings()
+    run("rmmod", "cpufreq_userspace")
+    try:
+        with cap():
+            wait_for(lambda: read(POLICIES[1] / "scaling_max_freq") == str(top_khz))
+            hardware = open_board()
+            for hertz, khz in [(6e8, 600_000), (1.8e9, top_khz), (9e8, 900_000)]:
+                hardware.set_frequency(hertz)
+                wait_for(lambda khz=khz: clocks_khz() == [khz] * 2)
+            hardware.close()
+    finally:
+        run("modprobe", "cpufreq_userspace")
+    assert cpu_settings() == found
 
 
 def test_a_cpu_that_is_offline_at_the_next_start_is_restored_when_it_is_back(open_board, kill):
