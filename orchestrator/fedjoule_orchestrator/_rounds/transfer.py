@@ -1,6 +1,7 @@
 """The bytes of one task on an agent's stream: its message going down, and its reply coming up."""
 
 import asyncio
+from contextlib import suppress
 
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._ledger.spool import ReplySpool, payload_of
@@ -74,7 +75,9 @@ class Transfer:
         """Returns how many bytes have got through, either way, that another try can build on."""
         if self._turn:
             self._turn.cancel()
-        self._upload.file.close()
+        # After a write that failed, closing tries that write again.
+        with suppress(OSError):
+            self._upload.file.close()
         download, self._download = self._download, None
         if not (download and self._connection.window):
             return 0
