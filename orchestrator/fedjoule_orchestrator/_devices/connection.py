@@ -71,6 +71,12 @@ class Connection:
         self._confirmed_report = self.recorded_report
         self.send(lease=pb.Lease(recorded_report=self.recorded_report))
 
+    def confirm_upload(self, task_id: str, arrived_bytes: int) -> None:
+        """It replaces one that still waits, so none pile up for an agent that does not read."""
+        if self._orders and self._orders[-1].HasField("progress"):
+            self._orders.pop()
+        self.send(progress=pb.Progress(task_id=task_id, bytes=arrived_bytes))
+
     def send_model(self, model: Sender) -> None:
         """Call it again when more of the model has been confirmed."""
         self._model = model

@@ -56,10 +56,12 @@ class Transfer:
     def add(self, chunk: Chunk) -> float:
         """Returns the share of this try's bytes that has come. Raises `ValueError`."""
         upload, start = self._upload, self._header.start_bytes
+        # An upload says where it starts, and its size is all that limits its chunks.
+        if chunk.HasField("offset") and chunk.offset < upload.arrived_bytes:
+            raise ValueError("a part of it came twice")
         upload.add(chunk)
         if chunk.HasField("offset"):
-            progress = pb.Progress(task_id=self._task.task_id, bytes=upload.arrived_bytes)
-            self._connection.send(progress=progress)
+            self._connection.confirm_upload(self._task.task_id, upload.arrived_bytes)
         return (upload.arrived_bytes - start) / max(upload.expected_bytes - start, 1)
 
     def take_reply(self) -> Payload:
