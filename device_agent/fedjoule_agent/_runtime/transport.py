@@ -9,7 +9,7 @@ from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS
 from fedjoule_agent._trainers import ModTrainer, Reply, TaskError, Trainer
 from fedjoule_proto._codec import scale_reply
-from fedjoule_proto._wire import CHUNK_BYTES, FailureCode, Reassembly, Sender
+from fedjoule_proto._wire import CHUNK_BYTES, UNCONFIRMED_BYTES, FailureCode, Reassembly, Sender
 from fedjoule_proto.v1.agent_pb2 import FromAgent, Progress, Task
 from fedjoule_proto.v1.common_pb2 import Chunk
 
@@ -72,7 +72,8 @@ class StreamTransport(Transport):
         is_same = task.payload_digest and task.payload_digest == self._task.payload_digest
         super().begin(task, link)
         self._news, self._is_receiving = asyncio.Event(), True
-        if is_same and self._download.arrived_bytes:
+        # A small message comes whole each time, in chunks that do not say where they belong.
+        if is_same and self._download.arrived_bytes and task.payload_bytes > UNCONFIRMED_BYTES:
             self._confirm(self._download.arrived_bytes)
         else:
             self._download = Reassembly(task.payload_bytes)

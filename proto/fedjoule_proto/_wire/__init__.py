@@ -32,6 +32,7 @@ from fedjoule_proto._wire.streams import (
     unbatched,
 )
 from fedjoule_proto._wire.transfers import (
+    UNCONFIRMED_BYTES,
     Payload,
     Reassembly,
     Sender,
