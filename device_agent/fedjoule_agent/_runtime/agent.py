@@ -123,8 +123,10 @@ class Agent:
             back = asyncio.create_task(self._is_back.wait())
             await asyncio.wait([answer.reply, back], return_when=asyncio.FIRST_COMPLETED)
             back.cancel()
-        if not self._is_back.is_set():
-            await self._energy.report(is_last=True)
+        # Also if the app is still at work, since its round or its run may have ended meanwhile.
+        is_alone = not self._is_back.is_set()
+        await self._energy.report(is_last=is_alone)
+        if is_alone:
             await self._energy.stop()
 
     def _registration(self) -> pb.Register:
@@ -184,7 +186,7 @@ class Agent:
             self._settling = None
         if welcome.run_id != self._run_id:
             await self._stop_task()
-            # It ended while we were away, so the idle time since the last report is not its.
+            # It ended while we were away.
             self._run_id = ""
             self._coder.end_run(is_completed=False)
             await self._energy.stop()

@@ -47,6 +47,9 @@ class PacedTraining:
     def let_go(self) -> None:
         """The hardware has been handed back, and training goes on at whatever speed it gives."""
         self._is_steering = False
+        if self.seen:
+            # The report that goes with its outcome may no longer hold its energy.
+            self.seen = self.seen._replace(is_typical=False)
 
     async def run(self, trainer: Trainer, task: Task, payload: memoryview, work: Work) -> Reply:
         was_cold = trainer.is_cold
