@@ -31,6 +31,8 @@ class Connection:
         self.battery_fraction: float | None = None
         self.heard_at = self.sent_at = time.monotonic()
         self.received_report = 0
+        # Before its first heartbeat an agent repeats the reports that it has not heard confirmed.
+        self.is_catching_up = True
         # The latest energy report that is in the ledger, and the latest of which the agent knows.
         self.recorded_report = self._confirmed_report = 0
         # The model that it is known to hold, for the codec.

@@ -124,7 +124,7 @@ class Registry:
             self._replace_specs(connection, message.outcome.specs)
         match message.WhichOneof("body"):
             case "heartbeat":
-                beat = message.heartbeat
+                beat, connection.is_catching_up = message.heartbeat, False
                 connection.battery_fraction = plausible(optional(beat, "battery_fraction"), 0, 1)
                 connection.link = beat.link
                 if beat.HasField("gain"):
@@ -217,6 +217,9 @@ class Registry:
             rows = energy_rows(connection, report)
         except ValueError as error:
             self.drop(connection.id, "energy", str(error))
+            return
+        # The round is part of the ledger's key, and that of a pushed task's report is not fixed.
+        if connection.is_catching_up and rows and self._ledger.has_report(rows[0]):
             return
         if watcher := self.watchers.get(report.run_id):
             rounds, record = watcher.rounds, watcher.on_energy

@@ -58,6 +58,17 @@ class Ledger(LedgerReader):
         """Hold rows for the next commit. They outlast one that fails."""
         self._waiting.extend(rows)
 
+    def has_report(self, row: EnergyRow) -> bool:
+        """Whether this row's report is stored or held, in its own round or in a later one."""
+        name = (row.device, row.boot_id, row.number)
+        held = (each for each in self._waiting if isinstance(each, EnergyRow))
+        if any((each.device, each.boot_id, each.number) == name for each in held):
+            return True
+        # Asked apart, the first goes straight to its row and the second has few to look at.
+        sql = "run_id = ? AND round {} ? AND device = ? AND boot_id = ? AND number = ? LIMIT 1"
+        values = (row.run_id, row.round, *name)
+        return any(any(self.select(EnergyRow, sql.format(sign), *values)) for sign in "=>")
+
     def commit(self, *rows: Row) -> None:
         """Write these rows and those held, all or none."""
         if not (rows or self._waiting):
