@@ -60,8 +60,9 @@ class RoundMachine:
         """Begin an attempt, in which these devices are being sent their tasks.
 
         A plan that has some devices sit out gives a `quorum` of its own, of those that are left.
+        Absent devices count in that, so it is cut to the number that are given work.
         """
-        self._rules = self._rules._replace(quorum=quorum or self._rules.quorum)
+        self._rules = self._rules._replace(quorum=min(quorum, len(ids)) or self._rules.quorum)
         assert self.state is RoundState.WAITING
         self.state, self._uploads = RoundState.RUNNING, uploads
         self.started_at = self.ended_at = now

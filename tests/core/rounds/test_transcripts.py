@@ -225,3 +225,11 @@ def test_an_evaluation_has_no_grants_and_is_committed_with_whatever_came():
     33  checked
     """
     replay(transcript, needs_quorum=False)
+
+
+def test_a_plan_with_fewer_devices_at_work_than_the_quorum_can_still_be_committed():
+    """As when a round is tried again with some devices gone and others sitting out."""
+    machine = RoundMachine(RoundRules(round=1, quorum=3), Punctuality())
+    machine.start(["a"], Uploads(), 0.0, quorum=2)
+    assert machine.handle(events.Answered("a"), 1.0) == [events.CheckReplies(["a"])]
+    assert machine.handle(events.Checked({}), 1.0) == [events.Commit(["a"])]
