@@ -168,7 +168,8 @@ class Members:
     def excuse_all_but(self, ids: Collection[str]) -> None:
         """As in plans, a device's idle power counts only in the rounds in which it takes part."""
         for id, member in self.ready.items():
-            if id not in ids and id not in self._sitting_out:
+            # Sitting out ends a device's task, and a pushed evaluation may be under way.
+            if id not in ids and id not in self._sitting_out and id not in self._deliveries:
                 self._sitting_out.add(id)
                 member.connection.send(sit_out=pb.SitOut(run_id=self._request.run_id))
 
