@@ -85,9 +85,15 @@ def test_an_upload_goes_on_after_a_restart_whose_outage_is_not_billed(lab):
     cluster.orchestrator.wait(60)
     down_at = time.monotonic()
     time.sleep(2)
+    # A whole window may have been on its way, and is lost. None of what had arrived comes again.
+    (path,) = (cluster.state / "incoming").glob(f"*/{stable_id('near')}.*")
+    held_bytes = path.stat().st_size
+    assert held_bytes > 0.2 * SIZE
+    lab.before["up"] = lab.link.bytes["up"] - held_bytes
     cluster.serve(*SERVE)
     outage_seconds, result = time.monotonic() - down_at, run.result()
     assert_nothing_was_done_twice(lab, result)
+    assert lab.link.bytes["up"] - lab.before["up"] < 1.05 * SIZE
     with cluster.ledger() as ledger:
         rows = list(ledger.rows(EnergyRow, result["run_id"]))
     for id in IDS:
