@@ -115,7 +115,7 @@ PARTS = {
     "plateau": plateau,
     "options": options,
     "cnn": lambda card: with_torch(card, "cnn", 0.9),
-    "lora": lambda card: with_torch(card, "lora", 0.8, "frozen_features"),
+    "lora": lambda card: with_torch(card, "lora", 0.75, "frozen_features"),
 }
 
 if __name__ == "__main__":
