@@ -12,12 +12,14 @@ from fedjoule_proto._codec.layout import Flat, Layout, Tensor, Values
 from fedjoule_proto._codec.rounding import Rounded, round_within, square_sum
 from fedjoule_proto._codec.rules import Kind, bases_for, is_small_or_whole_typed, weights_kind
 
-# What rounding has left out so far, by tensor.
+# What rounding has left out so far, by tensor, and a sample of each one's last difference.
 Remainder: TypeAlias = Mapping[str, Values]
 
 # Beyond these, squares overflow or vanish in float32, and steps cannot be stored.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-28, 1e30
 _POSITIVE_ERROR = 0.25
+_SAMPLE_VALUES = 4096
+_SWING_COSINE, _SWING_ERROR = -0.07, 0.3
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,15 @@ def _write_rounded(
     left = None if rounding.remainder is None else np.empty(len(new), working)
     name = f"{tensor.name} {tensor.shape} {'F' if tensor.is_fortran else 'C'}"
     earlier = (rounding.remainder or {}).get(name)
+    if rounding.remainder is not None:
+        stride, last_name = len(new) // _SAMPLE_VALUES | 1, f"{name} sample"
+        sample = new[::stride].astype(np.float64) - (0 if old is None else old[::stride])
+        if _turns_back(sample, rounding.remainder.get(last_name)):
+            # The model overshot. Training has repeated what the remainder holds, so sending that
+            # too would feed the swing. Under a budget there are no bits for a finer step.
+            earlier, error = None, min(error, _SWING_ERROR) if rounding.keeps_norm else error
+        if sample.any():
+            result.remainder[last_name] = sample
     for block in blocks(len(new)):
         out = None if left is None else left[block]
         base = block_of(old, block, new.dtype)
@@ -119,6 +130,16 @@ def _write_rounded(
         change[exact] = 0
     if left is not None and left.any():
         result.remainder[name] = left
+
+
+def _turns_back(difference: Values, last: Values | None) -> bool:
+    """Whether two samples of a tensor's difference point apart, by more than chance."""
+    if last is None:
+        return False
+    least_cosine = _SWING_COSINE - 2 / math.sqrt(len(last))
+    return bool(
+        difference @ last < least_cosine * math.sqrt((difference @ difference) * (last @ last))
+    )
 
 
 def _write_block(

@@ -16,7 +16,7 @@ from fedjoule_proto._codec.frames import bits_of, blocks, read_frame
 from fedjoule_proto._codec.layout import Layout
 from fedjoule_proto._codec.rules import UNLIKE_ARRAYS, why_exact
 
-DOWNLOAD_ERROR = 0.6
+DOWNLOAD_ERROR = 0.45
 # The accuracy that devices report should be the true model's, not that of a round ago.
 EVALUATION_ERROR = 0.2
 FIRST_DOWNLOAD_ERROR = 0.03

@@ -40,14 +40,16 @@ def test_what_rounding_left_out_arrives_with_later_replies():
     assert relative_error(total, STEP) < 0.02
 
 
-def test_descent_on_dense_gaussian_differences_converges():
+@pytest.mark.parametrize("share", [0.25, 1])
+def test_descent_on_dense_gaussian_differences_converges(share):
+    """A round goes this share of the way. With all of it, a kept remainder would overshoot."""
     server, device, weights = ServerCodec("auto"), DeviceCodec("auto"), WEIGHTS
     best = WEIGHTS + 10 * STEP
     for sequence in range(60):
         sent = pack({"w": weights})
         received = device.receive(server.broadcast([sent]).download(0, device.held))
         held = unpack(received.payload)["w"]
-        reply = pack({"w": held + (best - held) / 4})
+        reply = pack({"w": held + (best - held) * share})
         weights = unpack(decode_reply(device.send(reply, received, sequence).data, sent))["w"]
     assert relative_error(weights, best, WEIGHTS) < 0.01
 
