@@ -18,9 +18,9 @@ from fedjoule._extensions.policy import Policy
 from fedjoule._model.columns import is_all
 from fedjoule._model.feasibility import require_feasible
 from fedjoule._model.scenario import Scenario, require_scenario
-from fedjoule._planning.bare_round import after_downloads, bare_scenario
 from fedjoule._planning.heap import keep_columns_in_heap
 from fedjoule._plans.app_config import copied_config
+from fedjoule._plans.bare_round import after_downloads, bare_scenario
 from fedjoule._plans.builder import as_floats, frozen_floats
 from fedjoule._plans.fastest import flat_out
 from fedjoule._plans.plan import DECISIONS, Plan, coding_in_force
