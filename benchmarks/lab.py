@@ -45,8 +45,11 @@ class Setting:
     boards: tuple[str, ...] = (PI,) * 4 + (JETSON,) * 4
     rounds: int = 200
     prepare: Callable[[Any], Any] | None = None
+    # How many times faster everything is.
+    time_scale: float = 1.0
 
-    def scenario(self, time_scale: float = 1.0) -> Scenario:
+    def scenario(self) -> Scenario:
+        time_scale = self.time_scale
         rate_bps = time_scale * self.model_bits / (LINKS[self.link] * EPOCH_SECONDS[PI])
         scenario = Scenario.from_arrays(
             board=list(self.boards),
@@ -74,9 +77,9 @@ class Arm:
     batches: bool = False
     options: tuple[tuple[str, Any], ...] = ()
 
-    def scenario(self, setting: Setting, time_scale: float = 1.0) -> Scenario:
+    def scenario(self, setting: Setting) -> Scenario:
         policies = {self.policy: dict(self.options)}
-        return setting.scenario(time_scale).replace(local_steps=self.local_steps, policies=policies)
+        return setting.scenario().replace(local_steps=self.local_steps, policies=policies)
 
 
 BASELINES = (Arm("governor"), Arm("governor", local_steps=3))
@@ -96,7 +99,7 @@ def run(setting: Setting, arm: Arm, seed: int) -> RunResult:
         app=app_folder(arm.batches),
         scenario=arm.scenario(setting),
         options={"policy": arm.policy, "seed": seed, "run_config": run_config(setting, seed)},
-        overhead_seconds=OVERHEAD_SECONDS,
+        overhead_seconds=OVERHEAD_SECONDS / setting.time_scale,
     )
     logging.getLogger("flwr").setLevel(logging.ERROR)
     with multiprocessing.get_context("fork").Pool(1) as pool:

@@ -19,6 +19,7 @@ from fedjoule._extensions.selector import Selector
 from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.scenario import Scenario
+from fedjoule._plans.bare_round import bare_scenario
 from fedjoule._plans.fastest import Planner, flat_out, plan_or_fastest
 from fedjoule._plans.plan import Plan
 
@@ -213,7 +214,9 @@ class Controller:
             deadline_seconds=max(seconds, _NO_TIME_SECONDS),
             history=tuple(self._history),
         )
-        reserve = max(reserve, outlook.reserve_seconds(scenario))
+        # What a fade costs goes with the bits that are really sent.
+        coding = self._history[-1].compression if self._history else "none"
+        reserve = max(reserve, outlook.reserve_seconds(bare_scenario(scenario, coding)[0]))
         scenario = replace(scenario, deadline_seconds=max(seconds - reserve, _NO_TIME_SECONDS))
         return _Remainder(scenario, seconds, reserve)
 

@@ -67,7 +67,7 @@ class RunTotals:
         self._rounds.append(
             RoundResult(
                 round=record.round,
-                policy=self._policy,
+                policy=record.policy,
                 duration_seconds=record.duration_seconds,
                 devices=list(compress(entries, record.delivered)),
             )

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from fedjoule._control.controller import Controller
+from fedjoule._control.controller import AppDemands, Controller, RoundPlan
 from fedjoule._errors import FedjouleError
 from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name
 from fedjoule._extensions.selector import Selector
@@ -68,7 +68,9 @@ class VirtualRun:
         """The devices for the next round."""
         return self._controller.select(self._scenario.devices, self._now)
 
-    def play_round(self, ids: Sequence[str], app: App) -> RoundRecord:
+    def play_round(
+        self, ids: Sequence[str], app: App, demands: AppDemands | None = None
+    ) -> RoundRecord:
         """Plan a round for these devices, and play it until it has its quorum."""
         rows = np.sort([self._row_of[device_id] for device_id in ids])
         fleet, controller, totals = self._scenario.devices, self._controller, self._totals
@@ -78,7 +80,7 @@ class VirtualRun:
         rules = RoundRules(round, quorum_size(self._quorum, len(rows)), self._patience_seconds)
         machine = RoundMachine(rules, self._punctuality)
         for lost_after in losses(len(rows), self._dropout, self._seed, round):
-            round_plan = controller.plan_round(devices, self._now)
+            round_plan = self._plan_round(devices, demands or AppDemands())
             played = play_attempt(
                 machine, round_plan, app, truth, lost_after, self._now, self._quorum
             )
@@ -101,6 +103,21 @@ class VirtualRun:
         totals.add_round(rows, round_plan, record, gap_seconds, flat_out_joules)
         self.rounds_played, self._next_truth = round, next(self._world, self._next_truth)
         return record
+
+    def _plan_round(self, devices: Fleet, demands: AppDemands) -> RoundPlan:
+        controller, chosen = self._controller, self._controller.planner
+        round_plan = controller.plan_round(devices, self._now, demands)
+        if demands.allow(round_plan.plan):
+            return round_plan
+        controller.planner = lambda scenario: plan(replace(scenario, policy_options={}))
+        fallback, controller.planner = controller.plan_round(devices, self._now, demands), chosen
+        text = (
+            f"{fallback.plan.policy} plans the rounds for which {round_plan.plan.policy} gives out "
+            "work that the app cannot take: it needs every device, or has no key for its steps"
+        )
+        if text not in self._totals.warnings:
+            self._totals.warnings.append(text)
+        return fallback
 
     def pass_messages(self, transfers: Mapping[str, Transfer]) -> None:
         """Count an exchange that is no round. Only its downloads take time here."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedjoule import FedjouleError, Scenario
-from fedjoule._control import Assignment, work_of
+from fedjoule._control import AppDemands, Assignment, work_of
 from fedjoule._progress import listening_to_progress
 from fedjoule._simulation import Download, Training, Transfer, VirtualRun
 from fedjoule_proto._codec import (
@@ -61,7 +61,7 @@ class VirtualSession:
             if not is_round(header):
                 self._run.pass_messages({id: devices.answer(id) for id in by_id})
                 return [Reply(stable_id(id), devices.replies[id]) for id in by_id]
-            record = self._run.play_round(list(by_id), devices)
+            record = self._run.play_round(list(by_id), devices, self._demands(header))
         bodies: dict[str, bytes | Failure] = {}
         for id, delivered, steps in zip(
             record.ids, record.delivered, record.local_steps, strict=True
@@ -73,6 +73,12 @@ class VirtualSession:
             else:
                 bodies[id] = Failure(code=FailureCode.NO_REPLY, reason="it missed the round")
         return [Reply(stable_id(id), bodies[id]) for id in by_id]
+
+    def _demands(self, header: pb.ExchangeHeader) -> AppDemands:
+        settings, scenario = self.started.settings, self._scenario
+        takes_steps = scenario.app.steps_key in settings.run_config or settings.uses_batches
+        fixed_steps = None if takes_steps else scenario.local_steps
+        return AppDemands(needs_all=header.is_secure, fixed_steps=fixed_steps)
 
     def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
         if accuracy is not None and math.isfinite(accuracy):
@@ -131,14 +137,6 @@ class _Devices:
         assert self._received
         settings, sent = self._local.started.settings, self._received.payload
         usual, key = config_from_wire(settings.run_config), self._scenario.app.steps_key
-        if (
-            not (key in usual or settings.uses_batches)
-            and assignment.local_steps != self._scenario.local_steps
-        ):
-            self._warn(f"the app has no {key!r} in its run config; it trains as it usually does")
-            assignment = replace(
-                assignment, local_steps=self._scenario.local_steps, work_correction=0.0
-            )
         # The clock that stops it is the virtual one.
         work = work_of(assignment, self._scenario.local_steps, key)._replace(stop_seconds=None)
         if steps_in_time < assignment.local_steps:

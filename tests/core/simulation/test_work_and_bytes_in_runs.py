@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import fedjoule
+from fedjoule._control import AppDemands
 from fedjoule._extensions.discovery import policy_names
+from fedjoule._files import Trace
+from fedjoule._simulation import VirtualRun, conditions
+from fedjoule._simulation.apps import ModelledApp
 
 # A step takes 1, 2 and 4 s. An upload takes 1 s, and a download half of that.
 JOB = fedjoule.Scenario.from_arrays(
@@ -73,3 +77,34 @@ def test_a_device_in_an_outage_misses_that_round_alone(tmp_path, policy, decibel
     needed = fedjoule.simulate(JOB.replace(compression="none"), policy, trace=trace, quorum=1)
     assert "on device 'b', its link was too weak" in needed.warnings[0]
     assert needed.duration_seconds < 2 * JOB.deadline_seconds
+
+
+def test_an_app_that_needs_every_device_gets_a_plan_in_which_none_sits_out():
+    run = VirtualRun(JOB, LastSitsOut(), conditions(JOB))
+    record = run.play_round(run.select(), ModelledApp(JOB, True), AppDemands(needs_all=True))
+    assert (record.policy, record.local_steps.tolist()) == ("joint-tdma", [1, 1, 1])
+    assert "work that the app cannot take" in run.result().warnings[0]
+
+
+def test_on_rough_links_time_is_kept_for_a_long_fade_at_the_end():
+    scenario = fedjoule.Scenario.from_arrays(
+        id=["a", "b"],
+        rounds=20,
+        local_steps=1,
+        deadline="1.3x",
+        samples=1000,
+        flops_per_sample="20 MFLOP",
+        flops_per_cycle=2,
+        max_frequency="1.5 GHz",
+        capacitance=1e-27,
+        update_size="20 Mbit",
+        bandwidth="10 MHz",
+        noise="-97 dBm",
+        max_power="200 mW",
+        gain="-115 dB",
+    )
+    decibels = -115 + np.array([-5, -9, -3, 3, 8, 2, 7, 1, 6, 0, 5, 1, 6, 0] + [-9] * 6)
+    trace = Trace(10 ** (np.c_[decibels, decibels] / 10), np.ones((20, 2)))
+    flat_out = fedjoule.simulate(scenario, "min-delay-tdma", trace=trace)
+    assert 0.93 < flat_out.duration_seconds / scenario.deadline_seconds < 1
+    assert fedjoule.simulate(scenario, "joint-tdma", trace=trace).met_deadline
