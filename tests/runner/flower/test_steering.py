@@ -289,7 +289,9 @@ def test_real_drivers_are_set_over_tls_through_a_restart_of_the_orchestrator(tmp
     with cluster, tempfile.TemporaryDirectory() as sockets:
         lab, cluster.security = Lab(cluster, sockets, ["pi"]), ["--certs", certs]
         cluster.serve()
-        flags = board.flags('[radio]\ndriver = "iw"\nset_power = true')
+        # The scenario's narrow channel is heard far below Wi-Fi's levels.
+        radio = '[radio]\ndriver = "iw"\nset_power = true\nmin_signal = "-110 dBm"\n'
+        flags = board.flags(radio + '[device]\nmax_rate = "54 Mbit/s"')
         cluster.agent("pi", "--socket", lab.sockets["pi"], *flags, emulate=False)
         cluster.wait_for_devices(["pi"])
 
