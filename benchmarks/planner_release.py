@@ -1,9 +1,9 @@
 """The planners and `fedjoule plan --json`, beside those of the first release.
 
 Each release runs in a process of its own, on the fleets of the other planner benchmarks. The two
-take turns, and each figure is a ratio of their least CPU times. Their plans must agree.
+take turns, and each figure is a ratio of CPU times. Their plans must agree.
 
-- Planners: the whole of `fedjoule.plan`, on a scenario with nothing cached.
+- Planners: the whole of `fedjoule.plan`, with nothing cached, as the median of the turns.
 - `plan --json`: the whole command, from its start to its last byte, on a million devices that it
   reads from a CSV file.
 """
@@ -68,10 +68,11 @@ def compare_planners(card: Scorecard, releases: list[Path]) -> None:
             return json.loads(child.stdout.readline())
 
         for case in CASES:
-            then, now = np.min([[ask(old, case), ask(new, case)] for _ in range(TURNS)], axis=0)
+            turns = np.array([[ask(old, case), ask(new, case)] for _ in range(TURNS)])
+            joules, seconds = np.median(turns[:, 1] / turns[:, 0], axis=0)
             name = "{}, {}, {:,} devices".format(*case)
-            card.at_most(f"{name}: difference in energy", abs(now[0] / then[0] - 1), 1e-9)
-            card.at_most(f"{name}: {now[1] * 1e3:.3g} ms, over then", now[1] / then[1], 1.1, "x")
+            card.at_most(f"{name}: difference in energy", abs(joules - 1), 1e-9)
+            card.at_most(f"{name}: time over the first release's", seconds, 1.1, "x")
 
 
 def command_seconds(command: list[object], output: Path) -> float:

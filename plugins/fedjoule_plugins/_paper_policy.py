@@ -1,5 +1,6 @@
 """What the eight policies of Mo and Xu share: an access scheme, and a choice of solver."""
 
+from functools import cache
 from importlib import import_module
 from typing import ClassVar, cast
 
@@ -8,6 +9,7 @@ from fedjoule._model import shortest_tdma_run_seconds, shortest_upload_seconds
 from fedjoule._plans import raised_to_floor
 from fedjoule._types import Access
 
+_imported = cache(import_module)
 _SOLVERS = ("fast", "conic", "ellipsoid")
 _FAST_METHODS = {
     (False, False): "solve_joint",
@@ -32,7 +34,7 @@ class PaperPolicy(Policy):
     def plan(self, scenario: Scenario) -> Plan:
         # Imported here, so that the fast path never pays for SciPy or CVXPY.
         if self.solver == "fast":
-            module = import_module(f"fedjoule_plugins._solvers.{self.access}")
+            module = _imported(f"fedjoule_plugins._solvers.{self.access}")
             plan = getattr(module, _FAST_METHODS[self.fixed_cpu, self.fixed_power])(scenario)
         else:
             plan = import_module(f"fedjoule_plugins._solvers.reference.{self.solver}").solve(

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any
 
 from fedjoule._errors import InputError
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Fleet, read_only
 from fedjoule._inputs.arrays import changed_fields, new_fields
+from fedjoule._model.caching import cached_property
 from fedjoule._model.cpu import top_speed
 from fedjoule._model.fleet_display import count, fleet_html
 from fedjoule._model.history import RoundRecord

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import fedjoule._plans.builder as builder
 from fedjoule._errors import PolicyError
 from fedjoule._fleet.devices import names_knobs, setting_of
 from fedjoule._fleet.setting import Setting, knobs_of
+from fedjoule._model.caching import cached_property
 from fedjoule._model.columns import shared
 from fedjoule._model.cpu import fastest_frequency_hertz, points_at, power_at
 from fedjoule._model.noma import decoding_shares

@@ -24,6 +24,7 @@ _BOUND_TOLERANCE = 1e-6
 _CLOCK_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _GROUP_NAMES_SHOWN = 4
 _MOST_STEPS = 1e9
+_SHORT_COLUMN = 4096
 
 
 @dataclass(frozen=True)
@@ -165,8 +166,8 @@ def _values(plan: Plan) -> Iterator[Violation]:
     for name in DECISIONS:
         column = getattr(plan, name)
         may_be_zero = name in ("compute_seconds", "upload_start_seconds")
-        least = column.min()
-        if (least >= 0 if may_be_zero else least > 0) and column.max() < np.inf:
+        least, most = _extremes(column)
+        if (least >= 0 if may_be_zero else least > 0) and most < np.inf:
             continue
         sound = ((column >= 0) if may_be_zero else (column > 0)) & np.isfinite(column)
         wanted = "zero or more" if may_be_zero else "above zero"
@@ -176,6 +177,14 @@ def _values(plan: Plan) -> Iterator[Violation]:
             yield _violation(plan.scenario.devices.ids[row], "value", np.nan, text)
         # Later columns are often worked out from this one, so their faults would be echoes.
         return
+
+
+def _extremes(column: Floats) -> tuple[float, float]:
+    """The least and the most, or NaN. By their places is quicker, but copies a read-only column."""
+    if len(column) > _SHORT_COLUMN:
+        return column.min(), column.max()
+    cells = column.ravel("K")
+    return cells.item(cells.argmin()), cells.item(cells.argmax())
 
 
 def _training(plan: Plan) -> Iterator[Violation]:

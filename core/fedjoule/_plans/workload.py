@@ -1,10 +1,10 @@
 """Who trains how much in a round, what they send and receive, and when each can upload."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from fedjoule._model.caching import cached_property
 from fedjoule._model.columns import is_all, shared
 from fedjoule._model.scenario import Scenario
 from fedjoule._model.transfers import Transfers
