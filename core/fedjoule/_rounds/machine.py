@@ -14,6 +14,7 @@ from fedjoule._rounds.events import Action, Answered, Event, Failed
 from fedjoule._rounds.uploads import Punctuality, Uploads
 
 _ATTEMPTS = 3
+_HEADWAY_BYTES = 10_000
 _TOO_SLOW = "it was too slow, and was cancelled"
 _OUTAGE = "its link was too weak to carry an update"
 _HOPELESS_SLOTS = 100
@@ -181,8 +182,8 @@ class RoundMachine:
             problem += f"; on device {id!r}, {reason}"
         # A transfer that gets further each time will end, however often its link is cut.
         kept = self._most_kept_bytes
-        if further := {f.id: f.kept_bytes for f in failures if f.kept_bytes > kept.get(f.id, 0)}:
-            kept.update(further)
+        if further := [f for f in failures if f.kept_bytes >= kept.get(f.id, 0) + _HEADWAY_BYTES]:
+            kept.update((failure.id, failure.kept_bytes) for failure in further)
             self._attempts_left += 1
         may_retry = self._attempts_left and len(self._ids) - len(lasting) >= rules.quorum
         self.state = RoundState.WAITING if may_retry else RoundState.FAILED

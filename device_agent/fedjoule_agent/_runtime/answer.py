@@ -37,7 +37,7 @@ class Answer:
         )
         self._coding = TaskCoding(coder, controls, task, self.outcome)
         self._training: PacedTraining | None = None
-        self._payload = b""
+        self._payload, self._has_hardware = b"", True
 
     @property
     def is_in_progress(self) -> bool:
@@ -57,6 +57,7 @@ class Answer:
         self.reply.add_done_callback(lambda done: done.cancelled() or done.exception())
 
     def let_go_of_hardware(self) -> None:
+        self._has_hardware = False
         if self._training:
             self._training.let_go()
 
@@ -114,6 +115,8 @@ class Answer:
         # Only a correction needs the model here once the app has it.
         model = cast(bytes, payload.obj) if work.work_correction else b""
         training = self._training = PacedTraining(self._controls, steered, self.outcome)
+        if not self._has_hardware:
+            training.let_go()
         reply = await training.run(self._transport.trainer, self._task, payload, work)
         factor = work.update_scale(reply.steps or work.steps)
         reply = await self._transport.correct(reply, model, factor)

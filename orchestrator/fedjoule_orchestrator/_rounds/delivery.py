@@ -2,21 +2,22 @@
 
 import math
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from fedjoule._control import Assignment, UploadRequest
 from fedjoule._rounds import events
 from fedjoule._text import sanitize_text
-from fedjoule_compat._updates import Summary, glance_at, judge_replies
+from fedjoule_compat._updates import Summary
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
-from fedjoule_orchestrator._ledger.spool import ReplySpool, view_of
+from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._rounds.transfer import SpoiltError, Transfer
 from fedjoule_proto._codec import Broadcast, decode_reply
 from fedjoule_proto._wire import FailureCode, Payload, assignment_to_wire, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
+ABSENT = Failure(code=FailureCode.DEVICE_GONE, reason="the device is not connected")
 _LASTING_FAILURES = (FailureCode.APP_RAISED, FailureCode.REFUSED)
 
 
@@ -247,33 +248,6 @@ class Delivery:
         else:
             seconds = plausible(optional(self.outcome, "compute_seconds"))
             self._report(events.Answered(self.id, seconds))
-
-
-def drop_unusable(answered: Sequence[Delivery], *, is_averaged: bool) -> dict[str, str]:
-    """Drop the replies that would harm Flower's averaging, and say why, by device."""
-    summaries: dict[str, Summary] = {}
-    faults: dict[str, str] = {}
-    by_category: dict[str, list[Delivery]] = {"train": [], "evaluate": []}
-    for each in answered:
-        category = each.task.envelope.message_type.partition(".")[0]
-        try:
-            each.decode()
-            if is_averaged and category in by_category:
-                by_category[category].append(each)
-            else:
-                summaries[each.id] = glance_at(view_of(each.reply))
-        except ValueError as error:
-            faults[each.id] = str(error)
-    for category, group in by_category.items():
-        views = {id(d.sent): view_of(d.sent) for d in {id(d.sent): d for d in group}.values()}
-        # One at a time, since a reply takes memory for as long as it is viewed.
-        replies = ((d.id, view_of(d.reply)) for d in group)
-        sent = {d.id: views[id(d.sent)] for d in group}
-        readable, harmful = judge_replies(replies, sent, is_training=category == "train")
-        summaries, faults = summaries | readable, faults | harmful
-    for each in answered:
-        each.summary = summaries.get(each.id)
-    return {each.id: each.drop(faults[each.id]) for each in answered if each.id in faults}
 
 
 def _ignore(event: events.Event) -> None:

@@ -6,7 +6,8 @@ import time
 from collections.abc import Mapping
 
 from fedjoule._rounds import RoundMachine, Uploads, events
-from fedjoule_orchestrator._rounds.delivery import Delivery, drop_unusable
+from fedjoule_orchestrator._rounds.checks import drop_unusable
+from fedjoule_orchestrator._rounds.delivery import Delivery
 
 # Checking less than this on the event loop is quicker than handing it to a thread.
 _SMALL_BYTES = 2**20

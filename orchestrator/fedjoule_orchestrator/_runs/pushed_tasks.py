@@ -23,7 +23,7 @@ from fedjoule._rounds import (
 from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow, Row
 from fedjoule_orchestrator._rounds import rows
-from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.delivery import ABSENT, Delivery
 from fedjoule_orchestrator._runs.compression import RunCompression
 from fedjoule_orchestrator._runs.exchange_log import ExchangeLog, Request
 from fedjoule_orchestrator._runs.forecast import Forecast
@@ -39,7 +39,6 @@ from fedjoule_proto.v1.operator_pb2 import Outgoing, RunRequest
 _PULL_SECONDS = 0.02
 # Once every device has failed this often in a row, an app that pushes again would do so for ever.
 _FAILURES_IN_A_ROW = 3
-_ABSENT = Failure(code=FailureCode.DEVICE_GONE, reason="the device is not connected")
 
 
 class _Run(Protocol):
@@ -169,7 +168,7 @@ class PushedTasks:
         replies = []
         for id in sorted(ended, key=stable_id):
             delivery = (task := ended[id]) and task.delivery
-            body = (delivery.failure or delivery.reply) if delivery else _ABSENT
+            body = (delivery.failure or delivery.reply) if delivery else ABSENT
             replies.append(Reply(stable_id(id), body))
             self._note_outcome(id, body)
         run, ordered = self._run, [(id, ended[id]) for id in sorted(ended, key=stable_id)]

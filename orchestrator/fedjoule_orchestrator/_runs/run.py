@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fedjoule import FedjouleError, InputError, Scenario
@@ -15,7 +15,7 @@ from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow, RoundRow
 from fedjoule_orchestrator._memory import collect_now_and_then
 from fedjoule_orchestrator._rounds import rows
-from fedjoule_orchestrator._rounds.delivery import Delivery
+from fedjoule_orchestrator._rounds.delivery import ABSENT, Delivery
 from fedjoule_orchestrator._rounds.downloads import give_download_slots
 from fedjoule_orchestrator._rounds.driver import play_attempt
 from fedjoule_orchestrator._rounds.transports import Transport
@@ -109,46 +109,59 @@ class Run:
     ) -> list[Reply]:
         recorder, members = self.recorder, self.members
         members.excuse_all_but(addressed)
-        if not recorder.rounds_completed:
-            # An update is no larger than the model, as a rule. The first round will show.
-            sizes = (len(request.payloads[message.payload_index]) for message in addressed.values())
-            stated_bytes = int(self.scenario.devices.update_bits.max()) // 8
-            self.exchanges.forewarn(request, sum(min(size, stated_bytes) for size in sizes), 0)
+        self._forewarn_of_journal(request)
         await self.pushed.conclude()
         machine = self._machine(request)
         while True:
             await self._await_quorum(list(addressed))
-            start_seconds, start_at = recorder.elapsed_seconds, time.monotonic()
-            present = {id: members.ready[id] for id in members.ready_ids if id in addressed}
-            self.last_participants = list(present)
-            fleet = members.fleet(list(present))
-            demands = self.forecast.demands(request, fleet, addressed)
-            round_plan = await self.planner.plan_round(fleet, demands)
-            parts = dict(zip(present, round_plan.assignments, strict=True))
-            sitters = [id for id, part in parts.items() if not part.local_steps]
-            members.keep_waiting([present.pop(id) for id in sitters], round_plan.round)
-            deliveries = {
-                id: self.make_delivery(request, addressed[id], member, round_plan.round, parts[id])
-                for id, member in present.items()
-            }
-            quorum = members.quorum_of(len(addressed) - len(sitters))
-            uploads = GrantedUploads(round_plan)
-            self.compression.mode = round_plan.plan.compression
-            verdict = await self.play(machine, deliveries, uploads, request, quorum)
-            if await self.compression.review(request, deliveries.values()):
-                verdict = events.Retry("the model went out rounded")
-                machine = self._machine(request)
-            match verdict:
-                case events.Commit():
-                    break
-                case events.GiveUp(problem):
-                    raise FedjouleError(problem)
-                case events.Retry(problem):
-                    recorder.record("warning", f"{problem}; trying the round again")
-                    self.planner.note_outage()
+            verdict, played = await self._attempt(machine, request, addressed)
+            if await self.compression.review(request, played.deliveries.values()):
+                verdict, machine = (
+                    events.Retry("the model went out rounded"),
+                    self._machine(request),
+                )
+            if isinstance(verdict, events.Commit):
+                break
+            if isinstance(verdict, events.GiveUp):
+                raise FedjouleError(verdict.problem)
+            recorder.record("warning", f"{verdict.problem}; trying the round again")
+            self.planner.note_outage()
 
-        played = rows.PlayedRound(
-            run_id=recorder.run_id,
+        planned_ids = played.round_plan.plan.scenario.devices.ids
+        played = replace(played, spending=members.take_spending(planned_ids))
+        row = rows.round_row(played)
+        parts = self.forecast.with_first_speeds(rows.device_round_rows(played))
+        sitters = [id for id in planned_ids if id not in played.deliveries]
+        replies = self._replies(played.deliveries, addressed, sitters)
+        await self.exchanges.commit(request, replies, members.ready_ids, row, *parts)
+        await self.complete_round(played, row, parts)
+        return replies
+
+    async def _attempt(
+        self, machine: RoundMachine, request: Request, addressed: Mapping[str, pb.Outgoing]
+    ) -> tuple[events.Verdict, rows.PlayedRound]:
+        """Plan for the addressed devices that are here, and play that plan."""
+        members = self.members
+        start_seconds, start_at = self.recorder.elapsed_seconds, time.monotonic()
+        present = {id: members.ready[id] for id in members.ready_ids if id in addressed}
+        self.last_participants = list(present)
+        fleet = members.fleet(list(present))
+        demands = self.forecast.demands(request, fleet, addressed)
+        round_plan = await self.planner.plan_round(fleet, demands)
+
+        parts = dict(zip(present, round_plan.assignments, strict=True))
+        sitters = [present.pop(id) for id, part in parts.items() if not part.local_steps]
+        members.keep_waiting(sitters, round_plan.round)
+        deliveries = {
+            id: self.make_delivery(request, addressed[id], member, round_plan.round, parts[id])
+            for id, member in present.items()
+        }
+        quorum = members.quorum_of(len(addressed) - len(sitters))
+        uploads = GrantedUploads(round_plan)
+        self.compression.mode = round_plan.plan.compression
+        verdict = await self.play(machine, deliveries, uploads, request, quorum)
+        return verdict, rows.PlayedRound(
+            run_id=self.recorder.run_id,
             round_plan=round_plan,
             deliveries=deliveries,
             start_seconds=start_seconds,
@@ -157,14 +170,15 @@ class Run:
             sending_at=machine.started_at,
             zero_at=max(uploads.zero_at, *(d.setup_ended_at for d in deliveries.values())),
             ended_at=machine.ended_at,
-            spending=members.take_spending(parts),
+            spending={},
         )
-        row = rows.round_row(played)
-        done = self.forecast.with_first_speeds(rows.device_round_rows(played))
-        replies = self._replies(deliveries, addressed, sitters)
-        await self.exchanges.commit(request, replies, members.ready_ids, row, *done)
-        await self.complete_round(played, row, done)
-        return replies
+
+    def _forewarn_of_journal(self, request: Request) -> None:
+        """An update is no larger than the model, as a rule. The first round will show."""
+        if not self.recorder.rounds_completed:
+            sizes = (len(request.payloads[m.payload_index]) for m in request.header.messages)
+            stated_bytes = int(self.scenario.devices.update_bits.max()) // 8
+            self.exchanges.forewarn(request, sum(min(size, stated_bytes) for size in sizes), 0)
 
     async def complete_round(
         self, played: rows.PlayedRound, row: RoundRow, parts: Sequence[DeviceRoundRow]
@@ -250,6 +264,10 @@ class Run:
             verdict = await play_attempt(
                 machine, deliveries, uploads, quorum, is_averaged=is_averaged
             )
+        self._record_outcomes(request, deliveries)
+        return verdict
+
+    def _record_outcomes(self, request: Request, deliveries: Mapping[str, Delivery]) -> None:
         what = "update" if request.is_training else "reply"
         for id, delivery in deliveries.items():
             self.exchanges.traffic.update(delivery.traffic)
@@ -260,7 +278,6 @@ class Run:
                 self.recorder.record("short" if request.is_training else "warning", text)
             if why := sanitize_text(delivery.outcome.uncorrected):
                 self.recorder.record("warning", f"updates are not corrected for uneven work: {why}")
-        return verdict
 
     async def _await_quorum(self, ids: Sequence[str]) -> None:
         if not self.members.has_quorum(ids):
@@ -287,8 +304,7 @@ class Run:
         addressed: Mapping[str, pb.Outgoing],
         sitters: Sequence[str] = (),
     ) -> list[Reply]:
-        absent = Failure(code=FailureCode.DEVICE_GONE, reason="the device is not connected")
         bodies = {id: delivery.failure or delivery.reply for id, delivery in deliveries.items()}
         bodies |= dict.fromkeys(sitters, Failure(code=FailureCode.SAT_OUT, reason=rows.SAT_OUT))
         nodes = sorted((message.envelope.node_id, id) for id, message in addressed.items())
-        return [Reply(node_id, bodies.get(id, absent)) for node_id, id in nodes]
+        return [Reply(node_id, bodies.get(id, ABSENT)) for node_id, id in nodes]

@@ -150,7 +150,7 @@ def test_a_try_that_gets_a_transfer_further_is_not_counted():
     {0}  train a
     {0}  a lost after {1} bytes -> check
     {0}  checked                -> {2}: {3}"""
-    kept = [*((size, "Retry") for size in (10, 20, 30, 30, 5)), (30, "GiveUp")]
+    kept = [*((size, "Retry") for size in (10_000, 20_000, 30_000, 30_001, 5)), (30_002, "GiveUp")]
     replay("".join(attempt.format(at, *end, problem) for at, end in enumerate(kept)), quorum=1)
 
 

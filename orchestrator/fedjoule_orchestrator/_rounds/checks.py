@@ -1,0 +1,34 @@
+"""Check the replies of an exchange before the strategy sees them."""
+
+from collections.abc import Sequence
+
+from fedjoule_compat._updates import Summary, glance_at, judge_replies
+from fedjoule_orchestrator._ledger.spool import view_of
+from fedjoule_orchestrator._rounds.delivery import Delivery
+
+
+def drop_unusable(answered: Sequence[Delivery], *, is_averaged: bool) -> dict[str, str]:
+    """Drop the replies that would harm Flower's averaging, and say why, by device."""
+    summaries: dict[str, Summary] = {}
+    faults: dict[str, str] = {}
+    by_category: dict[str, list[Delivery]] = {"train": [], "evaluate": []}
+    for each in answered:
+        category = each.task.envelope.message_type.partition(".")[0]
+        try:
+            each.decode()
+            if is_averaged and category in by_category:
+                by_category[category].append(each)
+            else:
+                summaries[each.id] = glance_at(view_of(each.reply))
+        except ValueError as error:
+            faults[each.id] = str(error)
+    for category, group in by_category.items():
+        views = {id(d.sent): view_of(d.sent) for d in {id(d.sent): d for d in group}.values()}
+        # One at a time, since a reply takes memory for as long as it is viewed.
+        replies = ((d.id, view_of(d.reply)) for d in group)
+        sent = {d.id: views[id(d.sent)] for d in group}
+        readable, harmful = judge_replies(replies, sent, is_training=category == "train")
+        summaries, faults = summaries | readable, faults | harmful
+    for each in answered:
+        each.summary = summaries.get(each.id)
+    return {each.id: each.drop(faults[each.id]) for each in answered if each.id in faults}
