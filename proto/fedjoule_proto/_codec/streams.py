@@ -16,7 +16,7 @@ from fedjoule_proto._codec.layout import Values
 if sys.version_info >= (3, 14):
     from compression import zstd
 else:
-    from backports import zstd
+    import backports.zstd as zstd
 
 Piece: TypeAlias = bytes | memoryview
 
