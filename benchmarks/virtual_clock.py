@@ -1,8 +1,10 @@
 """Real processes against the virtual clock: the energy to 85% on the reference lab of lab.py.
 
 An orchestrator and eight emulated agents train the skewed digits, with `fedjoule.batches`, on the
-fast link and in a twentieth of the lab's time. The virtual clock runs the same scenario and seed,
-with a twentieth of the lab's overhead. The first energy is emulated, and the second modelled.
+fast link and in a quarter of the lab's time. The virtual clock runs the same scenario and seed,
+with a quarter of the lab's overhead. The first energy is emulated, and the second modelled.
+The host's own overhead is not scaled, which is why time is scaled no further. Name governor or
+balanced to run only that.
 """
 
 import sys
@@ -16,12 +18,13 @@ from scorecard import Scorecard
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.cluster import Cluster
 
-SETTING, SEED = lab.Setting("skewed", "fast", 0.85, time_scale=20), 0
+SETTING, SEED = lab.Setting("skewed", "fast", 0.85, time_scale=4), 0
 
 if __name__ == "__main__":
     card, scenario = Scorecard(), SETTING.scenario()
     arms = lab.Arm("governor", batches=True), lab.WITH_BATCHES
-    virtual = {arm.policy: lab.run(SETTING, arm, SEED) for arm in arms}
+    wanted = sys.argv[1:] or [arm.policy for arm in arms]
+    virtual = {arm.policy: lab.run(SETTING, arm, SEED) for arm in arms if arm.policy in wanted}
     config = [f'--run-config={k}="{v}"' for k, v in lab.run_config(SETTING, SEED).items()]
     with tempfile.TemporaryDirectory() as folder:
         write_scenario(scenario, path := Path(folder, "lab.toml"))
