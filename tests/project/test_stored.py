@@ -1,6 +1,7 @@
 """What a release wrote still opens whole. The files in stored/ are never edited."""
 
 import json
+import re
 import shutil
 import sqlite3
 from contextlib import closing
@@ -63,6 +64,16 @@ def test_an_interrupted_run_is_resumed_from_its_journal(first):
     assert saved_weights(result)["0"].tolist() == [6, 6, 6, 6]
     assert result["energy_joules"] > CUT_JOULES
     assert "repeat itself" not in str(result["warnings"])
+
+
+def test_a_compressed_run_in_a_ledger_of_version_2_is_resumed(first):
+    shutil.rmtree(first / "state")
+    shutil.copytree(Path(__file__).with_name("stored") / "2/state", first / "state")
+    with Cluster(first, first / "scenario.toml", first / "app") as cluster:
+        result = cluster.start(["near", "far"]).run("--resume")
+    assert saved_weights(result)["0"].tolist() == [6, 6, 6, 6]
+    assert result["rounds"][0]["devices"][0]["local_steps"] > 0
+    assert not re.search("repeat itself|afresh", str(result["warnings"]))
 
 
 def test_a_scenario_gives_the_same_plan(first):

@@ -214,7 +214,7 @@ def test_without_root_it_says_so():
     # The user is changed after the imports, which another user may not be allowed to read.
     script = (
         "import os, fedjoule_cli._testbed.control, fedjoule._command_line.signals\n"
-        "import fedjoule._extensions.discovery\n"
+        "import fedjoule._extensions.discovery, fedjoule_cli._starter\n"
         "from fedjoule_cli._commands.testbed import command\n"
         "from fedjoule_cli._main import main\n"
         "os.geteuid() or os.seteuid(65534)\n"
