@@ -36,6 +36,16 @@ class _Batches(Generic[_Batch]):
     def __len__(self) -> int:
         return len(self._loader)  # type: ignore[arg-type]
 
+    def __bool__(self) -> bool:
+        return bool(self._loader)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._loader[place]  # type: ignore[index]
+
+    def __next__(self) -> _Batch:
+        """Batches that the app takes one by one are not counted."""
+        return next(self._loader)  # type: ignore[call-overload,no-any-return]
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)

@@ -29,6 +29,7 @@ from fedjoule_runner._training import (
     GrpcSession,
     ModelKeeper,
     OrchestratedGrid,
+    following_run_config,
     new_run_request,
     play,
     require_writable,
@@ -61,6 +62,7 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
     if out is not None:
         require_writable(out)
     options = replace(options, run_config=grid.run.override_config)
+    scenario = following_run_config(scenario, options.run_config)
     request = new_run_request(FlowerApp(app_dir), scenario, options)
     request.app.fingerprint = SUPERLINK_FINGERPRINT
     request.versions.update({"flower-run": str(grid.run.run_id), "flower-app": grid.run.fab_hash})

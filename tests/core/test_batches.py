@@ -20,6 +20,7 @@ def test_without_an_agent_it_is_the_loader():
     kept = fedjoule.batches(Loader("abc"))
     assert [*kept, *kept] == [*"abcabc"] and (len(kept), kept.dataset) == (3, "digits")
     assert list(fedjoule.batches(n for n in range(3))) == [0, 1, 2]
+    assert kept[1] == "b" and next(endless := fedjoule.batches(iter(int, 1))) == 0 and endless
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,12 @@ def command(
     from fedjoule._units import seconds_of
     from fedjoule_cli._processes.training import train_in_view
     from fedjoule_compat._flower import FlowerApp, parse_config
-    from fedjoule_runner._training import RunOptions, new_run_request, resume_request
+    from fedjoule_runner._training import (
+        RunOptions,
+        following_run_config,
+        new_run_request,
+        resume_request,
+    )
 
     endpoint = endpoint_of(orchestrator, certs, insecure)
     flower_app, wait_seconds = FlowerApp(app), seconds_of(wait, "--wait")
@@ -122,6 +127,7 @@ def command(
             job = with_option(job, "target_accuracy", target, "--target")
         else:
             job = read_scenario(scenario, devices, deadline, target)
+            job = following_run_config(job, options.run_config)
         job = with_option(job, "compression", compression, "--compression")
         request = new_run_request(flower_app, job, options)
     stop_like_ctrl_c()

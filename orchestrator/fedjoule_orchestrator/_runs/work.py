@@ -28,4 +28,8 @@ def possible_work(
     if obstacle:
         recorder.record("warning", f"{obstacle} from a plan; it trains as it usually does")
         assignment = replace(assignment, local_steps=usual, work_correction=0.0)
+    elif key not in settings.run_config:
+        # `batches` can only cut the app's own passes short. More steps than those would not be
+        # done, and the correction would take that for slowness, and inflate every update.
+        assignment = replace(assignment, work_correction=0.0)
     return assignment, work_to_wire(work_of(assignment, usual, key))

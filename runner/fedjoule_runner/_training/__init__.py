@@ -8,6 +8,7 @@ from fedjoule_runner._training.model_keeper import ModelKeeper
 from fedjoule_runner._training.packing import trains
 from fedjoule_runner._training.run_request import (
     RunOptions,
+    following_run_config,
     missing_keys,
     new_run_request,
     resume_request,

@@ -11,6 +11,7 @@ from typing import Any
 
 from fedjoule import InputError, Scenario
 from fedjoule._files import scenario_to_dict
+from fedjoule._notices import print_warning
 from fedjoule_compat._flower import FlowerApp
 from fedjoule_compat._sources import names_batches
 from fedjoule_proto._wire import Config, config_to_wire
@@ -47,6 +48,20 @@ def new_run_request(app: FlowerApp, scenario: Scenario, options: RunOptions) -> 
         uses_batches=names_batches(app.manifest.parent),
         versions=versions | {"python": platform.python_version()},
     )
+
+
+def following_run_config(scenario: Scenario, given: Mapping[str, Any]) -> Scenario:
+    """A scenario is a forecast, so rounds or local steps that the user gives the app come first."""
+    keys = {"rounds": scenario.app.rounds_key, "local_steps": scenario.app.steps_key}
+    for name, key in keys.items():
+        value, listed = given.get(key), getattr(scenario, name)
+        if type(value) is int and 0 < value != listed:
+            print_warning(
+                f"the run config sets {key} to {value}, and the scenario has {name} = {listed}; "
+                f"the run is planned for {value}"
+            )
+            scenario = scenario.replace(**{name: value})
+    return scenario
 
 
 def resume_request(app: FlowerApp, run: str, wait_seconds: float) -> RunRequest:

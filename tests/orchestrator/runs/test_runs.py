@@ -87,6 +87,12 @@ def test_an_app_can_neither_print_into_the_result_nor_move_the_model(cluster, tm
     assert "from C" in run.log and "from a child" in run.log
 
 
+def test_rounds_in_the_run_config_come_before_the_scenarios(cluster):
+    run = cluster.start_run(config={"num-server-rounds": 2})
+    assert (run.result()["rounds_completed"], run.result()["ended"]) == (2, "rounds")
+    assert "sets num-server-rounds to 2, and the scenario has rounds = 3" in run.log
+
+
 def test_health_service_answers(cluster):
     with grpc.insecure_channel(cluster.address) as channel:
         answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
@@ -187,7 +193,7 @@ def test_a_worker_that_crashes_is_started_again(cluster):
         ([], {"min-nodes": 4}, 2, ["needs 4 devices", "scenario has 3"]),
         ([], {"no-such-key": 1}, 2, ["pyproject.toml", "no-such-key"]),
         ([], {"weights": 2**63}, 2, ["weights", "64 bits"]),
-        ([], {"local-epochs": 7}, 2, ["local_steps = 1"]),
+        ([], {"local-epochs": 0}, 2, ["local_steps = 1"]),
         (["--policy", "joint-tmda"], None, 2, ["joint-tdma", "min-delay-noma"]),
         (["--policy", "policy.py:Mine"], None, 2, ["unknown policy"]),
         (["--require-measured"], None, 2, ["is emulated"]),
