@@ -63,7 +63,8 @@ class Devfreq(Knob):
                 # nvpmodel has been run since, and its cap stands.
                 low_hertz, high_hertz = min(low_hertz, mode_hertz), mode_hertz
                 self._first_mode_hertz = mode_hertz
-            self._write_limits(low_hertz, high_hertz)
+            # After a killed agent, the mode may have been lowered before this one started.
+            self._write_limits(min(low_hertz, mode_hertz), min(high_hertz, mode_hertz))
             self._found = None
 
     def _mode_hertz(self) -> int:

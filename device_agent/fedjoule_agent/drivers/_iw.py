@@ -107,6 +107,9 @@ class Iw(Radio):
                 raise DriverError(self.problem)
             self._last_request = None
             if found["automatic"] is None:
+                # A roam may have changed an automatic power since it was remembered.
+                if not self._is_power_changed and (now_dbm := self._read_power_dbm()) is not None:
+                    found["dbm"] = now_dbm
                 self._find_whether_automatic(found)
             self._set_txpower("fixed", str(100 * dbm))
             shown_dbm = self._read_back_dbm(dbm, found["dbm"])

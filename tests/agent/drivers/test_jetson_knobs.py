@@ -95,6 +95,19 @@ def test_a_power_mode_that_is_chosen_in_mid_run_holds(board, open_board):
     assert (read(board, f"{GPU}/min_freq"), read(board, f"{GPU}/max_freq")) == (3e8, 7e8)
 
 
+def test_a_power_mode_that_is_lowered_after_a_kill_holds(board, open_board):
+    (killed := open_board()).set_setting(LOW)
+    killed._is_closed = True
+    killed.close()
+    put(
+        board.root / "etc",
+        **{"nvpmodel.conf": "< POWER_MODEL ID=1 NAME=15W >\nGPU MAX_FREQ 700000000"},
+    )
+    put(board.root / "var/lib/nvpmodel", status="pmode:0001")
+    open_board()
+    assert read(board, f"{GPU}/max_freq") == 7e8
+
+
 def test_a_thermal_cap_is_not_taken_for_the_users_limit(board, open_board):
     put(board.sys / "class/thermal/cooling_device3", type="devfreq-17000000.gpu", cur_state=2)
     put(board.sys / GPU, max_freq=700_000_000)

@@ -178,6 +178,16 @@ def test_an_automatic_power_that_moves_in_mid_run_stays_automatic(board, open_bo
     assert [call for call in board.calls("iw") if "txpower" in call][-1].endswith("auto")
 
 
+def test_a_roam_before_the_first_slot_leaves_the_power_automatic(board, open_board):
+    board.wifi()
+    (hardware := open_board(WIFI)).begin_slots()
+    put(board.bin, automatic=17, txpower=17)
+    hardware.set_power(0.002)
+    hardware.close()
+    assert board.txpower_dbm == 17
+    assert [call for call in board.calls("iw") if "txpower" in call][-1].endswith("auto")
+
+
 @pytest.mark.parametrize("found", ["on", "off"])
 def test_power_saving_is_off_until_the_run_ends(board, open_board, found):
     board.wifi()

@@ -184,12 +184,13 @@ def test_a_plugin_that_hangs_at_the_start_is_given_up(cluster, monkeypatch):
 def test_the_deadline_is_judged_for_the_devices_that_the_strategy_samples(cluster):
     path = cluster.folder / "tight.toml"
     # Uploads dominate, and the time fits the slower one but not both.
-    job = {"training": {"update_size": "130 kB"}}
+    job, model = {"training": {"update_size": "130 kB"}}, {"weights": 32_450}
     scenario = fedjoule.load_scenario(write_tiny_scenario(path, IDS, 1, **job))
     uploads = scenario.min_upload_seconds
     period = scenario.min_compute_seconds.max() + uploads.max() + uploads.min() / 2
     write_tiny_scenario(path, IDS, 1, float(period), **job)
-    result = cluster.run("--policy", "joint-tdma", scenario=path, config={"fraction-train": 0.5})
+    half = model | {"fraction-train": 0.5}
+    result = cluster.run("--policy", "joint-tdma", scenario=path, config=half)
     assert [len(each["devices"]) for each in result["rounds"]] == [1]
-    error = cluster.run("--policy", "joint-tdma", scenario=path, status=3)
+    error = cluster.run("--policy", "joint-tdma", scenario=path, config=model, status=3)
     assert error["min_duration_seconds"] == pytest.approx(period + uploads.min() / 2)

@@ -18,8 +18,8 @@ from fedjoule_proto.v1.agent_pb2 import Register
 
 
 def _row(kind, filler, **given):
-    """Fields that are not given take `filler`."""
-    return kind(**dict.fromkeys(kind._fields, filler) | given)
+    """Fields that are not given take their default, or else `filler`."""
+    return kind(**dict.fromkeys(kind._fields, filler) | kind._field_defaults | given)
 
 
 class Stage:
