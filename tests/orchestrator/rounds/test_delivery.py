@@ -62,6 +62,7 @@ def test_confirmations_do_not_pile_up_for_a_device_that_does_not_read(tmp_path):
         upload.say(chunk={"data": b"x", "offset": offset})
     waiting = unbatched(asyncio.run(first_outgoing(upload.connection)))
     assert [each.progress.bytes for each in waiting if each.HasField("progress")] == [500]
+    upload.delivery.stop()
 
 
 async def first_outgoing(connection):

@@ -94,6 +94,20 @@ def audit(job, plan):
     devices, entries = job["devices"], plan["devices"]
     assert [entry["id"] for entry in entries] == [device["id"] for device in devices]
     rounds = job["training"]["rounds"]
+    # A plan names these only where a policy may change them.
+    usual = {"local_steps": job["training"]["local_steps"], "coding_seconds": 0}
+    entries = [
+        usual | {"update_bits": device["update_size"]} | entry
+        for device, entry in zip(devices, entries, strict=True)
+    ]
+    plan = plan | {"devices": entries}
+    # A policy may share the work out unevenly, but does no less of it, and sends no more.
+    done = sum(e["local_steps"] * d["samples"] for d, e in zip(devices, entries, strict=True))
+    assert done * SLACK >= sum(_work(job, device) for device in devices)
+    for device, entry in zip(devices, entries, strict=True):
+        if plan["policy"] != "balanced":
+            assert entry == entry | usual | {"update_bits": device["update_size"]}
+        assert entry["update_bits"] <= device["update_size"] * SLACK
     compute = rounds * sum(_training_joules(job, *p) for p in zip(devices, entries, strict=True))
     upload = rounds * sum(_upload_joules(job, *p) for p in zip(devices, entries, strict=True))
     duration = rounds * max(e["upload_start_seconds"] + e["upload_seconds"] for e in entries)
@@ -144,15 +158,20 @@ def _training_joules(job, device, entry):
         speed, watts = _cpu(job, device, hertz)[hertz]
         samples += speed * step["seconds"]
         joules += watts * step["seconds"]
-    assert samples == approx(_work(job, device), rel=1e-7)
-    assert sum(s["seconds"] for s in entry["compute"]) <= entry["upload_start_seconds"] * SLACK
-    return joules
+    assert samples == approx(entry["local_steps"] * device["samples"], rel=1e-7)
+    busy_seconds = sum(s["seconds"] for s in entry["compute"]) + entry["coding_seconds"]
+    assert busy_seconds <= entry["upload_start_seconds"] * SLACK
+    # Coding runs at the top speed.
+    return joules + max(_cpu(job, device).values())[1] * entry["coding_seconds"]
 
 
 def _upload_joules(job, device, entry):
+    if not entry["local_steps"]:
+        assert entry["upload_seconds"] == 0
+        return 0
     watts, band = entry["power_watts"] or device["max_power"], entry["bandwidth_hertz"]
     assert 0 < watts <= device["max_power"] * SLACK
-    assert entry["rate_bps"] * entry["upload_seconds"] == approx(device["update_size"], rel=1e-9)
+    assert entry["rate_bps"] * entry["upload_seconds"] == approx(entry["update_bits"], rel=1e-9)
     snr = _snr(job, device, watts) * job["channel"]["bandwidth"] / band
     assert entry["rate_bps"] <= _capacity(band, snr) * SLACK
     drawn = watts / device.get("amplifier_efficiency", 1) + device.get("circuit_power", 0)
@@ -160,8 +179,9 @@ def _upload_joules(job, device, entry):
 
 
 def _audit_slots(job, plan):
-    assert {entry["bandwidth_hertz"] for entry in plan["devices"]} == {job["channel"]["bandwidth"]}
-    slots = sorted((e["upload_start_seconds"], e["upload_seconds"]) for e in plan["devices"])
+    senders = [entry for entry in plan["devices"] if entry["local_steps"]]
+    assert {entry["bandwidth_hertz"] for entry in senders} == {job["channel"]["bandwidth"]}
+    slots = sorted((e["upload_start_seconds"], e["upload_seconds"]) for e in senders)
     for (start, seconds), (next_start, _) in pairwise(slots):
         assert start + seconds <= next_start * (1 + 1e-12)
 
