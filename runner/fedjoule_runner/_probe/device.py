@@ -37,6 +37,7 @@ _BOARD = {
     "circuit_power_watts": 0.0,
     "amplifier_efficiency": 0.25,
     "link_efficiency": 1.0,
+    "switch_seconds": 0.0,
 }
 _TRAINING_WATTS = 3.0
 _RADIO = {"gain": 1e-8, "max_power_watts": 0.1}

@@ -46,6 +46,9 @@ def test_a_measured_device_carries_out_a_mix_of_two_frequencies(tmp_path):
             part = list(ledger.rows(DeviceRoundRow, result["run_id"]))[-1]
     assert 1.1e9 < part.planned_frequency_hertz < 1.4e9
     assert part.frequency_hertz == pytest.approx(part.planned_frequency_hertz, rel=0.05)
-    assert result["energy_joules"] == pytest.approx(result["planned_joules"], rel=0.1)
+    # The host's own overhead lengthens the run, and the board idles through it at 2 W.
+    overhead_joules = 2 * (result["duration_seconds"] - 2 * 0.85)
+    planned_joules = result["planned_joules"] + overhead_joules
+    assert result["energy_joules"] == pytest.approx(planned_joules, rel=0.1)
     idle_joules = result["energy_joules"] - result["devices"][0]["above_idle_joules"]
     assert idle_joules == pytest.approx(2 * result["duration_seconds"], rel=0.1)
