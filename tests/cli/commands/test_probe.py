@@ -119,6 +119,8 @@ def test_real_drivers_from_a_calibrated_board_to_a_bare_wired_one(tmp_path):
         )
         assert {call["khz"] for call in seen_by_app(boards["metered"])} == {1_500_000}
         assert settings_of(policy) == ("ondemand", "600000", "1500000")
+        # With the idle power of three boards counted, flat out is best and no clock would move.
+        path.write_text(path.read_text().replace('objective = "total"', 'objective = "above-idle"'))
         _, parts = run_as_probed(cluster, path, config=config)
 
     scenario, notes = fedjoule.load_scenario(path), notes_of(path)

@@ -70,6 +70,18 @@ def draw(watts):
         draft.replace(SENSOR)
 
 
+def work(samples, khz):
+    # A plan may mix two clocks, so the speed and the power follow a change in mid-call.
+    last = time.monotonic()
+    while samples > 0:
+        time.sleep(min(samples / (khz / 1e3), 0.005))
+        now = time.monotonic()
+        samples, last = samples - (now - last) * khz / 1e3, now
+        if samples > 0 and (changed := clock_khz()) != khz:
+            khz = changed
+            draw(2 + 2 * (khz / 1e6) ** 2)
+
+
 @client.train()
 def train(message, context):
     calls.append(None)
@@ -84,7 +96,7 @@ def train(message, context):
     draw(2 + 2 * (khz / 1e6) ** 2)
     while (BOARD / f"hold-{len((BOARD / 'seen/log').read_text().splitlines())}").exists():
         time.sleep(0.01)
-    time.sleep(context.run_config["local-epochs"] * 100 / (khz / 1e3))
+    work(context.run_config["local-epochs"] * 100, khz)
     threading.Timer(0.05, lambda call: call == len(calls) and draw(2), [len(calls)]).start()
     content = {"arrays": message.content["arrays"], "metrics": MetricRecord({"num-examples": 100})}
     return Message(RecordDict(content), reply_to=message)
