@@ -37,6 +37,9 @@ class LocalSuperLink(Grid):
         shutil.rmtree(installed, ignore_errors=True)
         shutil.copytree(folder, installed)
         self._config = get_fused_config_from_dir(installed, run.override_config)
+        # Another test may have imported the app that this one is an edited copy of.
+        own = {entry.stem for entry in installed.iterdir()}
+        hidden = {n: sys.modules.pop(n) for n in list(sys.modules) if n.partition(".")[0] in own}
         path, app, ending = list(sys.path), FlowerApp(installed), Future()
         try:
             server, client = app.load_server_app(), app.load_client_app()
@@ -49,6 +52,7 @@ class LocalSuperLink(Grid):
             for name, module in list(sys.modules.items()):
                 if str(vars(module).get("__file__")).startswith(str(installed)):
                     del sys.modules[name]
+            sys.modules.update(hidden)
             importlib.invalidate_caches()
         ending.result()
 
