@@ -25,10 +25,10 @@ SHAPES = [
     "pushes_between_queries", "submodels", "own_format", "infinite_mask", "short_timeout",
 ]  # fmt: skip
 SECURE = ["secagg", "secagg_plus", "secagg_plus_with_a_dropout"]
-# Less what is abstract, or needs XGBoost's or Android's own client.
-OLDER = set(older.__all__) - {"Strategy", "FedOpt", "FedAvgAndroid"}
+# Less what is abstract, or cannot run on Flower's own runtime.
+OLDER = set(older.__all__) - {"Strategy", "FedOpt", "FedXgbNnAvg"}
 STRATEGIES = sorted(set(newer.__all__) - {"Strategy", "Result"})
-STRATEGIES += [f"older.{name}" for name in sorted(OLDER) if "Xgb" not in name]
+STRATEGIES += [f"older.{name}" for name in sorted(OLDER)]
 COMPARED = SHAPES + SECURE + STRATEGIES
 # One round of FedAvg from (0, 1, 2, 3), without the third device.
 WITHOUT_THE_THIRD = (np.arange(4) + np.average([1, 2], weights=[10, 11])) / 2

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
-from flwr.client import NumPyClient
+from flwr.client import Client, NumPyClient
 from flwr.client import mod as older_mods
 from flwr.clientapp import ClientApp, mod
+from flwr.common import Code, FitRes, Parameters, Status
 
 
 def step(weights, place):
@@ -43,6 +44,19 @@ class Older(NumPyClient):
         return 1.0, 10, {}
 
 
+class Raw(Client):
+    def __init__(self, place):
+        self.place = place
+
+    def fit(self, ins):
+        if ins.config["raw"] == "trees":
+            tensor = trees(1, self.place)
+        else:
+            weights = np.frombuffer(ins.parameters.tensors[0], np.float32)
+            tensor = step(weights, self.place).tobytes()
+        return FitRes(Status(Code.OK, ""), Parameters([tensor], ""), 10 + self.place, {})
+
+
 def by_message(message, context, call_next):
     """One ClientApp serves every case, so the mods are chosen by what has come."""
     if "secaggplus_configs" in message.content:
@@ -51,12 +65,15 @@ def by_message(message, context, call_next):
         config, mods, call_next = message.content["fitins.config"], older_mods, older
     else:
         config, mods = message.content.get("config", {}), mod
+    if "raw" in config:
+        return raw(message, context)
     if "clipping" in config:
         return getattr(mods, f"{config['clipping']}clipping_mod")(message, context, call_next)
     return call_next(message, context)
 
 
 older = ClientApp(client_fn=lambda context: Older(context.node_config["partition-id"]).to_client())
+raw = ClientApp(client_fn=lambda context: Raw(context.node_config["partition-id"]))
 app = ClientApp(mods=[by_message])
 
 

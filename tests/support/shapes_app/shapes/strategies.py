@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, RecordDict
-from flwr.common import Context, ndarrays_to_parameters
+from flwr.common import Context, Parameters, ndarrays_to_parameters
 from flwr.server import LegacyContext, ServerConfig
 from flwr.server import strategy as older
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow, SecAggWorkflow
@@ -16,11 +16,13 @@ from flwr.serverapp import strategy as newer
 from shapes.control_flow import model, weights_in
 
 ROUNDS = 2
-# An abstract base, the base of three others, and formats that need XGBoost's or Android's client.
+# An abstract base, the base of three others, and one that indexes `Parameters`, which Flower's own
+# runtime cannot run either.
 NOT_PLAYED = (
     {"Strategy", "Result"},
-    {"Strategy", "FedOpt", "FedAvgAndroid", "FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg"},
+    {"Strategy", "FedOpt", "FedXgbNnAvg"},
 )
+RAW = {"FedAvgAndroid", "FedXgbBagging", "FedXgbCyclic"}
 OPTIONS = {
     "fraction_evaluate": 0.0,
     "min_evaluate_clients": 0,
@@ -63,9 +65,11 @@ def play_trees(name, grid, context):
     config = ConfigRecord({"trees": 0})
     empty = ArrayRecord([np.frombuffer(b"", np.uint8)])
     result = build(newer, name).start(grid, empty, ROUNDS, train_config=config)
-    trees = json.loads(weights_in(result).tobytes())["learner"]["gradient_booster"]["model"][
-        "trees"
-    ]
+    return trees_in(weights_in(result).tobytes())
+
+
+def trees_in(booster):
+    trees = json.loads(booster)["learner"]["gradient_booster"]["model"]["trees"]
     return [len(trees), *(sorted(tree["grown_by"] for tree in trees) if len(trees) > 1 else [])]
 
 
@@ -84,11 +88,32 @@ def play_older(name, grid, context, fit_workflow=None, rounds=ROUNDS, **config):
     strategy = (
         build(older, name, **more) if is_flowers else Checkpointing(fraction_evaluate=0, **more)
     )
+    return np.load(io.BytesIO(last_tensor(strategy, grid, context, rounds, fit_workflow)))
+
+
+def play_raw(name, grid, context):
+    """These strategies' tensors are bytes in a format of their own."""
+    is_trees = "Xgb" in name
+    first = b"" if is_trees else np.arange(4, dtype=np.float32).tobytes()
+    strategy = getattr(older, name)(
+        fraction_evaluate=0,
+        min_evaluate_clients=0,
+        min_fit_clients=3,
+        min_available_clients=3,
+        initial_parameters=Parameters([first] if first else [], ""),
+        on_fit_config_fn=lambda _: {"raw": "trees" if is_trees else "floats"},
+    )
+    # Only the first round's sums are exact in 32 bits, whatever their order.
+    tensor = last_tensor(strategy, grid, context, ROUNDS if is_trees else 1)
+    return trees_in(tensor) if is_trees else np.frombuffer(tensor, np.float32)
+
+
+def last_tensor(strategy, grid, context, rounds, fit_workflow=None):
     fresh = Context(context.run_id, context.node_id, {}, RecordDict(), {})
     legacy = LegacyContext(fresh, ServerConfig(rounds), strategy)
     DefaultWorkflow(fit_workflow)(grid, legacy)
     (array,) = legacy.state["parameters"].values()
-    return np.load(io.BytesIO(array.data))
+    return array.data
 
 
 def play_krum(play_it, grid, context):
@@ -107,7 +132,7 @@ SHIPPED = {
         if name not in NOT_PLAYED[0]
     },
     **{
-        f"older.{name}": partial(play_older, name)
+        f"older.{name}": partial(play_raw if name in RAW else play_older, name)
         for name in older.__all__
         if name not in NOT_PLAYED[1]
     },
