@@ -1,4 +1,4 @@
-# An orchestrator with Prometheus and Grafana. docs/operations.md shows how to start it.
+# An orchestrator with Prometheus and Grafana. docs/guides/operations.md shows how to start it.
 name: fedjoule
 
 x-confined: &confined

@@ -12,8 +12,10 @@ can meet it; other seeds are left out. All energy is modelled.
 Speed: simulated seconds over wall seconds, with a small update, so that the simulated run is short.
 """
 
+import sys
 import time
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,9 @@ from scipy.special import lambertw
 import fedjoule
 from fedjoule import Scenario
 from fedjoule._simulation.world import Conditions, conditions
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 WEATHER: dict[str, Any] = {"fading_db": 3.0, "correlation": 0.8, "jitter": 0.1}
 SEEDS, COMPARISON_SEEDS = 200, 50

@@ -17,7 +17,9 @@ import numpy as np
 
 import fedjoule
 from fedjoule._files import Trace
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 DEVICES, ROUNDS, SEEDS = 4, 30, range(100)
 TARGETS = {"joint-tdma": 95, "balanced": 99}

@@ -1,6 +1,6 @@
 """Flat out, the paper's cubic plan and ours, all costed on boards' measured tables.
 
-    python benchmarks/boards.py [BOARDS.csv] [--bofl BOFL_FOLDER] [--zeus POWER.csv] [--slack 3]
+    python benchmarks/devices/boards.py [BOARDS.csv] [--bofl BOFL] [--zeus POWER.csv] [--slack 3]
 
 The file has the columns board, frequency_mhz, busy_watts, idle_watts and throughput, one row for
 each clock. Where throughput is empty, speed is taken to follow the clock. A board has one idle
@@ -11,7 +11,7 @@ is too small to count. The paper's plan is `joint-tdma` on a cubic CPU fitted at
 clock. The board then runs at its lowest clock that is no less than the plan's, as cpufreq would,
 until the work is done. Every figure is modelled from the table, as a share of flat out.
 
-The Jetsons' and the GPU's tables are those of benchmarks/search.py. Neither gives an idle power.
+The Jetsons' and the GPU's tables are those of search.py. Neither gives an idle power.
 A Jetson's least power stands in for it, and the paper's plan moves its CPU's clock alone. The GPU
 has only a figure in total, which is the mean over its tables.
 """
@@ -19,6 +19,7 @@ has only a figure in total, which is the mean over its tables.
 import argparse
 import csv
 import statistics
+import sys
 from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,9 @@ import fedjoule
 from fedjoule import OperatingPoint, Plan, Scenario
 from fedjoule._model import point_at
 from published_tables import Table, read_bofl, read_zeus
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 ROUND_SECONDS = 60
 

@@ -1,8 +1,8 @@
 """A device with no profile against one that knew its table, over a run of 100 rounds.
 
-    python benchmarks/learning_in_rounds.py --bofl BOFL_FOLDER [--zeus POWER.csv] [--seeds 20]
+    python benchmarks/devices/learning_in_rounds.py --bofl BOFL [--zeus POWER.csv] [--seeds 20]
 
-The tables are those of benchmarks/search.py. One device trains for 10 s a round flat out, with an
+The tables are those of search.py. One device trains for 10 s a round flat out, with an
 upload too small to count, and has 1.5 times the shortest run. The product's controller, the policy
 `joint-tdma`, the pacer and the learner run on a virtual clock, and the app reports no progress.
 Work takes the time and the energy that the table gives it. What the learner reads of each round's
@@ -13,6 +13,7 @@ share of the deadline: round 7 by 7%. Every figure is modelled from the tables.
 """
 
 import argparse
+import sys
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +28,9 @@ from fedjoule._model import point_at
 from fedjoule_agent._learning.learner import Learner, RoundReading
 from fedjoule_agent._learning.search import Trial, front
 from published_tables import NOISE, Table, read_bofl, read_zeus
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 ROUNDS, SLACK, ROUND_SECONDS, SAMPLES = 100, 1.5, 10.0, 1e4
 

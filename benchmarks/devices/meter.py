@@ -1,6 +1,6 @@
 """What metering costs: the CPU time of a whole agent, in a run, while its app trains.
 
-python benchmarks/meter.py [--seconds 15]
+python benchmarks/devices/meter.py [--seconds 15]
 """
 
 import argparse
@@ -12,12 +12,11 @@ from pathlib import Path
 
 import psutil
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from scorecard import Scorecard
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster, wait_for, write_tiny_scenario
 from support.fakes.board_app import seen_by_app, write_board_app
 from support.fakes.hardware import FakeBoard, fake_plug, put
+from support.scorecard import Scorecard
 
 PMIC = "\n".join(f"R{n}_A current({n})=0.1A\nR{n}_V volt({n + 12})=3.3V" for n in range(12))
 # Each meter's name, and how often it is read.

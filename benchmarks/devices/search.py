@@ -1,8 +1,8 @@
 """How near a few noisy trials come to the best plan over all of a device's settings.
 
-    python benchmarks/search.py --bofl BOFL_FOLDER --zeus summary_power_v100.csv [--seeds 100]
+    python benchmarks/devices/search.py --bofl BOFL --zeus summary_power_v100.csv [--seeds 100]
 
-BOFL_FOLDER is a clone of github.com/hongpeng-guo/BoFL. The CSV file is from
+BOFL is a clone of github.com/hongpeng-guo/BoFL. The CSV file is from
 github.com/ml-energy/zeus, under examples/research_reproducibility/zeus_nsdi23/trace.
 
 Each trial reads the table's speed and power, each with 3% of noise. The plan takes the corners of
@@ -13,6 +13,7 @@ that the meter saw during training. Every figure is modelled from the tables.
 """
 
 import argparse
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -21,7 +22,9 @@ import numpy as np
 from fedjoule._types import Floats
 from fedjoule_agent._learning.search import Search, Trial, front
 from published_tables import Table, joules_per_sample, read_bofl, read_zeus
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 DEADLINES = (1.2, 1.5, 3.0)
 WITHIN = 1.05

@@ -22,12 +22,12 @@ import fedjoule
 from fedjoule_cli._starter.app.digits import data, network
 from fedjoule_cli._starter.lab import write_lab
 from fedjoule_proto._codec import DeviceCodec, ServerCodec, decode_reply
-from scorecard import Scorecard
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster
 from support.fakes.cuttable_link import CuttableLink
 from support.payloads import noise, pack, unpack
+from support.scorecard import Scorecard
 
 DEVICES, SEEDS, ROUNDS, BATCH, STEP, TARGET = 8, 5, 40, 50, 0.2, 0.89
 

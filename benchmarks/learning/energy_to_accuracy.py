@@ -14,10 +14,13 @@ import sys
 from dataclasses import replace
 from importlib import import_module
 from itertools import product
+from pathlib import Path
 
 import lab
 from lab import BASELINES, UNCHANGED, WITH_BATCHES, Arm, Setting
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 SEEDS, TORCH_SEEDS = range(5), range(3)
 SETTINGS = [Setting(split, link, 0.89) for split, link in product(("even", "skewed"), lab.LINKS)]

@@ -20,7 +20,9 @@ from fedjoule_cli._starter import write_starter
 from fedjoule_cli._studies.tuning.costs import Costs
 from fedjoule_cli._studies.tuning.trainer import AppTrainer
 from fedjoule_cli._studies.tuning.trial import Order, Trial
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 FLEETS = {"near": ["20 m", "30 m", "40 m"], "far": ["400 m", "500 m", "600 m"]}
 POLICY = "joint-tdma"

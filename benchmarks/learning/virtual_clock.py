@@ -13,10 +13,10 @@ from pathlib import Path
 
 import lab
 from fedjoule._files import write_scenario
-from scorecard import Scorecard
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster
+from support.scorecard import Scorecard
 
 SETTING, SEED = lab.Setting("skewed", "fast", 0.85, time_scale=4), 0
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._page import respond
-from scorecard import Scorecard, median_seconds
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from support.ledgers import MadeUpRun
+from support.scorecard import Scorecard, median_seconds
 
 POLLS = 15
 

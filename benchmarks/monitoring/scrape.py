@@ -11,11 +11,9 @@ import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from scorecard import Scorecard
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from support.fakes.staged_orchestrator import Stage, staged
+from support.scorecard import Scorecard
 
 SCRAPES = 100
 # What "does not grow" allows for noise.

@@ -19,11 +19,11 @@ import fedjoule
 from fedjoule import Scenario
 from planner_tdma import make_scenario, solve_with_cvxpy
 from planner_timing import cpu_seconds, planning_seconds
-from scorecard import Scorecard
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.planning.general_solvers import fdma_joules, pipelined_joules
 from support.planning.wide_scenarios import any_scenario, at_multiple, best_order_joules
+from support.scorecard import Scorecard
 
 PIPELINED, FDMA = "pipelined-tdma", "joint-fdma"
 

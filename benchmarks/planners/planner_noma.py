@@ -17,6 +17,7 @@ included, each on a scenario with nothing cached.
 import multiprocessing
 import resource
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,9 @@ import numpy as np
 import fedjoule
 from fedjoule import Scenario
 from planner_timing import SIZES, cpu_seconds, measure_growth, measure_memory, planning_seconds
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 POLICY = "joint-noma"
 CLARABEL_LIMIT_SECONDS = 4

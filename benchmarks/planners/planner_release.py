@@ -25,9 +25,11 @@ import planner_noma
 import planner_tdma
 import reading
 from planner_timing import planning_seconds
-from scorecard import Scorecard
 
-REPOSITORY = Path(__file__).parents[1]
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
+
+REPOSITORY = Path(__file__).parents[2]
 CAPPED = partial(planner_noma.make_scenario, kind=planner_noma.EVERYTHING_UNEQUAL)
 FLEETS: dict[str, Callable[[int], fedjoule.Scenario]] = {**planner_tdma.FLEETS, "capped": CAPPED}
 # The policy, the fleet, its size, and the plans in one turn.

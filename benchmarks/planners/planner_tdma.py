@@ -13,13 +13,16 @@ Fleets are seeded and differ in every parameter; the deadline is 1.5 times the s
 
 import statistics
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import fedjoule
 from fedjoule import Scenario
 from planner_timing import SIZES, cpu_seconds, measure_growth, measure_memory, planning_seconds
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 POLICY = "joint-tdma"
 

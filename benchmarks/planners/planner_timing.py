@@ -7,10 +7,13 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import fedjoule
 from fedjoule import Scenario
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 
 SIZES = (10**4, 10**5, 10**6)
 

@@ -3,7 +3,7 @@
 The sizes take turns, so that a drift in the machine's speed cancels. Memory is measured in a new
 process for each file.
 
-    python benchmarks/reading.py [--rows 1000000]
+    python benchmarks/planners/reading.py [--rows 1000000]
 """
 
 import argparse
@@ -22,9 +22,11 @@ import numpy as np
 
 import fedjoule
 from fedjoule._files.trace import load_trace
-from scorecard import Scorecard
 
-SCENARIO = Path(__file__).parents[1] / "examples" / "paper" / "scenario.toml"
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
+
+SCENARIO = Path(__file__).parents[2] / "examples" / "paper" / "scenario.toml"
 TRACE_ROUNDS = 100
 MAX_GROWTH = 15
 TURNS = 3

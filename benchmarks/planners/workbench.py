@@ -23,9 +23,11 @@ from typing import Any
 import numpy as np
 
 import fedjoule
-from scorecard import Scorecard
 
-SCENARIO = Path(__file__).parents[1] / "examples" / "paper" / "scenario.toml"
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
+
+SCENARIO = Path(__file__).parents[2] / "examples" / "paper" / "scenario.toml"
 PLAN = [Path(sys.executable).with_name("fedjoule"), "plan", SCENARIO]
 SWEEPS: dict[str, dict[str, list[Any]]] = {
     "deadline": {"deadline": np.linspace(150, 600, 1000).tolist()},

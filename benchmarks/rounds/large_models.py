@@ -1,12 +1,13 @@
 """Peak memory, in copies of a 100 MB model of ten layers, with ten devices.
 
-    python benchmarks/large_models.py [--devices N] [--compression MODE]
+    python benchmarks/rounds/large_models.py [--devices N] [--compression MODE]
 
 Each figure is a process's peak resident memory, less its peak in the same run with an empty model.
 The agents are real and emulated, and their app only adds a number to each weight.
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -15,7 +16,9 @@ from pathlib import Path
 import psutil
 
 from scale import APP, Cluster, peak_bytes
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from support.scorecard import Scorecard
 from transport import IDS, write_unlimited_scenario
 
 MODEL_BYTES, LAYERS, ROUNDS = 100_000_000, 10, 3

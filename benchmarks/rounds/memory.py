@@ -1,6 +1,6 @@
 """The memory of an agent and of its worker, with the demo's app.
 
-    python benchmarks/memory.py
+    python benchmarks/rounds/memory.py
 
 The demo's three emulated devices train as real processes, over mutual TLS. Each figure is the
 largest among them of the kernel's peak resident size, so shared pages count in both processes.
@@ -13,11 +13,11 @@ from pathlib import Path
 import psutil
 
 from scale import MEGABYTE, peak_bytes
-from scorecard import Scorecard
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster, descendants
 from support.programs import run_command
+from support.scorecard import Scorecard
 
 
 def main() -> None:

@@ -12,10 +12,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from scorecard import Scorecard
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.cluster import IDS, Cluster, write_tiny_scenario
+from support.scorecard import Scorecard
 
 APP = Path(__file__).parent / "transport_app"
 ROUNDS, PERIOD_SECONDS = 20, 2.0

@@ -1,6 +1,6 @@
 """The time of a round today, over that of the first release, taken in turns in one run.
 
-    python benchmarks/rounds_beside_first_release.py [--only large|crowd|empty] [--turns N]
+    python benchmarks/rounds/rounds_beside_first_release.py [--only large|crowd|empty] [--turns N]
 
 Each release has its own `serve`, `run` and agents. The cases are those of transport.py and
 scale.py, and a figure is the least of each release's medians, since a busy host only adds time.
@@ -9,13 +9,16 @@ scale.py, and a figure is the least of each release's medians, since a busy host
 import argparse
 import statistics
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from scale import APP, TODAY, Cluster, Release, measure
-from scorecard import Scorecard
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.first_release import COMMIT, install_first_release
+from support.scorecard import Scorecard
 from transport import FEW, IDS, LARGE_WEIGHTS, MANY, round_seconds, write_unlimited_scenario
 
 
@@ -46,7 +49,7 @@ def main() -> None:
     options, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
         first = Release(install_first_release(Path(scratch)), Path(scratch, "crowd.py"))
-        show = ["git", "-C", APP, "show", f"{COMMIT}:benchmarks/crowd.py"]
+        show = ["git", "-C", APP, "show", f"{COMMIT}:benchmarks/rounds/crowd.py"]
         first.crowd.write_bytes(subprocess.check_output(show))
         for name, target, seconds_of in [CASES[options.only]] if options.only else CASES.values():
             turns = [(seconds_of(first), seconds_of(TODAY)) for _ in range(options.turns)]

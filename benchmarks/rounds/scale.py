@@ -1,6 +1,6 @@
 """One orchestrator with 100 and 1,000 agents, and its memory over 1,000 rounds.
 
-    python benchmarks/scale.py [--only fleet|soak] [--devices N] [--tls]
+    python benchmarks/rounds/scale.py [--only fleet|soak] [--devices N] [--tls]
 
 `serve` and `run` are the real commands with their defaults. The agents share a few processes
 (crowd.py), and their CPUs and links take no time. The model has 100 kB. A round is timed in the
@@ -21,11 +21,10 @@ from typing import NamedTuple
 
 import psutil
 
-from scorecard import Scorecard
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster, Process, wait_for, write_tiny_scenario
 from support.programs import BIN, run_command
+from support.scorecard import Scorecard
 
 HERE = Path(__file__).parent
 APP = HERE / "transport_app"

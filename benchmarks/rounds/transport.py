@@ -1,6 +1,6 @@
 """What a round costs on our transport, and on a stock SuperLink with SuperNodes.
 
-    python benchmarks/transport.py [--ours-only]
+    python benchmarks/rounds/transport.py [--ours-only]
 
 Both run the same FedAvg app as real processes on loopback, one after the other. A round is timed
 in the ServerApp, from one aggregated model to the next. Ours is the median round, with planning,
@@ -18,10 +18,10 @@ from pathlib import Path
 import numpy as np
 
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
-from scorecard import Scorecard
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.cluster import Cluster, write_tiny_scenario
+from support.scorecard import Scorecard
 from support.stock_flower import StockFlower
 
 APP = Path(__file__).parent / "transport_app"

@@ -58,7 +58,7 @@ def test_what_the_owner_knows_is_reported(open_board):
 
 
 def test_the_driver_in_the_manual_works_as_an_entry_point(board, tmp_path, monkeypatch):
-    manual = (REPOSITORY / "docs/writing-a-driver.md").read_text()
+    manual = (REPOSITORY / "docs/guides/writing-a-driver.md").read_text()
     put(tmp_path, **{"bench_meter.py": re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]})
     entries = "[fedjoule.meters]\nbench = bench_meter:BenchSupply\nbroken = bench_meter:Path"
     metadata = {"METADATA": "Name: bench-meter\nVersion: 1", "entry_points.txt": entries}

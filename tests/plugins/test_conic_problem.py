@@ -19,7 +19,7 @@ def round_joules(plan):
 
 
 def test_the_example_in_the_docs_keeps_a_device_within_its_budget(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "solvers.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/solvers.md").read_text(encoding="utf-8")
     source = tmp_path / "budgeted.py"
     source.write_text(re.search(r"```python\n(# budgeted\.py.*?)```", page, re.DOTALL)[1])
     policy, scenario = f"{source}:Budgeted", paper_scenario(431)

@@ -173,7 +173,7 @@ def test_a_choice_holds_until_its_round_ends_less_the_devices_that_left():
 
 
 def test_the_selector_in_the_docs_works():
-    page = (REPOSITORY / "docs" / "control.md").read_text()
+    page = (REPOSITORY / "docs/reference/control.md").read_text()
     namespace = {}
     exec(re.search(r"### Writing a selector\n+```python\n(.*?)```", page, re.DOTALL)[1], namespace)
     result = fedjoule.simulate(paper_scenario(), selector=namespace["TakeTurns"](count=1))

@@ -14,7 +14,11 @@ from support.command_tree import all_commands, check_command_line
 from support.programs import BIN, REPOSITORY
 
 PAGES = sorted(
-    [*REPOSITORY.glob("*.md"), *REPOSITORY.glob("docs/*.md"), *REPOSITORY.glob("examples/*/*.md")]
+    page for pattern in ("*.md", "docs/**/*.md", "examples/*/*.md") for page in REPOSITORY.glob(pattern)
+        *REPOSITORY.glob("*.md"),
+        *REPOSITORY.glob("docs/**/*.md"),
+        *REPOSITORY.glob("examples/*/*.md"),
+    ]
 )
 GENERATED_FROM = "<!-- The rest is written from --help, by `make snapshots`. -->\n"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(REPOSITORY)))
@@ -51,7 +55,8 @@ def test_command_lines_use_options_that_exist(page):
 
 def test_the_readme_lists_every_page():
     readme = (REPOSITORY / "README.md").read_text()
-    assert [p.name for p in REPOSITORY.glob("docs/*.md") if f"docs/{p.name}" not in readme] == []
+    pages = [str(page.relative_to(REPOSITORY)) for page in REPOSITORY.glob("docs/**/*.md")]
+    assert [page for page in pages if page not in readme] == []
 
 
 @pytest.mark.parametrize("name", all_commands())
@@ -65,7 +70,7 @@ def test_help_has_examples_that_parse(name):
 
 
 def test_the_command_reference_is_current():
-    path = REPOSITORY / "docs/commands.md"
+    path = REPOSITORY / "docs/reference/commands.md"
     sections = [reference_of(name, command) for name, command in all_commands().items()]
     current = path.read_text().partition(GENERATED_FROM)[0] + GENERATED_FROM + "".join(sections)
     if os.environ.get("FEDJOULE_SNAPSHOTS"):

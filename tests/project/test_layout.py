@@ -8,11 +8,12 @@ from support.programs import REPOSITORY
 MOST_FILES = 15
 # These hold one file for each command or driver.
 LISTS = {"_commands", "commands", "drivers"}
+OTHER_ROOTS = ("tests", "benchmarks", "docs")
 
 
-def test_no_folder_of_source_or_tests_is_crowded():
+def test_no_folder_is_crowded():
     build = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["tool"]["hatch"]["build"]
-    roots = [REPOSITORY / name for name in (*build["targets"]["wheel"]["packages"], "tests")]
+    roots = [REPOSITORY / name for name in (*build["targets"]["wheel"]["packages"], *OTHER_ROOTS)]
     folders = [folder for root in roots for folder in root.glob("**/")]
     counts = {
         str(folder.relative_to(REPOSITORY)): sum(map(counts_as_file, folder.iterdir()))

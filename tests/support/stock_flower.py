@@ -28,7 +28,7 @@ from support.programs import BIN
 
 
 def steered_copy(app, folder, cluster=None, *, with_mod=True, **options):
-    """A copy of an app with the change that docs/stock-flower.md gives.
+    """A copy of an app with the change that docs/guides/stock-flower.md gives.
 
     The options for `steer` go into the run config, so a run can override any of them.
     """

@@ -1,4 +1,4 @@
-"""Boards whose power others have measured. docs/boards.md gives the same figures."""
+"""Boards whose power others have measured. docs/reference/boards.md gives the same figures."""
 
 from typing import NamedTuple
 

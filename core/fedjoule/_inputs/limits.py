@@ -1,4 +1,4 @@
-"""The most that we read. docs/scenarios.md states the same figures."""
+"""The most that we read. docs/reference/scenarios.md states the same figures."""
 
 MAX_SCENARIO_BYTES = 32 * 2**20
 MAX_TABLE_BYTES = 2**30

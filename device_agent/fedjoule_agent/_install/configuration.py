@@ -12,7 +12,7 @@ from fedjoule import InputError
 from fedjoule_agent._config import AgentConfig, parse_config, reading_config
 
 _USER = "fedjoule-training"
-_BLANK = "# The agent's configuration. docs/agent-configuration.md lists its keys.\n"
+_BLANK = "# The agent's configuration. docs/reference/agent-configuration.md lists its keys.\n"
 
 
 class Configuration(NamedTuple):

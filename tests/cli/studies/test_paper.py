@@ -1,4 +1,4 @@
-"""The figures' data, and each claim that docs/paper.md makes of it."""
+"""The figures' data, and each claim that docs/reference/paper.md makes of it."""
 
 import json
 from importlib.util import find_spec

@@ -24,7 +24,7 @@ def code_blocks(page):
 
 def test_the_api_examples_print_what_the_page_shows(capsys):
     names, shown = {"__name__": "example"}, 0
-    for language, block in code_blocks("python-api.md"):
+    for language, block in code_blocks("reference/python-api.md"):
         if language == "python":
             exec(block, names)
         else:
@@ -34,7 +34,7 @@ def test_the_api_examples_print_what_the_page_shows(capsys):
 
 
 def test_the_guides_policy_passes_the_guides_commands(tmp_path, monkeypatch):
-    blocks = dict(code_blocks("writing-a-policy.md"))
+    blocks = dict(code_blocks("guides/writing-a-policy.md"))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "my_policy.py").write_text(blocks["python"])
     printed = [call(*shlex.split(line)[1:]).stdout for line in blocks["sh"].splitlines()]

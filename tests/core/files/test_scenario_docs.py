@@ -1,4 +1,4 @@
-"""docs/scenarios.md says what the readers do."""
+"""docs/reference/scenarios.md says what the readers do."""
 
 import re
 import tomllib
@@ -13,7 +13,7 @@ from fedjoule._units.quantities import UNITS, find_unit, parse_quantity
 from support.files import refusal, saved, scenario_with
 from support.programs import REPOSITORY
 
-PAGE = (REPOSITORY / "docs" / "scenarios.md").read_text("utf-8")
+PAGE = (REPOSITORY / "docs/reference/scenarios.md").read_text("utf-8")
 SCENARIO, *ADDITIONS = re.findall(r"```toml\n(.*?)```", PAGE, re.S)
 DEVICES, TRACE, FAULTY_DEVICES = re.findall(r"```csv\n(.*?)```", PAGE, re.S)
 

@@ -10,7 +10,7 @@ from fedjoule._inputs import BOARDS, check_device
 from support.commands import PAPER_SCENARIO, call, call_json
 from support.programs import REPOSITORY
 
-PAGE = (REPOSITORY / "docs/boards.md").read_text()
+PAGE = (REPOSITORY / "docs/reference/boards.md").read_text()
 EXAMPLE = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.S)[1])
 CUBIC = {"flops_per_sample": 1, "flops_per_cycle": 1, "max_frequency": 1e9, "capacitance": 1e-27}
 

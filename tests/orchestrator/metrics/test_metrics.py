@@ -164,7 +164,7 @@ async def test_hostile_ids_stay_text_and_promtool_finds_no_fault(tmp_path):
 async def test_the_manual_lists_every_metric_and_alert_and_no_other(tmp_path):
     async with staged(tmp_path) as stage:
         exported = re.findall(r"# TYPE (fedjoule_\w+) (\w+)", (await stage.scrape()).text)
-    manual = (REPOSITORY / "docs/monitoring.md").read_text()
+    manual = (REPOSITORY / "docs/guides/monitoring.md").read_text()
     listed = re.findall(r"^\| `(fedjoule_\w+)[^`]*` \| (\w+) \|", manual, re.MULTILINE)
     assert sorted(listed) == sorted(exported)
     alerts = re.findall(r"alert: (\w+)", (REPOSITORY / "deploy/prometheus/alerts.yml").read_text())

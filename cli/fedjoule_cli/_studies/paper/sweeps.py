@@ -24,7 +24,7 @@ STATED: dict[str, Any] = {
     "distance": [100, 150, 200],
     "samples": 1000,
 }
-# The paper leaves these out. docs/paper.md says what each is fitted to.
+# The paper leaves these out. docs/reference/paper.md says what each is fitted to.
 FITTED: dict[str, Any] = {
     "flops_per_cycle": 16,
     "max_frequency": "2 GHz",
