@@ -14,7 +14,7 @@ from support.command_tree import all_commands, check_command_line
 from support.programs import BIN, REPOSITORY
 
 PAGES = sorted(
-    page for pattern in ("*.md", "docs/**/*.md", "examples/*/*.md") for page in REPOSITORY.glob(pattern)
+    [
         *REPOSITORY.glob("*.md"),
         *REPOSITORY.glob("docs/**/*.md"),
         *REPOSITORY.glob("examples/*/*.md"),
