@@ -120,6 +120,9 @@ class DeviceRoundRow(NamedTuple):
     download_bits: float | None = None
     plain_update_bits: float | None = None
     coding_seconds: float | None = None
+    # When its turn to receive the model came. None where devices do not take turns.
+    planned_download_start_seconds: float | None = None
+    download_start_seconds: float | None = None
 
     @property
     def planned_joules(self) -> float:

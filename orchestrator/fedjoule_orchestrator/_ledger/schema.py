@@ -101,6 +101,8 @@ _MIGRATIONS = (
     ALTER TABLE parts ADD download_bits REAL;
     ALTER TABLE parts ADD plain_update_bits REAL;
     ALTER TABLE parts ADD coding_seconds REAL;
+    ALTER TABLE parts ADD planned_download_start_seconds REAL;
+    ALTER TABLE parts ADD download_start_seconds REAL;
     ALTER TABLE rounds ADD compression TEXT;
     ALTER TABLE exchanges ADD upload_bytes INTEGER;
     ALTER TABLE exchanges ADD download_bytes INTEGER;

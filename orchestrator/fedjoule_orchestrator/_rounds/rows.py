@@ -115,6 +115,10 @@ def device_round_rows(played: PlayedRound, only: str | None = None) -> list[Devi
         "planned_config_json": [
             json.dumps(dict(p.config)) if p.config else None for p in assignments
         ],
+        "planned_download_start_seconds": [
+            part.download_start_seconds if seconds else None
+            for part, seconds in zip(assignments, plan.download_seconds.tolist(), strict=True)
+        ],
         "planned_download_seconds": plan.download_seconds.tolist(),
         "planned_download_joules": (
             plan.round_download_joules + idle_watts * plan.download_seconds
@@ -147,6 +151,7 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
     # An agent of the first release does not say.
     steps = plausible(optional(delivery.outcome, "local_steps"), *_STEPS_RANGE)
     outcome, request, grant = delivery.outcome, delivery.request, delivery.grant
+    slot = delivery.task.download
     began_at, ended_at = delivery.upload_started_at, delivery.upload_ended_at
     is_whole = delivery.failure is None
     upload_seconds = ended_at - began_at if is_whole and began_at and ended_at else None
@@ -161,6 +166,7 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
         "slowdown": plausible(optional(outcome, "slowdown"), *_SLOWDOWN_RANGE),
         "local_steps": (steps or delivery.task.work.steps) if is_whole else None,
         "batches_per_step": plausible(optional(outcome, "batches_per_step"), 1),
+        "download_start_seconds": slot.start_seconds if slot.seconds else None,
         "download_seconds": plausible(optional(outcome, "download_seconds"), 0, longest_seconds),
         "throttled": optional(outcome, "throttled"),
         "gain": request.gain if request and grant else None,
