@@ -1,6 +1,7 @@
 """Check what an agent says. A device may be broken, so none of its figures is taken on trust."""
 
 import math
+import time
 from typing import get_args
 
 from fedjoule._inputs import DEVICE
@@ -32,7 +33,7 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
     names = [phase.phase for phase in report.phases]
     if len(set(names)) < len(names) or not set(names) <= set(PHASES):
         raise ValueError("its phases are unknown or repeated")
-    rows = []
+    rows, now = [], time.time()
     for phase in report.phases:
         joules, above_idle = optional(phase, "joules"), optional(phase, "above_idle_joules")
         if not 0 <= phase.seconds <= _LONGEST_REPORT_SECONDS:
@@ -57,6 +58,7 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
                 source=report.source,
                 covers=covers,
                 coverage=report.coverage,
+                received_at=now,
             )
         )
     return rows

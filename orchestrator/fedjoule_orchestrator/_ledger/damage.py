@@ -10,7 +10,7 @@ from typing import Any
 from fedjoule import InputError
 from fedjoule_orchestrator._ledger.checksums import is_intact
 from fedjoule_orchestrator._ledger.journal import is_whole_in
-from fedjoule_orchestrator._ledger.rows import TABLES, DeviceRoundRow, EnergyRow
+from fedjoule_orchestrator._ledger.rows import TABLES, DeviceRoundRow, EnergyRow, StandbyRow
 
 # Past this size, opening stays quick by leaving out the indices and most of the devices' rows.
 THOROUGH_BYTES = 32 * 2**20
@@ -64,6 +64,8 @@ def check_rows(database: sqlite3.Connection, path: Path, *, is_thorough: bool) -
         if kind in (DeviceRoundRow, EnergyRow) and not is_thorough:
             latest = "SELECT run_id FROM runs ORDER BY updated_at DESC LIMIT 1"
             sql += f" WHERE run_id = ({latest}) LIMIT {_LATEST_DEVICE_ROWS}"
+        elif kind is StandbyRow and not is_thorough:
+            sql += f" ORDER BY slot DESC LIMIT {_LATEST_DEVICE_ROWS}"
         for row in database.execute(sql):
             if not is_sound(kind, row[:-1], row[-1]):
                 raise DamagedLedgerError(path, f"a row of its table {table!r} has been altered")

@@ -29,6 +29,8 @@ class RunRow(NamedTuple):
     settings_json: str
     # What ended a run that completed: "rounds" or "target". None in a row of version 1.
     ended: str | None = None
+    # Who started it. None where that is not known, as in a row of version 1.
+    operator: str | None = None
 
     @property
     def ending(self) -> str | None:
@@ -150,6 +152,41 @@ class EnergyRow(NamedTuple):
     source: str
     covers: str
     coverage: float
+    # Unix time. None in a row of version 1.
+    received_at: float | None = None
+
+
+class StandbyRow(NamedTuple):
+    """What one agent process metered outside runs, in one hour or, once that is old, in one day.
+
+    Writing a row adds it to the one that has its slot, device and boot.
+    """
+
+    # Unix time at the start of the hour or the day.
+    slot: int
+    device: str
+    boot_id: str
+    # That of the latest report in it, so that a report which is sent again is known.
+    number: int
+    source: str
+    # Unix time. Runs may have taken some of the time between these two.
+    started_at: float
+    ended_at: float
+    seconds: float
+    # The part of `seconds` for which the meter gave readings.
+    read_seconds: float
+    joules: float | None
+
+    def plus(self, other: "StandbyRow") -> "StandbyRow":
+        readings = [row.joules for row in (self, other) if row.joules is not None]
+        return self._replace(
+            number=max(self.number, other.number),
+            started_at=min(self.started_at, other.started_at),
+            ended_at=max(self.ended_at, other.ended_at),
+            seconds=self.seconds + other.seconds,
+            read_seconds=self.read_seconds + other.read_seconds,
+            joules=sum(readings) if readings else None,
+        )
 
 
 class EvaluationRow(NamedTuple):
@@ -202,7 +239,14 @@ TRAFFIC_COLUMNS = ("upload_bytes", "download_bytes", "plain_upload_bytes", "plai
 
 
 Row: TypeAlias = (
-    RunRow | RoundRow | DeviceRoundRow | EnergyRow | EvaluationRow | EventRow | ExchangeRow
+    RunRow
+    | RoundRow
+    | DeviceRoundRow
+    | EnergyRow
+    | EvaluationRow
+    | EventRow
+    | ExchangeRow
+    | StandbyRow
 )
 
 TABLES: dict[type, str] = {
@@ -213,4 +257,5 @@ TABLES: dict[type, str] = {
     EvaluationRow: "evaluations",
     EventRow: "events",
     ExchangeRow: "exchanges",
+    StandbyRow: "standby",
 }

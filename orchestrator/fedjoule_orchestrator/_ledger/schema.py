@@ -14,7 +14,7 @@ Check: TypeAlias = Literal["quick", "all"]
 
 FILE_NAME = "ledger.sqlite"
 SPARE_NAME = "spare"
-# The tables of version 2, and what names one row of each.
+# The tables that hold runs, and what names one row of each.
 KEYS = {
     "energy": ("run_id", "round", "device", "boot_id", "number", "phase"),
     "parts": ("rowid",),
@@ -110,6 +110,15 @@ _MIGRATIONS = (
     ALTER TABLE exchanges ADD plain_download_bytes INTEGER;
     ALTER TABLE evaluations ADD has_diverged INTEGER;
     ALTER TABLE exchanges ADD open_round_json TEXT;
+    ALTER TABLE runs ADD operator TEXT;
+    ALTER TABLE energy ADD received_at REAL;
+    CREATE TABLE standby (
+        slot INTEGER NOT NULL, device TEXT NOT NULL, boot_id TEXT NOT NULL,
+        number INTEGER NOT NULL, source TEXT NOT NULL, started_at REAL NOT NULL,
+        ended_at REAL NOT NULL, seconds REAL NOT NULL, read_seconds REAL NOT NULL, joules REAL,
+        PRIMARY KEY (slot, device, boot_id)
+    ) WITHOUT ROWID;
+    CREATE INDEX standby_by_boot ON standby (device, boot_id);
     """
     # A row that is edited in SQL loses its checksum, so that it is not taken for damage.
     + "".join(
@@ -119,7 +128,7 @@ _MIGRATIONS = (
         BEGIN UPDATE {table} SET checksum = NULL WHERE ({", ".join(key)})
             = ({", ".join(f"new.{column}" for column in key)}); END;
         """
-        for table, key in KEYS.items()
+        for table, key in (KEYS | {"standby": ("slot", "device", "boot_id")}).items()
     ),
 )
 VERSION = len(_MIGRATIONS)

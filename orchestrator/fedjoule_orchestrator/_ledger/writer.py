@@ -14,7 +14,14 @@ from fedjoule_orchestrator._ledger import schema
 from fedjoule_orchestrator._ledger.checksums import checksum
 from fedjoule_orchestrator._ledger.damage import DamagedLedgerError, is_corrupt
 from fedjoule_orchestrator._ledger.reader import LedgerReader
-from fedjoule_orchestrator._ledger.rows import TABLES, EnergyRow, EvaluationRow, Row, RunRow
+from fedjoule_orchestrator._ledger.rows import (
+    TABLES,
+    EnergyRow,
+    EvaluationRow,
+    Row,
+    RunRow,
+    StandbyRow,
+)
 from fedjoule_orchestrator._ledger.syncing import sync_path
 
 # Given up when the disk fills, so that there is room to record why the run stopped.
@@ -26,6 +33,7 @@ _CHANGING_RUN_FIELDS = ("state", "ended", "error", "updated_at", "policy", "elap
 _CHANGING: dict[type, tuple[str, tuple[str, ...]]] = {
     RunRow: ("run_id = ?", _CHANGING_RUN_FIELDS),
     EvaluationRow: ("run_id = ? AND round = ?", EvaluationRow._fields[2:]),
+    StandbyRow: ("slot = ? AND device = ? AND boot_id = ?", StandbyRow._fields[3:]),
 }
 
 
@@ -124,9 +132,11 @@ class Ledger(LedgerReader):
         self._lock.close()
 
     def _merged(self, row: Any) -> Any:
-        """The stored row, with each changing field that this one has a value for."""
+        """The stored row, with each changing field that this one has a value for, or added."""
         condition, changing = _CHANGING[type(row)]
         for stored in list(self.select(type(row), condition, *row[: condition.count("?")])):
+            if isinstance(stored, StandbyRow):
+                return stored.plus(row)
             values = ((name, getattr(row, name)) for name in changing)
             return stored._replace(**{name: v for name, v in values if v is not None and v == v})
         return row

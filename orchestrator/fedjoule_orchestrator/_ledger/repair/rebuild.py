@@ -112,7 +112,7 @@ def _restore_entries(ledger: Ledger, journal: Journal) -> None:
 
 def _remove_orphans(ledger: Ledger) -> list[str]:
     lost: set[str] = set()
-    for table in TABLES.values():
+    for table in schema.KEYS:
         orphans = f"FROM {table} WHERE run_id NOT IN (SELECT run_id FROM runs)"
         lost |= {id for (id,) in ledger.query(f"SELECT DISTINCT run_id {orphans}")}
         ledger.query(f"DELETE {orphans}")
