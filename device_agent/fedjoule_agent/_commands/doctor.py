@@ -9,6 +9,7 @@ import typer
 
 from fedjoule._command_line import JsonOption, print_json
 from fedjoule._console import stdout
+from fedjoule._units import format_quantity
 
 SysfsOption = Annotated[
     Path | None, typer.Option(metavar="ROOT", help="A folder that stands for /sys, or holds sys/.")
@@ -31,6 +32,10 @@ def command(
         Path | None,
         typer.Option(metavar="DIR", help="A Flower app, to check the profile and GPU use for."),
     ] = None,
+    orchestrator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Examine the link to it, not the default route."),
+    ] = None,
     trials: Annotated[
         bool, typer.Option(help="Check the meter against a short load, and try a suspect radio.")
     ] = True,
@@ -49,22 +54,25 @@ def command(
     from fedjoule_agent._hardware import diagnose, survey_device
     from fedjoule_agent._state import find_sysfs
     from fedjoule_compat._identity import identify_app
+    from fedjoule_proto._channels import Address
 
     if app is not None:
         identify_app(app)
-    findings = diagnose(
-        survey_device(load_config(config), find_sysfs(sysfs), app), with_trials=trials
-    )
+    host = Address.parse(orchestrator, "--orchestrator").host if orchestrator else None
+    survey = survey_device(load_config(config), find_sysfs(sysfs), app, orchestrator_host=host)
+    findings = diagnose(survey, with_trials=trials)
     if as_json:
         print_json(findings)
         return
-    charge = findings["battery_fraction"]
+    charge, link = findings["battery_fraction"], findings["link"]
+    is_wired = link and link["kind"] == "wired"
     rows = {
         "CPU": _describe_cpu(findings["cpu"]),
         "GPU": findings["gpu"] and _describe_gpu(findings["gpu"], app),
         "Mode": findings["power_mode"],
         "Knobs": f"\n{'':<9}".join(_describe_knobs(findings["knobs"])),
-        "Radio": _describe_radio(findings["radio"]),
+        "Link": link and _describe_link(link),
+        "Radio": None if is_wired else _describe_radio(findings["radio"]),
         "Meter": _describe_meter(findings["meter"]),
         "Battery": None if charge is None else f"{charge:.0%} charged",
         "Profile": findings["profile"] or "none in use",
@@ -99,6 +107,13 @@ def _describe_knobs(knobs: dict[str, Any]) -> Iterator[str]:
             span = f"from {values[0] / scale:g} to {values[-1] / scale:g}{unit}"
             state = "can be set" if knob["controllable"] else "cannot be set"
             yield f"{role}, {knob['kind']}, {state}, {len(values)} values {span}"
+
+
+def _describe_link(link: dict[str, Any]) -> str:
+    if link["kind"] != "wired":
+        return f"access point {link['access_point']}"
+    speed = link["speed_bps"] and format_quantity(link["speed_bps"], "rate")
+    return f"wired, {link['interface']}, {speed or 'speed unknown'}"
 
 
 def _describe_radio(radio: dict[str, Any] | None) -> str:

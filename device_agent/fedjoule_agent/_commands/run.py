@@ -93,7 +93,8 @@ def command(
     if emulate is None:
         if emulate_actual or emulate_trace:
             raise InputError("--emulate-actual and --emulate-trace need --emulate.")
-        hardware, partition = open_hardware(config, app, sysfs), None
+        host, partition = endpoint.address.host, None
+        hardware = open_hardware(config, app, sysfs, orchestrator_host=host)
         state = state_dir(load_config(config), find_sysfs(sysfs))
     else:
         if config or sysfs:

@@ -13,6 +13,7 @@ from fedjoule._extensions import describe_failure, did_you_mean, load_plugin, pl
 from fedjoule._types import MeterScope
 from fedjoule_agent._config import ROLES, AgentConfig, DriverChoice, refuse_unknown_keys
 from fedjoule_agent._hardware.knobs import KNOB_DRIVERS, knob_candidates, why_not_sought
+from fedjoule_agent._hardware.uplink import Peer, uplink_interface
 from fedjoule_agent.drivers import Cpu, DriverError, Meter, Radio, _system
 from fedjoule_agent.drivers._base import AbsentError, checked_reading
 from fedjoule_agent.drivers._battery import Battery
@@ -80,15 +81,15 @@ class Drivers:
     missing_knobs: dict[str, str] = field(default_factory=dict)
 
 
-def pick_drivers(config: AgentConfig, sysfs: Path) -> Drivers:
-    """Changes nothing on the device."""
+def pick_drivers(config: AgentConfig, sysfs: Path, peer: Peer | None) -> Drivers:
+    """Changes nothing on the device. The radio is the one that leads to `peer`."""
     picked: dict[str, Any] = {}
     choices, problems = {}, []
     for role in ROLES:
         if choice := config.drivers.get(role):
             picked[role] = _build_configured(role, choice, sysfs, config.path)
         else:
-            choice, picked[role], failures = _detect(role, sysfs)
+            choice, picked[role], failures = _detect(role, sysfs, peer)
             problems += failures
         choices[role] = choice
     drivers = Drivers(**picked, choices=choices, problems=problems)
@@ -133,12 +134,12 @@ def _add_gpu_meter(drivers: Drivers, config: AgentConfig, sysfs: Path) -> None:
     drivers.meter = gpu if meter.source == "modelled" else CpuAndGpuMeter(meter, gpu)
 
 
-def redetect_radio(drivers: Drivers, sysfs: Path) -> bool:
+def redetect_radio(drivers: Drivers, sysfs: Path, peer: Peer | None) -> bool:
     """Follow the uplink to another interface, and say whether it has moved."""
-    likely = next(iter(_candidates("radio", sysfs)), DriverChoice(_FALLBACKS["radio"], {}))
+    likely = next(iter(_candidates("radio", sysfs, peer)), DriverChoice(_FALLBACKS["radio"], {}))
     if likely == drivers.choices["radio"]:
         return False
-    choice, radio, _ = _detect("radio", sysfs)
+    choice, radio, _ = _detect("radio", sysfs, peer)
     if choice == drivers.choices["radio"]:
         return False
     drivers.choices["radio"], drivers.radio = choice, radio
@@ -181,9 +182,9 @@ def _build_configured(role: str, choice: DriverChoice, sysfs: Path, source: Path
         raise DriverError(f"{place}: {error}") from None
 
 
-def _detect(role: str, sysfs: Path) -> tuple[DriverChoice, Any, list[str]]:
+def _detect(role: str, sysfs: Path, peer: Peer | None) -> tuple[DriverChoice, Any, list[str]]:
     problems, last_failure = [], None
-    for choice in _candidates(role, sysfs):
+    for choice in _candidates(role, sysfs, peer):
         try:
             driver = build_driver(role, choice, sysfs)
             if isinstance(driver, Meter):
@@ -201,7 +202,7 @@ def _detect(role: str, sysfs: Path) -> tuple[DriverChoice, Any, list[str]]:
     return choice, driver, problems
 
 
-def _candidates(role: str, sysfs: Path) -> Iterable[DriverChoice]:
+def _candidates(role: str, sysfs: Path, peer: Peer | None) -> Iterable[DriverChoice]:
     if role != "radio":
         names = ("cpufreq",) if role == "cpu" else _DETECTED_METERS
         return [DriverChoice(name, {}) for name in names]
@@ -210,7 +211,7 @@ def _candidates(role: str, sysfs: Path) -> Iterable[DriverChoice]:
     links |= {
         p.name: DriverChoice("modemmanager", {}) for p in _system.find(sysfs, "class/net/ww*")
     }
-    if uplink := _default_route_interface(sysfs):
+    if uplink := uplink_interface(sysfs, peer):
         return [links[uplink]] if uplink in links else []
     states = {
         folder.name: _system.optional_text(folder / "operstate")
@@ -220,18 +221,6 @@ def _candidates(role: str, sysfs: Path) -> Iterable[DriverChoice]:
     live = [choice for name, choice in links.items() if name not in wifi or states[name] != "down"]
     # With no link of any kind, Wi-Fi that is down is the one that is waited for.
     return live or ([] if "up" in states.values() else list(links.values()))
-
-
-def _default_route_interface(sysfs: Path) -> str | None:
-    """None unless it is a physical interface: a tunnel says nothing of the link beneath it."""
-    lines = (_system.optional_text(sysfs.parent / "proc/net/route") or "").splitlines()[1:]
-    defaults = [
-        (int(route[6]), route[0])
-        for route in map(str.split, lines)
-        if len(route) > 7 and route[1] == route[7] == "00000000" and route[6].isdecimal()
-    ]
-    name = min(defaults)[1] if defaults else None
-    return name if name and (sysfs / "class/net" / name / "device").exists() else None
 
 
 def _driver_class(role: str, name: str) -> type:

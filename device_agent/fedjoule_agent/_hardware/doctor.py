@@ -12,6 +12,7 @@ from fedjoule_agent._hardware.meter_check import load_advice, loaded_watts, mean
 from fedjoule_agent._hardware.power_floor import PowerFloor, is_suspect
 from fedjoule_agent._hardware.real import RealHardware
 from fedjoule_agent._hardware.survey import Survey, check_training_user
+from fedjoule_agent._hardware.uplink import uplink_interface
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers import DriverError, Meter
 from fedjoule_agent.drivers._battery import charge_fraction
@@ -38,6 +39,7 @@ def diagnose(survey: Survey, *, with_trials: bool = True) -> dict[str, Any]:
         "knobs": {role: _knob(survey, role) for role in KNOB_DRIVERS},
         "power_mode": mode and mode.name,
         "radio": _radio(survey, advice),
+        "link": _link(survey),
         "meter": _meter(survey.drivers.meter, with_trials, advice),
         "battery_fraction": charge_fraction(survey.batteries),
         "profile": str(survey.profile_path) if survey.profile else None,
@@ -137,6 +139,19 @@ def _radio(survey: Survey, advice: list[str]) -> dict[str, Any] | None:
         "max_power_watts": top_watts,
         "min_power_watts": min_watts if 0 < min_watts < math.inf else None,
         "expected_rate_bps": rate_bps,
+    }
+
+
+def _link(survey: Survey) -> dict[str, Any] | None:
+    """It follows `_radio`, whose reading names the access point."""
+    wire, access_point = survey.wire, survey.drivers.radio.access_point
+    if not (wire or access_point):
+        return None
+    return {
+        "kind": "wired" if wire else "radio",
+        "access_point": access_point,
+        "interface": wire.interface if wire else uplink_interface(survey.sysfs, survey.peer),
+        "speed_bps": wire and wire.speed_bps,
     }
 
 

@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from fedjoule import Device
 from fedjoule._extensions import describe_failure
@@ -26,6 +26,14 @@ _LIMIT_TOLERANCE = 1e-6
 _SAME_LOW, _SAME_HIGH = 0.99, 1.01
 
 _Result = TypeVar("_Result")
+
+
+class Attachment(NamedTuple):
+    """How a device reaches the orchestrator. All is unset where it cannot tell."""
+
+    access_point: str | None = None
+    wired: bool = False
+    wire_speed_bps: float | None = None
 
 
 @dataclass(eq=False)
@@ -89,6 +97,11 @@ class Hardware:
     def link_limits(self) -> LinkLimits:
         """What a plan should allow for, at the gain that was last read."""
         return self.floor.limits(self.radio)
+
+    def attachment(self) -> Attachment:
+        """As of the gain that was last read."""
+        name = self.radio.access_point
+        return Attachment(name if isinstance(name, str) else None)
 
     def settings(self, trains_on_gpu: bool) -> list[Setting]:
         """All that there are to choose from, if the device has knobs besides the CPU's clock."""

@@ -10,10 +10,11 @@ from typing import Any
 from fedjoule_agent._config import load_config
 from fedjoule_agent._hardware.detection import redetect_radio
 from fedjoule_agent._hardware.device_lock import DeviceLock
-from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._hardware.hardware import Attachment, Hardware
 from fedjoule_agent._hardware.knobs import save_refusals
 from fedjoule_agent._hardware.profile import Profile
 from fedjoule_agent._hardware.survey import Survey, check_training_user, survey_device
+from fedjoule_agent._hardware.uplink import resolve
 from fedjoule_agent._state import find_sysfs, state_dir
 from fedjoule_agent.drivers._base import Control
 from fedjoule_agent.drivers._battery import charge_fraction
@@ -36,7 +37,7 @@ class RealHardware(Hardware):
             self._held.callback(lock.release)
         self._watching = self._held.enter_context(ExitStack())
         self._watching.enter_context(self.radio.watching())
-        self._power_mode = read_power_mode(survey.sysfs)
+        self._power_mode, self._wire = read_power_mode(survey.sysfs), survey.wire
         self.floor.stated_watts = survey.config.specs.get("min_power_watts", 0.0)
         if isinstance(self.meter, ModelMeter):
             self.meter.idle_watts = survey.specs().get("idle_power_watts", 0.0)
@@ -66,6 +67,11 @@ class RealHardware(Hardware):
     def battery_fraction(self) -> float | None:
         return charge_fraction(self.survey.batteries)
 
+    def attachment(self) -> Attachment:
+        if wire := self._wire:
+            return Attachment(wired=True, wire_speed_bps=wire.speed_bps)
+        return super().attachment()
+
     def tend(self) -> None:
         with self._turn:
             if self._is_closed:
@@ -77,6 +83,7 @@ class RealHardware(Hardware):
                 self._follow_uplink()
                 self.try_radio()
                 self._follow_power_mode()
+            self._wire = self.survey.wire
 
     def try_radio(self) -> None:
         """Find out whether the card obeys, by a small change that is undone at once."""
@@ -98,7 +105,10 @@ class RealHardware(Hardware):
 
     def _follow_uplink(self) -> None:
         survey = self.survey
-        if "radio" in survey.config.drivers or not redetect_radio(survey.drivers, survey.sysfs):
+        if survey.peer is None and survey.orchestrator_host:
+            survey = self.survey = replace(survey, peer=resolve(survey.orchestrator_host))
+        is_named = "radio" in survey.config.drivers
+        if is_named or not redetect_radio(survey.drivers, survey.sysfs, survey.peer):
             return
         self._watching.close()
         self.radio = survey.drivers.radio
@@ -154,10 +164,11 @@ def open_hardware(
     sysfs_root: Path | None = None,
     *,
     uses_profile: bool = True,
+    orchestrator_host: str | None = None,
 ) -> RealHardware:
     """Pick the drivers, lock the device, and undo what a killed agent left."""
     config, sysfs = load_config(config_path), find_sysfs(sysfs_root)
-    survey = survey_device(config, sysfs, app_dir, uses_profile)
+    survey = survey_device(config, sysfs, app_dir, uses_profile, orchestrator_host)
     lock = None
     # Agents that set nothing and measure nothing cannot get in each other's way.
     is_measured = survey.drivers.meter.source != "modelled"
@@ -166,7 +177,7 @@ def open_hardware(
     try:
         if lock is not None and lock.recover():
             # The drivers have taken the killed agent's settings for the device's own.
-            survey = survey_device(config, sysfs, app_dir, uses_profile)
+            survey = survey_device(config, sysfs, app_dir, uses_profile, orchestrator_host)
         check_training_user(config.training_user)
         hardware = RealHardware(survey, lock)
     except BaseException:

@@ -27,8 +27,10 @@ from fedjoule_agent._hardware.profile import (
     load_profile,
     present_conditions,
 )
+from fedjoule_agent._hardware.uplink import Peer, Wire, find_wire, resolve
 from fedjoule_agent._state import state_dir
 from fedjoule_agent.drivers._battery import find_batteries
+from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu, is_jetson
 from fedjoule_agent.drivers._ina2xx import BINDING_ADVICE
 
@@ -49,6 +51,16 @@ class Survey:
     machine: str
     # Why each knob was refused when it was last set.
     refusals: dict[str, str]
+    # The orchestrator's name as it was given, and its address once that is known.
+    orchestrator_host: str | None
+    peer: Peer | None
+
+    @property
+    def wire(self) -> Wire | None:
+        """A device whose configuration names a radio, or gives a gain, does not count as wired."""
+        radio = self.drivers.radio
+        has_no_radio = isinstance(radio, FixedGain) and radio.read_gain() is None
+        return find_wire(self.sysfs, self.peer) if has_no_radio else None
 
     @property
     def conditions(self) -> Conditions:
@@ -139,7 +151,7 @@ class Survey:
                 'If it does not, set trains_on = "cpu" under [device].'
             )
         found += self._knob_warnings()
-        if not radio.controllable:
+        if not (radio.controllable or self.wire):
             found.append(f"The transmit power cannot be set: {radio.problem or 'no reason given.'}")
         found += self.drivers.problems
         if meter.caveat:
@@ -224,9 +236,14 @@ def check_training_user(user: str | None) -> None:
 
 
 def survey_device(
-    config: AgentConfig, sysfs: Path, app_dir: Path | None, uses_profile: bool = True
+    config: AgentConfig,
+    sysfs: Path,
+    app_dir: Path | None,
+    uses_profile: bool = True,
+    orchestrator_host: str | None = None,
 ) -> Survey:
-    drivers = pick_drivers(config, sysfs)
+    peer = resolve(orchestrator_host) if orchestrator_host else None
+    drivers = pick_drivers(config, sysfs, peer)
     path = config.profile or state_dir(config, sysfs) / "profile.json"
     profile = problem = None
     machine = describe_hardware(sysfs)
@@ -254,4 +271,6 @@ def survey_device(
         app_dir=app_dir,
         machine=machine,
         refusals=read_refusals(state_dir(config, sysfs)),
+        orchestrator_host=orchestrator_host,
+        peer=peer,
     )

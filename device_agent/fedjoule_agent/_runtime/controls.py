@@ -42,7 +42,8 @@ class Controls:
         """Read the gain and the battery anew."""
         self.gain = await self.call(self.hardware.read_gain)
         self.battery_fraction = await self.call(self.hardware.battery_fraction)
-        self.link = LinkLimits(**self.hardware.link_limits()._asdict())
+        limits, attachment = self.hardware.link_limits(), self.hardware.attachment()
+        self.link = LinkLimits(**limits._asdict(), **attachment._asdict())
 
     async def tend(self) -> None:
         """As `sense`, after catching up with hardware that has come or gone."""

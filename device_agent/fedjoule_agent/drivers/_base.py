@@ -93,6 +93,8 @@ class Radio(Control):
     trial_watts: float | None = None
     # Why the last `read_gain` gave None, where the radio knows.
     outage: str | None = None
+    # What it was connected to at the last `read_gain`. Devices that give one name share a cell.
+    access_point: str | None = None
 
     @abstractmethod
     def read_gain(self) -> float | None:

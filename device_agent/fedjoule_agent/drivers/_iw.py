@@ -21,6 +21,8 @@ _CAP_NET_ADMIN = 1 << 12
 # A card with coarse steps might rightly show no smaller change.
 _TRIAL_STEP_DB = 3
 _READ_BACK_SECONDS = 0.1
+# At the very start, since a network's name, which follows, may hold any text.
+_ACCESS_POINT = re.compile(r"\A(?:Connected to|Station) ((?:[0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2})")
 
 
 def wireless_interfaces(sysfs: Path) -> list[str]:
@@ -88,7 +90,10 @@ class Iw(Radio):
                 continue
             if answer.startswith("Not connected"):
                 self.outage = f"{self._interface} is disconnected. It is used once it connects."
+                self.access_point = None
                 return None
+            if peer := _ACCESS_POINT.search(answer):
+                self.access_point = peer[1].lower()
             with suppress(DriverError):
                 self._note_connection()
             if signal := re.search(r"^\s*signal:\s*(-?\d+)", answer, re.MULTILINE):

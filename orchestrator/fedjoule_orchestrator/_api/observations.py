@@ -22,6 +22,7 @@ def device_reports(registry: Registry) -> list[DeviceReport]:
             id=id,
             specs=connection.registration.specs,
             gain=connection.gain,
+            link=connection.link,
             energy_source=connection.registration.energy_source,
         )
         for id, connection in sorted(registry.connected.items())

@@ -158,12 +158,18 @@ class DeviceSpecs(_message.Message):
     def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., download_rate_bps: _Optional[float] = ...) -> None: ...
 
 class LinkLimits(_message.Message):
-    __slots__ = ("min_power_watts", "expected_rate_bps")
+    __slots__ = ("min_power_watts", "expected_rate_bps", "access_point", "wired", "wire_speed_bps")
     MIN_POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     EXPECTED_RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    ACCESS_POINT_FIELD_NUMBER: _ClassVar[int]
+    WIRED_FIELD_NUMBER: _ClassVar[int]
+    WIRE_SPEED_BPS_FIELD_NUMBER: _ClassVar[int]
     min_power_watts: float
     expected_rate_bps: float
-    def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ...) -> None: ...
+    access_point: str
+    wired: bool
+    wire_speed_bps: float
+    def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ..., access_point: _Optional[str] = ..., wired: _Optional[bool] = ..., wire_speed_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
     __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app")

@@ -390,30 +390,34 @@ class Status(_message.Message):
     def __init__(self, devices: _Optional[_Iterable[_Union[DeviceStatus, _Mapping]]] = ..., policy: _Optional[str] = ..., run_id: _Optional[str] = ..., run_state: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ...) -> None: ...
 
 class DeviceStatus(_message.Message):
-    __slots__ = ("id", "connected", "gain", "energy_source", "app")
+    __slots__ = ("id", "connected", "gain", "energy_source", "app", "link")
     ID_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
     id: str
     connected: bool
     gain: float
     energy_source: str
     app: _common_pb2.AppIdentity
-    def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+    link: _agent_pb2.LinkLimits
+    def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
 
 class DeviceReport(_message.Message):
-    __slots__ = ("id", "specs", "gain", "energy_source")
+    __slots__ = ("id", "specs", "gain", "energy_source", "link")
     ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
     id: str
     specs: _agent_pb2.DeviceSpecs
     gain: float
     energy_source: str
-    def __init__(self, id: _Optional[str] = ..., specs: _Optional[_Union[_agent_pb2.DeviceSpecs, _Mapping]] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ...) -> None: ...
+    link: _agent_pb2.LinkLimits
+    def __init__(self, id: _Optional[str] = ..., specs: _Optional[_Union[_agent_pb2.DeviceSpecs, _Mapping]] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
 
 class ReadRunRequest(_message.Message):
     __slots__ = ("run_id",)

@@ -1,8 +1,10 @@
 """A fake /sys, fake programs and a fake plug, which behave as the real ones are documented to."""
 
 import errno
+import ipaddress
 import json
 import os
+import sys
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -98,8 +100,26 @@ class FakeBoard:
         put(self.bin, power_save="on")
         self.program("iw", _IW)
 
-    def hear(self, signal):
-        put(self.bin, link=f"Connected to 02:00:00:00:00:01 (on wlan0)\n\tsignal: {signal} dBm")
+    def hear(self, signal, access_point="02:00:00:00:00:01"):
+        put(self.bin, link=f"Connected to {access_point} (on wlan0)\n\tsignal: {signal} dBm")
+
+    def ethernet(self, megabits=1000):
+        put(self.sys / "class/net/eth0", operstate="up", device="", type=1, speed=megabits)
+        self.routes("eth0 0.0.0.0/0")
+
+    def routes(self, *routes):
+        """Each is "interface network", and they have rising metrics."""
+        old, new = ["Iface\tDestination\tGateway\tFlags\tRefCnt\tUse\tMetric\tMask\tMTU"], []
+        for metric, route in enumerate(routes):
+            name, network = route.split()[0], ipaddress.ip_network(route.split()[1])
+            if network.version == 4:
+                parts = network.network_address.packed, network.netmask.packed
+                target, mask = (int.from_bytes(part, sys.byteorder) for part in parts)
+                old.append(f"{name}\t{target:08X}\t00000000\t0001\t0\t0\t{metric}\t{mask:08X}\t0")
+            else:
+                target = f"{int(network.network_address):032x} {network.prefixlen:02x}"
+                new.append(f"{target} {0:032x} 00 {0:032x} {metric:08x} 1 0 00000001 {name}")
+        put(self.root / "proc/net", route="\n".join(old), ipv6_route="\n".join(new))
 
     def jetson(self, mode=1):
         """An Orin's nvpmodel files. Mode 1 caps the CPU at 1000 MHz, and mode 0 caps nothing."""
