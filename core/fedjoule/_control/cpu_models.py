@@ -13,6 +13,8 @@ from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._model.cpu import lower_hull
 
 _SAME = 1e-9
+# A `ComputeStep` as a plain tuple, which is far quicker to make on every progress report.
+Step: TypeAlias = tuple[float, float, Knobs]
 
 
 def cpu_model(device: Device) -> "CubicCpu | TableCpu":
@@ -50,9 +52,9 @@ class CubicCpu:
             return self.top_speed
         return math.cbrt(price_watts / (2 * self._capacitance)) * self._speed_per_hertz
 
-    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[ComputeStep]:
-        hertz = min(speed / self._speed_per_hertz, self._top_hertz)
-        return [ComputeStep(hertz, samples / speed)]
+    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[Step]:
+        hertz = speed / self._speed_per_hertz
+        return [(hertz if hertz < self._top_hertz else self._top_hertz, samples / speed, NO_KNOBS)]
 
 
 class _Point(NamedTuple):
@@ -105,10 +107,10 @@ class TableCpu:
                 return slow
         return self.top_speed
 
-    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[ComputeStep]:
+    def steps(self, samples: float, speed: float, hertz: float, knobs: Knobs) -> list[Step]:
         """The cheapest way to that mean speed, from the setting in force."""
         if not self.switch_seconds:
-            return [point.step(seconds) for point, seconds in self._mix(samples, speed)]
+            return [(point.hertz, lasts, point.knobs) for point, lasts in self._mix(samples, speed)]
         present, seconds = self._point_at(hertz, knobs), samples / speed
         mix = self._mix(samples, samples / max(seconds - 2 * self.switch_seconds, _SAME * seconds))
         held = (present, mix[-1][0], self._mix(samples, speed)[-1][0])
@@ -119,7 +121,7 @@ class TableCpu:
 
         ways = (*([(point, samples / point.speed)] for point in held), mix, mix[::-1])
         best = min((self._with_switches(way, present) for way in ways), key=lateness_and_joules)
-        return [point.step(lasts) for point, lasts in best]
+        return [(point.hertz, lasts, point.knobs) for point, lasts in best]
 
     def _with_switches(self, way: _Way, present: _Point) -> _Way:
         before = [present, *(point for point, _ in way)]

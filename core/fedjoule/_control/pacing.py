@@ -4,13 +4,16 @@ Agents import this, so it stays light. It works on one device at a time, in plai
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
-from fedjoule._control.cpu_models import cpu_model
+from fedjoule._control.cpu_models import Step, cpu_model
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep, UploadRequest
 from fedjoule._fleet.setting import NO_KNOBS, Knobs, Setting
 from fedjoule._model.radio import LN2
+from fedjoule._types import Floats
 
+_Work = TypeVar("_Work", float, Floats)
 _SAME = 1e-9
 _LEAST_BPS = 1e-100
 # Far beyond any radio's power, and short of an overflow.
@@ -38,6 +41,17 @@ class Pace(NamedTuple):
         return None if self.frequency_hertz is None else Setting(self.frequency_hertz, *self.knobs)
 
 
+class Steering(NamedTuple):
+    """What a pacer steers by, once progress is reported."""
+
+    # The plan's forecast of the work, weighted.
+    forecast_samples: float
+    due_seconds: float
+    grace_seconds: float
+    slowest_speed: float
+    fastest_speed: float
+
+
 class Pacer:
     """Chooses the setting during one round's training.
 
@@ -53,16 +67,24 @@ class Pacer:
         steps = [step for step in assignment.compute if step.seconds > 0]
         self._planned_seconds = sum(step.seconds for step in steps)
         self._planned_speed = self._nominal_samples * assignment.slowdown / self._planned_seconds
-        self._due_seconds = self._planned_seconds
+        due_seconds = self._planned_seconds
         if self._planned_speed <= self._cpu.slowest_speed * (1 + _SAME):
             # It was to finish early and idle, so it is not late until its upload is.
-            self._due_seconds = max(self._due_seconds, assignment.upload_start_seconds)
+            due_seconds = max(due_seconds, assignment.upload_start_seconds)
         at_highest = self._cpu.is_highest(steps[0].frequency_hertz, steps[0].knobs)
         is_held = assignment.compute_price_watts is None and at_highest and len(steps) == 1
-        self._steers = assignment.adapts and not is_held
-        self._slowest, self._fastest = self._speed_range(steps)
-        self._paces = _paces(0.0, steps)
+        self.steers = assignment.sets_cpu and assignment.adapts and not is_held
+        self.steering = Steering(
+            _FORECAST_WEIGHT * self._nominal_samples * assignment.slowdown,
+            due_seconds,
+            _REPORTED_GRACE * self._planned_seconds,
+            *self._speed_range(steps),
+        )
+        # The steps to follow, and when the first began.
+        self._steps: Sequence[Step] = steps
+        self._steps_start_seconds = 0.0
         self._hertz, _, self._knobs = steps[0]
+        self._speed = self._cpu.speed(self._hertz, self._knobs)
         # When the latest switch is over. A plan of two steps starts with one, back to its first.
         self.switched_seconds = self._cpu.switch_seconds * (len(steps) > 1)
         self._seconds = 0.0
@@ -71,17 +93,31 @@ class Pacer:
 
     def update(self, elapsed_seconds: float, progress: float | None = None) -> Pace:
         """The pace from now on. A report that shows no advance is ignored."""
+        return Pace._make(self.next_pace(elapsed_seconds, progress))
+
+    def next_pace(
+        self, elapsed_seconds: float, progress: float | None
+    ) -> tuple[float | None, float | None, Knobs]:
+        """`update` as a plain tuple. The simulator calls it for every report."""
         self._advance(elapsed_seconds)
         if not self._assignment.sets_cpu:
-            return Pace(None, None)
-        if self._steers and progress is not None and self._progress < progress < math.inf:
-            self._progress = min(progress, 1.0)
-            self._paces = _paces(self._seconds, self._remaining_steps())
-        for hertz, until_seconds, knobs in self._paces:
-            if self._seconds < until_seconds:
-                return self._change_to(hertz, until_seconds, knobs)
-        hertz, _, knobs = self._cpu.top if self._steers else self._paces[-1]
-        return self._change_to(hertz, None, knobs)
+            return None, None, NO_KNOBS
+        now = self._seconds
+        if self.steers and progress is not None and self._progress < progress < math.inf:
+            self._progress = progress if progress < 1 else 1.0
+            self._steps, self._steps_start_seconds = self._remaining_steps(), now
+        until_seconds, is_over = self._steps_start_seconds, False
+        for hertz, seconds, knobs in self._steps:  # noqa: B007
+            until_seconds += seconds
+            if now < until_seconds:
+                break
+        else:
+            hertz, _, knobs = self._cpu.top if self.steers else self._steps[-1]
+            is_over = True
+        if hertz != self._hertz or knobs != self._knobs:
+            self._hertz, self._knobs, self._speed = hertz, knobs, self._cpu.speed(hertz, knobs)
+            self.switched_seconds = now + self._cpu.switch_seconds
+        return hertz, None if is_over else until_seconds, knobs
 
     def slowdown(self, elapsed_seconds: float, steps_done: float | None = None) -> float:
         """The work that training took, over what the device's specs predict for the steps done.
@@ -92,34 +128,25 @@ class Pacer:
         steps = steps_done or self._assignment.local_steps
         return self._samples_done / (steps * self._assignment.device.samples)
 
-    def _change_to(self, hertz: float, until_seconds: float | None, knobs: Knobs) -> Pace:
-        if hertz != self._hertz or knobs != self._knobs:
-            self._hertz, self._knobs = hertz, knobs
-            self.switched_seconds = self._seconds + self._cpu.switch_seconds
-        return Pace(hertz, until_seconds, knobs)
-
     def _advance(self, elapsed_seconds: float) -> None:
-        if elapsed_seconds > self._seconds:
-            since = max(self._seconds, self.switched_seconds)
-            if elapsed_seconds > since:
-                speed = self._cpu.speed(self._hertz, self._knobs)
-                self._samples_done += speed * (elapsed_seconds - since)
+        if elapsed_seconds > (since := self._seconds):
+            if since < self.switched_seconds:
+                since = min(self.switched_seconds, elapsed_seconds)
+            self._samples_done += self._speed * (elapsed_seconds - since)
             self._seconds = elapsed_seconds
 
-    def _remaining_steps(self) -> list[ComputeStep]:
-        grace_seconds = _REPORTED_GRACE * self._planned_seconds
+    def _remaining_steps(self) -> list[Step]:
+        forecast_samples, due_seconds, grace_seconds, slowest, fastest = self.steering
+        seconds_left = due_seconds - self._seconds
         if self._progress == 1:
-            seconds = max(self._due_seconds - self._seconds, 0) + grace_seconds
-            return [ComputeStep(self._hertz, seconds, self._knobs)]
-        forecast = _FORECAST_WEIGHT * self._nominal_samples * self._assignment.slowdown
-        whole = (self._samples_done + forecast) / (self._progress + _FORECAST_WEIGHT)
-        samples_left = whole * (1 - self._progress)
-        seconds_left = self._due_seconds - self._seconds
+            return [(self._hertz, max(seconds_left, 0) + grace_seconds, self._knobs)]
+        samples_left = samples_to_go(self._samples_done, self._progress, forecast_samples)
         speed = samples_left / seconds_left if seconds_left > 0 else math.inf
-        speed = min(max(speed, self._slowest), self._fastest)
+        if not slowest <= speed <= fastest:
+            speed = min(max(speed, slowest), fastest)
         steps = self._cpu.steps(samples_left, speed, self._hertz, self._knobs)
         hertz, seconds, knobs = steps[-1]
-        steps[-1] = ComputeStep(hertz, seconds + grace_seconds, knobs)
+        steps[-1] = hertz, seconds + grace_seconds, knobs
         return steps
 
     def _speed_range(self, steps: list[ComputeStep]) -> tuple[float, float]:
@@ -131,12 +158,9 @@ class Pacer:
         return _SLOWEST_SHARE * self._planned_speed, max(self._cpu.speed_worth(price), planned)
 
 
-def _paces(start_seconds: float, steps: list[ComputeStep]) -> list[tuple[float, float, Knobs]]:
-    paces = []
-    for hertz, seconds, knobs in steps:
-        start_seconds += seconds
-        paces.append((hertz, start_seconds, knobs))
-    return paces
+def samples_to_go(samples_done: _Work, progress: float, forecast_samples: _Work) -> _Work:
+    """The work that is left, by the progress so far and the plan's forecast."""
+    return (samples_done + forecast_samples) / (progress + _FORECAST_WEIGHT) * (1 - progress)
 
 
 def upload_budget_bits(

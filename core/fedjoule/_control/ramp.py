@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fedjoule._control.cpu_models import cpu_model
-from fedjoule._control.orders import Assignment
+from fedjoule._control.orders import Assignment, ComputeStep
 
 # Up to this speed-up the clock doubles. Work that lasts beyond that goes to top speed.
 _SPEED_UPS = (2, 4)
@@ -23,5 +23,6 @@ def with_ramp(assignment: Assignment) -> Assignment:
     planned_speed = max(cpu.speed(step.frequency_hertz, step.knobs) for step in steps)
     for speed in (factor * planned_speed for factor in _SPEED_UPS):
         if speed < cpu.top_speed:
-            steps += cpu.steps(speed * seconds, speed, steps[-1].frequency_hertz, steps[-1].knobs)
+            hertz, _, knobs = steps[-1]
+            steps += map(ComputeStep._make, cpu.steps(speed * seconds, speed, hertz, knobs))
     return replace(assignment, compute=(*steps, cpu.top._replace(seconds=seconds)), adapts=False)

@@ -107,7 +107,7 @@ class RoundMachine:
         return self._uploads.slots_needed(ready) > (_HOPELESS_SLOTS if is_needed else 1)
 
     def _pass_on(self, event: Event, now: float) -> list[Action]:
-        if isinstance(event, Answered | Failed):
+        if isinstance(event, (Answered, Failed)):
             self._end_task(event, now)
         grants = self._uploads.handle(event, now)
         for grant in grants:

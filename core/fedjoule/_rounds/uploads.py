@@ -82,28 +82,22 @@ class GrantedUploads(Uploads):
         self._grants: dict[str, SendGrant] = {}
 
     def handle(self, event: Event, now: float) -> list[SendGrant]:
-        match event:
-            case Uploading():
-                self._follow_upload(event, now)
+        if isinstance(event, Ready):
+            self._queue_upload(event, now)
+        elif isinstance(event, (Answered, Failed)):
+            self._requests.pop(event.id, None)
+            self._grants.pop(event.id, None)
+            self._downloading.discard(event.id)
+            self._scheduler.dropped(event.id, now - self.zero_at)
+        elif isinstance(event, Uploading):
+            self._follow_upload(event, now)
+            return []
+        elif isinstance(event, Received):
+            self._downloading.discard(event.id)
+            if not self._is_ticking:
+                self.zero_at, self._is_ticking = now, not self._downloading
+            if not self._link_is_held:
                 return []
-            case Received(id):
-                self._downloading.discard(id)
-                if not self._is_ticking:
-                    self.zero_at, self._is_ticking = now, not self._downloading
-                if not self._link_is_held:
-                    return []
-            case Ready(id, request):
-                self._is_ticking = True
-                request = fit_to_slot(self._assignments[id], request)
-                least_bps = request.update_bits / self._longest_slot_seconds
-                rate_bps = max(request.rate_bps, min(self._assignments[id].rate_bps, least_bps))
-                self._requests[id] = request._replace(rate_bps=rate_bps)
-                self._scheduler.ready(id, self._requests[id], now - self.zero_at)
-            case Answered(id) | Failed(id):
-                self._requests.pop(id, None)
-                self._grants.pop(id, None)
-                self._downloading.discard(id)
-                self._scheduler.dropped(id, now - self.zero_at)
         return self._due_grants(now)
 
     def slots_needed(self, ready: Ready) -> float:
@@ -133,6 +127,15 @@ class GrantedUploads(Uploads):
         seen.compute_seconds.update(answers)
         seen.stragglers.difference_update(answer.id for answer in answers)
 
+    def _queue_upload(self, ready: Ready, now: float) -> None:
+        self._is_ticking, assignment = True, self._assignments[ready.id]
+        request = fit_to_slot(assignment, ready.request)
+        least_bps = min(assignment.rate_bps, request.update_bits / self._longest_slot_seconds)
+        if request.rate_bps < least_bps:
+            request = request._replace(rate_bps=least_bps)
+        self._requests[ready.id] = request
+        self._scheduler.ready(ready.id, request, now - self.zero_at)
+
     def _due_grants(self, now: float) -> list[SendGrant]:
         seconds, scheduler = now - self.zero_at, self._scheduler
         if self._link_is_held:
@@ -147,9 +150,10 @@ class GrantedUploads(Uploads):
         if now >= self.wake_at:
             # Rounding between the two clocks must not leave the scheduler just short of its time.
             seconds = max(seconds, scheduler.next_due_seconds or 0.0)
-        due = scheduler.due(seconds)
-        grants = [SendGrant(id, self.zero_at + start, watts, bps) for id, start, watts, bps in due]
-        self._grants.update((grant.id, grant) for grant in grants)
+        grants = []
+        for id, start, watts, bps in scheduler.due(seconds):
+            self._grants[id] = grant = SendGrant(id, self.zero_at + start, watts, bps)
+            grants.append(grant)
         due_seconds = scheduler.next_due_seconds
         self.wake_at = math.inf if due_seconds is None else self.zero_at + due_seconds
         return grants

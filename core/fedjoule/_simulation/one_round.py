@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedjoule._control.cpu_models import cpu_model
-from fedjoule._control.orders import Assignment
-from fedjoule._control.pacing import Pacer, request_upload, upload_budget_bits
+from fedjoule._control.pacing import request_upload, upload_budget_bits
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._model.cpu import fastest_frequency_hertz, power_at
 from fedjoule._model.history import RoundRecord
@@ -17,10 +15,9 @@ from fedjoule._model.radio import receiving_watts, sending_watts
 from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
 from fedjoule._rounds import GrantedUploads, RoundMachine, events, quorum_size
 from fedjoule._simulation.apps import App
+from fedjoule._simulation.training import FleetTraining
 from fedjoule._simulation.world import Conditions
 from fedjoule._types import Bools, Floats, Phase
-
-_REPORTS_PER_ROUND = 10
 
 
 class PlayedAttempt(NamedTuple):
@@ -138,7 +135,7 @@ def _do_tasks(round_plan: RoundPlan, app: App, truth: Conditions) -> list[_Task]
     if plan.compression == "none":
         coding_bps = math.inf
     tasks, arrival_seconds = [_Task()] * len(round_plan.assignments), 0.0
-    gains, slowdowns = truth.gain.tolist(), truth.slowdown.tolist()
+    gains, training = truth.gain.tolist(), FleetTraining(round_plan.assignments, truth.slowdown)
     for row in np.argsort(plan.download_start_seconds, kind="stable").tolist():
         assignment = round_plan.assignments[row]
         if not assignment.local_steps:
@@ -146,9 +143,8 @@ def _do_tasks(round_plan: RoundPlan, app: App, truth: Conditions) -> list[_Task]
         download = app.download(assignment)
         download_seconds = download.bits / (assignment.download_rate_bps or math.inf)
         arrival_seconds += download_seconds
-        done = app.train(assignment, _steps_in_time(assignment, slowdowns[row]))
-        reports = _REPORTS_PER_ROUND if done.reports_progress else 1
-        seconds, joules, slowdown = _train(assignment, slowdowns[row], reports, done.steps)
+        done = app.train(assignment, training.steps_in_time(row))
+        seconds, joules, slowdown = training.cost(row, done.steps, done.reports_progress)
         coding_seconds = (download.plain_bits + done.plain_update_bits) / coding_bps
         budget_bits = upload_budget_bits(assignment, gains[row], seconds + coding_seconds)
         tasks[row] = _Task(
@@ -169,14 +165,6 @@ def _do_tasks(round_plan: RoundPlan, app: App, truth: Conditions) -> list[_Task]
     return tasks
 
 
-def _steps_in_time(assignment: Assignment, slowdown: float) -> float:
-    steps = assignment.local_steps
-    if assignment.stop_seconds is None:
-        return steps
-    seconds, _, _ = _train(assignment, slowdown, _REPORTS_PER_ROUND, steps)
-    return steps * min(assignment.stop_seconds / seconds, 1.0)
-
-
 def _drive(
     machine: RoundMachine,
     round_plan: RoundPlan,
@@ -190,6 +178,7 @@ def _drive(
     requests = {event.id: event.request for _, event in timeline if isinstance(event, events.Ready)}
     start, power, rate = np.full((3, len(ends)), np.nan)
     ended, delivered, order = ends.copy(), np.zeros(len(ends), dtype=bool), count()
+    trained_seconds = train_seconds.tolist()
     queue = sorted((at, next(order), event) for at, event in timeline)
     # Messages take no time here.
     uploads, now = GrantedUploads(round_plan, notice_seconds=0.0), 0.0
@@ -197,11 +186,13 @@ def _drive(
     while True:
         for action in actions:
             match action:
-                case events.SendGrant(id, start_at, watts, granted_bps):
+                case events.SendGrant():
+                    id, start_at, watts, granted_bps = action
                     row, (bits, _, _, link_bps) = rows[id], requests[id]
-                    start[row], power[row], rate[row] = start_at, watts, min(granted_bps, link_bps)
-                    ended[row] = end_at = start_at + bits / min(granted_bps, link_bps)
-                    answer = events.Answered(id, float(train_seconds[row]))
+                    bps = granted_bps if granted_bps < link_bps else link_bps
+                    start[row], power[row], rate[row] = start_at, watts, bps
+                    ended[row] = end_at = start_at + bits / bps
+                    answer = events.Answered(id, trained_seconds[row])
                     heapq.heappush(queue, (end_at, next(order), answer))
                 case events.CancelTask(id):
                     ended[rows[id]] = now
@@ -215,30 +206,3 @@ def _drive(
         else:
             now, event = machine.wake_at, events.Tick()
         actions = machine.handle(event, now)
-
-
-def _train(
-    assignment: Assignment, slowdown: float, parts: int, steps: float
-) -> tuple[float, float, float]:
-    """Seconds, joules above idle, and the slowdown as the pacer saw it."""
-    device, pacer = assignment.device, Pacer(assignment)
-    part_samples = steps * device.samples * slowdown / parts
-    cpu, now, joules = cpu_model(device), 0.0, 0.0
-    for part in range(parts):
-        samples_left, progress = part_samples, part / parts * steps / assignment.local_steps or None
-        while True:
-            hertz, until, knobs = pacer.update(now, progress)
-            if hertz is None:
-                # Left to itself, the CPU runs as the plan forecasts.
-                hertz, _, knobs = assignment.compute[-1]
-            speed, watts = cpu.speed(hertz, knobs), cpu.watts(hertz, knobs)
-            switching = pacer.switched_seconds - now if pacer.switched_seconds > now else 0.0
-            seconds = switching + samples_left / speed
-            if until is None or now + seconds <= until:
-                break
-            joules += watts * (until - now)
-            samples_left -= speed * max(until - now - switching, 0.0)
-            now, progress = until, None
-        joules += watts * seconds
-        now += seconds
-    return now, joules, pacer.slowdown(now, steps)
