@@ -10,6 +10,7 @@ from rich.table import Table
 from fedjoule._console import stdout
 from fedjoule._model import DeviceResult, RunResult, saving_lines
 from fedjoule._notices import print_warning
+from fedjoule._planning import joules_by_use
 from fedjoule._units import format_quantity
 
 _MOST_DEVICES_SHOWN = 20
@@ -52,6 +53,8 @@ def _summary(result: RunResult) -> Table:
         f"{joules_text(result.energy_joules)} ({result.energy_source or 'no reading'}), "
         f"planned {joules_text(result.planned_joules)} (modelled)",
     )
+    if uses := _uses_text(result):
+        table.add_row("Spent on", uses)
     total = result.energy_joules, result.flat_out_joules
     above_idle = result.above_idle_joules, result.flat_out_above_idle_joules
     if lines := saving_lines(result.objective, total, above_idle):
@@ -60,13 +63,19 @@ def _summary(result: RunResult) -> Table:
         up = _bytes_text(result.upload_bytes, result.plain_upload_bytes, "up")
         down = _bytes_text(result.download_bytes, result.plain_download_bytes, "down")
         table.add_row("Bytes", f"{up}, {down}")
-    for sentence in result.advice:
-        table.add_row("Advice", sentence)
+    if result.advice:
+        table.add_row("Advice", "; or ".join(result.advice))
     if result.model_path:
         table.add_row("Model", result.model_path)
     for note in result.notes:
         table.add_row("Note", note)
     return table
+
+
+def _uses_text(result: RunResult) -> str:
+    uses = joules_by_use(device.phase_joules for device in result.devices)
+    whole = sum(uses.values())
+    return ", ".join(f"{use} {joules / whole:.0%}" for use, joules in uses.items() if joules > 0)
 
 
 def _bytes_text(size_bytes: int, plain_bytes: int | None, way: str) -> str:

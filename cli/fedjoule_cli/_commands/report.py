@@ -20,7 +20,7 @@ from fedjoule_cli._options.ledger import (
 )
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 from fedjoule_cli._terminal.tables import with_progress
-from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text
+from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text, policies_text
 
 if TYPE_CHECKING:
     from fedjoule_orchestrator._ledger import LedgerReader, RunRow, Tariff
@@ -100,7 +100,8 @@ def command(
             )
         if not as_json:
             charges = charge_texts(each["energy_joules"], tariff)
-            facts = [each["run_id"], printable(each["name"]), outcome_text(each), energy_text(each)]
+            facts = [each["run_id"], printable(each["name"]), outcome_text(each)]
+            facts += [printable(policies_text(each)), energy_text(each)]
             facts += [f"{name} {text}" for name, text in charges.items()]
             stdout.print("  ".join(filter(None, facts)), soft_wrap=True)
     if as_json:
@@ -111,16 +112,18 @@ def command(
 
 def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) -> "ReportedRun":
     from fedjoule._extensions import policy_names
+    from fedjoule_orchestrator._advice import run_advice
     from fedjoule_orchestrator._ledger import Totals
     from fedjoule_orchestrator._page import ReportedRun, alternatives
 
     totals = Totals(row.run_id).extended(ledger)
     # Only an installed policy is taken on the ledger's word: a ledger may come from anywhere.
-    own = [row.policy] if row.policy in policy_names() else []
+    used = [*(name for _, name in totals.policy_changes), row.policy]
+    own = [name for name in used if name in policy_names()]
     names = list(dict.fromkeys([*(policies or policy_names()), *own]))
     with plugin_output_aside():
         steps = with_progress(names, f"Modelling {row.run_id}", len(names))
-        return ReportedRun(row, totals, alternatives(row, totals, steps))
+        return ReportedRun(row, totals, alternatives(row, totals, steps), run_advice(ledger, row))
 
 
 def _write(path: Path, ledger: "LedgerReader", runs: list["ReportedRun"], tariff: "Tariff") -> None:

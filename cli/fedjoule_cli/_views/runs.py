@@ -31,7 +31,7 @@ def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
             "run": run["run_id"],
             "name": run["name"],
             "outcome": outcome_text(run),
-            "policy": run["policy"],
+            "policy": policies_text(run),
             "rounds": f"{run['rounds_completed']}/{run['rounds']}",
             "accuracy": accuracy_text(run["accuracy"]),
             "energy": energy_text(run),
@@ -67,7 +67,7 @@ def print_run(
         "Name": run["name"],
         "Outcome": outcome_text(run) + (f": {run['error']}" if run["error"] else ""),
         "Started": f"{datetime.fromisoformat(run['started_at']).astimezone():%Y-%m-%d %H:%M:%S %Z}",
-        "Rounds": "{rounds_completed} of {rounds}, with {policy}".format_map(run),
+        "Rounds": f"{run['rounds_completed']} of {run['rounds']}, with {policies_text(run)}",
         "Time": "{duration_seconds:.2f} s of {deadline_seconds:.2f} s".format_map(run),
         "Accuracy": accuracy_text(run["accuracy"]),
         "Energy": energy_text(run),
@@ -86,6 +86,10 @@ def print_run(
         if text:
             table.add_row(name, printable(text))
     print_table(table)
+
+
+def policies_text(summary: dict[str, Any]) -> str:
+    return ", then ".join(summary["policies_used"])
 
 
 def outcome_text(summary: dict[str, Any]) -> str:

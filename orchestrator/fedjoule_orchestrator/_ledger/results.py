@@ -40,7 +40,7 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
     delivered = _delivered(ledger, run.run_id)
     readings = [device.energy_joules for device in devices if device.energy_joules is not None]
     warnings = [event.text for event in events if event.kind in ("warning", "fallback", "short")]
-    gaps = _gap_warnings(totals)
+    gaps, shows_saving = _gap_warnings(totals), sums.shows_saving(totals)
     return RunResult(
         run_id=run.run_id,
         policy=rounds[-1].policy if rounds else run.policy,
@@ -62,9 +62,9 @@ def run_result(ledger: LedgerReader, run: RunRow) -> RunResult:
             for row in rounds
         ],
         devices=devices,
-        flat_out_joules=None if gaps else sums.flat_out_joules or None,
+        flat_out_joules=(sums.flat_out_joules or None) if shows_saving else None,
         ended=run.ending,
-        flat_out_above_idle_joules=None if gaps else sums.flat_out_above_idle_joules,
+        flat_out_above_idle_joules=sums.flat_out_above_idle_joules if shows_saving else None,
         objective=objective_of(run),
         short_of_devices=any(event.kind == "short" for event in events),
         warnings=list(dict.fromkeys(warnings)) + gaps,

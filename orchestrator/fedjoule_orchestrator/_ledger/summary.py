@@ -1,6 +1,7 @@
 """One run in a few figures, with all that is needed to run it again."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -42,6 +43,7 @@ def run_summary(
     evaluation = next(evaluations, None)
     above_idle = [result.above_idle_joules for result in results]
     is_late = run.elapsed_seconds > run.deadline_seconds * (1 + 1e-9)
+    shows_saving = totals.shows_saving(devices)
     return {
         "run_id": run.run_id,
         "name": run.name,
@@ -51,6 +53,7 @@ def run_summary(
         "started_at": _timestamp(run.started_at),
         "updated_at": _timestamp(run.updated_at),
         "policy": last_round.policy if last_round else run.policy,
+        "policies_used": policies_used(run, totals.policy_changes),
         "rounds": run.rounds,
         "rounds_completed": last_round.round if last_round else 0,
         "duration_seconds": run.elapsed_seconds,
@@ -68,10 +71,10 @@ def run_summary(
             for phase in PHASES
         },
         "planned_joules": sum(result.planned_joules for result in results) if last_round else None,
-        "flat_out_joules": totals.flat_out_joules or None,
+        "flat_out_joules": (totals.flat_out_joules or None) if shows_saving else None,
         "objective": objective_of(run),
         "above_idle_joules": None if None in above_idle else _sum_of_known(above_idle),
-        "flat_out_above_idle_joules": totals.flat_out_above_idle_joules,
+        "flat_out_above_idle_joules": totals.flat_out_above_idle_joules if shows_saving else None,
         "updates_asked": sum(device.parts.asked for device in devices if device.parts),
         "updates_delivered": sum(device.parts.delivered for device in devices if device.parts),
         "app": {k: settings.get("app", {}).get(k) for k in ("name", "version", "fingerprint")},
@@ -84,6 +87,11 @@ def run_summary(
             for kind, value in tagged.items()
         },
     }
+
+
+def policies_used(run: RunRow, changes: Sequence[tuple[int, str]]) -> list[str]:
+    """In the order of their first rounds. Before any round, the one that is to plan it."""
+    return list(dict.fromkeys(policy for _, policy in changes)) or [run.policy]
 
 
 def _sum_of_known(values: list[float | None]) -> float | None:

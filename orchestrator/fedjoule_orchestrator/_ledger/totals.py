@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 from fedjoule._model import DeviceResult, combined_source
@@ -42,6 +44,10 @@ class Parts(NamedTuple):
     planned_joules: float
     asked: int
     delivered: int
+    # Of the rounds alone, without evaluations. None in a run of the first release.
+    local_steps: float | None
+    upload_bytes: float | None
+    download_bytes: float | None
 
 
 class DeviceTotal(NamedTuple):
@@ -58,6 +64,11 @@ class Totals:
     energy_rows: int = 0
     round_joules: dict[int, float] = field(default_factory=dict)
     round_parts: dict[int, Parts] = field(default_factory=dict)
+    # Each policy with the round from which it planned, once for each time that it took over.
+    policy_changes: tuple[tuple[int, str], ...] = ()
+    # They take in a round that was begun and never completed, as far as it was reported.
+    is_broken_off: bool = False
+    _departures: tuple[str, ...] = ()
     _flat_out_rounds_joules: float = 0.0
     # NaN once a round lacks it.
     _flat_out_rounds_above_idle_joules: float = 0.0
@@ -88,8 +99,15 @@ class Totals:
         ):
             meter = _Meter._make(row[:5])
             readings[meter] = _Readings(*_merged(readings.get(meter), row[5:]))
+        states = ledger.query("SELECT state FROM runs WHERE run_id = ?", self.run_id)
+        state = states.fetchone() if through_round == EVERY_ROUND else None
         return replace(
             self,
+            policy_changes=policy_changes(ledger, *span, self.policy_changes),
+            is_broken_off=state not in (None, ("completed",)),
+            _departures=_departures(ledger, self.run_id)
+            if state in (("failed",), ("interrupted",))
+            else (),
             through_round=through_round,
             energy_rows=self.energy_rows + sum(row[2] for row in by_round),
             _flat_out_rounds_joules=self._flat_out_rounds_joules + flat_out,
@@ -120,6 +138,10 @@ class Totals:
         joules = self._flat_out_rounds_above_idle_joules
         return joules + sum(s.above_idle_joules or 0.0 for s in evaluations) if joules > 0 else None
 
+    def shows_saving(self, devices: Sequence[DeviceTotal]) -> bool:
+        """Missing energy would pass for a saving, and a run that broke off has saved nothing."""
+        return not (self.is_broken_off or any(device.gap for device in devices))
+
     @property
     def sources(self) -> list[str]:
         read = (meter for meter, sums in self._readings.items() if sums.joules is not None)
@@ -130,13 +152,39 @@ class Totals:
         by_device: dict[str, dict[_Meter, _Readings]] = defaultdict(dict)
         for meter, sums in self._readings.items():
             by_device[meter.device][meter] = sums
-        totals = []
+        totals, last_round = [], max(self.round_parts, default=0)
         for id in ids:
             readings, parts = by_device.get(id, {}), self._device_parts.get(id)
             if readings or parts:
                 result = _device_result(id, readings, parts)
+                if readings and not result.lost_reports and self._has_left(id):
+                    reported = max(sums.last_round for sums in readings.values())
+                    if reported <= last_round:
+                        result = replace(result, lost_reports=f"no report after round {reported}")
                 totals.append(DeviceTotal(result, parts, _gap(result)))
         return totals
+
+    def _has_left(self, id: str) -> bool:
+        return any(text.startswith(f"device {id!r} left: ") for text in self._departures)
+
+
+def policy_changes(
+    ledger: LedgerReader,
+    run_id: str,
+    after_round: int = -1,
+    through_round: int = EVERY_ROUND,
+    earlier: Sequence[tuple[int, str]] = (),
+) -> tuple[tuple[int, str], ...]:
+    """The rounds say which policy planned them. An event only says when a swap was asked for."""
+    sql = f"SELECT round, policy FROM rounds WHERE {_RANGE} ORDER BY round"
+    rounds = chain(earlier, ledger.query(sql, run_id, after_round, through_round))
+    return tuple(next(span) for _, span in groupby(rounds, itemgetter(1)))
+
+
+def _departures(ledger: LedgerReader, run_id: str) -> tuple[str, ...]:
+    """A round that never completed has no parts, so only these events show who was lost in it."""
+    sql = "SELECT text FROM events WHERE run_id = ? AND text LIKE 'device % left: %'"
+    return tuple(text for (text,) in ledger.query(sql, run_id))
 
 
 def _parts_by(column: str) -> str:
@@ -144,7 +192,8 @@ def _parts_by(column: str) -> str:
     return f"""SELECT {column},
         min(CASE planned_local_steps WHEN 0 THEN {EVERY_ROUND} ELSE round END), max(round),
         sum({PLANNED_JOULES_SQL}),
-        sum(planned_local_steps IS NOT 0), sum(failure IS NULL)
+        sum(planned_local_steps IS NOT 0), sum(failure IS NULL),
+        sum(local_steps), sum(update_bits) / 8, sum(download_bits) / 8
         FROM parts WHERE {_RANGE} GROUP BY {column}"""
 
 

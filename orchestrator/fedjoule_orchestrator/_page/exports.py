@@ -12,6 +12,7 @@ from fedjoule_orchestrator._ledger.results import device_ids
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow, EventRow, RoundRow
 from fedjoule_orchestrator._ledger.summary import Tariff, run_summary
 from fedjoule_orchestrator._page.report import REPORT_VERSION, ReportedRun
+from fedjoule_orchestrator._page.views import WORK_AND_BYTES, advice_view
 
 Record: TypeAlias = dict[str, Any]
 Table: TypeAlias = Literal["runs", "devices", "rounds", "parts", "policies"]
@@ -29,6 +30,7 @@ def report_data(ledger: LedgerReader, runs: Sequence[ReportedRun], tariff: Tarif
                 "devices": list(_devices(run, tariff)),
                 "by_round": list(_rounds(ledger, run)),
                 "policies": run.alternatives.priced(tariff),
+                "advice": advice_view(run.advice),
                 "events": [_fields(event) for event in ledger.rows(EventRow, run.row.run_id)],
             }
             for run in runs
@@ -64,6 +66,7 @@ def _devices(run: ReportedRun, tariff: Tariff) -> Iterator[Record]:
             "gap": gap,
             "updates_asked": parts.asked if parts else 0,
             "updates_delivered": parts.delivered if parts else 0,
+            **{name: getattr(parts, name, None) for name in WORK_AND_BYTES},
             **tariff.charges(result.energy_joules),
         }
 

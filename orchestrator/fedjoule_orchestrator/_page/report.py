@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from fedjoule._files import replacing
+from fedjoule._planning import Advice
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.summary import Tariff
@@ -35,6 +36,7 @@ class ReportedRun:
     row: RunRow
     totals: Totals
     alternatives: Alternatives
+    advice: Advice
 
 
 def write_html(
@@ -66,7 +68,7 @@ def write_html(
 
 
 def _view(ledger: LedgerReader, run: ReportedRun, tariff: Tariff, most_rows: int) -> View:
-    view = run_view(ledger, run.row, run.totals)
+    view = run_view(ledger, run.row, run.totals, run.advice)
     view["summary"] |= tariff.charges(view["summary"]["energy_joules"])
     rounds = sorted(run.totals.round_parts)
     most_rounds = max(len(rounds) * most_rows // max(_timeline_rows(run), 1), 2)

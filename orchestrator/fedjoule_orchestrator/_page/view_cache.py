@@ -6,6 +6,8 @@ import zlib
 from functools import lru_cache
 from pathlib import Path
 
+from fedjoule._planning import Advice
+from fedjoule_orchestrator._advice import run_advice
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.totals import EVERY_ROUND, Totals
@@ -26,6 +28,8 @@ class _CachedView:
         self._state = ""
         self._drawn_from: object = None
         self._stamp, self._view = "", b""
+        self._advised_from: object = None
+        self._advice = Advice()
 
     def view(self, ledger: LedgerReader, run: RunRow) -> tuple[str, bytes]:
         if run.state != self._state or time.monotonic() >= self._audit_at:
@@ -45,9 +49,18 @@ class _CachedView:
         ).fetchone()
         basis = (run, self._settled.through_round, self._settled.energy_rows + open_rows, events)
         if basis != self._drawn_from:
-            self._view = encode(run_view(ledger, run, self._settled.extended(ledger, last_round)))
+            totals = self._settled.extended(ledger, last_round)
+            self._view = encode(run_view(ledger, run, totals, self._advise(ledger, run, totals)))
             self._stamp, self._drawn_from = f"{zlib.crc32(self._view):x}", basis
         return self._stamp, self._view
+
+    def _advise(self, ledger: LedgerReader, run: RunRow, totals: Totals) -> Advice:
+        """Planning takes time, so a run in progress is weighed again as its rounds double."""
+        done = len(totals.round_parts)
+        basis = (run.state, done.bit_length(), totals.policy_changes[-1:])
+        if basis != self._advised_from:
+            self._advice, self._advised_from = run_advice(ledger, run), basis
+        return self._advice
 
     def _settle(self, ledger: LedgerReader) -> None:
         done = ledger.rounds_completed(self._settled.run_id)

@@ -1,15 +1,17 @@
 """What the page draws, as JSON-safe data whose size does not grow with the length of a run."""
 
+import json
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from itertools import accumulate, pairwise
-from json import dumps
 from typing import Any
 
 from fedjoule._model import KNOBS
+from fedjoule._planning import Advice, joules_by_use
 from fedjoule._types import PHASES
 from fedjoule_orchestrator._ledger.reader import LedgerReader
-from fedjoule_orchestrator._ledger.results import NOMA_NOTE, device_ids, saving_notes
+from fedjoule_orchestrator._ledger.results import NOMA_NOTE, saving_notes
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
@@ -33,30 +35,37 @@ _TIMELINE_FIELDS = (
     "frequency_hertz",
     "power_watts",
 )
+_FURTHER_FIELDS = (
+    *(
+        f"{prefix}{name}"
+        for name in (*KNOBS, "download_start_seconds", "download_seconds", "local_steps")
+        for prefix in ("", "planned_")
+    ),
+    "update_bits",
+    "download_bits",
+)
+WORK_AND_BYTES = ("local_steps", "upload_bytes", "download_bytes")
 _FLEET_FIELDS = ("frequency_hertz", "power_watts", "gain", "throttled", "battery_fraction")
 
 
 def encode(view: Any) -> bytes:
-    return dumps(view, allow_nan=False, separators=(",", ":")).encode()
+    return json.dumps(view, allow_nan=False, separators=(",", ":")).encode()
 
 
-def run_view(ledger: LedgerReader, run: RunRow, totals: Totals) -> View:
-    ids = device_ids(run)
+def run_view(ledger: LedgerReader, run: RunRow, totals: Totals, advice: Advice) -> View:
+    scenario = json.loads(run.scenario_json)
+    ids = [entry["id"] for entry in scenario["devices"]]
     devices = totals.devices(ids)
     summary = run_summary(ledger, run, totals, devices)
     done = summary["rounds_completed"]
     step = max(math.ceil(done / MOST_POINTS), 1)
     shown = [*range(step, done, step), done] if done else []
     among = "run_id = ? AND round IN (SELECT value FROM json_each(?)) ORDER BY round"
-    rounds = list(ledger.select(RoundRow, among, run.run_id, dumps(shown)))
+    rounds = list(ledger.select(RoundRow, among, run.run_id, json.dumps(shown)))
     events = ledger.select(
         EventRow, "run_id = ? ORDER BY rowid DESC LIMIT ?", run.run_id, _MOST_EVENTS
     )
-    swaps = ledger.query(
-        "SELECT round FROM events WHERE run_id = ? AND kind = 'policy' LIMIT ?",
-        run.run_id,
-        _MOST_EVENTS,
-    )
+    swaps = totals.policy_changes[1 : _MOST_EVENTS + 1]
     return {
         "summary": summary
         | {"seed": summary["seed"] if summary["seed"] < SECRET_SEED else "secret"},
@@ -65,9 +74,17 @@ def run_view(ledger: LedgerReader, run: RunRow, totals: Totals) -> View:
         "devices": _devices(ledger, run, ids, devices, done),
         "rounds": _rounds(rounds, totals) | {"step": step},
         "learning": _learning(ledger, totals, step),
-        "swaps": [round for (round,) in swaps],
+        "target_accuracy": scenario["training"].get("target_accuracy"),
+        "uses": joules_by_use([summary["phase_joules"]]),
+        "advice": advice_view(advice),
+        "swaps": [{"round": round, "policy": policy} for round, policy in swaps],
         "events": [{"round": e.round, "kind": e.kind, "text": e.text} for e in events],
     }
+
+
+def advice_view(advice: Advice) -> View:
+    changes = [asdict(change) | {"saving": change.saving} for change in advice.changes]
+    return asdict(advice) | {"changes": changes, "energy_source": "modelled"}
 
 
 def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
@@ -75,25 +92,27 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
     one = "run_id = ? AND round = ?"
     if (row := next(ledger.select(RoundRow, one, run_id, round), None)) is None:
         return None
-    in_order = (
-        f"{one} AND planned_local_steps IS NOT 0 ORDER BY planned_upload_start_seconds, rowid"
-    )
-    parts = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
+    in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
+    planned = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
+    parts = [part for part in planned if not part.sat_out]
     # Failures are what a reader looks for, so they are the last to be left out.
     failed = [at for at, part in enumerate(parts) if part.failure is not None]
     whole = [at for at, part in enumerate(parts) if part.failure is None]
     kept = spread(failed, max(MOST_TIMELINE_ROWS // 2, MOST_TIMELINE_ROWS - len(whole)))
     shown = [parts[at] for at in sorted(kept + spread(whole, MOST_TIMELINE_ROWS - len(kept)))]
-    # Most fleets have no such knobs, and a report holds many rounds.
-    planned = [name for name in KNOBS if any(getattr(part, f"planned_{name}") for part in shown)]
-    fields = (*_TIMELINE_FIELDS, *planned, *(f"planned_{name}" for name in planned))
+    # Most fleets lack most of these, and a report holds many rounds.
+    further = [name for name in _FURTHER_FIELDS if any(getattr(part, name) for part in shown)]
     return {
         **row._asdict(),
         "asked": len(parts),
         "delivered": len(whole),
+        "sat_out": len(planned) - len(parts),
         "device": [part.device for part in shown],
         "failure": [part.failure for part in shown],
-        **{name: _rounded(getattr(part, name) for part in shown) for name in fields},
+        **{
+            name: _rounded(getattr(part, name) for part in shown)
+            for name in (*_TIMELINE_FIELDS, *further)
+        },
     }
 
 
@@ -126,7 +145,9 @@ def _devices(
         "planned_joules": _rounded(each.planned_joules if each else None for each in parts),
         "asked": [each.asked if each else 0 for each in parts],
         "delivered": [each.delivered if each else 0 for each in parts],
-        "failure": [latest[id].failure if id in latest else None for id in ids],
+        "failure": [p.failure if (p := latest.get(id)) and not p.sat_out else None for id in ids],
+        "sat_out": [id in latest and latest[id].sat_out for id in ids],
+        **{name: _rounded(getattr(each, name, None) for each in parts) for name in WORK_AND_BYTES},
         **{
             phase: _rounded(r.phase_joules.get(phase) if r else None for r in results)
             for phase in PHASES

@@ -69,7 +69,7 @@ def test_a_poll_brings_only_what_has_changed(tmp_path):
     with closing(Ledger(tmp_path)) as ledger:
         ledger.commit(EventRow("run", 4, 1.0, "policy", "the policy is fedl"))
     news = get(tmp_path, **stamps)
-    assert news["view"]["swaps"] == [4] and "runs" not in news
+    assert news["view"]["events"][0]["text"] == "the policy is fedl" and "runs" not in news
 
 
 def test_a_poll_does_not_read_a_long_run_again(tmp_path, monkeypatch):

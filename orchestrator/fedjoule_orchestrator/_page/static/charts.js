@@ -127,7 +127,7 @@ function drawRounds({ summary, rounds, swaps }) {
   const layout = {
     xaxis: axis("Round", { showgrid: false, zeroline: false, ...roundTicks(summary.rounds_completed) }),
     yaxis: axis(`Energy, ${unit.name}`, { rangemode: "tozero" }),
-    shapes: swaps.map((round) => upright(round - 0.5, swap)),
+    shapes: swaps.map(({ round }) => upright(round - 0.5, swap)),
   };
   const legend = [[observed, color], ["Planned (modelled)", text, "dashed"]];
   if (swaps.length) legend.push(["Change of policy", swap, "dashed"]);
