@@ -16,6 +16,10 @@ class Settings:
     metrics: Address
     # The folder that `fedjoule certs init` made. None for plain text.
     certs_dir: Path | None = None
+    # The certificate and the key of `metrics`. None for plain text.
+    metrics_tls: tuple[Path, Path] | None = None
+    # With one, `metrics` answers only those who send what it holds.
+    metrics_token_file: Path | None = None
     # For runs that name none.
     policy: str = DEFAULT_POLICY
     # After this long a silence a device counts as gone, and restores its hardware.

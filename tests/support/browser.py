@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import time
 from pathlib import Path
+from urllib.parse import quote
 
 from support.programs import require_program
 
@@ -60,7 +61,7 @@ class Browser:
     def open(self, address, width=1280, height=900, scheme="light"):
         """`address` is a file's path or a URL on loopback."""
         url = address.as_uri() if isinstance(address, Path) else address
-        assert url.startswith(("file://", "http://127.0.0.1:")), url
+        assert url.startswith(("file://", "http://127.0.0.1:", "https://127.0.0.1:")), url
         self.call("Page.navigate", url="about:blank")
         self.wait_for("location.href === 'about:blank'")
         self.problems, self.requests = [], []
@@ -69,6 +70,13 @@ class Browser:
         self.call("Emulation.setEmulatedMedia", features=[feature])
         self.call("Page.navigate", url=url)
         self.wait_for("document.body?.dataset.ready !== undefined")
+
+    def log_in(self, port, password):
+        """Answer the challenge of a TLS server on loopback once, as a person would in a dialog."""
+        self.call("Security.setIgnoreCertificateErrors", ignore=True)
+        url = f"https://anyone:{quote(password, safe='')}@127.0.0.1:{port}/metrics"
+        self.call("Page.navigate", url=url)
+        self.wait_for("document.body?.textContent.includes('fedjoule_')")
 
     def resize(self, width, height):
         size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}

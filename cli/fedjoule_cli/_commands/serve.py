@@ -27,6 +27,20 @@ def command(
     metrics: Annotated[
         str, Option(metavar="HOST:PORT", help="For /metrics and the live page.")
     ] = "127.0.0.1:9401",
+    metrics_tls: Annotated[
+        bool,
+        Option("--metrics-tls", help="Serve --metrics over TLS, with the certificate in --certs."),
+    ] = False,
+    metrics_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Or with this certificate chain, in PEM form.")
+    ] = None,
+    metrics_key: Annotated[
+        Path | None, Option(metavar="FILE", help="The key of --metrics-cert.")
+    ] = None,
+    metrics_token_file: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Answer on --metrics only those who send the token in it."),
+    ] = None,
     metrics_totals: Annotated[
         bool, Option("--metrics-totals", help="Export the fleet's totals, and no device's series.")
     ] = False,
@@ -64,6 +78,7 @@ def command(
     Examples:
       fedjoule serve --state state --certs certs --listen 0.0.0.0:9400
       fedjoule serve --state state --insecure
+      fedjoule serve --state state --certs certs --metrics-tls --metrics-token-file token
     """
     import asyncio
 
@@ -79,6 +94,8 @@ def command(
         listen=Address.parse(listen, "--listen"),
         metrics=Address.parse(metrics, "--metrics"),
         certs_dir=certs,
+        metrics_tls=_tls_files(metrics_tls, metrics_cert, metrics_key, certs),
+        metrics_token_file=metrics_token_file,
         max_devices=max_devices,
         max_update_bytes=bytes_of(max_update_size, "--max-update-size"),
         metrics_totals=metrics_totals,
@@ -96,7 +113,10 @@ def command(
     async def serve() -> None:
         async with serving(settings) as listening:
             logging.getLogger("fedjoule").info(
-                "listening on %s, with metrics at http://%s/metrics", *listening
+                "listening on %s, with metrics at %s://%s/metrics",
+                listening.orchestrator,
+                "https" if settings.metrics_tls else "http",
+                listening.metrics,
             )
             if as_json:
                 print_json({name: str(address) for name, address in listening._asdict().items()})
@@ -104,3 +124,19 @@ def command(
             await asyncio.Future()
 
     run_until_signalled(serve())
+
+
+def _tls_files(
+    is_wanted: bool, certificate: Path | None, key: Path | None, certs: Path | None
+) -> tuple[Path, Path] | None:
+    from fedjoule_proto._channels import CERTIFICATE_FILE, KEY_FILE
+
+    if certificate and key:
+        return certificate, key
+    if certificate or key:
+        raise InputError("give --metrics-cert and --metrics-key together.")
+    if not is_wanted:
+        return None
+    if certs is None:
+        raise InputError("--metrics-tls needs --certs, or else --metrics-cert and --metrics-key.")
+    return certs / CERTIFICATE_FILE, certs / KEY_FILE

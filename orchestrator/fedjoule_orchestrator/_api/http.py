@@ -17,6 +17,7 @@ from starlette.routing import Route
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator import _page
+from fedjoule_orchestrator._api.http_access import guarded, tls_of, warn_if_exposed
 from fedjoule_orchestrator._api.http_server import serving_app
 from fedjoule_orchestrator._metrics import Metrics
 from fedjoule_orchestrator._metrics.exposition import CONTENT_TYPE
@@ -53,7 +54,9 @@ async def serving_http(coordinator: Coordinator) -> AsyncIterator[Address]:
         return partial(_page.respond, settings.state_dir, live, request.scope["path"], query)
 
     routes = [_route("/metrics", scrape, 1), _route("/{path:path}", page, _PAGE_THREADS)]
-    async with serving_app(Starlette(routes=routes), settings.metrics) as address:
+    app = guarded(Starlette(routes=routes), settings)
+    async with serving_app(app, settings.metrics, tls_of(settings)) as address:
+        warn_if_exposed(settings)
         yield address
 
 

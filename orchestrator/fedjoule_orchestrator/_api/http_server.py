@@ -2,8 +2,9 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, nullcontext, suppress
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -15,37 +16,32 @@ from fedjoule_proto._channels import Address
 _MOST_CONNECTIONS = 256
 # A connection carries one request.
 _CONNECTION_SECONDS = 90
+_BUFFER_BYTES = 2**16
+_RETRY_SECONDS = 0.1
+
+
+class _Connection(H11Protocol):
+    def __init__(self, server: uvicorn.Server) -> None:
+        super().__init__(server.config, server.server_state, {})
+        self.is_lost = asyncio.Event()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.is_lost.set()
+        super().connection_lost(exc)
 
 
 @asynccontextmanager
-async def serving_app(app: ASGIApp, address: Address) -> AsyncIterator[Address]:
+async def serving_app(
+    app: ASGIApp, address: Address, tls: Callable[[], ssl.SSLContext | None]
+) -> AsyncIterator[Address]:
     """Yield the address that it listens on."""
-    timers: dict[asyncio.Transport, asyncio.TimerHandle] = {}
-
-    class Connection(H11Protocol):
-        """uvicorn would wait for ever for a request, and at its own limit refuse all newcomers."""
-
-        def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-            super().connection_made(transport)
-            timers[transport] = self.loop.call_later(_CONNECTION_SECONDS, transport.abort)
-            if len(timers) > _MOST_CONNECTIONS:
-                oldest = next(iter(timers))
-                timers.pop(oldest).cancel()
-                oldest.abort()
-
-        def connection_lost(self, exc: Exception | None) -> None:
-            if timer := timers.pop(self.transport, None):
-                timer.cancel()
-            super().connection_lost(exc)
-
     config = uvicorn.Config(
         app,
-        http=Connection,
+        http=H11Protocol,
         ws="none",
         lifespan="off",
         log_config=None,
         log_level="critical",
-        backlog=_MOST_CONNECTIONS,
         timeout_graceful_shutdown=1,
         headers=[
             ("Server", "fedjoule"),
@@ -53,18 +49,66 @@ async def serving_app(app: ASGIApp, address: Address) -> AsyncIterator[Address]:
             ("X-Content-Type-Options", "nosniff"),
         ],
     )
+    config.load()
     server = uvicorn.Server(config)
     # The command owns the signals.
     server.capture_signals = nullcontext  # type: ignore[assignment,method-assign]
     with listen(address, "--metrics") as listener:
-        serving = asyncio.create_task(server.serve([listener]))
+        serving = asyncio.create_task(server.serve([]))
+        accepting = asyncio.create_task(_keep_accepting(listener, server, tls))
         try:
             yield address._replace(port=listener.getsockname()[1])
         finally:
+            accepting.cancel()
+            await asyncio.wait([accepting])
             server.should_exit = True
-            for transport in list(timers):
-                transport.abort()
             await serving
+
+
+async def _keep_accepting(
+    listener: socket.socket, server: uvicorn.Server, tls: Callable[[], ssl.SSLContext | None]
+) -> None:
+    """uvicorn would wait for ever for a request, and at its own limit refuse all newcomers.
+
+    Nor does it count a connection until its TLS handshake has ended.
+    """
+    listener.setblocking(False)
+    listener.listen(_MOST_CONNECTIONS)
+    # Oldest first.
+    held: dict[asyncio.Task[None], None] = {}
+    try:
+        while True:
+            try:
+                client, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError:
+                # As when this process has no file descriptor to spare.
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            held[task := asyncio.create_task(_hold(client, server, tls()))] = None
+            task.add_done_callback(lambda done: held.pop(done, None))
+            if len(held) > _MOST_CONNECTIONS:
+                del held[oldest := next(iter(held))]
+                oldest.cancel()
+            # Accepting does not yield while clients are waiting.
+            await asyncio.sleep(0)
+    finally:
+        for task in held:
+            task.cancel()
+
+
+async def _hold(client: socket.socket, server: uvicorn.Server, tls: ssl.SSLContext | None) -> None:
+    connection, loop = _Connection(server), asyncio.get_running_loop()
+    # A failed handshake and the time limit are both such errors.
+    with suppress(OSError):
+        async with asyncio.timeout(_CONNECTION_SECONDS):
+            transport, _ = await loop.connect_accepted_socket(lambda: connection, client, ssl=tls)
+            try:
+                if not transport.is_closing():
+                    transport.set_write_buffer_limits(_BUFFER_BYTES)
+                await connection.is_lost.wait()
+            finally:
+                if not connection.is_lost.is_set():
+                    transport.abort()
 
 
 def listen(address: Address, option: str) -> socket.socket:

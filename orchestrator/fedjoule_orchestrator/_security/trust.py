@@ -79,13 +79,15 @@ class Trust:
             self.revoked_at[serial] = entry.revocation_date_utc.timestamp()
 
     def _own_stamp(self) -> object:
-        return [_stamp(self._root / name) for name in (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE)]
+        names = (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE)
+        return [stamp_of(self._root / name) for name in names]
 
     def _list_stamp(self) -> object:
-        return _stamp(self._root / REVOKED_FILE)
+        return stamp_of(self._root / REVOKED_FILE)
 
 
-def _stamp(path: Path) -> object:
+def stamp_of(path: Path) -> object:
+    """It changes when the file does."""
     try:
         status = path.stat()
     except OSError:
