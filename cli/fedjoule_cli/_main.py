@@ -21,6 +21,7 @@ _COMMANDS = {
     "serve": "serve",
     "probe": "probe",
     "run": "run",
+    "stop": "stop",
     "status": "status",
     "runs": "runs",
     "report": "report",

@@ -40,6 +40,12 @@ class ResumableError(FedjouleError):
         return f"{self.cause} {self.advice}."
 
 
+class RunStoppedError(FedjouleError):
+    """An operator has stopped the run, so it takes no more work."""
+
+    code = "stopped"
+
+
 class RunInterrupted(KeyboardInterrupt):
     """Ctrl-C or a signal has ended a run. Its latest model, if it had one, is at `model_path`."""
 

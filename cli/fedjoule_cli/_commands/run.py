@@ -62,6 +62,9 @@ def command(
     start_with_present: Annotated[
         bool, Option("--start-with-present", help="After the wait, start with those that came.")
     ] = False,
+    queue: Annotated[
+        bool, Option("--queue", help="If other runs have its devices, wait for its turn.")
+    ] = False,
     quorum: Annotated[float, Option(help="The share of its devices that a round needs.")] = 0.5,
     patience: Annotated[
         str | None,
@@ -91,6 +94,7 @@ def command(
       fedjoule run app --scenario scenario.toml --insecure
       fedjoule run app --scenario scenario.toml --orchestrator lab:9400 --certs certs --json
       fedjoule run app --scenario scenario.toml --target 89% --insecure
+      fedjoule run app --scenario scenario.toml --name nightly --queue --insecure
       fedjoule run app --resume --orchestrator lab:9400 --certs certs
     """
     from fedjoule._command_line import stop_like_ctrl_c
@@ -108,7 +112,7 @@ def command(
     endpoint = endpoint_of(orchestrator, certs, insecure)
     flower_app, wait_seconds = FlowerApp(app), seconds_of(wait, "--wait")
     if resume:
-        request = resume_request(flower_app, name, wait_seconds)
+        request = resume_request(flower_app, name, wait_seconds, queues=queue)
     else:
         options = RunOptions(
             name=name,
@@ -117,6 +121,7 @@ def command(
             seed=seed,
             wait_seconds=wait_seconds,
             start_with_present=start_with_present,
+            queues=queue,
             quorum=quorum,
             patience_seconds=None if patience is None else seconds_of(patience, "--patience"),
             require_measured=require_measured,

@@ -21,13 +21,14 @@ def command(
     insecure: InsecureOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Show the devices, the policy, and the run in progress or else the latest.
+    """Show the devices, the policy, and the runs in progress and queued, or else the latest.
 
     \b
     Examples:
       fedjoule status --insecure
       fedjoule status --orchestrator lab:9400 --certs certs --json
     """
+    from fedjoule_cli._views.queue import run_report
     from fedjoule_proto._wire import describe_app, optional
     from fedjoule_proto.v1.operator_pb2 import StatusRequest
 
@@ -39,6 +40,8 @@ def command(
         "policy": status.policy,
         "rounds_completed": status.rounds_completed,
         **{name: getattr(status, name) if status.run_id else None for name in of_run},
+        "default_policy": status.default_policy or status.policy,
+        "runs": list(map(run_report, status.runs)),
         "devices": [
             {
                 "id": device.id,
@@ -46,6 +49,7 @@ def command(
                 "gain": optional(device, "gain"),
                 "energy_source": device.energy_source or None,
                 "app": describe_app(device.app) if device.HasField("app") else None,
+                "run_id": device.run_id or None,
             }
             for device in status.devices
         ],
@@ -61,9 +65,14 @@ def _print_report(report: dict[str, Any]) -> None:
     from rich.table import Table
 
     from fedjoule._units import format_quantity
+    from fedjoule_cli._views.queue import print_live_runs
 
-    stdout.print(f"Policy: {report['policy']}")
-    if report["run_id"]:
+    runs = report["runs"]
+    is_shared = len(runs) > 1 or any(run["state"] != "running" for run in runs)
+    stdout.print(f"Policy: {report['default_policy' if is_shared else 'policy']}")
+    if is_shared:
+        print_live_runs(runs)
+    elif report["run_id"]:
         stdout.print(
             "Run {run_id}: {run_state}, {rounds_completed} of {rounds} rounds, "
             "{elapsed_seconds:.1f} s of {deadline_seconds:.1f} s".format_map(report)
@@ -72,6 +81,9 @@ def _print_report(report: dict[str, Any]) -> None:
         stdout.print("No device has connected.")
         return
     table = Table("device", "connected", "gain", "energy", "app", box=SIMPLE_HEAD)
+    names = {run["run_id"]: run["name"] or run["run_id"] for run in runs}
+    if is_shared:
+        table.add_column("run", overflow="fold")
     for device in report["devices"]:
         table.add_row(
             device["id"],
@@ -79,5 +91,6 @@ def _print_report(report: dict[str, Any]) -> None:
             "" if device["gain"] is None else format_quantity(device["gain"], "gain"),
             device["energy_source"],
             device["app"],
+            *[names.get(device["run_id"], "")] * is_shared,
         )
     stdout.print(table)

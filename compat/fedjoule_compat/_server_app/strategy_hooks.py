@@ -104,7 +104,7 @@ class _Hooks:
         self._observer = observer
         self._under_way: set[str] = set()
         # What `start` would return if it were stopped now, and the round that it is in.
-        self._so_far, self._round = Result(), 0
+        self._so_far, self._round, self._has_aggregated = Result(), 0, False
         self._are_updates_checked = False
 
     def outermost(self, name: str) -> Callable[..., Any]:
@@ -158,7 +158,7 @@ class _Hooks:
             observed = functools.partial(self._evaluate, True, central)
             given["evaluate_fn"] = observed if self._observer.evaluates_centrally else None
         # The instance too: its class may have been defined after the others were patched.
-        self._so_far, self._round = Result(), 0
+        self._so_far, self._round, self._has_aggregated = Result(), 0, False
         with ExitStack() as patches:
             types = averaged_types(strategy, _METHODS) if is_flowers(original) else set()
             patches.enter_context(self._averaging(types))
@@ -171,7 +171,7 @@ class _Hooks:
                     result = original(*call.args, **call.kwargs)
             except StopTraining:
                 # An app that starts its strategy anew for each round would count on this one.
-                if not self._round:
+                if not self._has_aggregated:
                     raise
                 result = self._so_far
         if isinstance(arrays := getattr(result, "arrays", None), ArrayRecord) and arrays:
@@ -185,6 +185,7 @@ class _Hooks:
 
     def aggregate_train(self, original: Any, /, *arguments: Any, **keywords: Any) -> Any:
         arrays, metrics = answer = original(*arguments, **keywords)
+        self._has_aggregated = True
         if metrics is not None:
             self._so_far.train_metrics_clientapp[self._round] = metrics
         self._observer.on_aggregate(is_empty=arrays is None)

@@ -13,6 +13,7 @@ from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.spool import payload_of, receive_message
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 from fedjoule_orchestrator._runs.exchange_log import Request
+from fedjoule_orchestrator._security.access_control import caller
 from fedjoule_proto._channels import UnreachableError, abort_call
 from fedjoule_proto._wire import BULK_CHUNK_BYTES, Payload, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
@@ -49,7 +50,7 @@ class OperatorService(OperatorServiceServicer):
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):
             # Out of turn, since the exchange that waits for these holds the turn.
-            if (run := self._coordinator.run) and run.recorder.run_id == request.run_id:
+            if run := self._coordinator.running(request.run_id):
                 run.transport.note_arrivals(request.arrivals)
             return pb.Recorded()
 
@@ -60,11 +61,16 @@ class OperatorService(OperatorServiceServicer):
 
     async def FinishRun(self, request: pb.FinishRunRequest, context: Any) -> pb.FinishRunResponse:
         async with _answering(context):
-            result = await self._coordinator.finish_run(
-                request.run_id, request.error, request.reached_target
-            )
+            result = await self._coordinator.finish_run(request)
             text = await asyncio.to_thread(lambda: json.dumps(result.to_dict()))
             return pb.FinishRunResponse(result_json=text)
+
+    async def StopRun(self, request: pb.StopRunRequest, context: Any) -> None:
+        by = str(caller.get() or "")
+        news = self._coordinator.stop_run(request.run, by, at_once=request.at_once)
+        async with _answering(context), aclosing(news):
+            async for status in news:
+                await context.write(status)
 
     async def GetStatus(self, request: pb.StatusRequest, context: Any) -> pb.Status:
         async with _answering(context):
@@ -74,7 +80,9 @@ class OperatorService(OperatorServiceServicer):
 
     async def ListDevices(self, request: pb.StatusRequest, context: Any) -> None:
         async with _answering(context):
+            places = self._coordinator.turns.by_device()
             for report in device_reports(self._coordinator.registry):
+                report.run_id = place.run_id if (place := places.get(report.id)) else ""
                 await context.write(report)
 
     async def ReadRun(self, request: pb.ReadRunRequest, context: Any) -> None:
@@ -85,7 +93,7 @@ class OperatorService(OperatorServiceServicer):
 
     async def SetPolicy(self, request: pb.SetPolicyRequest, context: Any) -> pb.PolicyChange:
         async with _answering(context):
-            return await self._coordinator.set_policy(request.policy, dry_run=request.dry_run)
+            return await self._coordinator.set_policy(request)
 
 
 @asynccontextmanager

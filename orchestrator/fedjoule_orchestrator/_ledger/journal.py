@@ -2,8 +2,9 @@
 
 import json
 import shutil
+import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -50,6 +51,10 @@ class Journal:
         self._folder = state_dir / FOLDER_NAME
         self._chosen_cap_bytes = cap_bytes
         self._syncer = Syncer()
+        # The runs whose journals no other may displace, with whether each is being written.
+        self.live_runs: Callable[[], Mapping[str, bool]] = dict
+        # Each run writes from a thread of its own, and one at a time makes room.
+        self._making_room = threading.Lock()
         # By run, least recently written first.
         self._used_bytes = {
             folder.name: sum(path.stat().st_size for path in folder.iterdir())
@@ -60,7 +65,8 @@ class Journal:
     def write(self, run_id: str, sequence: int, replies: Sequence[Reply]) -> tuple[str, int]:
         """Return the index and the checksum for the ledger. Raises `OSError`."""
         size = sum(len(body) for _, body in replies if not isinstance(body, Failure))
-        self._make_room(run_id, sequence, size)
+        with self._making_room:
+            self._make_room(run_id, sequence, size)
         path, checksum = self._path(run_id, sequence), 0
         path.parent.mkdir(parents=True, exist_ok=True)
         index: list[tuple[object, ...]] = []
@@ -176,7 +182,17 @@ class Journal:
 
     def disk_bytes(self) -> int:
         """The room that the disk has for the journal, with what that holds already."""
-        return shutil.disk_usage(self._folder.parent).free + sum(self._used_bytes.values())
+        return shutil.disk_usage(self._folder.parent).free + self._total_bytes()
+
+    def room_bytes(self, run_id: str) -> int:
+        """The most that this run may keep: what other live runs leave, or else an even share."""
+        others = {id: is_written for id, is_written in self.live_runs().items() if id != run_id}
+        left_bytes = self.cap_bytes - sum(map(self.used_bytes, others))
+        sharers = sum(is_written or self.used_bytes(id) > 0 for id, is_written in others.items())
+        return max(left_bytes, self.cap_bytes // (1 + sharers))
+
+    def _total_bytes(self) -> int:
+        return sum(self._used_bytes.copy().values())
 
     def _set_cap(self) -> None:
         chosen, usual = self._chosen_cap_bytes, self.disk_bytes() // 2
@@ -188,15 +204,15 @@ class Journal:
         shutil.rmtree(self._folder / run_id, ignore_errors=True)
 
     def _make_room(self, run_id: str, sequence: int, size: int) -> None:
-        # Older runs give way first. Past the cap a run keeps only its latest exchange, which is
-        # all that it needs to outlive the orchestrator.
-        def is_full() -> bool:
-            return sum(self._used_bytes.values()) + size > self.cap_bytes
-
-        for oldest in [other for other in self._used_bytes if other != run_id]:
-            if is_full():
+        # Older runs give way first. Past its room a run keeps only its latest exchange, which is
+        # all that it needs to outlive the orchestrator. A run within its share may pass the cap,
+        # until the one that has more than its share next writes.
+        spared = {run_id, *self.live_runs()}
+        for oldest in [other for other in self._used_bytes.copy() if other not in spared]:
+            if self._total_bytes() + size > self.cap_bytes:
                 self.discard(oldest)
-        if is_full() or (sequence > 1 and not self.is_whole(run_id)):
+        is_full = self.used_bytes(run_id) + size > self.room_bytes(run_id)
+        if is_full or (sequence > 1 and not self.is_whole(run_id)):
             self._used_bytes.pop(run_id, None)
             remove_mark(self._folder / run_id)
             (self._folder / run_id / _ENTRY_NAME).unlink(missing_ok=True)

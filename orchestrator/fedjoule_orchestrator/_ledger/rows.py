@@ -6,7 +6,7 @@ A released row only ever gains fields at its end, since its checksum covers them
 from typing import Literal, NamedTuple, TypeAlias
 
 RunState: TypeAlias = Literal["running", "completed", "failed", "interrupted"]
-EventKind: TypeAlias = Literal["warning", "policy", "fallback", "resumed", "short"]
+EventKind: TypeAlias = Literal["warning", "policy", "fallback", "resumed", "short", "stopped"]
 
 
 class RunRow(NamedTuple):
@@ -27,7 +27,8 @@ class RunRow(NamedTuple):
     scenario_json: str
     # The `RunRequest` in protobuf's JSON form: app, seed, versions, run config and the rest.
     settings_json: str
-    # What ended a run that completed: "rounds" or "target". None in a row of version 1.
+    # What ended a run that completed: "rounds", "app", "target" or "stopped". None in a row of
+    # version 1. Until it completes, "stopped" marks a stop that was asked for.
     ended: str | None = None
     # Who started it. None where that is not known, as in a row of version 1.
     operator: str | None = None
@@ -35,6 +36,10 @@ class RunRow(NamedTuple):
     @property
     def ending(self) -> str | None:
         return (self.ended or "rounds") if self.state == "completed" else None
+
+    @property
+    def is_stopping(self) -> bool:
+        return self.ended == "stopped" and self.state in ("running", "interrupted")
 
 
 class RoundRow(NamedTuple):

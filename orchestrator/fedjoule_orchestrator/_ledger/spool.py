@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 import weakref
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -124,10 +125,10 @@ class ReplySpool:
     def discard(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def discard_others(self) -> None:
+    def discard_others(self, live_runs: Callable[[], Collection[str]]) -> None:
         """An earlier run that is resumed after this one has its devices send their replies anew."""
         for folder in self._folder.parent.glob("*"):
-            if folder != self._folder:
+            if folder != self._folder and folder.name not in live_runs():
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _path(self, node_id: int) -> Path:

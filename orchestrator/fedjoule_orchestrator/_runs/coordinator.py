@@ -1,14 +1,15 @@
-"""The orchestrator's state: its devices, its ledger, and which run may be in progress."""
+"""The orchestrator's state: its devices, its ledger, and the runs that share them."""
 
 import asyncio
 import contextlib
 import json
-from collections.abc import AsyncGenerator, AsyncIterator
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 from fedjoule import FedjouleError, InputError
-from fedjoule._errors import ResumableError
+from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._files import scenario_from_dict
 from fedjoule._model import RunResult
 from fedjoule._planning import advise
@@ -16,93 +17,102 @@ from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.power_cut import reconcile
 from fedjoule_orchestrator._ledger.reader import read_ledger
-from fedjoule_orchestrator._ledger.results import run_result
+from fedjoule_orchestrator._ledger.results import device_ids, run_result
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._policy_host.worker import PolicyWorker
-from fedjoule_orchestrator._runs.launch import Launch, parse_scenario, stored_settings
+from fedjoule_orchestrator._runs.exchange_log import ExchangeLog
+from fedjoule_orchestrator._runs.launch import Launch, stored_settings
 from fedjoule_orchestrator._runs.lifecycle import RunLifecycle, Stage, started
 from fedjoule_orchestrator._runs.recorder import RunRecorder
-from fedjoule_orchestrator._runs.run import Run
+from fedjoule_orchestrator._runs.run import Run, run_stopped
+from fedjoule_orchestrator._runs.sharing.choosing import find_place, listed, run_to_resume
+from fedjoule_orchestrator._runs.sharing.standing import ending, standing
+from fedjoule_orchestrator._runs.sharing.turns import RETURN_SECONDS, Place, Turns, describe_wait
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto.v1 import operator_pb2 as pb
 
-# After a restart, agents go on metering for the run that was cut off, in case its caller is back.
+# After a restart, a run that was cut off keeps its devices, which go on metering for it. Its
+# caller may be busy aggregating, and notices only at its next call.
 _CUT_OFF_SECONDS = 120.0
+# Longer than a run takes to end, so that one which starts again keeps its place.
+_ENDING_SECONDS = 15.0
+# For a caller to save its model, once its run has been stopped at once.
+_SAVING_SECONDS = 10.0
+_POLL_SECONDS = 0.05
 
 
 class Coordinator:
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
         self.registry = Registry(settings, ledger)
+        self.turns = Turns(settings.state_dir, self.registry.release)
         self._journal = Journal(settings.state_dir, settings.journal_bytes)
+        self._journal.live_runs = self.turns.live_runs
         reconcile(ledger, self._journal)
         self._next_policy = settings.policy
-        self._lifecycle: RunLifecycle | None = None
+        # These three are by run id. A lifecycle stays until it has ended.
+        self._lifecycles: dict[str, RunLifecycle] = {}
+        # Who last had each unfinished run.
+        self._callers: dict[str, str] = {}
+        # Stopped before their turn, while their callers were away.
+        self._withdrawn: set[str] = set()
         self._is_closing = False
-        self._cut_off = list(ledger.select(RunRow, "state = 'running'"))
-        for row in self._cut_off:
-            ledger.add([row._replace(state="interrupted")])
-            with contextlib.suppress(InputError):
-                self.registry.claim(row.run_id, parse_scenario(row.scenario_json).devices.ids)
-        asyncio.get_running_loop().call_later(_CUT_OFF_SECONDS, self._release_cut_off_runs)
-        with contextlib.suppress(StorageError):
-            ledger.commit()
+        self._expect_callers()
+
+    @property
+    def runs(self) -> list[Run]:
+        """Those in progress, in the order in which they began."""
+        runs = (lifecycle.run for lifecycle in self._lifecycles.values())
+        return sorted(filter(None, runs), key=lambda run: run.recorder.row.started_at)
 
     @property
     def run(self) -> Run | None:
-        """The run in progress."""
-        return self._lifecycle.run if self._lifecycle else None
+        """The latest of those in progress."""
+        return runs[-1] if (runs := self.runs) else None
+
+    def running(self, run_id: str) -> Run | None:
+        return lifecycle.run if (lifecycle := self._lifecycles.get(run_id)) else None
 
     @property
     def policy(self) -> str:
-        """That of the run in progress, or else that of a next run which names none."""
-        return self.run.planner.policy if self.run else self._next_policy
+        """That of the latest run in progress, or else that of a next run which names none."""
+        return run.planner.policy if (run := self.run) else self._next_policy
 
     async def follow_run(self, request: pb.RunRequest) -> AsyncGenerator[pb.RunEvent, None]:
         """Start, resume or rejoin a run, and yield its news. To stop listening interrupts it."""
-        await self._make_way(request)
-        # A caller that has just been cut off by the stop comes straight back.
-        if self._is_closing:
-            raise UnreachableError("the orchestrator is stopping.")
-        stored = self._stored_run(request)
-        if stored and stored.state == "completed":
-            # The caller lost the answer to FinishRun, and is about to ask again.
+        stored = await self._make_way(request)
+        if not (is_over := _is_over(stored, request)):
+            lifecycle = self._begin(request, stored)
+            try:
+                async for event in lifecycle.news():
+                    yield event
+            except ResumableError as error:
+                if stored or lifecycle.launch.recorder.is_open:
+                    raise
+                raise FedjouleError(f"{error.cause} run anew.") from None
+            finally:
+                lifecycle.end()
+            if lifecycle.is_stopped and not lifecycle.has_run:
+                stored = self.ledger.run(lifecycle.run_id)
+                if not (is_over := _is_over(stored, request)):
+                    raise _stopped_early(lifecycle.run_id)
+        if stored and is_over:
+            # Its caller has only FinishRun left to call, or has lost the answer to that.
+            self.turns.leave(stored.run_id)
             yield started(stored, stored_settings(stored), stored.rounds, stored.elapsed_seconds)
-            return
-        if not (stored or request.scenario_json):
-            raise FedjouleError(
-                f"the orchestrator's ledger has no run {request.run_id}. If it was restarted on "
-                "another --state, restart it on the old one, then go on with "
-                "`fedjoule run --resume`."
-            )
-        recorder = RunRecorder(stored.run_id if stored else request.run_id, self.ledger)
-        self._release_cut_off_runs(but=recorder.run_id)
-        request.policy = request.policy or self._next_policy
-        launch = Launch(self.settings, self.ledger, self._journal, self.registry, recorder)
-        self._lifecycle = lifecycle = RunLifecycle(
-            recorder, request.caller_id, partial(launch.run, request, stored)
-        )
-        try:
-            async for event in lifecycle.news():
-                yield event
-        except ResumableError as error:
-            if stored or recorder.is_open:
-                raise
-            raise FedjouleError(f"{error.cause} run anew.") from None
-        finally:
-            lifecycle.end()
 
     @contextlib.asynccontextmanager
     async def calling(self, run_id: str) -> AsyncIterator[Run]:
-        """The run in progress, for one call at a time."""
-        lifecycle, run = self._lifecycle, self.run
-        if not (lifecycle and run) or lifecycle.run_id != run_id:
+        """A run in progress, for one call at a time."""
+        if not (run := self.running(run_id)):
             if (row := self.ledger.run(run_id)) and row.state == "completed":
                 raise _taken_over(run_id)
+            if row and row.is_stopping:
+                raise run_stopped(run_id)
             raise UnreachableError(f"run {run_id} is not in progress")
-        async with lifecycle.turn():
+        async with self._lifecycles[run_id].turn():
             try:
                 yield run
             except ResumableError as error:
@@ -110,67 +120,248 @@ class Coordinator:
                     raise
                 raise FedjouleError(f"{error.cause} run anew.") from None
 
-    async def finish_run(self, run_id: str, error: str, reached_target: bool) -> RunResult:
-        if self._lifecycle and self.run and self._lifecycle.run_id == run_id:
-            await self._lifecycle.finish(error, reached_target)
+    async def finish_run(self, request: pb.FinishRunRequest) -> RunResult:
+        run_id = request.run_id
+        if (lifecycle := self._lifecycles.get(run_id)) and lifecycle.has_run:
+            await lifecycle.finish(request)
         row = self.ledger.run(run_id)
+        if row and row.is_stopping and not (request.error or run_id in self._lifecycles):
+            row = await self._complete_stopped(row)
         if row is None or row.state not in ("completed", "failed"):
             raise UnreachableError(f"run {run_id} is not in progress")
         return await asyncio.to_thread(self._result, row)
 
-    async def set_policy(self, name: str, *, dry_run: bool) -> pb.PolicyChange:
-        if self._lifecycle and self._lifecycle.stage is Stage.STARTING:
-            raise FedjouleError(
-                f"run {self._lifecycle.run_id} is still starting, so its policy stays. "
-                "Try again once its devices have joined."
-            )
-        if (run := self.run) and run.has_rounds_to_go:
-            change = await run.swap_policy(name, dry_run=dry_run)
+    async def stop_run(
+        self, id_or_name: str, by: str, *, at_once: bool
+    ) -> AsyncGenerator[pb.RunStatus, None]:
+        """Yield how the run stood, and then how it has ended. The stop holds if nobody listens."""
+        place = find_place(self.turns.in_order(), self.ledger, id_or_name)
+        run_id, status = place.run_id, self._standing(place)
+        lifecycle = self._lifecycles.get(run_id)
+        if run := self.running(run_id):
+            run.stop(by)
+        elif (row := self.ledger.run(run_id)) and row.state in ("running", "interrupted"):
+            RunRecorder.of(row, self.ledger).note_stop(by)
+        if lifecycle is None:
+            self._withdrawn.add(run_id)
+            self.turns.leave(run_id)
+        elif at_once or not run:
+            lifecycle.stop_at_once()
+        yield status
+        if lifecycle:
+            await lifecycle.ended()
+        give_up_at = time.monotonic() + _SAVING_SECONDS * bool(run)
+        while (row := self.ledger.run(run_id)) and row.is_stopping:
+            if time.monotonic() >= give_up_at:
+                break
+            await asyncio.sleep(_POLL_SECONDS)
+        if self._is_closing:
+            raise UnreachableError("the orchestrator is stopping. The run's stop still holds.")
+        yield ending(status, row, self.ledger)
+
+    async def set_policy(self, request: pb.SetPolicyRequest) -> pb.PolicyChange:
+        name, place = request.policy, self._policy_place(request)
+        if place and (run := self.running(place.run_id)) and run.has_rounds_to_go:
+            change = await run.swap_policy(name, dry_run=request.dry_run)
         else:
             await check_policy(name)
-            change = pb.PolicyChange(old_policy=self.policy, new_policy=name)
-        if not dry_run:
+            old_policy = self.policy if place else self._next_policy
+            change = pb.PolicyChange(old_policy=old_policy, new_policy=name)
+        if place and request.run and not change.run_id:
+            # Judged only now, since its turn may have come while the policy was loading.
+            if place.has_turn or self.ledger.run(place.run_id):
+                raise FedjouleError(
+                    f"the policy of run {place} stays: it can change only while a new run is "
+                    "queued, or while a run is in progress and has rounds to go."
+                )
+            change.old_policy, change.queued_run_id = (
+                place.policy or change.old_policy,
+                place.run_id,
+            )
+            if not request.dry_run:
+                place.policy = name
+                self.turns.note_change()
+        if not (request.dry_run or request.run):
             self._next_policy = name
         return change
 
     async def close(self) -> None:
         """A run in progress stays "running" in the ledger, so the next start expects it back."""
         self._is_closing = True
-        if self._lifecycle:
-            self._lifecycle.end("running")
-            await self._lifecycle.ended()
+        self.turns.close()
+        lifecycles = list(self._lifecycles.values())
+        for lifecycle in lifecycles:
+            lifecycle.end("running")
+        for lifecycle in lifecycles:
+            await lifecycle.ended()
 
-    async def _make_way(self, request: pb.RunRequest) -> None:
-        while last := self._lifecycle:
-            is_alive = last.stage in (Stage.STARTING, Stage.RUNNING)
-            if request.run_id == last.run_id and not request.resume:
-                if request.caller_id == last.caller_id:
-                    last.end()
-                elif last.has_run or is_alive:
-                    raise _taken_over(request.run_id)
-            elif is_alive:
-                raise FedjouleError(
-                    f"run {last.run_id} is in progress, and an orchestrator takes one "
-                    "run at a time. Wait for it to end, or stop it."
-                )
-            if last.stage is Stage.ENDED:
-                return
+    def status(self) -> pb.Status:
+        status = pb.Status(policy=self.policy, default_policy=self._next_policy)
+        run = self.run
+        if row := run.recorder.row if run else self.ledger.latest_run():
+            status.run_id, status.run_state = row.run_id, row.state
+            status.rounds_completed = done = self.ledger.rounds_completed(row.run_id)
+            status.rounds = run.forecast.rounds if run else max(row.rounds, done)
+            status.deadline_seconds = row.deadline_seconds
+            status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
+        places = [place for place in self.turns.in_order() if not place.is_fleeting]
+        status.runs.extend(map(self._standing, places))
+        holders = {id: place.run_id for place in places if place.has_turn for id in place.devices}
+        connected = self.registry.connected
+        listed = (id for each in self.runs for id in each.scenario.devices.ids)
+        for id in sorted({*connected, *self.registry.departed, *listed}):
+            device = status.devices.add(id=id, connected=id in connected, run_id=holders.get(id))
+            if connection := connected.get(id):
+                device.energy_source = connection.registration.energy_source
+                device.app.CopyFrom(connection.registration.app)
+                if connection.gain is not None:
+                    device.gain = connection.gain
+        return status
+
+    def _expect_callers(self) -> None:
+        """Those of the runs that were in progress or queued when the last orchestrator ended."""
+        cut_off = []
+        for row in list(self.ledger.select(RunRow, "state = 'running'")):
+            self.ledger.add([row._replace(state="interrupted")])
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                place = _place_of(row, device_ids(row), row.started_at)
+                place.has_turn, place.grace_seconds = True, _CUT_OFF_SECONDS
+                cut_off.append(place)
+        with contextlib.suppress(StorageError):
+            self.ledger.commit()
+
+        def is_over(run_id: str) -> bool:
+            return (row := self.ledger.run(run_id)) is not None and row.state == "completed"
+
+        self.turns.restore(cut_off, is_over)
+        for place in self.turns.places.values():
+            if place.has_turn:
+                self.registry.claim(place.run_id, place.devices)
+
+    async def _make_way(self, request: pb.RunRequest) -> RunRow | None:
+        """Until no earlier request holds this run. Returns its row, if it has one."""
+        while True:
+            # A caller that has just been cut off by the stop comes straight back.
+            if self._is_closing:
+                raise UnreachableError("the orchestrator is stopping.")
+            stored = self._stored_run(request)
+            run_id = stored.run_id if stored else request.run_id
+            last = self._lifecycles.get(run_id)
+            owner = last.caller_id if last else self._callers.get(run_id, request.caller_id)
+            if owner != request.caller_id and not request.resume:
+                raise _taken_over(run_id)
+            if last is None:
+                break
+            if last.is_alive:
+                if request.resume and not (owner and owner == request.caller_id):
+                    raise FedjouleError(
+                        f"run {run_id} is in progress or queued, so it cannot be resumed. Wait for "
+                        f"it to end, or end it with `fedjoule stop {run_id}`."
+                    )
+                self.turns.keep(self.turns.places[run_id], _ENDING_SECONDS, _ENDING_SECONDS)
+                last.end()
             await last.ended()
+        if run_id in self._withdrawn and (request.queued_at or not stored):
+            raise _stopped_early(run_id)
+        if not (stored or request.scenario_json):
+            raise FedjouleError(
+                f"the orchestrator's ledger has no run {request.run_id}. If it was restarted on "
+                "another --state, restart it on the old one, then go on with "
+                "`fedjoule run --resume`."
+            )
+        return stored
 
     def _stored_run(self, request: pb.RunRequest) -> RunRow | None:
         if not request.resume:
             return self.ledger.run(request.run_id)
-        row = self.ledger.find_run(request.run_id) if request.run_id else self.ledger.latest_run()
-        if row is None:
-            raise InputError("--resume: this orchestrator has no run to resume.")
-        if row.state == "completed":
-            raise InputError(f"--resume: run {row.run_id} has completed, so nothing is left to do.")
-        return row
+        alive = [id for id, lifecycle in self._lifecycles.items() if lifecycle.is_alive]
+        return run_to_resume(self.ledger, request, alive)
 
-    def _release_cut_off_runs(self, but: str = "") -> None:
-        for row in self._cut_off:
-            if row.run_id != but and row.run_id not in self.registry.watchers:
-                self.registry.release(row.run_id)
+    def _begin(self, request: pb.RunRequest, stored: RunRow | None) -> RunLifecycle:
+        recorder = RunRecorder(stored.run_id if stored else request.run_id, self.ledger)
+        launch = Launch(
+            self.settings, self.ledger, self._journal, self.registry, recorder, request, stored
+        )
+        # A run that lost its devices while its caller was cut off is next for them.
+        ticket = 0.0 if launch.is_rejoining else request.queued_at or self.turns.next_ticket()
+        place = self.turns.enter(_place_of(stored or request, launch.listed.devices.ids, ticket))
+        self._withdrawn.discard(place.run_id)
+        lifecycle = self._lifecycles[place.run_id] = RunLifecycle(
+            launch, partial(self._await_turn, place, launch), partial(self._on_stage, place)
+        )
+        return lifecycle
+
+    async def _await_turn(self, place: Place, launch: Launch) -> None:
+        request, recorder = launch.request, launch.recorder
+
+        def tell(ahead: Sequence[Place]) -> None:
+            text = f"run {place.run_id} is queued: {describe_wait(place, ahead)}"
+            recorder.tell(text, queued=pb.Queued(run_id=place.run_id, queued_at=place.queued_at))
+
+        if not (request.queues or launch.is_rejoining):
+            await self.turns.take(place)
+        else:
+            if self.turns.ahead_of(place) and not (request.queued_at or launch.is_rejoining):
+                self.turns.require_room()
+                # Better now than after hours in the queue.
+                if request.policy:
+                    await check_policy(request.policy)
+            await self.turns.wait(place, tell)
+        request.policy = place.policy = place.policy or self._next_policy
+
+    def _on_stage(self, place: Place, lifecycle: RunLifecycle) -> None:
+        run_id = place.run_id
+        if lifecycle.stage is Stage.RUNNING:
+            self._callers[run_id] = lifecycle.caller_id
+        elif lifecycle.stage is Stage.ENDING:
+            place.is_leaving = True
+        elif lifecycle.stage is Stage.ENDED:
+            del self._lifecycles[run_id]
+            if lifecycle.state == "completed":
+                self._callers.pop(run_id, None)
+            if place.is_away:
+                return
+            if lifecycle.has_run and lifecycle.state == "interrupted" and not lifecycle.is_stopped:
+                # A broken connection looks just like Ctrl-C, so the queue holds back a moment.
+                self.turns.keep(place, RETURN_SECONDS)
+            else:
+                self.turns.leave(run_id)
+
+    async def _complete_stopped(self, row: RunRow) -> RunRow:
+        """Only now that its caller has saved the model. Until then it could be resumed."""
+        recorder = RunRecorder.of(row, self.ledger)
+        exchanges = ExchangeLog(self.ledger, self._journal, recorder)
+        exchanges.enter_open_round()
+        recorder.close("completed", "", "stopped")
+        self._callers.pop(row.run_id, None)
+        await asyncio.to_thread(exchanges.discard)
+        return recorder.row
+
+    def _policy_place(self, request: pb.SetPolicyRequest) -> Place | None:
+        """The run that is meant. With none named, that is the only one in progress."""
+        places = self.turns.in_order()
+        if request.run:
+            return find_place(places, self.ledger, request.run)
+        stages = {id: lifecycle.stage for id, lifecycle in self._lifecycles.items()}
+        begun = [p for p in places if stages.get(p.run_id) in (Stage.STARTING, Stage.RUNNING)]
+        if request.is_for_later_runs or not begun:
+            return None
+        if len(begun) > 1:
+            raise InputError(
+                f"{len(begun)} runs are in progress: {listed(begun)}. Choose one with --run, or "
+                "give --default to set the policy of later runs alone."
+            )
+        if stages[begun[0].run_id] is Stage.STARTING:
+            raise FedjouleError(
+                f"run {begun[0].run_id} is still starting, so its policy stays. "
+                "Try again once its devices have joined."
+            )
+        return begun[0]
+
+    def _standing(self, place: Place) -> pb.RunStatus:
+        status = standing(place, self.turns, self._lifecycles.get(place.run_id), self.ledger)
+        status.policy = status.policy or self._next_policy
+        return status
 
     def _result(self, row: RunRow) -> RunResult:
         with read_ledger(self.settings.state_dir) as reader:
@@ -180,25 +371,23 @@ class Coordinator:
         scenario = scenario_from_dict(json.loads(row.scenario_json), "the run's scenario")
         return replace(result, advice=advise(scenario, result.policy))
 
-    def status(self) -> pb.Status:
-        status = pb.Status(policy=self.policy)
-        run = self.run
-        if row := run.recorder.row if run else self.ledger.latest_run():
-            status.run_id, status.run_state = row.run_id, row.state
-            status.rounds_completed = done = self.ledger.rounds_completed(row.run_id)
-            status.rounds = run.forecast.rounds if run else max(row.rounds, done)
-            status.deadline_seconds = row.deadline_seconds
-            status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
-        connected = self.registry.connected
-        listed = run.scenario.devices.ids if run else ()
-        for id in sorted({*connected, *self.registry.departed, *listed}):
-            device = status.devices.add(id=id, connected=id in connected)
-            if connection := connected.get(id):
-                device.energy_source = connection.registration.energy_source
-                device.app.CopyFrom(connection.registration.app)
-                if connection.gain is not None:
-                    device.gain = connection.gain
-        return status
+
+def _place_of(run: RunRow | pb.RunRequest, devices: Sequence[str], queued_at: float) -> Place:
+    return Place(
+        run_id=run.run_id,
+        name=run.name,
+        policy=run.policy,
+        devices=frozenset(devices),
+        queued_at=queued_at,
+    )
+
+
+def _is_over(stored: RunRow | None, request: pb.RunRequest) -> bool:
+    return bool(stored and not request.resume and (stored.ending or stored.is_stopping))
+
+
+def _stopped_early(run_id: str) -> RunStoppedError:
+    return RunStoppedError(f"run {run_id} was stopped before its turn came.")
 
 
 def _taken_over(run_id: str) -> FedjouleError:

@@ -74,7 +74,7 @@ class ExchangeLog:
 
     async def begin(self) -> None:
         try:
-            await asyncio.to_thread(self.spool.discard_others)
+            await asyncio.to_thread(self.spool.discard_others, self._journal.live_runs)
             await asyncio.to_thread(self._journal.begin, self._recorder.row, self.next_sequence)
         except OSError as error:
             raise self._recorder.storage_error(error) from None

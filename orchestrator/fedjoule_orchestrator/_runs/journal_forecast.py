@@ -11,12 +11,12 @@ def outgrowth_warning(
     """None if the rounds to go fit, at `round_bytes` each."""
     used_bytes = journal.used_bytes(run_id)
     needed_bytes = used_bytes + round_bytes * (rounds - rounds_done)
-    room_bytes = min(journal.cap_bytes, disk_bytes := journal.disk_bytes())
+    room_bytes = min(share_bytes := journal.room_bytes(run_id), disk_bytes := journal.disk_bytes())
     if needed_bytes <= room_bytes or rounds <= rounds_done or not round_bytes:
         return None
     round = rounds_done + max(room_bytes - used_bytes, 0) // round_bytes + 1
     when = f"in round {round} of {rounds}, at {_size(round_bytes)} of replies a round"
-    if disk_bytes < journal.cap_bytes:
+    if disk_bytes < share_bytes:
         return (
             f"the journal will fill the orchestrator's disk {when}, and the run will stop there. "
             "Free some space, or give `fedjoule serve` a --journal-size that fits"
@@ -24,7 +24,7 @@ def outgrowth_warning(
     return (
         f"the run will outgrow the journal {when}. From then on it cannot be resumed, though it "
         f"goes on. It needs a --journal-size of {_size(1.1 * needed_bytes)}, and `fedjoule serve` "
-        f"has {_size(journal.cap_bytes)}"
+        f"has {_size(share_bytes)}{' left by other runs' * (share_bytes < journal.cap_bytes)}"
     )
 
 

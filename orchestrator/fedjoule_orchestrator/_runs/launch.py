@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import re
 import time
 from contextlib import AsyncExitStack
@@ -64,29 +65,54 @@ class Launch:
         journal: Journal,
         registry: Registry,
         recorder: RunRecorder,
+        request: RunRequest,
+        row: RunRow | None,
     ) -> None:
+        """With a `row`, it resumes that run, or rejoins a caller that never went away."""
+        self.recorder, self.request, self._row = recorder, request, row
         self._settings, self._ledger, self._registry = settings, ledger, registry
-        self._journal, self._recorder = journal, recorder
+        self._journal = journal
+        if row is None:
+            _check(request)
+        self.listed = parse_scenario((stored_settings(row) if row else request).scenario_json)
         self._exchanges = ExchangeLog(ledger, journal, recorder)
+        self._members: Members | None = None
 
-    async def run(self, request: RunRequest, row: RunRow | None, cleanup: AsyncExitStack) -> Run:
-        """What this starts is entered in `cleanup`, to be undone when the run ends or fails."""
+    @property
+    def is_rejoining(self) -> bool:
+        return self._row is not None and not self.request.resume
+
+    @property
+    def awaited_devices(self) -> list[str]:
+        return self._members.waiting_for if self._members else []
+
+    def check(self, cleanup: AsyncExitStack) -> None:
+        """Refuse now what a turn would not mend. `cleanup` undoes all that the launch starts."""
         self._cleanup = cleanup
+        if self._row is None:
+            if len(self.listed.devices) > self._settings.max_devices:
+                raise InputError(
+                    f"the scenario has {len(self.listed.devices):,} devices, and this orchestrator "
+                    f"takes {self._settings.max_devices:,}."
+                )
+        elif self.request.resume:
+            row = self._row
+            if not cleanup.enter_context(claim_run(self._settings.state_dir, row.run_id)):
+                raise FedjouleError(f"run {row.run_id} cannot be resumed: it is being pruned.")
+            self._check_resumable(row, stored_settings(row), self.request)
+
+    async def run(self) -> Run:
+        """Once the run has its devices to itself."""
+        request, row = self.request, self._row
         run = await (self._stored_run(row, request) if row else self._new_run(request))
         await self._exchanges.begin()
         if not self._exchanges.can_replay:
             text = "this run has outgrown the journal, so it can no longer be resumed"
-            self._recorder.tell(text, ends_resuming=True)
+            self.recorder.tell(text, ends_resuming=True)
         return run
 
     async def _new_run(self, request: RunRequest) -> Run:
-        _check(request)
-        listed = parse_scenario(request.scenario_json)
-        if len(listed.devices) > self._settings.max_devices:
-            raise InputError(
-                f"the scenario has {len(listed.devices):,} devices, and this orchestrator takes "
-                f"{self._settings.max_devices:,}."
-            )
+        listed = self.listed
         members, worker = await self._prepare(listed, request, request.policy)
         all_needed = not request.start_with_present
         await members.gather(listed.devices.ids, request.wait_seconds, all_needed=all_needed)
@@ -97,8 +123,9 @@ class Launch:
 
         self._ledger.set_space_aside()
         request.ClearField("caller_id")
+        request.ClearField("queued_at")
         now = time.time()
-        self._recorder.open(
+        self.recorder.open(
             RunRow(
                 run_id=request.run_id,
                 name=request.name,
@@ -119,22 +146,17 @@ class Launch:
         return self._assemble(scenario, request, members, planner)
 
     async def _stored_run(self, row: RunRow, request: RunRequest) -> Run:
-        """Resume, or with `request.resume` unset, rejoin a caller that never went away."""
-        settings, recorder = stored_settings(row), self._recorder
+        settings, recorder = stored_settings(row), self.recorder
         self._exchanges.enter_open_round()
         recorder.rounds_completed = self._ledger.rounds_completed(row.run_id)
         wait_seconds = settings.wait_seconds
         if request.resume:
-            if not self._cleanup.enter_context(claim_run(self._settings.state_dir, row.run_id)):
-                raise FedjouleError(f"run {row.run_id} cannot be resumed: it is being pruned.")
-            self._check_resumable(row, settings, request)
             wait_seconds = settings.wait_seconds = request.wait_seconds
         elif request.elapsed_seconds or recorder.rounds_completed:
             recorder.start_clock(max(request.elapsed_seconds, row.elapsed_seconds))
             wait_seconds = _REJOIN_WAIT_SECONDS
         scenario = parse_scenario(row.scenario_json)
-        listed = parse_scenario(settings.scenario_json)
-        members, worker = await self._prepare(listed, settings, row.policy)
+        members, worker = await self._prepare(self.listed, settings, row.policy)
         expected = self._exchanges.last_members or scenario.devices.ids
         spare_seconds = settings.wait_seconds - wait_seconds
         await members.gather(expected, wait_seconds, all_needed=False, spare_seconds=spare_seconds)
@@ -155,7 +177,9 @@ class Launch:
                 planner.note_evaluation(evaluations[past.round])
         planner.note_outage()
         self._ledger.set_space_aside()
-        recorder.open(row._replace(state="running", error="", updated_at=time.time()))
+        # An empty ending takes back a stop that was never carried out.
+        ended = row.ended and ""
+        recorder.open(row._replace(state="running", error="", ended=ended, updated_at=time.time()))
         recorder.record("resumed", f"going on after round {recorder.rounds_completed}")
         run = self._assemble(scenario, settings, members, planner)
         await run.compression.restore(self._exchanges.next_sequence)
@@ -166,7 +190,7 @@ class Launch:
     ) -> tuple[Members, PolicyWorker]:
         worker = PolicyWorker(policy)
         self._cleanup.callback(worker.close)
-        members = Members(listed, settings, self._registry, self._recorder)
+        members = self._members = Members(listed, settings, self._registry, self.recorder)
         members.open()
         self._cleanup.push_async_callback(members.close)
         await asyncio.to_thread(worker.load)
@@ -175,7 +199,7 @@ class Launch:
     def _planner(
         self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker
     ) -> RoundPlanner:
-        planner = RoundPlanner(scenario, settings, worker, self._recorder)
+        planner = RoundPlanner(scenario, settings, worker, self.recorder)
         self._cleanup.callback(planner.close)
         return planner
 
@@ -198,7 +222,7 @@ class Launch:
         spool = self._exchanges.spool
         transport: Transport = StreamTransport(int(update_bits.max()) // 8, most_bytes, spool)
         if settings.HasField("superlink_seconds"):
-            tell_caller = self._recorder.news.put_nowait
+            tell_caller = self.recorder.news.put_nowait
             transport = SuperLinkTransport(
                 settings.superlink_seconds, most_bytes, spool, tell_caller
             )
@@ -208,13 +232,13 @@ class Launch:
             settings=settings,
             transport=transport,
             registry=self._registry,
-            recorder=self._recorder,
+            recorder=self.recorder,
             members=members,
             planner=planner,
             exchanges=self._exchanges,
-            compression=RunCompression(mode, transport, self._journal, self._recorder),
-            forecast=Forecast(scenario, settings, planner, self._recorder),
-            last_end_seconds=self._recorder.row.elapsed_seconds,
+            compression=RunCompression(mode, transport, self._journal, self.recorder),
+            forecast=Forecast(scenario, settings, planner, self.recorder),
+            last_end_seconds=self.recorder.row.elapsed_seconds,
         )
         self._cleanup.push_async_callback(run.pushed.close)
         return run
@@ -225,6 +249,8 @@ def _check(request: RunRequest) -> None:
         raise InputError("a run's id has up to 64 letters, digits, hyphens and underscores.")
     if len(request.name) > _LONGEST_NAME or not request.name.isprintable():
         raise InputError(f"--name: use up to {_LONGEST_NAME} printable characters.")
+    if not 0 <= request.queued_at < math.inf:
+        raise InputError("a run's place in the queue must be one that the orchestrator gave it.")
     if not 0 <= request.quorum <= 1:
         raise InputError(f"--quorum is a share from 0 to 1, not {request.quorum:g}.")
     if not (0 <= request.wait_seconds < 1e9 and 0 <= request.patience_seconds < 1e9):

@@ -66,12 +66,24 @@ class Members:
         self._last_reports: dict[tuple[str, str], int] = {}
         self._chunk_limits: dict[str, int] = {}
         self._is_gathered = False
+        self._waited_for: Collection[str] = ()
+        self._stop: FedjouleError | None = None
         self._leaving: set[str] | None = None
         self._changed = asyncio.Event()
 
     @property
     def rounds(self) -> int:
         return max(self._forecast_rounds, self._recorder.rounds_completed + 1)
+
+    @property
+    def waiting_for(self) -> list[str]:
+        """The absent devices that hold the run up."""
+        return self.awaited(self._waited_for)
+
+    def stop_waiting(self, error: FedjouleError) -> None:
+        """From now on, a wait for a quorum raises this."""
+        self._stop = error
+        self._changed.set()
 
     def open(self) -> None:
         self._registry.claim(self._request.run_id, self._listed)
@@ -109,6 +121,7 @@ class Members:
                 return True
             return len(self.ready) + len(self._refusals) >= len(ids) and not self.awaited(ids)
 
+        self._waited_for = ids
         if not await self.wait_until(is_settled, min(seconds, 1.0)):
             self._recorder.tell(f"waiting up to {seconds:g} s for {named(self.awaited(ids))}")
             await self.wait_until(is_settled, max(seconds - 1.0, 0.0))
@@ -126,7 +139,7 @@ class Members:
             if all_needed or not self.ready:
                 raise FedjouleError(f"{problem}. {advice}")
             self._recorder.record("short", f"{problem}; going on with the rest")
-        self._is_gathered = True
+        self._is_gathered, self._waited_for = True, ()
 
     def quorum_of(self, devices: int) -> int:
         return quorum_size(self._request.quorum, devices)
@@ -138,7 +151,14 @@ class Members:
         seconds = self._request.wait_seconds
         absent = named(sorted(id for id in ids if id not in self.ready))
         self._recorder.tell(f"short of a quorum; waiting up to {seconds:g} s for {absent}")
-        if not await self.wait_until(lambda: self.has_quorum(ids), seconds):
+        self._waited_for = ids
+        try:
+            await self.wait_until(lambda: bool(self._stop) or self.has_quorum(ids), seconds)
+        finally:
+            self._waited_for = ()
+        if self._stop:
+            raise self._stop
+        if not self.has_quorum(ids):
             raise ResumableError(
                 f"a round needs {self.quorum_of(len(ids))} of its {len(ids)} devices, and {absent} "
                 f"did not come back within {seconds:g} s. Start them, then"

@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from fedjoule_orchestrator._ledger.rows import EventKind, EventRow, Row, RunRow, RunState
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
@@ -30,6 +30,14 @@ class RunRecorder:
         self._has_told_of_deadline = False
         self._zero_at: float | None = None
 
+    @classmethod
+    def of(cls, row: RunRow, ledger: Ledger) -> Self:
+        """For a run that is in the ledger, and is not in progress."""
+        recorder = cls(row.run_id, ledger)
+        recorder._row, recorder._stopped_at_seconds = row, row.elapsed_seconds
+        recorder.rounds_completed = ledger.rounds_completed(row.run_id)
+        return recorder
+
     @property
     def is_open(self) -> bool:
         """Whether the run is in the ledger. One that is refused at its start never is."""
@@ -51,6 +59,12 @@ class RunRecorder:
         except StorageError:
             self._ledger.give_up_spare()
             self.commit(state=state, error=error, ended=ended)
+
+    def note_stop(self, by: str) -> None:
+        """In the ledger, so that the stop outlasts a restart."""
+        if not self.row.is_stopping:
+            self.record("stopped", f"{by or 'an operator'} has asked this run to stop")
+            self.commit(ended="stopped")
 
     def complete_round(self, summary: pb.RoundSummary) -> None:
         self.rounds_completed = summary.round
@@ -130,11 +144,11 @@ class RunRecorder:
         else:
             self._early_events.append(event)
         if tell:
-            self.tell(
-                text, is_warning=kind not in ("policy", "resumed"), ends_resuming=ends_resuming
-            )
+            is_warning = kind not in ("policy", "resumed", "stopped")
+            self.tell(text, is_warning=is_warning, ends_resuming=ends_resuming)
 
-    def tell(self, text: str, *, is_warning: bool = False, ends_resuming: bool = False) -> None:
+    def tell(self, text: str, *, is_warning: bool = False, **fields: Any) -> None:
+        """`fields` are those of a `Notice`."""
         _log.log(logging.WARNING if is_warning else logging.INFO, "run %s: %s", self.run_id, text)
-        notice = pb.Notice(text=text, is_warning=is_warning, ends_resuming=ends_resuming)
+        notice = pb.Notice(text=text, is_warning=is_warning, **fields)
         self.news.put_nowait(pb.RunEvent(notice=notice))

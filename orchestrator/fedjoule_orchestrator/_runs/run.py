@@ -8,6 +8,7 @@ from functools import cached_property
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._control import Assignment
+from fedjoule._errors import RunStoppedError
 from fedjoule._rounds import GrantedUploads, RoundMachine, RoundRules, Uploads, events
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.registry import Registry
@@ -31,6 +32,10 @@ from fedjoule_proto._wire import FailureCode, optional, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.agent_pb2 import Task
 from fedjoule_proto.v1.common_pb2 import Failure
+
+
+def run_stopped(run_id: str) -> RunStoppedError:
+    return RunStoppedError(f"run {run_id} was stopped with `fedjoule stop`.")
 
 
 @dataclass(kw_only=True)
@@ -70,6 +75,8 @@ class Run:
 
     async def exchange(self, request: Request) -> list[Reply]:
         """A reply or a failure for each message, in order of node id."""
+        if self.recorder.row.is_stopping and self._begins_round(request):
+            raise run_stopped(self.recorder.run_id)
         if request.header.mode != request.header.SEND_AND_RECEIVE:
             return await self.pushed.answer(request)
         if self.exchanges.is_past(request.header.sequence):
@@ -89,11 +96,24 @@ class Run:
         self.recorder.commit(row, elapsed_seconds=self.recorder.elapsed_seconds)
         self.planner.note_evaluation(row)
 
-    async def conclude(self, reached_target: bool) -> str:
+    def stop(self, by: str) -> None:
+        """The round in progress and its evaluation go on. No other round begins."""
+        self.recorder.note_stop(by)
+        self.members.stop_waiting(run_stopped(self.recorder.run_id))
+
+    def _begins_round(self, request: Request) -> bool:
+        """Secure aggregation takes its first steps before the exchange that is the round."""
+        header = request.header
+        leads = request.is_training or header.role == header.BEFORE_ROUND
+        return leads and not self.exchanges.is_past(header.sequence)
+
+    async def conclude(self, request: pb.FinishRunRequest) -> str:
         """The app has returned. The answer is what ended the run, as its result says it."""
         was_pushed = await self.pushed.conclude()
-        if reached_target:
+        if request.reached_target:
             return "target"
+        if request.was_stopped:
+            return "stopped"
         if not was_pushed:
             self.forecast.note_end()
         is_as_expected = self.recorder.rounds_completed == self.forecast.expected_rounds

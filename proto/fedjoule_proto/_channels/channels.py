@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import grpc
 
 from fedjoule import FedjouleError, InfeasibleError, InputError, PolicyError
-from fedjoule._errors import ResumableError
+from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule_proto._channels.credentials import CertificateError, read_credentials
 from fedjoule_proto._channels.diagnosis import diagnose
 
@@ -138,7 +138,7 @@ def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
     if _RESUMABLE_KEY in metadata:
         return ResumableError(metadata[_RESUMABLE_KEY].decode())
     if code is not None:
-        kinds = (InputError, PolicyError, UnreachableError, CertificateError)
+        kinds = (InputError, PolicyError, UnreachableError, CertificateError, RunStoppedError)
         return {kind.code: kind for kind in kinds}.get(code, FedjouleError)(details)
     if _may_be_refused(details) and (found := diagnose(*endpoint.address, endpoint.certs)):
         problem = f"cannot connect to {endpoint.address}: {found.cause}"

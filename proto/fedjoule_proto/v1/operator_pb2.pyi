@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches", "is_scenario_guessed", "are_rounds_unknown", "pushes_at_once")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches", "is_scenario_guessed", "are_rounds_unknown", "pushes_at_once", "queues", "queued_at")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -47,6 +47,8 @@ class RunRequest(_message.Message):
     IS_SCENARIO_GUESSED_FIELD_NUMBER: _ClassVar[int]
     ARE_ROUNDS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     PUSHES_AT_ONCE_FIELD_NUMBER: _ClassVar[int]
+    QUEUES_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_AT_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -69,7 +71,9 @@ class RunRequest(_message.Message):
     is_scenario_guessed: bool
     are_rounds_unknown: bool
     pushes_at_once: bool
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ..., is_scenario_guessed: _Optional[bool] = ..., are_rounds_unknown: _Optional[bool] = ..., pushes_at_once: _Optional[bool] = ...) -> None: ...
+    queues: bool
+    queued_at: float
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ..., is_scenario_guessed: _Optional[bool] = ..., are_rounds_unknown: _Optional[bool] = ..., pushes_at_once: _Optional[bool] = ..., queues: _Optional[bool] = ..., queued_at: _Optional[float] = ...) -> None: ...
 
 class RunEvent(_message.Message):
     __slots__ = ("started", "notice", "round", "dispatch")
@@ -102,14 +106,24 @@ class Started(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., settings: _Optional[_Union[RunRequest, _Mapping]] = ..., policy: _Optional[str] = ..., deadline_seconds: _Optional[float] = ..., elapsed_seconds: _Optional[float] = ..., rounds_completed: _Optional[int] = ..., takes_pushes: _Optional[bool] = ...) -> None: ...
 
 class Notice(_message.Message):
-    __slots__ = ("text", "is_warning", "ends_resuming")
+    __slots__ = ("text", "is_warning", "ends_resuming", "queued")
     TEXT_FIELD_NUMBER: _ClassVar[int]
     IS_WARNING_FIELD_NUMBER: _ClassVar[int]
     ENDS_RESUMING_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_FIELD_NUMBER: _ClassVar[int]
     text: str
     is_warning: bool
     ends_resuming: bool
-    def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ..., ends_resuming: _Optional[bool] = ...) -> None: ...
+    queued: Queued
+    def __init__(self, text: _Optional[str] = ..., is_warning: _Optional[bool] = ..., ends_resuming: _Optional[bool] = ..., queued: _Optional[_Union[Queued, _Mapping]] = ...) -> None: ...
+
+class Queued(_message.Message):
+    __slots__ = ("run_id", "queued_at")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_AT_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    queued_at: float
+    def __init__(self, run_id: _Optional[str] = ..., queued_at: _Optional[float] = ...) -> None: ...
 
 class RoundSummary(_message.Message):
     __slots__ = ("round", "policy", "elapsed_seconds", "duration_seconds", "devices_asked", "devices_delivered", "planned_joules", "energy_joules", "energy_source", "devices", "rounds_expected")
@@ -348,20 +362,58 @@ class Recorded(_message.Message):
     def __init__(self) -> None: ...
 
 class FinishRunRequest(_message.Message):
-    __slots__ = ("run_id", "error", "reached_target")
+    __slots__ = ("run_id", "error", "reached_target", "was_stopped")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     REACHED_TARGET_FIELD_NUMBER: _ClassVar[int]
+    WAS_STOPPED_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
     reached_target: bool
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., reached_target: _Optional[bool] = ...) -> None: ...
+    was_stopped: bool
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., reached_target: _Optional[bool] = ..., was_stopped: _Optional[bool] = ...) -> None: ...
 
 class FinishRunResponse(_message.Message):
     __slots__ = ("result_json",)
     RESULT_JSON_FIELD_NUMBER: _ClassVar[int]
     result_json: str
     def __init__(self, result_json: _Optional[str] = ...) -> None: ...
+
+class StopRunRequest(_message.Message):
+    __slots__ = ("run", "at_once")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    AT_ONCE_FIELD_NUMBER: _ClassVar[int]
+    run: str
+    at_once: bool
+    def __init__(self, run: _Optional[str] = ..., at_once: _Optional[bool] = ...) -> None: ...
+
+class RunStatus(_message.Message):
+    __slots__ = ("run_id", "name", "state", "policy", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds", "devices", "awaited_devices", "awaited_runs", "queued_seconds")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_COMPLETED_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    DEVICES_FIELD_NUMBER: _ClassVar[int]
+    AWAITED_DEVICES_FIELD_NUMBER: _ClassVar[int]
+    AWAITED_RUNS_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    name: str
+    state: str
+    policy: str
+    rounds_completed: int
+    rounds: int
+    elapsed_seconds: float
+    deadline_seconds: float
+    devices: _containers.RepeatedScalarFieldContainer[str]
+    awaited_devices: _containers.RepeatedScalarFieldContainer[str]
+    awaited_runs: _containers.RepeatedScalarFieldContainer[str]
+    queued_seconds: float
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., state: _Optional[str] = ..., policy: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ..., devices: _Optional[_Iterable[str]] = ..., awaited_devices: _Optional[_Iterable[str]] = ..., awaited_runs: _Optional[_Iterable[str]] = ..., queued_seconds: _Optional[float] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ("identifies_apps",)
@@ -370,7 +422,7 @@ class StatusRequest(_message.Message):
     def __init__(self, identifies_apps: _Optional[bool] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("devices", "policy", "run_id", "run_state", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds")
+    __slots__ = ("devices", "policy", "run_id", "run_state", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds", "runs", "default_policy")
     DEVICES_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
@@ -379,6 +431,8 @@ class Status(_message.Message):
     ROUNDS_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     DEADLINE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    RUNS_FIELD_NUMBER: _ClassVar[int]
+    DEFAULT_POLICY_FIELD_NUMBER: _ClassVar[int]
     devices: _containers.RepeatedCompositeFieldContainer[DeviceStatus]
     policy: str
     run_id: str
@@ -387,37 +441,43 @@ class Status(_message.Message):
     rounds: int
     elapsed_seconds: float
     deadline_seconds: float
-    def __init__(self, devices: _Optional[_Iterable[_Union[DeviceStatus, _Mapping]]] = ..., policy: _Optional[str] = ..., run_id: _Optional[str] = ..., run_state: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ...) -> None: ...
+    runs: _containers.RepeatedCompositeFieldContainer[RunStatus]
+    default_policy: str
+    def __init__(self, devices: _Optional[_Iterable[_Union[DeviceStatus, _Mapping]]] = ..., policy: _Optional[str] = ..., run_id: _Optional[str] = ..., run_state: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ..., runs: _Optional[_Iterable[_Union[RunStatus, _Mapping]]] = ..., default_policy: _Optional[str] = ...) -> None: ...
 
 class DeviceStatus(_message.Message):
-    __slots__ = ("id", "connected", "gain", "energy_source", "app", "link")
+    __slots__ = ("id", "run_id", "connected", "gain", "energy_source", "app", "link")
     ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     id: str
+    run_id: str
     connected: bool
     gain: float
     energy_source: str
     app: _common_pb2.AppIdentity
     link: _agent_pb2.LinkLimits
-    def __init__(self, id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., run_id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
 
 class DeviceReport(_message.Message):
-    __slots__ = ("id", "specs", "gain", "energy_source", "link")
+    __slots__ = ("id", "run_id", "specs", "gain", "energy_source", "link")
     ID_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     id: str
+    run_id: str
     specs: _agent_pb2.DeviceSpecs
     gain: float
     energy_source: str
     link: _agent_pb2.LinkLimits
-    def __init__(self, id: _Optional[str] = ..., specs: _Optional[_Union[_agent_pb2.DeviceSpecs, _Mapping]] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., run_id: _Optional[str] = ..., specs: _Optional[_Union[_agent_pb2.DeviceSpecs, _Mapping]] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
 
 class ReadRunRequest(_message.Message):
     __slots__ = ("run_id",)
@@ -434,15 +494,19 @@ class LedgerRows(_message.Message):
     def __init__(self, table: _Optional[str] = ..., rows_json: _Optional[str] = ...) -> None: ...
 
 class SetPolicyRequest(_message.Message):
-    __slots__ = ("policy", "dry_run")
+    __slots__ = ("policy", "dry_run", "run", "is_for_later_runs")
     POLICY_FIELD_NUMBER: _ClassVar[int]
     DRY_RUN_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    IS_FOR_LATER_RUNS_FIELD_NUMBER: _ClassVar[int]
     policy: str
     dry_run: bool
-    def __init__(self, policy: _Optional[str] = ..., dry_run: _Optional[bool] = ...) -> None: ...
+    run: str
+    is_for_later_runs: bool
+    def __init__(self, policy: _Optional[str] = ..., dry_run: _Optional[bool] = ..., run: _Optional[str] = ..., is_for_later_runs: _Optional[bool] = ...) -> None: ...
 
 class PolicyChange(_message.Message):
-    __slots__ = ("old_policy", "new_policy", "run_id", "first_round", "rounds_left", "old_joules", "new_joules")
+    __slots__ = ("old_policy", "new_policy", "run_id", "first_round", "rounds_left", "old_joules", "new_joules", "queued_run_id")
     OLD_POLICY_FIELD_NUMBER: _ClassVar[int]
     NEW_POLICY_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
@@ -450,6 +514,7 @@ class PolicyChange(_message.Message):
     ROUNDS_LEFT_FIELD_NUMBER: _ClassVar[int]
     OLD_JOULES_FIELD_NUMBER: _ClassVar[int]
     NEW_JOULES_FIELD_NUMBER: _ClassVar[int]
+    QUEUED_RUN_ID_FIELD_NUMBER: _ClassVar[int]
     old_policy: str
     new_policy: str
     run_id: str
@@ -457,4 +522,5 @@ class PolicyChange(_message.Message):
     rounds_left: int
     old_joules: float
     new_joules: float
-    def __init__(self, old_policy: _Optional[str] = ..., new_policy: _Optional[str] = ..., run_id: _Optional[str] = ..., first_round: _Optional[int] = ..., rounds_left: _Optional[int] = ..., old_joules: _Optional[float] = ..., new_joules: _Optional[float] = ...) -> None: ...
+    queued_run_id: str
+    def __init__(self, old_policy: _Optional[str] = ..., new_policy: _Optional[str] = ..., run_id: _Optional[str] = ..., first_round: _Optional[int] = ..., rounds_left: _Optional[int] = ..., old_joules: _Optional[float] = ..., new_joules: _Optional[float] = ..., queued_run_id: _Optional[str] = ...) -> None: ...

@@ -64,6 +64,11 @@ class OperatorServiceStub:
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunRequest.SerializeToString,
                 response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunResponse.FromString,
                 _registered_method=True)
+        self.StopRun = channel.unary_stream(
+                '/fedjoule.v1.OperatorService/StopRun',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.StopRunRequest.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunStatus.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/fedjoule.v1.OperatorService/GetStatus',
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.StatusRequest.SerializeToString,
@@ -128,6 +133,14 @@ class OperatorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def StopRun(self, request, context):
+        """End a run, or take it out of the queue. The first answer says how it stood, and the second how
+        it has ended. From then on, its calls that would begin a round fail with the error "stopped".
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetStatus(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -187,6 +200,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     servicer.FinishRun,
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunRequest.FromString,
                     response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunResponse.SerializeToString,
+            ),
+            'StopRun': grpc.unary_stream_rpc_method_handler(
+                    servicer.StopRun,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.StopRunRequest.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunStatus.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -371,6 +389,33 @@ class OperatorService:
             '/fedjoule.v1.OperatorService/FinishRun',
             fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunRequest.SerializeToString,
             fedjoule__proto_dot_v1_dot_operator__pb2.FinishRunResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StopRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/fedjoule.v1.OperatorService/StopRun',
+            fedjoule__proto_dot_v1_dot_operator__pb2.StopRunRequest.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.RunStatus.FromString,
             options,
             channel_credentials,
             insecure,

@@ -11,10 +11,11 @@ from typing import Literal, TypeVar
 from flwr.app import Message, RecordDict
 
 from fedjoule import FedjouleError, InputError, Scenario
+from fedjoule._errors import RunStoppedError
 from fedjoule._rounds import group_into_rounds
 from fedjoule_compat._app import SUPERLINK_NODE_ID, Run
 from fedjoule_compat._flower import join_run, open_reply, seal
-from fedjoule_compat._server_app import BaseGrid, SpentReplies, secure_stage
+from fedjoule_compat._server_app import BaseGrid, SpentReplies, StopTraining, secure_stage
 from fedjoule_proto._wire import FailureCode, Reply, stable_id
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
@@ -42,6 +43,8 @@ class OrchestratedGrid(BaseGrid):
         super().__init__(run or join_run(session.started.run_id, SUPERLINK_NODE_ID))
         # An app may swallow an error. The run has failed all the same.
         self.failure: FedjouleError | None = None
+        # An operator's stop has cut the app's work short.
+        self.is_stopped = False
         self.rounds = 0
         self.before_training: Callable[[], None] = lambda: None
         # The app's strategy says how many there will be, and which replies Flower averages.
@@ -185,6 +188,9 @@ class OrchestratedGrid(BaseGrid):
                 raise self.failure
             try:
                 return work()
+            except RunStoppedError:
+                self.is_stopped = True
+                raise StopTraining from None
             except FedjouleError as error:
                 self.failure = error
                 raise

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import grpc
 
 from fedjoule import FedjouleError
-from fedjoule._errors import ResumableError
+from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._model import RunResult
 from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
 from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, Reply, chunk_messages
@@ -24,6 +24,8 @@ _Answer = TypeVar("_Answer")
 # An orchestrator that was started a moment ago is not yet listening.
 _FIRST_CONTACT_SECONDS = 10.0
 _LEAST_REJOIN_SECONDS = 30.0
+# A night's queue should outlast a reboot of the orchestrator's machine.
+_LEAST_QUEUED_REJOIN_SECONDS = 600.0
 _RETRY_SECONDS = 0.25
 # Beside the first. Those between only kept a strategy waiting, and could overfill a message.
 _LATEST_LISTINGS = 8
@@ -101,10 +103,14 @@ class GrpcSession:
 
     def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
         request = pb.Evaluation(run_id=self.run_id, round=round, accuracy=accuracy, loss=loss)
-        self.call(lambda stub: stub.RecordEvaluation(request))
+        # The app hears of a stop at its next exchange, where it can end cleanly.
+        with contextlib.suppress(RunStoppedError):
+            self.call(lambda stub: stub.RecordEvaluation(request))
 
-    def finish(self, reached_target: bool = False) -> RunResult:
-        request = pb.FinishRunRequest(run_id=self.run_id, reached_target=reached_target)
+    def finish(self, reached_target: bool = False, was_stopped: bool = False) -> RunResult:
+        request = pb.FinishRunRequest(
+            run_id=self.run_id, reached_target=reached_target, was_stopped=was_stopped
+        )
         answer = self.call(lambda stub: stub.FinishRun(request))
         self._await_last_events()
         return RunResult.from_dict(json.loads(answer.result_json))
@@ -134,7 +140,8 @@ class GrpcSession:
 
     def _announce_loss(self) -> float:
         """Return how long to try again for."""
-        seconds = max(self._request.wait_seconds, _LEAST_REJOIN_SECONDS)
+        least = _LEAST_QUEUED_REJOIN_SECONDS if self._request.queued_at else _LEAST_REJOIN_SECONDS
+        seconds = max(self._request.wait_seconds, least)
         text = f"lost the orchestrator; trying again for up to {seconds:g} s"
         self._on_event(pb.RunEvent(notice=pb.Notice(text=text, is_warning=True)))
         return seconds
@@ -156,7 +163,7 @@ class GrpcSession:
             if not isinstance(first, UnreachableError):
                 raise first
             if self._has_heard:
-                # It was there, and went while it waited for devices.
+                # It was there, and went while the run waited for its turn or for devices.
                 give_up_at = time.monotonic() + self._announce_loss()
             if time.monotonic() > give_up_at:
                 raise first
@@ -169,6 +176,9 @@ class GrpcSession:
         try:
             for event in events:
                 self._has_heard = True
+                if event.notice.HasField("queued"):
+                    queued = event.notice.queued
+                    self._request.run_id, self._request.queued_at = queued.run_id, queued.queued_at
                 self._on_event(event)
                 if event.HasField("started"):
                     outcome.put(event.started)

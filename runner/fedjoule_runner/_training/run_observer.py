@@ -69,10 +69,14 @@ class RunObserver(StrategyObserver):
     def reached_target(self) -> bool:
         return self._target.is_reached
 
+    @property
+    def was_stopped(self) -> bool:
+        return self._grid.is_stopped
+
     def on_round(self) -> None:
         """Only now are all of the last round's evaluations in."""
         self._grid.guarded(self.check_target)
-        if self._target.is_reached:
+        if self._target.is_reached or self._grid.is_stopped:
             raise StopTraining
         self._sent_after_round = self._grid.rounds
 
@@ -130,6 +134,8 @@ class RunObserver(StrategyObserver):
         sent = [list(content.array_records.values()) for content in self._grid.last_sent.values()]
         if self.model is None and self._sent_after_round and sent and len(sent[-1]) == 1:
             self.keep(sent[-1][0], self._sent_after_round)
+            if self._grid.is_stopped:
+                self.model = sent[-1][0]
 
     def _not_masks(self, arrays: ArrayRecord, names: list[str]) -> list[str]:
         """A model may have held -inf from the start."""

@@ -28,6 +28,7 @@ class RunOptions:
     seed: int = 0
     wait_seconds: float = 60.0
     start_with_present: bool = False
+    queues: bool = False
     quorum: float = 0.5
     patience_seconds: float | None = None
     require_measured: bool = False
@@ -64,9 +65,13 @@ def following_run_config(scenario: Scenario, given: Mapping[str, Any]) -> Scenar
     return scenario
 
 
-def resume_request(app: FlowerApp, run: str, wait_seconds: float) -> RunRequest:
+def resume_request(
+    app: FlowerApp, run: str, wait_seconds: float, *, queues: bool = False
+) -> RunRequest:
     """`run` is an id or a name, or empty for the latest."""
-    return RunRequest(run_id=run, resume=True, app=app.identity, wait_seconds=wait_seconds)
+    return RunRequest(
+        run_id=run, resume=True, app=app.identity, wait_seconds=wait_seconds, queues=queues
+    )
 
 
 def missing_keys(app: FlowerApp, scenario: Scenario) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +10,11 @@ from flwr.app import Context
 from flwr.serverapp import ServerApp
 
 from fedjoule import RunResult, Scenario
+from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._files import scenario_from_dict
 from fedjoule._model import AppKeys
 from fedjoule_compat._flower import FlowerApp, seed_generators
-from fedjoule_compat._server_app import ServerAppError, play_server_app
+from fedjoule_compat._server_app import ServerAppError, StopTraining, play_server_app
 from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import config_from_wire
 from fedjoule_proto.v1.operator_pb2 import Notice, RunEvent, RunRequest
@@ -44,13 +46,42 @@ def train(
     if model_dir is not None:
         require_writable(model_dir)
     keeper = ModelKeeper(model_dir, on_event, can_resume=can_resume)
-    with GrpcSession(endpoint, request, keeper.hear) as session, keeper.keeping(session.started):
-        warnings = _unread_steps(app, session, on_event)
-        observer = play(server_app, session, keeper=keeper)
-        keeper.save_final(observer.model, observer.rounds)
-        result = session.finish(observer.reached_target)
+    session = GrpcSession(endpoint, request, keeper.hear)
+    try:
+        with session, keeper.keeping(session.started):
+            warnings = _unread_steps(app, session, on_event)
+            replayed_rounds = session.started.rounds_completed
+            observer = play(server_app, session, keeper=keeper)
+            if observer.was_stopped and observer.rounds < replayed_rounds:
+                # The model in hand is older than the one that was saved before.
+                raise ResumableError("the run was stopped while it replayed its rounds. To finish,")
+            keeper.save_final(observer.model, observer.rounds)
+            result = session.finish(observer.reached_target, observer.was_stopped)
+    except RunStoppedError as stop:
+        if request.resume or session.run_id:
+            raise
+        return never_begun(request, str(stop))
     warnings += result.warnings + observer.warnings()
     return replace(result, model_path=keeper.path, warnings=warnings)
+
+
+def never_begun(request: RunRequest, note: str) -> RunResult:
+    """The result of a run that was stopped before its turn came."""
+    return RunResult(
+        run_id=request.run_id,
+        policy=request.policy,
+        rounds_completed=0,
+        accuracy=None,
+        duration_seconds=0.0,
+        deadline_seconds=_parsed(request).deadline_seconds,
+        energy_joules=None,
+        planned_joules=0.0,
+        energy_source=None,
+        rounds=[],
+        devices=[],
+        notes=[note.removesuffix(".")],
+        ended="stopped",
+    )
 
 
 def load_seeded(app: FlowerApp) -> ServerApp:
@@ -74,8 +105,11 @@ def play(
     seed_generators(settings.seed)
     try:
         play_server_app(server_app, grid, config_from_wire(settings.run_config), observer, context)
-        if not observer.reached_target:
-            grid.close()
+        if not (observer.reached_target or grid.is_stopped):
+            with suppress(StopTraining):
+                grid.close()
+        if grid.is_stopped:
+            observer.keep_last_sent()
     except BaseException as error:
         observer.keep_last_sent()
         if not (isinstance(error, ServerAppError) and grid.failure):
@@ -87,8 +121,11 @@ def play(
 
 
 def _scenario_of(session: Session) -> Scenario:
-    stored = json.loads(session.started.settings.scenario_json)
-    return scenario_from_dict(stored, "the run's scenario")
+    return _parsed(session.started.settings)
+
+
+def _parsed(request: RunRequest) -> Scenario:
+    return scenario_from_dict(json.loads(request.scenario_json), "the run's scenario")
 
 
 def _unread_steps(

@@ -1,0 +1,80 @@
+"""fedjoule stop"""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from fedjoule._console import stderr, stdout
+from fedjoule._model import count
+from fedjoule_cli._options.connection import (
+    DEFAULT_ADDRESS,
+    CertsOption,
+    InsecureOption,
+    OrchestratorOption,
+    endpoint_of,
+)
+from fedjoule_cli._terminal.output import JsonOption, print_json
+
+if TYPE_CHECKING:
+    from fedjoule_proto.v1.operator_pb2 import RunStatus
+
+
+def command(
+    run: Annotated[str, Argument(metavar="RUN", help="A run's name or id, as `status` shows.")],
+    orchestrator: OrchestratorOption = DEFAULT_ADDRESS,
+    now: Annotated[
+        bool, Option("--now", help="Drop the round in progress, instead of waiting for it.")
+    ] = False,
+    certs: CertsOption = None,
+    insecure: InsecureOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """End a run after its round in progress, or take it out of the queue.
+
+    The run's own `fedjoule run` saves the model, prints the result and exits with status 0.
+    This command returns once the run has ended.
+
+    \b
+    Examples:
+      fedjoule stop nightly --insecure
+      fedjoule stop 20260301-020000-3f9a --now --orchestrator lab:9400 --certs certs
+    """
+    from fedjoule_proto.v1.operator_pb2 import StopRunRequest
+
+    def stop(stub: Any) -> "tuple[RunStatus, RunStatus]":
+        news = stub.StopRun(StopRunRequest(run=run, at_once=now))
+        before = next(news)
+        if before.state in ("running", "stopping") and not now:
+            stderr.print(
+                f"run {before.run_id} stops after its round in progress. To drop that round, "
+                "press Ctrl-C and give --now.",
+                soft_wrap=True,
+            )
+        return before, list(news)[-1]
+
+    before, after = endpoint_of(orchestrator, certs, insecure).ask(stop)
+    report = {
+        "run_id": after.run_id,
+        "name": after.name,
+        "was": before.state,
+        "state": after.state,
+        "rounds_completed": after.rounds_completed,
+    }
+    if as_json:
+        print_json(report)
+    else:
+        stdout.print(_sentence(report), soft_wrap=True)
+
+
+def _sentence(report: dict[str, Any]) -> str:
+    run, rounds = f"Run {report['run_id']}", count(report["rounds_completed"], "round")
+    if report["state"] == "stopped":
+        if report["was"] in ("queued", "starting") and not report["rounds_completed"]:
+            return f"{run} was stopped before it began."
+        return f"{run} was stopped after {rounds}. Its `fedjoule run` has saved any model."
+    if report["state"] == "completed":
+        return f"{run} has completed by itself, with {rounds}."
+    return (
+        f"{run} has let go of its devices after {rounds}, and is {report['state']}: its "
+        "`fedjoule run` has not finished it. `fedjoule run --resume` goes on with it."
+    )
