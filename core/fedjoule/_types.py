@@ -10,6 +10,7 @@ Bools: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 
 Access: TypeAlias = Literal["noma", "tdma", "fdma"]
+Link: TypeAlias = Literal["radio", "wired"]
 Objective: TypeAlias = Literal["above-idle", "total"]
 Compression: TypeAlias = Literal["none", "lossless", "auto"]
 Phase: TypeAlias = Literal["download", "compute", "upload", "evaluate", "idle"]

@@ -22,6 +22,8 @@ class Policy(ABC):
 
     access: ClassVar[Access | None] = None
     plans_transfers: ClassVar[bool] = False
+    # One deadline cannot say what each cell's own downloads leave it, so these allow for them.
+    _times_each_cell: ClassVar[bool] = False
 
     @abstractmethod
     def plan(self, scenario: Scenario) -> Plan:

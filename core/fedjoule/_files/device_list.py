@@ -9,26 +9,30 @@ import numpy as np
 from fedjoule._files.table import Block, Table
 from fedjoule._files.text import PathLike
 from fedjoule._inputs.boards import BOARDS
+from fedjoule._inputs.cells import LINKS, link_word
 from fedjoule._inputs.device_table import DeviceTable, board_name
-from fedjoule._inputs.faults import Faults, shown
+from fedjoule._inputs.faults import Faults, closest, shown
 from fedjoule._inputs.ids import check_ids, clean_ids
-from fedjoule._inputs.keys import BOARD, DEVICE, POINTS, SPEED
+from fedjoule._inputs.keys import BOARD, CELL, DEVICE, LINK, POINTS, SPEED
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._types import Floats
 
 _SUMMARY_IDS = ("total", "totals", "grand total", "subtotal", "sum", "average", "avg", "mean")
 _SUMMARY_ROWS = 5
+_MISSPELT = 0.75
 
 
-def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None:
+def read_device_list(
+    path: PathLike, table: DeviceTable, faults: Faults, *, has_cells: bool
+) -> None:
     """Fill a table that so far holds only defaults."""
     # The garbage collector skips tuples of text, but would walk one long list again and again.
     id_blocks = []
     line_blocks = []
     column_blocks: defaultdict[str, list[Floats]] = defaultdict(list)
     known_points = {"": math.nan}
-    preset_blocks: list[Block] = []
-    keys = {"id": None, **DEVICE, POINTS: None, BOARD: None, SPEED: None}
+    word_blocks: list[Block] = []
+    keys = {"id": None, **DEVICE, POINTS: None, BOARD: None, SPEED: None, CELL: None, LINK: None}
     for block in Table(path, keys, ["id"], faults).blocks(MAX_DEVICES, "devices"):
         id_blocks.append(tuple(clean_ids(block.texts["id"])))
         line_blocks.append(block.lines)
@@ -36,9 +40,9 @@ def read_device_list(path: PathLike, table: DeviceTable, faults: Faults) -> None
             column_blocks[name].append(numbers)
         if POINTS in block.texts:
             column_blocks[POINTS].append(_read_cells(POINTS, block, known_points, table, faults))
-        if BOARD in block.texts or SPEED in block.texts:
-            preset_blocks.append(block)
-    _read_presets(preset_blocks, table, faults)
+        if block.texts.keys() & {BOARD, SPEED, CELL, LINK}:
+            word_blocks.append(block)
+    _read_words(word_blocks, table, faults, has_cells)
     lines = np.concatenate(line_blocks)
     table.ids = tuple(chain.from_iterable(id_blocks))
     id_blocks.clear()
@@ -66,19 +70,28 @@ def _check_for_other_rows(table: DeviceTable, faults: Faults) -> None:
         faults.notice(table.place(row), f"{shown(ids[row])} is read as a device, not as a comment")
 
 
-def _read_presets(blocks: list[Block], table: DeviceTable, faults: Faults) -> None:
-    """Where no preset is named, these columns are the author's own, as any extra one is."""
-    cells = {cell for block in blocks for cell in block.texts.get(BOARD, ())}
-    names_presets = any(board_name(cell) in BOARDS for cell in cells)
-    for name, counts in ((BOARD, names_presets), (SPEED, names_presets or BOARD in table.defaults)):
+def _read_words(blocks: list[Block], table: DeviceTable, faults: Faults, has_cells: bool) -> None:
+    """Where such a column means nothing to us, it is the author's own, as any extra one is."""
+
+    def words(name: str) -> set[str]:
+        return set().union(*(block.texts.get(name, ()) for block in blocks))
+
+    names_presets = any(board_name(word) in BOARDS for word in words(BOARD))
+    names_links = any(closest(link_word(word), LINKS, _MISSPELT) for word in words(LINK))
+    no_board = f"no device names a board of {', '.join(BOARDS)}"
+    for name, counts, why in (
+        (BOARD, names_presets, no_board),
+        (SPEED, names_presets or BOARD in table.defaults, no_board),
+        (CELL, has_cells, "the scenario has no table [cells.NAME]"),
+        (LINK, names_links, 'no device has "radio" or "wired" in it'),
+    ):
         if not blocks or name not in blocks[0].texts:
             continue
         if counts:
             known = {"": math.nan}
             columns = [_read_cells(name, block, known, table, faults) for block in blocks]
             table.columns[name] = np.concatenate(columns)
-        else:
-            why = f"no device names a board of {', '.join(BOARDS)}"
+        elif name not in (CELL, LINK) or any(map(str.strip, words(name))):
             faults.notice(f"column {name!r}", f"this column is ignored, since {why}")
 
 

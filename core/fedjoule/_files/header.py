@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fedjoule._errors import InputError
 from fedjoule._inputs.faults import Faults, closest, shown
-from fedjoule._inputs.keys import BOARD, SPEED, Key
+from fedjoule._inputs.keys import BOARD, CELL, LINK, SPEED, Key
 from fedjoule._inputs.limits import MAX_COLUMNS
 from fedjoule._units.numerals import plain_text
 from fedjoule._units.quantities import UNITS, Unit, find_unit
@@ -22,6 +22,8 @@ _NO_UNIT = ("", "-", "1", "#", "n", "x", "×", "count", "ratio", "factor", "line
 _MISSPELT = 0.8
 _SHORTEST_ABBREVIATION = 4
 _MAX_HEIGHT = 40
+# A list for the first release may have a column of its own with a name like one of these.
+_LATER_KEYS = (BOARD, SPEED, CELL, LINK)
 # Stands for a unit that was reported as a fault, so that its cells are not each reported too.
 REFUSED_UNIT = Unit(factor=0.0)
 
@@ -105,7 +107,7 @@ def _assign_columns(
                 del others[position]
     for position, squeezed in others.items():
         place = f"line {header.line}, column {shown(header.cells[position].strip())}"
-        absent = [short for short, name in names.items() if name not in (*columns, BOARD, SPEED)]
+        absent = [short for short, name in names.items() if name not in (*columns, *_LATER_KEYS)]
         # Ignoring a misspelt column would put a default in its place.
         if match := closest(squeezed, absent, _MISSPELT) or _abbreviated(squeezed, absent, names):
             faults.add(place, f"unknown column. Did you mean {names[match]}?")

@@ -17,7 +17,7 @@ from fedjoule._inputs.ids import check_ids, read_id
 from fedjoule._inputs.keys import DEVICE_KEYS, JOB_WIDE, VERSION
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._inputs.presets import apply_boards
-from fedjoule._inputs.settings import OPTION_TABLES, SECTION_OF, Settings
+from fedjoule._inputs.settings import FREE_TABLES, SECTION_OF, Settings
 from fedjoule._model.scenario import Scenario, scenario_from_fields
 from fedjoule._units.quantities import describe_type
 
@@ -30,7 +30,7 @@ _SECTIONS = {
         ("defaults", DEVICE_KEYS),
     )
 }
-_TOP_LEVEL = ("version", *_SECTIONS, *OPTION_TABLES, "devices")
+_TOP_LEVEL = ("version", *_SECTIONS, *FREE_TABLES, "devices")
 
 
 def load_scenario(path: PathLike, devices: PathLike | None = None) -> Scenario:
@@ -54,7 +54,7 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
     _check_version(data.get("version", VERSION), faults)
     settings, table = Settings(faults), DeviceTable()
     for name, value in data.items():
-        if name in OPTION_TABLES:
+        if name in FREE_TABLES:
             settings.read(name, value, name)
         elif name not in _TOP_LEVEL:
             faults.add(str(name), _stray_key_message(name, _TOP_LEVEL))
@@ -62,23 +62,23 @@ def _read_scenario(data: Mapping[str, Any], faults: Faults, devices: PathLike | 
     for section in _SECTIONS:
         _read_section(section, data.get(section, {}), settings, table)
     settings.require_all()
-    channel = settings.new_channel()
+    channels = settings.channels()
     if devices is None:
         _read_devices(data.get("devices", []), table, faults)
         apply_boards(table, faults)
         return scenario_from_fields(
-            settings.new_fields(channel, build_fleet(table, channel, faults))
+            settings.new_fields(channels, build_fleet(table, channels, faults))
         )
     list_faults = Faults(os.fspath(devices))
     try:
-        read_device_list(devices, table, list_faults)
+        read_device_list(devices, table, list_faults, has_cells=bool(channels.cells))
         apply_boards(table, list_faults)
-        fleet = build_fleet(table, channel, list_faults)
+        fleet = build_fleet(table, channels, list_faults)
     except InputError:
         faults.absorb(list_faults)
         raise faults.error() from None
     faults.absorb(list_faults)
-    return scenario_from_fields(settings.new_fields(channel, fleet))
+    return scenario_from_fields(settings.new_fields(channels, fleet))
 
 
 def _check_version(version: object, faults: Faults) -> None:

@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 
 from fedjoule._files.text import PathLike, replacing
+from fedjoule._fleet.channel import Channel
+from fedjoule._inputs.cells import Channels
 from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
 from fedjoule._inputs.faults import printable
 from fedjoule._inputs.keys import (
+    CELL,
+    CELLS,
     CHANNEL,
     DEVICE,
     JOB_WIDE,
     KNOB,
+    LINK,
     POINT,
     POINTS,
     TRAINING,
@@ -30,7 +35,7 @@ _WRITTEN_DIGITS = 12
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """The scenario in the file's schema, in SI units. Only its `history` is left out."""
-    return _to_document(scenario, tabulate_fleet(scenario.devices, scenario.channel), _exact)
+    return _to_document(scenario, _device_table(scenario), _exact)
 
 
 def write_scenario(
@@ -39,17 +44,21 @@ def write_scenario(
     """Write a scenario file with readable units, to 12 significant digits.
 
     `notes` become trailing comments, such as "measured" or "assumed". Their keys are paths:
-    "channel.noise", "defaults.samples" or "devices.<id>.gain". A note on a default follows the
-    key to each device that it is written on. A noted key is written even where it has its
-    built-in value, unless that is "no limit". `heading` is a comment at the top.
+    "channel.noise", "cells.<name>.noise", "defaults.samples" or "devices.<id>.gain". A note on a
+    default follows the key to each device that it is written on. A noted key is written even where
+    it has its built-in value, unless that is "no limit". `heading` is a comment at the top.
     """
     notes = notes or {}
-    table = tabulate_fleet(scenario.devices, scenario.channel)
+    table = _device_table(scenario)
     _make_room_for_notes(table, notes)
     document = _to_document(scenario, table, _readable)
     with replacing(path) as file:
         file.writelines(f"# {printable(line)}\n" for line in heading.splitlines())
         file.writelines(f"{line}\n" for line in _toml_lines(document, notes))
+
+
+def _device_table(scenario: Scenario) -> DeviceTable:
+    return tabulate_fleet(scenario.devices, Channels(scenario.channel, scenario.cells))
 
 
 def _make_room_for_notes(table: DeviceTable, notes: Mapping[str, str]) -> None:
@@ -65,9 +74,11 @@ def _make_room_for_notes(table: DeviceTable, notes: Mapping[str, str]) -> None:
 def _to_document(
     scenario: Scenario, table: DeviceTable, spell: Callable[[Key, float], Any]
 ) -> dict[str, Any]:
-    point_tables = list(table.point_tables)
+    point_tables, cell_names = list(table.point_tables), list(table.cell_names)
 
     def entry(name: str, value: float) -> Any:
+        if name in (CELL, LINK):
+            return cell_names[int(value)] if name == CELL else "wired"
         if name != POINTS:
             return spell(DEVICE[name], value)
         return [
@@ -94,25 +105,32 @@ def _to_document(
         training["compression"] = scenario.compression
     defaults: dict[str, Any] = {}
     devices: list[dict[str, Any]] = [{"id": device_id} for device_id in table.ids]
-    for name in (*DEVICE, POINTS):
+    for name in (CELL, LINK, *DEVICE, POINTS):
         if name in table.defaults:
             (training if name in JOB_WIDE else defaults)[name] = entry(name, table.defaults[name])
         elif name in table.columns:
             for device, value in zip(devices, table.columns[name].tolist(), strict=True):
                 if math.isfinite(value):
                     device[name] = entry(name, value)
+    cells = {name: _channel_keys(channel, spell) for name, channel in scenario.cells.items()}
     return {
         "version": VERSION,
         "training": training | {"objective": scenario.objective},
         "app": asdict(scenario.app),
-        "channel": {
-            name: spell(key, float(value))
-            for name, key in CHANNEL.items()
-            if (value := getattr(scenario.channel, key.field)) not in (None, key.default)
-        },
+        **({"channel": keys} if (keys := _channel_keys(scenario.channel, spell)) else {}),
+        **({CELLS: cells} if cells else {}),
         **_option_tables(scenario),
         **({"defaults": defaults} if defaults else {}),
         "devices": devices,
+    }
+
+
+def _channel_keys(channel: Channel, spell: Callable[[Key, float], Any]) -> dict[str, Any]:
+    return {
+        name: spell(key, float(value))
+        for name, key in CHANNEL.items()
+        if (value := getattr(channel, key.field)) not in (None, key.default)
+        and not math.isnan(value)
     }
 
 
@@ -137,28 +155,33 @@ def _readable(key: Key, value: float) -> float | str:
     return int(value) if value.is_integer() else float(f"{value:.{_WRITTEN_DIGITS}g}")
 
 
-def _toml_lines(document: Mapping[str, Any], notes: Mapping[str, str]) -> Iterator[str]:
+def _assignment(name: str, value: Any) -> str:
     import tomli_w
 
-    def assignment(name: str, value: Any) -> str:
-        return tomli_w.dumps({name: value}).rstrip("\n")
+    return tomli_w.dumps({name: value}).rstrip("\n")
 
+
+def _toml_lines(document: Mapping[str, Any], notes: Mapping[str, str]) -> Iterator[str]:
     def lines(table: Mapping[str, Any], *prefixes: str) -> Iterator[str]:
         for name, value in table.items():
             found = [notes[path] for prefix in prefixes if (path := f"{prefix}.{name}") in notes]
             comment = f"  # {printable(found[0])}" if found else ""
             if name != POINTS:
-                yield assignment(name, value) + comment
+                yield _assignment(name, value) + comment
                 continue
             yield f"{name} = [{comment}"
             for point in value:
-                yield f"  {{ {', '.join(assignment(*item) for item in point.items())} }},"
+                yield f"  {{ {', '.join(_assignment(*item) for item in point.items())} }},"
             yield "]"
 
-    yield assignment("version", document["version"])
+    yield _assignment("version", document["version"])
     for section, content in document.items():
         if section in ("policies", "selection"):
-            yield "\n" + assignment(section, content)
+            yield "\n" + _assignment(section, content)
+        elif section == CELLS:
+            for name, keys in content.items():
+                yield "\n" + _assignment(CELLS, {name: {}})
+                yield from lines(keys, f"{CELLS}.{name}")
         elif section == "devices":
             for device in content:
                 yield "\n[[devices]]"

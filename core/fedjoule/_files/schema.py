@@ -7,13 +7,17 @@ from dataclasses import asdict
 from typing import Any, get_args
 
 from fedjoule._inputs.boards import BOARDS
+from fedjoule._inputs.cells import BAND, LINKS
 from fedjoule._inputs.keys import (
     BOARD,
+    CELL,
+    CELLS,
     CHANNEL,
     CUBIC,
     DEVICE,
     JOB_WIDE,
     KNOB,
+    LINK,
     POINT,
     POINTS,
     SPEED,
@@ -21,7 +25,7 @@ from fedjoule._inputs.keys import (
     VERSION,
     Key,
 )
-from fedjoule._inputs.limits import MAX_DEVICES, MAX_ID_CHARACTERS, MAX_OPERATING_POINTS
+from fedjoule._inputs.limits import MAX_CELLS, MAX_DEVICES, MAX_ID_CHARACTERS, MAX_OPERATING_POINTS
 from fedjoule._inputs.settings import CHOICES, NOT_REQUIRED
 from fedjoule._model.scenario import AppKeys
 from fedjoule._types import COMPRESSIONS, Objective
@@ -33,7 +37,7 @@ _NAME = {"type": "string", "pattern": r"\S"}
 
 def scenario_schema() -> dict[str, Any]:
     """Draft 7, which is what editors read."""
-    device = _references(DEVICE) | _references([POINTS, BOARD, SPEED])
+    device = _references(DEVICE) | _references([POINTS, CELL, LINK, BOARD, SPEED])
     keys = (*TRAINING.values(), *CHANNEL.values(), *DEVICE.values(), *(POINT | KNOB).values())
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
@@ -49,9 +53,15 @@ def scenario_schema() -> dict[str, Any]:
                     required=(k for k in TRAINING if k not in NOT_REQUIRED),
                 ),
                 "app": _table({k: _NAME | {"default": v} for k, v in asdict(AppKeys()).items()}),
-                "channel": _table(
-                    _references(CHANNEL), required=(k for k in CHANNEL if k not in NOT_REQUIRED)
-                ),
+                "channel": _table(_references(CHANNEL))
+                | {"dependencies": {name: list(BAND) for name in BAND}},
+                CELLS: {
+                    "description": "The keys of [channel] for each further cell, by its name.",
+                    "type": "object",
+                    "maxProperties": MAX_CELLS,
+                    "propertyNames": _NAME | {"maxLength": MAX_ID_CHARACTERS},
+                    "additionalProperties": _table(_references(CHANNEL), required=BAND),
+                },
                 "policies": {
                     "description": "A table of options for each policy, by its name.",
                     "type": "object",
@@ -75,13 +85,29 @@ def scenario_schema() -> dict[str, Any]:
                     | _never_together(("distance", "gain"), *((POINTS, k) for k in CUBIC)),
                 },
             },
-            required=("training", "channel"),
+            required=("training",),
         ),
+        **_channel_where_needed(),
         "definitions": {
             **{key.name: _quantity(key) for key in keys},
             **{f"{kind}-text": _quantity_text(kind) for kind in UNITS},
             **_other_definitions(),
         },
+    }
+
+
+def _channel_where_needed() -> dict[str, Any]:
+    """Unless the file has cells, or all its devices may be wired."""
+    wired = {"required": [LINK]}
+    return {
+        "if": {
+            "anyOf": [
+                {"required": [CELLS]},
+                {"required": ["defaults"], "properties": {"defaults": wired}},
+                {"properties": {"devices": {"items": wired}}},
+            ]
+        },
+        "else": {"required": ["channel"], "properties": {"channel": {"required": list(BAND)}}},
     }
 
 
@@ -94,6 +120,15 @@ def _other_definitions() -> dict[str, Any]:
             "type": ["string", "integer"],
             "pattern": r"\S",
             "maxLength": MAX_ID_CHARACTERS,
+        },
+        CELL: {
+            "description": 'The name of a table under [cells]. By default "", which is [channel].',
+            "type": ["string", "integer"],
+        },
+        LINK: {
+            "description": "A wired device needs max_rate, and no radio keys.",
+            "enum": list(LINKS),
+            "default": "radio",
         },
         BOARD: _NAME
         | {

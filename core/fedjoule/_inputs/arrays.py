@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Fleet
+from fedjoule._fleet.devices import Fleet, names_no_cell
+from fedjoule._inputs.cells import BAND, PATH_LOSS, Channels
 from fedjoule._inputs.device_table import DeviceTable, tabulate_fleet
 from fedjoule._inputs.devices import build_fleet
 from fedjoule._inputs.faults import Faults, unknown_key_message
 from fedjoule._inputs.ids import check_ids, read_id
-from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, DEVICE_KEYS, FAULTY, POINTS
+from fedjoule._inputs.keys import CELLS, CUBIC_ONLY, DEVICE, DEVICE_KEYS, FAULTY, POINTS
 from fedjoule._inputs.limits import MAX_DEVICES
 from fedjoule._inputs.presets import apply_boards
 from fedjoule._inputs.quick_change import quickly_changed
-from fedjoule._inputs.settings import OPTION_TABLES, PATH_LOSS, SECTION_OF, Settings
+from fedjoule._inputs.settings import FREE_TABLES, SECTION_OF, Settings
 from fedjoule._types import Floats
 
 _DEVICE_KEYS = ("id", *DEVICE_KEYS)
@@ -28,24 +28,34 @@ def new_fields(keys: Mapping[str, Any]) -> dict[str, Any]:
     settings, device_keys = _read_settings(keys, faults)
     settings.require_all()
     device_keys = {name: value for name, value in device_keys.items() if value is not None}
-    table, channel = DeviceTable(), settings.new_channel()
+    table, channels = DeviceTable(), settings.channels()
     lengths = [len(value) for name, value in device_keys.items() if _is_per_device(name, value)]
     if "id" not in device_keys:
         _check_count(count := lengths[0] if lengths else 1, faults)
         table.ids = tuple(f"device-{row}" for row in range(count))
     _read_device_keys(device_keys, table, faults)
     apply_boards(table, faults)
-    return settings.new_fields(channel, build_fleet(table, channel, faults))
+    return settings.new_fields(channels, build_fleet(table, channels, faults))
 
 
-def changed_fields(old: Channel, devices: Fleet, keys: Mapping[str, Any]) -> dict[str, Any]:
+def changed_fields(
+    channel: Channel, cells: Mapping[str, Channel], devices: Fleet, keys: Mapping[str, Any]
+) -> dict[str, Any]:
     settings, device_keys = _read_settings(keys, Faults("Scenario.replace"))
-    channel = replace(old, **settings.channel) if settings.channel else old
-    fleet = quickly_changed(devices, old, channel, device_keys)
+    old, fleet = Channels(channel, cells), None
+    new = settings.channels(old)
+    if not cells and CELLS not in keys and names_no_cell(devices):
+        fleet = quickly_changed(devices, channel, new.default, device_keys)
+    elif not (device_keys or settings.channel or CELLS in keys):
+        fleet = devices
     if fleet is None:
-        fleet = _rebuilt_fleet(old, devices, channel, device_keys, settings.faults)
-        settings.require_path_loss(channel, fleet)
-    return settings.fields(channel, fleet)
+        fleet = _rebuilt_fleet(old, devices, new, device_keys, settings.faults)
+        if not (device_keys or (fleet.cell_number == 0).any()):
+            for name in filter(keys.__contains__, BAND):
+                settings.faults.add(name, "would change nothing: no device is on [channel]")
+            settings.faults.raise_any()
+        settings.require_channels(new, fleet)
+    return settings.fields(new, fleet)
 
 
 def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, dict[str, Any]]:
@@ -53,18 +63,18 @@ def _read_settings(keys: Mapping[str, Any], faults: Faults) -> tuple[Settings, d
     for name, value in keys.items():
         if hasattr(value, "__array__") and not isinstance(value, np.generic):
             value = np.asarray(value)[()]
-        if name in SECTION_OF or name in OPTION_TABLES:
+        if name in SECTION_OF or name in FREE_TABLES:
             settings.read(name, value, name)
         elif name in _DEVICE_KEYS:
             device_keys[name] = value
         else:
-            known = (*SECTION_OF, *OPTION_TABLES, *_DEVICE_KEYS)
+            known = (*SECTION_OF, *FREE_TABLES, *_DEVICE_KEYS)
             faults.add(name, unknown_key_message(name, known))
     return settings, device_keys
 
 
 def _rebuilt_fleet(
-    old: Channel, devices: Fleet, channel: Channel, keys: Mapping[str, Any], faults: Faults
+    old: Channels, devices: Fleet, new: Channels, keys: Mapping[str, Any], faults: Faults
 ) -> Fleet:
     table = tabulate_fleet(devices, old)
     dropped = set(keys)
@@ -86,10 +96,10 @@ def _rebuilt_fleet(
             table.columns[name] = np.where(is_measured, np.nan, table.columns[name])
         if keys.get(name) is not None and is_measured.all():
             faults.add(name, f"would change nothing: every device has {POINTS}")
-    fleet = build_fleet(table, channel, faults)
+    fleet = build_fleet(table, new, faults)
     if np.isnan(fleet.distance_meters).all():
         for name in PATH_LOSS:
-            if getattr(old, name) not in (None, getattr(channel, name)):
+            if getattr(old.default, name) not in (None, getattr(new.default, name)):
                 faults.add(name, "would change nothing: no device has a distance")
     return fleet
 

@@ -1,33 +1,47 @@
 """The rules that make a fleet from a table of devices, and that an agent's report must meet."""
 
-import math
-
 import numpy as np
 
-from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.channel import unknown_cell_message
+from fedjoule._fleet.devices import NO_RADIO, Device, Fleet
 from fedjoule._fleet.operating_point import knobs_in, pad_tables
-from fedjoule._inputs.device_table import DeviceTable, gain_at
-from fedjoule._inputs.faults import Faults
+from fedjoule._fleet.sharing import WIRED
+from fedjoule._inputs.cells import WIRE, Channels
+from fedjoule._inputs.device_table import DeviceTable
+from fedjoule._inputs.faults import Faults, closest
 from fedjoule._inputs.ids import id_complaint
-from fedjoule._inputs.keys import CUBIC, CUBIC_ONLY, DEVICE, FAULTY, JOB_WIDE, KNOB, POINT, POINTS
+from fedjoule._inputs.keys import (
+    CELL,
+    CUBIC,
+    CUBIC_ONLY,
+    DEVICE,
+    JOB_WIDE,
+    KNOB,
+    LINK,
+    POINT,
+    POINTS,
+    RADIO_ONLY,
+)
 from fedjoule._inputs.limits import MAX_FLEET_POINTS
 from fedjoule._inputs.points import below_idle_message, table_complaints
 from fedjoule._types import Bools, Floats
 from fedjoule._units.quantities import format_quantity
 
 _ABOVE_MAX_POWER = "it is above max_power. Lower it, or make the two equal for a fixed power"
+_NO_WIRED_RATE = 'missing, and a wired device needs it. Add max_rate = "1 Gbit/s"'
 
 
-def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
+def build_fleet(table: DeviceTable, channels: Channels, faults: Faults) -> Fleet:
     """Fill in the defaults and check what spans keys. The fleet is sound only without faults."""
     builder = _FleetBuilder(table, faults)
-    is_measured = builder.find_measured()
+    is_measured, lacks_radio = builder.find_measured(), table.lacks_radio()
     values = {}
     for name, key in DEVICE.items():
         if name in ("distance", "gain"):
             continue
-        column = builder.filled(name)
+        column = table.filled(name)
+        if name in RADIO_ONLY and lacks_radio.any():
+            column = np.where(lacks_radio, NO_RADIO[key.field], column)
         if name in CUBIC_ONLY:
             builder.require(name, np.isnan(column) & ~is_measured)
             column = np.where(is_measured, np.nan, column) if is_measured.any() else column
@@ -39,12 +53,16 @@ def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
             column = np.where(np.isnan(column), key.default, column)
         values[key.field] = column
     builder.check_power_range(values["min_power_watts"], values["max_power_watts"])
-    distance, gain = builder.distance_and_gain(channel)
+    builder.check_wired_rates(values["max_rate_bps"])
+    cell_number = builder.cell_numbers(channels)
+    distance, gain = builder.distance_and_gain(channels, cell_number)
     points, knobs = builder.operating_points(is_measured, values["idle_power_watts"])
     return Fleet(
         ids=table.ids,
         distance_meters=distance,
         gain=gain,
+        cell_names=channels.names,
+        cell_number=cell_number,
         operating_points=points,
         point_knobs=knobs,
         **values,
@@ -54,8 +72,14 @@ def build_fleet(table: DeviceTable, channel: Channel, faults: Faults) -> Fleet:
 def check_device(device: Device) -> list[str]:
     """What is impossible about a device's specs, by the limits of a scenario file."""
     complaints = [("id", id_complaint(device.id))]
+    unused = {"distance", *(CUBIC_ONLY if device.operating_points else ())}
+    if device.link == "wired":
+        unused.update(RADIO_ONLY)
+        complaints.append(("max_rate", _NO_WIRED_RATE if device.max_rate_bps == np.inf else None))
+    elif device.cell:
+        complaints.append((CELL, id_complaint(device.cell)))
     for name, key in DEVICE.items():
-        if name != "distance" and not (device.operating_points and name in CUBIC_ONLY):
+        if name not in unused:
             value = float(getattr(device, key.field))
             complaints.append((name, key.complaint(value, value)))
     if device.min_power_watts > device.max_power_watts:
@@ -78,13 +102,6 @@ class _FleetBuilder:
         self._table = table
         self._faults = faults
 
-    def filled(self, name: str) -> Floats:
-        default = self._table.defaults.get(name, math.nan)
-        column = self._table.columns.get(name)
-        if column is None:
-            return np.array(default, dtype=np.float64)
-        return column if math.isnan(default) else np.where(np.isnan(column), default, column)
-
     def find_measured(self) -> Bools:
         has_points, is_cubic = self._table.is_own(POINTS), self._table.is_own(*CUBIC)
         self._report(
@@ -106,25 +123,50 @@ class _FleetBuilder:
     def check_power_range(self, min_watts: Floats, max_watts: Floats) -> None:
         self._report((min_watts > max_watts) & (max_watts > 0), "min_power", _ABOVE_MAX_POWER)
 
-    def distance_and_gain(self, channel: Channel) -> tuple[Floats, Floats]:
+    def check_wired_rates(self, max_rate_bps: Floats) -> None:
+        is_wired = self._table.filled(LINK) == WIRE
+        self._report(is_wired & (max_rate_bps == np.inf), "max_rate", _NO_WIRED_RATE)
+
+    def cell_numbers(self, channels: Channels) -> Floats:
+        """A device whose cell is at fault counts as in none, so that it is reported once."""
+        table, number_of = self._table, {name: at for at, name in enumerate(channels.names)}
+        names, written = list(table.cell_names), np.nan_to_num(table.filled(CELL), neginf=-1.0)
+        numbers = np.array([*(number_of.get(name, np.nan) for name in names), WIRED])
+
+        def complaint(place: float) -> str:
+            match = closest(name := names[int(place)], channels.cells)
+            hint = f". Did you mean {match!r}?" if match else ""
+            return unknown_cell_message(name, channels.cells) + hint
+
+        if np.isnan(numbers[int(max(default := table.defaults.get(CELL, 0), -1))]):
+            self._faults.add(f"defaults.{CELL}", complaint(default))
+        numbers = numbers[written.astype(np.intp)]
+        self._faults.add_rows(
+            np.atleast_1d(np.isnan(numbers) & table.is_own(CELL)),
+            lambda row: (f"{table.place(row)}, {CELL}", complaint(written[row])),
+        )
+        return np.where(table.lacks_radio() | np.isnan(numbers), WIRED, numbers)
+
+    def distance_and_gain(self, channels: Channels, cell_number: Floats) -> tuple[Floats, Floats]:
+        has_radio = cell_number != WIRED
         own_distance, own_gain = self._table.is_own("distance"), self._table.is_own("gain")
         both = "both a distance and a gain are given. Keep one of them"
-        self._report(own_distance & own_gain, "gain", both)
+        self._report(own_distance & own_gain & has_radio, "gain", both)
         if "distance" in self._table.defaults and "gain" in self._table.defaults:
             self._faults.add("defaults.gain", both)
-        distance = np.where(own_gain, np.nan, self.filled("distance"))
-        gain = self.filled("gain")
+        distance = np.where(own_gain | ~has_radio, np.nan, self._table.filled("distance"))
+        gain = self._table.filled("gain")
+        gain = gain if has_radio.all() else np.where(has_radio, gain, np.nan)
         by_distance = ~np.isnan(distance)
         self._report(
-            ~by_distance & np.isnan(gain),
+            ~by_distance & np.isnan(gain) & has_radio,
             "gain" if "gain" in self._table.columns else "distance",
             'missing. Give a distance such as "100 m", or a gain such as "-90 dB"',
         )
-        law = (channel.reference_gain, channel.path_loss_exponent)
-        if not by_distance.any() or None in law or FAULTY in law:
+        if not by_distance.any():
             return distance, gain
         usable = np.broadcast_to(np.where(distance > 0, distance, np.nan), len(self._table.ids))
-        derived, key = gain_at(channel, usable), DEVICE["gain"]
+        derived, key = channels.gain_at(cell_number, usable), DEVICE["gain"]
         self._report(
             (derived < key.low) | (derived > key.high),
             "distance",
@@ -138,7 +180,7 @@ class _FleetBuilder:
         tables, count = list(self._table.point_tables), len(self._table.ids)
         if not tables or not is_measured.any():
             return pad_tables([()])
-        numbers = self.filled(POINTS)
+        numbers = self._table.filled(POINTS)
         # The row after the last table is for devices that have none.
         rows = np.where(is_measured & (numbers >= 0), numbers, len(tables)).astype(np.intp)
         longest = max(map(len, tables))

@@ -124,7 +124,8 @@ DEVICE = _table(
     Key("link_efficiency", "link_efficiency", "fraction", "0.6",
         "The share of Shannon's rate that the link reaches.", 1e-12, 1, default=1),
     Key("max_rate", "max_rate_bps", "rate", '"54 Mbit/s"',
-        "The link's top rate.", 1e-3, math.inf, default=math.inf, bare_from=1e3),
+        "The link's top rate, and a wired link's only one.", 1e-3, math.inf,
+        default=math.inf, bare_from=1e3),
     Key("energy_budget", "energy_budget_joules", "energy", '"5 Wh"',
         "Energy that the device may spend in the run.", 0, math.inf, default=math.inf),
     Key("switch_time", "switch_seconds", "time", '"20 ms"',
@@ -198,5 +199,16 @@ CUBIC_ONLY = ("flops_per_sample", *CUBIC)
 APP = ("rounds_key", "steps_key", "accuracy_key")
 POINTS = "operating_points"
 BOARD, SPEED = "board", "samples_per_second"
+CELL, LINK, CELLS = "cell", "link", "cells"
+# What a wired device has no use for.
+RADIO_ONLY = (
+    "distance",
+    "gain",
+    "max_power",
+    "min_power",
+    "amplifier_efficiency",
+    "link_efficiency",
+    CELL,
+)
 # Besides `id`. The last two are replaced by what they stand for, and are never written.
-DEVICE_KEYS = (*DEVICE, POINTS, BOARD, SPEED)
+DEVICE_KEYS = (*DEVICE, POINTS, CELL, LINK, BOARD, SPEED)

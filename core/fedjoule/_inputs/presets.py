@@ -47,7 +47,7 @@ def apply_boards(table: DeviceTable, faults: Faults, given: Collection[str] | No
     _fill(table, POINTS, takes_points, np.array(places)[kind_of.ravel()])
     for name, value in ASSUMED_RADIO.items():
         if name not in table.defaults:
-            _fill(table, name, has_board & ~table.is_own(name), value)
+            _fill(table, name, has_board & ~table.is_own(name) & ~table.lacks_radio(), value)
 
     unused = f"this scales the {POINTS} of a {BOARD}. Name a {BOARD}, or leave it out"
     faults.add_rows(

@@ -8,7 +8,6 @@ import numpy as np
 from fedjoule._errors import InputError
 from fedjoule._fleet.channel import Channel
 from fedjoule._fleet.devices import Fleet
-from fedjoule._inputs.device_table import gain_at
 from fedjoule._inputs.keys import CUBIC_ONLY, DEVICE, FAULTY, Key
 from fedjoule._types import Floats
 
@@ -59,15 +58,20 @@ def _path_loss(channel: Channel) -> tuple[float | None, float | None]:
     return channel.reference_gain, channel.path_loss_exponent
 
 
+def _gain_at(channel: Channel, distance_meters: Floats) -> Floats:
+    assert channel.reference_gain is not None and channel.path_loss_exponent is not None
+    return channel.reference_gain * distance_meters**-channel.path_loss_exponent
+
+
 def _has_distances(fleet: Fleet, channel: Channel) -> bool:
     """Whether every gain still comes from a distance."""
     if None in _path_loss(channel):
         return False
-    return bool((gain_at(channel, fleet.distance_meters) == fleet.gain).all())
+    return bool((_gain_at(channel, fleet.distance_meters) == fleet.gain).all())
 
 
 def _sound_gain(channel: Channel, distance_meters: Floats) -> Floats | None:
     if None in _path_loss(channel) or FAULTY in _path_loss(channel):
         return None
-    gain = gain_at(channel, distance_meters)
+    gain = _gain_at(channel, distance_meters)
     return gain if DEVICE["gain"].low <= gain.min() and gain.max() <= DEVICE["gain"].high else None

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
 import numpy as np
 
-from fedjoule._fleet.channel import Channel
+from fedjoule._fleet.channel import NO_CHANNEL
 from fedjoule._fleet.devices import Fleet
+from fedjoule._inputs.cells import BAND, PATH_LOSS, Channels, read_cell_tables
 from fedjoule._inputs.faults import Faults, closest, shown
-from fedjoule._inputs.keys import APP, CHANNEL, FAULTY, MULTIPLE, OPTIONAL, TRAINING
+from fedjoule._inputs.keys import APP, CELL, CELLS, CHANNEL, FAULTY, MULTIPLE, OPTIONAL, TRAINING
 from fedjoule._inputs.limits import MAX_NESTING
 from fedjoule._types import COMPRESSIONS, Objective
 from fedjoule._units.quantities import describe_type
@@ -22,8 +23,8 @@ SECTION_OF = {
     **dict.fromkeys(CHANNEL, "channel"),
     **dict.fromkeys(APP, "app"),
 }
-OPTION_TABLES = ("policies", "selection")
-PATH_LOSS = ("reference_gain", "path_loss_exponent")
+# The tables whose keys a user names.
+FREE_TABLES = ("policies", "selection", CELLS)
 NOT_REQUIRED = (*PATH_LOSS, *OPTIONAL)
 
 
@@ -52,38 +53,54 @@ class Settings:
             self.app[name] = self._read_name(value, place)
         elif name in CHOICES:
             self._read_choice(name, value, place)
+        elif name == CELLS:
+            self.scenario[CELLS] = read_cell_tables(value, self.faults)
         elif name == "policies":
             self._read_policies(value, place)
         else:
             self._read_selection(value, place)
 
     def require_all(self) -> None:
-        for name, key in (TRAINING | CHANNEL).items():
-            if name not in NOT_REQUIRED and key.field not in self.scenario | self.channel:
-                self._report_missing(name, f"missing. Add {name} = {key.example}")
+        for name, key in TRAINING.items():
+            if name not in NOT_REQUIRED and key.field not in self.scenario:
+                self.faults.add(f"training.{name}", f"missing. Add {name} = {key.example}")
 
-    def require_path_loss(self, channel: Channel, fleet: Fleet) -> None:
-        for name in PATH_LOSS:
-            if getattr(channel, name) is None and not np.isnan(fleet.distance_meters).all():
-                example = CHANNEL[name].example
-                self._report_missing(
-                    name, f"missing, and distances need it. Add {name} = {example}"
-                )
+    def require_channels(self, channels: Channels, fleet: Fleet) -> None:
+        """Only the cells that devices are in need a band, or a law for their distances."""
+        lacking = [
+            name for name in BAND if math.isnan(getattr(channels.default, CHANNEL[name].field))
+        ]
+        if lacking and (len(lacking) == 1 or (fleet.cell_number == 0).any()):
+            other = f", or give each device a {CELL}" if channels.cells and len(lacking) > 1 else ""
+            for name in lacking:
+                message = f"missing. Add {name} = {CHANNEL[name].example}{other}"
+                self.faults.add(f"channel.{name}", message)
+        laws = channels.laws()
+        if not any(None in law for law in laws):
+            return
+        for number in np.unique(fleet.cell_number[~np.isnan(fleet.distance_meters)]).tolist():
+            section = f"{CELLS}.{channels.names[int(number)]}" if number else "channel"
+            for name, value in zip(PATH_LOSS, laws[int(number)], strict=True):
+                if value is None:
+                    message = (
+                        f"missing, and distances need it. Add {name} = {CHANNEL[name].example}"
+                    )
+                    self.faults.add(f"{section}.{name}", message)
 
-    def new_channel(self) -> Channel:
-        return Channel(**{"bandwidth_hertz": FAULTY, "noise_watts": FAULTY, **self.channel})
+    def channels(self, old: Channels | None = None) -> Channels:
+        """Those that were given, over any `old` ones."""
+        default, cells = old or (NO_CHANNEL, {})
+        default = replace(default, **self.channel) if self.channel else default
+        return Channels(default, self.scenario.get(CELLS, cells))
 
-    def fields(self, channel: Channel, fleet: Fleet) -> dict[str, Any]:
+    def fields(self, channels: Channels, fleet: Fleet) -> dict[str, Any]:
         """The scenario's fields that were given, or else every fault so far as one error."""
         self.faults.raise_any()
-        return {**self.scenario, "channel": channel, "devices": fleet, "app": self.app}
+        return {**self.scenario, "channel": channels.default, "devices": fleet, "app": self.app}
 
-    def new_fields(self, channel: Channel, fleet: Fleet) -> dict[str, Any]:
-        self.require_path_loss(channel, fleet)
-        return self.fields(channel, fleet)
-
-    def _report_missing(self, name: str, message: str) -> None:
-        self.faults.add(f"{SECTION_OF[name]}.{name}", message)
+    def new_fields(self, channels: Channels, fleet: Fleet) -> dict[str, Any]:
+        self.require_channels(channels, fleet)
+        return self.fields(channels, fleet)
 
     def _read_deadline(self, value: Any, place: str) -> None:
         seconds, multiple = math.nan, None

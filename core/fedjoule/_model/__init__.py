@@ -1,7 +1,8 @@
 """Devices, scenarios, and the physics of training and sending."""
 
-from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import COLUMNS, Device
+from fedjoule._fleet.channel import NO_CHANNEL, Channel, has_band
+from fedjoule._fleet.devices import COLUMNS, NO_RADIO, Device, as_wired, link_fields, sharing
+from fedjoule._fleet.links import Links
 from fedjoule._fleet.operating_point import OperatingPoint, has_knobs, point_at, without_knobs
 from fedjoule._fleet.setting import (
     KNOBS,
@@ -13,7 +14,8 @@ from fedjoule._fleet.setting import (
     knobs_of,
     mean_knobs,
 )
-from fedjoule._model.columns import blocks, dot, rising_order
+from fedjoule._fleet.sharing import Segments, Sharing, Table
+from fedjoule._model.columns import blocks, dot, order_in_rows, rising_order
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,
     has_tables,
@@ -26,7 +28,12 @@ from fedjoule._model.cpu import (
 from fedjoule._model.feasibility import require_feasible
 from fedjoule._model.fleet_display import count
 from fedjoule._model.metering import EnergyReport
-from fedjoule._model.noma import nats_per_hertz, received_snr, shortest_upload_seconds
+from fedjoule._model.noma import (
+    nats_per_hertz,
+    received_snr,
+    shortest_upload_seconds,
+    shortest_uploads_by_group,
+)
 from fedjoule._model.radio import (
     floor_upload_seconds,
     has_power_floor,

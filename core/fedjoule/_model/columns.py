@@ -72,6 +72,13 @@ def rising_order(keys: Floats) -> Indices:
     return packed.astype(np.intp, copy=False)
 
 
+def order_in_rows(keys: Floats) -> Indices:
+    """Places in the flattened matrix, for `take`, that put each of its rows in rising order."""
+    order = keys.argsort(axis=1)
+    order += np.arange(0, keys.size, keys.shape[1])[:, None]
+    return order
+
+
 def dot(first: Floats, second: Floats) -> float:
     if len(first) <= _BLOCK:
         return float(first.dot(second))

@@ -3,8 +3,9 @@
 from decimal import ROUND_CEILING, Context
 
 from fedjoule._errors import InfeasibleError
+from fedjoule._fleet.devices import sharing
 from fedjoule._model.cpu import fastest_frequency_hertz
-from fedjoule._model.scenario import Scenario
+from fedjoule._model.scenario import Scenario, cell_at
 from fedjoule._units.quantities import format_quantity
 
 # A deadline copied from a reported minimum may have been rounded on the way.
@@ -25,6 +26,30 @@ def require_feasible(scenario: Scenario, shortest_seconds: float) -> None:
 
 
 def _bottleneck(scenario: Scenario, round_seconds: float) -> str:
+    if scenario.is_one_cell:
+        return _bottleneck_in_cell(scenario, round_seconds, "A round")
+    devices, groups = scenario.devices, sharing(scenario.devices)
+    link_seconds = scenario.min_upload_seconds
+    link_seconds = link_seconds + devices.update_bits / scenario.links.download_rate_bps
+    # Under another access scheme a cell may be quicker than in turns, but not than any device.
+    in_turns = groups.max(scenario.min_compute_seconds) + groups.sum(link_seconds)
+    alone = groups.max(scenario.min_compute_seconds + scenario.min_upload_seconds)
+    is_long_enough = in_turns >= min(round_seconds, in_turns.max()) * (1 - _ROUNDING)
+    rows = (groups.group == (alone * is_long_enough).argmax()).nonzero()[0]
+    if not devices.is_wired[row := int(rows[0])]:
+        name, _, cell = cell_at(scenario, rows)
+        place = f"the cell {name!r}" if name else "the cell of [channel]"
+        return _bottleneck_in_cell(cell, round_seconds, f"In {place}, a round")
+    return (
+        f"A round takes {round_seconds:.4g} s, and the wired device {devices.ids[row]!r} limits "
+        f"it: it needs {scenario.min_compute_seconds[row]:.4g} s to train flat out, and "
+        f"{scenario.min_upload_seconds[row]:.4g} s to upload at "
+        f"{format_quantity(float(devices.max_rate_bps[row]), 'rate')}. "
+        "Allow more time, or lower the rounds, the local steps or that device's samples."
+    )
+
+
+def _bottleneck_in_cell(scenario: Scenario, round_seconds: float, subject: str) -> str:
     devices = scenario.devices
     cpu, link = (
         int(scenario.min_compute_seconds.argmax()),
@@ -46,7 +71,7 @@ def _bottleneck(scenario: Scenario, round_seconds: float) -> str:
         f"the slowest link, of {sender.id!r}, needs {link_seconds:.4g} s alone on the channel "
         f"({format_quantity(rate_bps, 'rate')} at {ceiling})"
     )
-    one_round = f"A round takes {round_seconds:.4g} s"
+    one_round = f"{subject} takes {round_seconds:.4g} s"
     if training_seconds >= round_seconds / 2:
         return (
             f"{one_round}, and training limits it: {training}; {upload}. "

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from fedjoule._fleet.devices import Fleet
+from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._model.cpu import fastest_frequency_hertz
 from fedjoule._units.quantities import format_quantity
 
@@ -16,8 +16,7 @@ def fleet_html(devices: Fleet, caption: str) -> str:
         (
             device.id,
             format_quantity(device.samples, "number"),
-            format_quantity(device.gain, "gain"),
-            format_quantity(device.max_power_watts, "power"),
+            *_radio(device),
             format_quantity(hertz, "frequency"),
             "measured" if device.operating_points else "cubic",
             format_quantity(device.update_bits, "size"),
@@ -30,6 +29,13 @@ def fleet_html(devices: Fleet, caption: str) -> str:
         f"<p><strong>Scenario</strong>: {escape(caption)}</p>"
         f"<table><thead>{html_row('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>{more}"
     )
+
+
+def _radio(device: Device) -> tuple[str, str]:
+    if device.link == "wired":
+        return "wired", ""
+    gain = format_quantity(device.gain, "gain") + (f" in {device.cell}" if device.cell else "")
+    return gain, format_quantity(device.max_power_watts, "power")
 
 
 def count(number: int, noun: str) -> str:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._model.columns import blocks, remembered, rising_order
+from fedjoule._fleet.devices import read_only, sharing
+from fedjoule._model.columns import blocks, order_in_rows, remembered, rising_order
 from fedjoule._model.noma_decoding import share_orders
 from fedjoule._model.radio import LN2
 from fedjoule._model.scenario import Scenario
@@ -28,12 +29,12 @@ class Group(NamedTuple):
 
 
 def received_snr(scenario: Scenario, power_watts: Floats) -> Floats:
-    return power_watts * scenario.devices.gain / scenario.channel.noise_watts
+    return power_watts * scenario.devices.gain / scenario.links.noise_watts
 
 
 def nats_per_hertz(scenario: Scenario, bits: Floats) -> Floats:
     """What the channel must carry, by Shannon's measure, for each link to deliver its bits."""
-    return bits / scenario.devices.link_efficiency * (LN2 / scenario.channel.bandwidth_hertz)
+    return bits / scenario.devices.link_efficiency * (LN2 / scenario.links.bandwidth_hertz)
 
 
 def worst_group(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Group:
@@ -56,7 +57,9 @@ def worst_group(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Gr
 
 @remembered
 def shortest_upload_seconds(scenario: Scenario) -> float:
-    """How long the common upload takes with every device at full power."""
+    """How long the common upload takes with every device at full power, in the slowest cell."""
+    if not scenario.is_one_cell:
+        return float(shortest_uploads_by_group(scenario).max())
     devices = scenario.devices
     # The load of sending everything in one second is the number of seconds needed.
     snr = received_snr(scenario, devices.max_power_watts)
@@ -66,6 +69,32 @@ def shortest_upload_seconds(scenario: Scenario) -> float:
     else:
         channel_seconds = worst_group(scenario, devices.max_power_watts, devices.update_bits).load
     return max(channel_seconds, float((devices.update_bits / devices.max_rate_bps).max()))
+
+
+@remembered
+def shortest_uploads_by_group(scenario: Scenario) -> Floats:
+    """The same for each group of `sharing`."""
+    devices = scenario.devices
+    seconds = cell_loads(scenario, devices.max_power_watts, devices.update_bits)
+    at_top_rate = sharing(devices).max(devices.update_bits / devices.max_rate_bps)
+    return read_only(np.maximum(seconds, at_top_rate))
+
+
+def cell_loads(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Floats:
+    """The load of `worst_group` within each group of `sharing`, and zero for a wired device."""
+    groups = sharing(scenario.devices)
+    all_snr = received_snr(scenario, power_watts)[groups.rows]
+    all_nats = nats_per_hertz(scenario, rate_bps)[groups.rows]
+    loads = np.empty(groups.count)
+    for table in groups.segments.tables:
+        snr, nats = table.gather(all_snr, 0.0), table.gather(all_nats, 0.0)
+        with np.errstate(all="ignore"):
+            # Padding has no ratio, so it is sorted last, where it changes no sum.
+            order = order_in_rows(snr / nats)
+            load = nats.take(order).cumsum(axis=1) / np.log1p(snr.take(order).cumsum(axis=1))
+        loads[table.segments] = load.max(axis=1)
+    loads[len(groups.cell_numbers) :] = 0.0
+    return loads
 
 
 def decoding_shares(

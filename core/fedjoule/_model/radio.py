@@ -1,6 +1,7 @@
 """What a link carries, and what sending costs.
 
-A link reaches `link_efficiency` of Shannon's rate, and never more than `max_rate_bps`.
+A link reaches `link_efficiency` of Shannon's rate, and never more than `max_rate_bps`. A wired link
+always runs at that rate, and radiates nothing.
 """
 
 import math
@@ -8,9 +9,10 @@ import math
 import numpy as np
 
 from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.devices import Device, Fleet, names_no_cell
+from fedjoule._fleet.links import Links
 from fedjoule._model.columns import is_all
-from fedjoule._types import Floats
+from fedjoule._types import Bools, Floats
 
 LN2 = math.log(2)
 
@@ -22,6 +24,26 @@ def link_rate_bps(
     noise_watts: Floats | float,
 ) -> Floats:
     """The rate of a sender alone in a band; `noise_watts` is the noise in that band."""
+    if (is_wired := _wired(sender)) is None:
+        return _radio_rate_bps(sender, power_watts, bandwidth_hertz, noise_watts)
+    with np.errstate(all="ignore"):
+        rate = _radio_rate_bps(sender, np.asarray(power_watts), bandwidth_hertz, noise_watts)
+    return np.where(is_wired, sender.max_rate_bps, rate)
+
+
+def _wired(sender: Fleet | Device) -> Bools | bool | None:
+    """Which senders are wired, or None if none is."""
+    if isinstance(sender, Fleet):
+        return None if names_no_cell(sender) or not sender.is_wired.any() else sender.is_wired
+    return sender.link == "wired" or None
+
+
+def _radio_rate_bps(
+    sender: Fleet | Device,
+    power_watts: Floats | float,
+    bandwidth_hertz: Floats | float,
+    noise_watts: Floats | float,
+) -> Floats:
     nats = np.log1p(power_watts * sender.gain / noise_watts)
     rate: Floats = np.minimum(
         sender.link_efficiency * bandwidth_hertz / LN2 * nats, sender.max_rate_bps
@@ -36,9 +58,11 @@ def power_for_rate_watts(
     noise_watts: Floats | float,
 ) -> Floats:
     """The inverse of `link_rate_bps`, with no regard to the sender's limits."""
+    if (is_wired := _wired(sender)) is not None:
+        bandwidth_hertz = np.where(is_wired, np.nan, bandwidth_hertz)
     nats = rate_bps * LN2 / (sender.link_efficiency * bandwidth_hertz)
     power: Floats = np.expm1(nats) * noise_watts / sender.gain
-    return power
+    return power if is_wired is None else np.where(is_wired, 0.0, power)
 
 
 def has_power_floor(fleet: Fleet) -> bool:
@@ -62,6 +86,6 @@ def sending_watts(sender: Fleet | Device, power_watts: Floats | float) -> Floats
     return np.asarray(power_watts / sender.amplifier_efficiency + sender.circuit_power_watts)
 
 
-def receiving_watts(receiver: Fleet | Device, channel: Channel) -> Floats:
+def receiving_watts(receiver: Fleet | Device, channel: Channel | Links) -> Floats:
     """What a device draws above idle while the model arrives."""
     return np.asarray(channel.receive_share * receiver.circuit_power_watts)

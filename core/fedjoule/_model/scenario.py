@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fedjoule._errors import InputError
-from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Fleet, read_only
+from fedjoule._fleet.channel import Channel, has_band, with_path_loss_of
+from fedjoule._fleet.devices import Fleet, names_no_cell, read_only, sharing
+from fedjoule._fleet.links import Links, channel_named, links_in_cells, one_cell_links
 from fedjoule._inputs.arrays import changed_fields, new_fields
 from fedjoule._model.caching import cached_property
 from fedjoule._model.cpu import top_speed
@@ -19,7 +20,7 @@ from fedjoule._model.transfers import (
     learnt_transfers,
     usual_transfers,
 )
-from fedjoule._types import Compression, Floats, Objective
+from fedjoule._types import Compression, Floats, Indices, Objective
 from fedjoule._units.quantities import format_quantity
 
 
@@ -32,9 +33,20 @@ class AppKeys:
     accuracy_key: str = "accuracy"
 
 
+class Cell(NamedTuple):
+    """A cell's `name`, the `rows` of its devices in the fleet, and a `scenario` of those alone."""
+
+    name: str
+    rows: Indices
+    scenario: "Scenario"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Scenario:
     """A job for `devices` on a `channel`: `rounds` of `local_steps`, within `deadline_seconds`.
+
+    A device that names a cell has that channel of `cells` in its place, and a wired device has
+    none. If no device is left for `channel`, its band and its noise may be NaN.
 
     `deadline_multiple` is set if the deadline was given as "1.5x", and so follows the fleet.
     `objective` is the energy to minimise: "above-idle" or "total". `app` has the app's own names
@@ -53,6 +65,7 @@ class Scenario:
     deadline_seconds: float
     channel: Channel
     devices: Fleet
+    cells: Mapping[str, Channel] = field(default_factory=dict)
     objective: Objective = "above-idle"
     deadline_multiple: float | None = None
     target_accuracy: float | None = None
@@ -80,7 +93,7 @@ class Scenario:
         Values are as in `from_arrays`. A deadline such as "1.5x" follows the change, and so do
         gains that came from distances.
         """
-        changes = changed_fields(self.channel, self.devices, keys)
+        changes = changed_fields(self.channel, self.cells, self.devices, keys)
         app = replace(self.app, **named) if (named := changes.pop("app")) else self.app
         return resolve_deadline(replace(self, app=app, **changes))
 
@@ -92,15 +105,45 @@ class Scenario:
         return f"<Scenario: {summarise(self)}>"
 
     def _repr_html_(self) -> str:
-        bandwidth = format_quantity(self.channel.bandwidth_hertz, "frequency")
-        noise = format_quantity(self.channel.noise_watts, "power")
-        caption = f"Bandwidth {bandwidth}, noise {noise}, objective {self.objective}."
+        caption = f"Objective {self.objective}."
+        if has_band(self.channel):
+            bandwidth = format_quantity(self.channel.bandwidth_hertz, "frequency")
+            noise = format_quantity(self.channel.noise_watts, "power")
+            caption = f"Bandwidth {bandwidth}, noise {noise}, objective {self.objective}."
         return fleet_html(self.devices, f"{summarise(self)}. {caption}")
 
     @property
     def period_seconds(self) -> float:
         """The time that each round may take."""
         return self.deadline_seconds / self.rounds
+
+    @cached_property
+    def is_one_cell(self) -> bool:
+        """Whether every device has a radio on `channel`."""
+        return names_no_cell(self.devices)
+
+    @cached_property
+    def links(self) -> Links:
+        """The values of each device's own channel, to use in place of those of `channel`.
+
+        It has `bandwidth_hertz`, `noise_watts`, `download_rate_bps` and `receive_share`: each a
+        column, or one number for all. A wired device has NaN for the first two.
+        """
+        if self.is_one_cell:
+            return one_cell_links(self.channel)
+        return links_in_cells(self.devices, self.channel, self.cells)
+
+    def channel_of(self, row: int) -> Channel | None:
+        """The channel of the device in `row`, or None if it is wired."""
+        name = self.devices.cell_of(row)
+        return None if name is None else channel_named(name, self.channel, self.cells)
+
+    def by_cell(self) -> list[Cell]:
+        """The `name`, `rows` and `scenario` of each cell that has devices. None holds a wired one.
+
+        That scenario has one cell, and the same deadline in seconds.
+        """
+        return [cell_at(self, rows) for rows in sharing(self.devices).cell_rows()]
 
     @cached_property
     def work_samples(self) -> Floats:
@@ -114,10 +157,10 @@ class Scenario:
 
     @cached_property
     def min_upload_seconds(self) -> Floats:
-        """How long each device's upload takes at full power, alone on the channel."""
-        devices, channel = self.devices, self.channel
+        """How long each device's upload takes at full power, alone on its link."""
+        devices, links = self.devices, self.links
         rate_bps = link_rate_bps(
-            devices, devices.max_power_watts, channel.bandwidth_hertz, channel.noise_watts
+            devices, devices.max_power_watts, links.bandwidth_hertz, links.noise_watts
         )
         return read_only(devices.update_bits / rate_bps)
 
@@ -140,6 +183,20 @@ class Scenario:
         return resolve_deadline(replace(self, devices=devices))
 
 
+def cell_at(scenario: Scenario, rows: Indices) -> Cell:
+    """The cell of the devices in `rows`, which all share one."""
+    name = scenario.devices.cell_of(int(rows[0])) or ""
+    channel = channel_named(name, scenario.channel, scenario.cells)
+    alone = replace(
+        scenario,
+        channel=with_path_loss_of(channel, scenario.channel),
+        cells={},
+        devices=scenario.devices.take(rows).with_columns(cell_number=0.0),
+        deadline_multiple=None,
+    )
+    return Cell(name, rows, alone)
+
+
 def scenario_from_fields(checked: Mapping[str, Any]) -> Scenario:
     """From what `Settings.fields` returns."""
     values: dict[str, Any] = {**checked, "app": AppKeys(**checked["app"])}
@@ -150,14 +207,26 @@ def summarise(scenario: Scenario) -> str:
     deadline = format_quantity(scenario.deadline_seconds, "time")
     if scenario.deadline_multiple is not None:
         deadline += f" ({scenario.deadline_multiple:g}x)"
+    devices = count(len(scenario.devices), "device")
+    if not scenario.is_one_cell:
+        cells, wired = len(sharing(scenario.devices).cell_numbers), scenario.devices.is_wired.sum()
+        parts = [count(cells, "cell")] * (cells > 0) + [f"{wired:,} wired"] * bool(wired)
+        devices += f" ({', '.join(parts)})"
     return (
-        f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')} of "
+        f"{devices}, {count(scenario.rounds, 'round')} of "
         f"{count(scenario.local_steps, 'step')}, deadline {deadline}"
     )
 
 
 def shortest_tdma_run_seconds(scenario: Scenario) -> float:
     """With plain bytes, so that a deadline such as "1.5x" is the same under any compression."""
+    if not scenario.is_one_cell:
+        groups, link_seconds = sharing(scenario.devices), scenario.min_upload_seconds
+        if scenario.links.plans_downloads:
+            download_seconds = scenario.devices.update_bits / scenario.links.download_rate_bps
+            link_seconds = link_seconds + download_seconds
+        rounds = groups.max(scenario.min_compute_seconds) + groups.sum(link_seconds)
+        return scenario.rounds * float(rounds.max())
     one_round = scenario.min_compute_seconds.max() + scenario.min_upload_seconds.sum()
     if scenario.channel.plans_downloads:
         one_round += scenario.devices.update_bits.sum() / scenario.channel.download_rate_bps

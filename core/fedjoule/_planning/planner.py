@@ -59,7 +59,7 @@ def plan(
 
 def _ask(planner: Policy, scenario: Scenario, name: str) -> Plan:
     shown, taken_seconds = scenario, 0.0
-    if not planner.plans_transfers:
+    if not (planner.plans_transfers or (planner._times_each_cell and not scenario.is_one_cell)):
         shown, taken_seconds = bare_scenario(scenario, scenario.compression or "none")
     shortest_seconds = _figure(planner.min_duration_seconds(shown), "min_duration_seconds")
     if shortest_seconds is not None:
@@ -91,6 +91,10 @@ def _adopt(
     fields: dict[str, Any] = {}
     if proposal.scenario is shown:
         fields["time_price_watts"] = _figure(proposal.time_price_watts, "time_price_watts")
+        if proposal.cell_price_watts is not None:
+            fields["cell_price_watts"] = frozen_floats(
+                proposal.cell_price_watts, "cell_price_watts"
+            )
     elif list(proposal.scenario.devices.ids) != list(scenario.devices.ids):
         raise PolicyError("its plan is for other devices than the scenario's, or in another order")
     if proposal.scenario is scenario:

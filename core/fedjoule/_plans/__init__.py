@@ -1,5 +1,6 @@
 """A round's plan: building it, pricing it and verifying it."""
 
+from fedjoule._plans.bare_round import bare_scenario, transfer_seconds_by_group, without_downloads
 from fedjoule._plans.fastest import flat_out, plan_or_fastest
 from fedjoule._plans.json_text import plan_json
 from fedjoule._plans.plan import (

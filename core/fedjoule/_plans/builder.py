@@ -2,7 +2,6 @@
 
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,8 @@ from fedjoule._model.cpu import (
     steady_schedule,
     top_speed,
 )
-from fedjoule._model.noma import nats_per_hertz, shortest_upload_seconds
-from fedjoule._model.radio import has_power_floor, link_rate_bps, power_for_rate_watts
 from fedjoule._model.scenario import Scenario
+from fedjoule._plans.uploads import complete_bands, complete_uploads, upload_starts
 from fedjoule._plans.workload import Workload
 from fedjoule._types import Access, Floats, Indices
 
@@ -76,12 +74,15 @@ def complete(
         training = complete_training(job, frequency, compute)
     else:
         training = _training_at_points(job, point, frequency, compute)
-    band = complete_bands(job, access, band)
+    band = complete_bands(job, access, _if_given(job, band, "bandwidth_hertz"))
+    seconds = _if_given(job, seconds, "upload_seconds")
+    power = _if_given(job, power, "power_watts")
     power, seconds = complete_uploads(job, access, band, power, seconds)
     if start is None:
         trained = load.spread(training.seconds[:, 0] + training.seconds[:, 1])
         ready = load.ready_seconds(trained)[load.rows]
-        start = upload_starts(access, ready, seconds, _order_of_trainers(load, order), pipelined)
+        turns = _order_of_trainers(load, order)
+        start = upload_starts(job, access, ready, seconds, turns, pipelined)
     elif order is not None or pipelined:
         raise PolicyError("give upload_start_seconds, or order and pipelined, not both")
     else:
@@ -92,6 +93,10 @@ def complete(
         if column is not None:
             column.flags.writeable = False
     return dict(zip(given, columns, strict=True))
+
+
+def _if_given(scenario: Scenario, values: ArrayLike | None, name: str) -> Floats | None:
+    return None if values is None else per_device(scenario, values, name)
 
 
 def _of_trainers(load: Workload, values: ArrayLike | None, name: str) -> ArrayLike | None:
@@ -187,74 +192,6 @@ def _training_at_points(
     return steady_schedule(frequency[:, 0], seconds)._replace(point=places.copy())
 
 
-def complete_bands(scenario: Scenario, access: Access, bandwidth_hertz: ArrayLike | None) -> Floats:
-    if bandwidth_hertz is None:
-        sharers = len(scenario.devices) if access == "fdma" else 1
-        bandwidth_hertz = scenario.channel.bandwidth_hertz / sharers
-    return per_device(scenario, bandwidth_hertz, "bandwidth_hertz")
-
-
-def complete_uploads(
-    scenario: Scenario,
-    access: Access,
-    band_hertz: Floats,
-    power_watts: ArrayLike | None,
-    upload_seconds: ArrayLike | None,
-) -> tuple[Floats, Floats]:
-    """The powers and the upload times."""
-    devices, channel = scenario.devices, scenario.channel
-    noise_watts_per_hertz = channel.noise_watts / channel.bandwidth_hertz
-    if upload_seconds is None:
-        power = devices.max_power_watts
-        if power_watts is not None:
-            power = per_device(scenario, power_watts, "power_watts")
-        if access == "noma":
-            at_power = replace(scenario, devices=replace(devices, max_power_watts=power))
-            return power, np.full(len(devices), shortest_upload_seconds(at_power))
-        rate_bps = link_rate_bps(devices, power, band_hertz, band_hertz * noise_watts_per_hertz)
-        return power, devices.update_bits / rate_bps
-    seconds = per_device(scenario, upload_seconds, "upload_seconds")
-    if power_watts is not None:
-        return per_device(scenario, power_watts, "power_watts"), seconds
-    rate_bps = devices.update_bits / seconds
-    if access == "noma":
-        power = _one_order_powers(scenario, rate_bps)
-    else:
-        noise_watts = band_hertz * noise_watts_per_hertz
-        power = power_for_rate_watts(devices, rate_bps, band_hertz, noise_watts)
-    if has_power_floor(devices):
-        power = np.maximum(power, devices.min_power_watts)
-    return power, seconds
-
-
-def upload_starts(
-    access: Access,
-    trained_seconds: Floats,
-    upload_seconds: Floats,
-    order: Indices | None,
-    pipelined: bool,
-) -> Floats:
-    """The earliest starts that the access scheme allows."""
-    if access != "tdma":
-        if order is not None or pipelined:
-            raise PolicyError(f"order and pipelined are for TDMA; {access.upper()} has no turns")
-        if access == "fdma":
-            return trained_seconds
-        return np.full(len(trained_seconds), trained_seconds.max())
-    rows = slice(None) if order is None else order
-    queue = np.empty(len(upload_seconds))
-    queue[0], queue[1:] = 0.0 if pipelined else trained_seconds.max(), upload_seconds[rows][:-1]
-    queue.cumsum(out=queue)
-    if pipelined:
-        # A device that is not ready holds up all those behind it.
-        queue += np.maximum.accumulate(trained_seconds[rows] - queue)
-    if order is None:
-        return queue
-    starts = np.empty_like(queue)
-    starts[rows] = queue
-    return starts
-
-
 def order_rows(scenario: Scenario, order: Sequence[str] | ArrayLike, name: str) -> Indices:
     ids, rows = scenario.devices.ids, np.asarray(order)
     if rows.ndim == 1 and rows.dtype.kind == "U":
@@ -265,13 +202,3 @@ def order_rows(scenario: Scenario, order: Sequence[str] | ArrayLike, name: str) 
             f"{name} must list each device once, by id or by row, not {reprlib.repr(order)}"
         )
     return rows.astype(np.intp, copy=False).ravel()
-
-
-def _one_order_powers(scenario: Scenario, rate_bps: Floats) -> Floats:
-    """Decode the cheapest link first. That costs least, but pays no heed to power caps."""
-    devices = scenario.devices
-    last_first = np.argsort(devices.amplifier_efficiency * devices.gain)
-    nats = nats_per_hertz(scenario, rate_bps)[last_first]
-    snr = np.empty_like(nats)
-    snr[last_first] = np.exp(nats.cumsum() - nats) * np.expm1(nats)
-    return snr * scenario.channel.noise_watts / devices.gain

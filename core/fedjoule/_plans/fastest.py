@@ -12,6 +12,7 @@ from fedjoule._model.noma import shortest_upload_seconds
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 from fedjoule._plans.plan import Plan, workload
+from fedjoule._plans.uploads import complete_uploads, upload_starts
 
 Planner: TypeAlias = Callable[[Scenario], Plan]
 
@@ -47,14 +48,18 @@ def flat_out(like: Plan) -> Plan:
     job, rows = load.job, load.rows
     fleet, channel, band = job.devices, job.channel, like.bandwidth_hertz[rows]
     ready = load.ready_seconds(load.spread(job.min_compute_seconds))[rows]
-    if like.access == "noma":
+    if not job.is_one_cell:
+        _, upload = complete_uploads(job, like.access, band, None, None)
+        order = np.argsort(ready, kind="stable") if like.access == "tdma" else None
+        start = upload_starts(job, like.access, ready, upload, order, order is not None)
+    elif like.access == "noma":
         upload = np.full(len(fleet), shortest_upload_seconds(job))
         start = np.full(len(fleet), ready.max())
     else:
         noise = channel.noise_watts * band / channel.bandwidth_hertz
         rate = link_rate_bps(fleet, fleet.max_power_watts, band, noise)
         upload, start = fleet.update_bits / rate, ready.copy()
-    if like.access == "tdma":
+    if like.access == "tdma" and job.is_one_cell:
         # In the order of finishing, each as soon as it and the channel are free.
         order = np.argsort(ready, kind="stable")
         sent_before = upload[order].cumsum() - upload[order]
@@ -71,6 +76,7 @@ def flat_out(like: Plan) -> Plan:
         upload_seconds=load.spread(upload),
         lower_bound_joules=None,
         time_price_watts=None,
+        cell_price_watts=None,
     )
 
 

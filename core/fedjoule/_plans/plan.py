@@ -59,6 +59,8 @@ class Plan:
     `upload_start_seconds` for `upload_seconds`. `access` is "tdma", "noma" or "fdma". If `sets_cpu`
     or `sets_radio` is False, the operating system keeps that control, and the plan is a forecast.
 
+    Each cell has slots or bands of its own. A wired device has no power and no band.
+
     Where points name further knobs, `operating_point` holds each step's place in the device's
     table. Without one, a step runs at the fastest point that has its frequency. `settings_of` says.
     `cheapest_training` marks a plan whose policy gave times, and left the settings to the table.
@@ -71,7 +73,9 @@ class Plan:
     `work_correction` and `stops_on_time`.
 
     No plan of this kind has an objective below `lower_bound_joules`, and one more second of
-    deadline saves `time_price_watts`. `fedjoule.plan` fills in `policy` and `min_duration_seconds`.
+    deadline saves `time_price_watts`. With several cells or a wired device, `cell_price_watts` is
+    what a second is worth in each device's own cell. `fedjoule.plan` fills in `policy` and
+    `min_duration_seconds`.
     """
 
     scenario: Scenario
@@ -95,6 +99,7 @@ class Plan:
     sets_radio: bool = True
     lower_bound_joules: float | None = None
     time_price_watts: float | None = None
+    cell_price_watts: Floats | None = None
     policy: str = ""
     min_duration_seconds: float | None = None
 
@@ -140,6 +145,9 @@ class Plan:
         Timing: TDMA slots follow `order` (ids or rows; by default the fleet's) once all devices
         have trained, or with `pipelined` once each has. NOMA starts when all have trained, and
         under FDMA each starts when it has. `upload_start_seconds` overrides all of these.
+
+        Cells: all of that holds within each cell, and no cell waits for another. A wired device
+        sends at its top rate once it has trained, whatever power, time or band is given for it.
 
         Work: `local_steps` replaces the scenario's, and 0 sits a device out. Only an app that uses
         `fedjoule.batches` can do part of a step; with `stops_on_time` it stops when its slot is
@@ -236,15 +244,18 @@ class Plan:
 
     @cached_property
     def decoding(self) -> tuple[DecodingShare, ...]:
-        """How a NOMA receiver shares its time among decoding orders; empty for other access."""
+        """How a NOMA receiver shares its time among decoding orders; empty for other access.
+
+        With several cells, each one's orders follow each other, and its shares add up to 1.
+        """
         if self.access != "noma":
             return ()
         job, senders = self._load.job, self._load.rows
+        power, rate = self.power_watts[senders], self.rate_bps[senders]
         return tuple(
-            DecodingShare(float(share), tuple(job.devices.ids[row] for row in rows.tolist()))
-            for share, rows in decoding_shares(
-                job, self.power_watts[senders], self.rate_bps[senders]
-            )
+            DecodingShare(float(share), tuple(cell.devices.ids[row] for row in order.tolist()))
+            for _, rows, cell in job.by_cell()
+            for share, order in decoding_shares(cell, power[rows], rate[rows])
         )
 
     @cached_property
@@ -320,7 +331,7 @@ class Plan:
     @cached_property
     def round_download_joules(self) -> Floats:
         """Each device's energy above idle for one download."""
-        return receiving_watts(self.scenario.devices, self.scenario.channel) * self.download_seconds
+        return receiving_watts(self.scenario.devices, self.scenario.links) * self.download_seconds
 
     @property
     def round_above_idle_joules(self) -> Floats:
@@ -329,7 +340,7 @@ class Plan:
 
     @property
     def download_joules(self) -> float:
-        if not self.scenario.channel.plans_downloads:
+        if not self.scenario.links.plans_downloads:
             return 0.0
         return self.scenario.rounds * float(self.round_download_joules.sum())
 
@@ -381,9 +392,12 @@ def _even_steps(scenario: Scenario) -> Floats:
 
 def plan_totals(plan: Plan) -> dict[str, Any]:
     """All of a plan's JSON but its devices."""
-    decoding = None
-    if plan.access == "noma" and len(plan.scenario.devices) <= MOST_DEVICES_DECODED:
+    decoding, devices = None, plan.scenario.devices
+    if plan.access == "noma" and len(devices) <= MOST_DEVICES_DECODED:
         decoding = [{"share": share, "order": list(order)} for share, order in plan.decoding]
+        if not plan.scenario.is_one_cell:
+            for entry, (_, order) in zip(decoding, plan.decoding, strict=True):
+                entry["cell"] = devices.cell_of(devices.ids.index(order[0]))
     return {
         "version": FORMAT_VERSION,
         "policy": plan.policy,
@@ -435,6 +449,7 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
     ):
         yield {
             "id": device,
+            **({} if plan.scenario.is_one_cell else _cell_and_link(plan, row)),
             "compute": [
                 {"frequency_hertz": hertz if plan.sets_cpu else None, **knobs, "seconds": lasts}
                 for hertz, lasts, knobs in zip(
@@ -452,6 +467,11 @@ def device_entries(plan: Plan, count: int, first: int = 0) -> Iterator[dict[str,
             "upload_seconds": seconds,
             **(_work_and_bytes(plan, row) if has_more else {}),
         }
+
+
+def _cell_and_link(plan: Plan, row: int) -> dict[str, Any]:
+    cell = plan.scenario.devices.cell_of(row)
+    return {"cell": cell, "link": "wired" if cell is None else "radio"}
 
 
 def _work_and_bytes(plan: Plan, row: int) -> dict[str, Any]:

@@ -16,7 +16,7 @@ def raised_to_floor(plan: Plan) -> Plan:
     More power breaks no limit and slows no other device, so a sound plan stays sound. Outside
     NOMA, the upload also ends as early as that power allows. A lower bound still holds.
     """
-    devices, channel = plan.scenario.devices, plan.scenario.channel
+    devices, links = plan.scenario.devices, plan.scenario.links
     # A malformed plan is left for the verifier to name.
     if not has_power_floor(devices) or not is_well_formed(plan):
         return plan
@@ -29,7 +29,7 @@ def raised_to_floor(plan: Plan) -> Plan:
     if plan.access != "noma":
         band = plan.bandwidth_hertz
         with np.errstate(all="ignore"):
-            noise_watts = channel.noise_watts * band / channel.bandwidth_hertz
+            noise_watts = links.noise_watts * band / links.bandwidth_hertz
             needed = plan.update_bits / link_rate_bps(devices, power, band, noise_watts)
         seconds = np.where(is_low & (needed < seconds), needed, seconds)
     return replace(plan, power_watts=read_only(power), upload_seconds=read_only(seconds))

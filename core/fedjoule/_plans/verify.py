@@ -8,10 +8,12 @@ from numbers import Real
 import numpy as np
 
 from fedjoule._errors import InputError
+from fedjoule._fleet.devices import sharing
 from fedjoule._model.columns import is_all
 from fedjoule._model.cpu import Schedule, has_tables, speed_at, switching_seconds
-from fedjoule._model.noma import worst_group
+from fedjoule._model.noma import cell_loads, worst_group
 from fedjoule._model.radio import has_power_floor, link_rate_bps
+from fedjoule._model.scenario import cell_at
 from fedjoule._plans.app_config import config_complaint
 from fedjoule._plans.builder import TWO_STEPS
 from fedjoule._plans.plan import DECISIONS, Plan, step_of, workload
@@ -25,6 +27,8 @@ _CLOCK_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _GROUP_NAMES_SHOWN = 4
 _MOST_STEPS = 1e9
 _SHORT_COLUMN = 4096
+# A wired device has zeros for these.
+_RADIO_DECISIONS = ("bandwidth_hertz", "power_watts")
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,8 @@ def _stages(plan: Plan) -> Iterator[Iterator[Violation]]:
     yield chain(_steps(plan), _bytes(plan), _config(plan))
     trainers = _trainers(plan)
     yield chain(_sitting_out(plan), _values(trainers))
-    yield chain(_training(trainers), _radio(trainers), _sharing(trainers), _timing(plan))
+    links = _sharing(trainers) if trainers.scenario.is_one_cell else _cells_and_wires(trainers)
+    yield chain(_training(trainers), _radio(trainers), links, _timing(plan))
     yield _certificate(plan)
 
 
@@ -98,7 +103,8 @@ def _shapes(plan: Plan) -> Iterator[Violation]:
         and np.array_equal(np.sort(order), np.arange(count))
     ):
         yield _violation(None, "shape", np.nan, "download_order does not list each row once")
-    given = [name for name in ("budget_bits", "operating_point") if getattr(plan, name) is not None]
+    optional = ("budget_bits", "operating_point", "cell_price_watts")
+    given = [name for name in optional if getattr(plan, name) is not None]
     for name in (*DECISIONS, "local_steps", *given):
         column = getattr(plan, name)
         shape = (count, 2) if name in TWO_STEPS else (count,)
@@ -165,6 +171,8 @@ def _sitting_out(plan: Plan) -> Iterator[Violation]:
 def _values(plan: Plan) -> Iterator[Violation]:
     for name in DECISIONS:
         column = getattr(plan, name)
+        if name in _RADIO_DECISIONS and not plan.scenario.is_one_cell:
+            column = np.where(plan.scenario.devices.is_wired & (column == 0), 1.0, column)
         may_be_zero = name in ("compute_seconds", "upload_start_seconds")
         least, most = _extremes(column)
         if (least >= 0 if may_be_zero else least > 0) and most < np.inf:
@@ -229,7 +237,7 @@ def _missing_frequencies(plan: Plan, frequency: Floats, missing: Bools) -> Itera
 
 
 def _radio(plan: Plan) -> Iterator[Violation]:
-    devices, channel = plan.scenario.devices, plan.scenario.channel
+    devices, links = plan.scenario.devices, plan.scenario.links
     power, rate = plan.power_watts, plan.rate_bps
     for row in _rows(power > devices.max_power_watts * _OVER):
         text = "its power is {} W, above its maximum of {} W by {} W"
@@ -241,7 +249,7 @@ def _radio(plan: Plan) -> Iterator[Violation]:
         # What the channel carries is checked for groups, of which a device alone is one.
         ceiling = devices.max_rate_bps
     else:
-        noise_watts = plan.bandwidth_hertz * (channel.noise_watts / channel.bandwidth_hertz)
+        noise_watts = plan.bandwidth_hertz * (links.noise_watts / links.bandwidth_hertz)
         ceiling = link_rate_bps(devices, power, plan.bandwidth_hertz, noise_watts)
     for row in _rows(rate > ceiling * _OVER):
         if ceiling[row] == devices.max_rate_bps[row]:
@@ -251,7 +259,52 @@ def _radio(plan: Plan) -> Iterator[Violation]:
         yield _over(devices.ids[row], name, rate[row], ceiling[row], text)
 
 
+def _cells_and_wires(plan: Plan) -> Iterator[Violation]:
+    """All cells are screened at once, and each suspect is then checked as a plan of its own."""
+    devices, groups = plan.scenario.devices, sharing(plan.scenario.devices)
+    if devices.is_wired.any():
+        for row in _rows(devices.is_wired & (devices.max_rate_bps > plan.rate_bps * _OVER)):
+            text = "its wire runs at {} bit/s, but it sends at {}: {} bit/s too slow"
+            top_bps = devices.max_rate_bps[row]
+            yield _over(devices.ids[row], "wired", top_bps, plan.rate_bps[row], text)
+        for row in _rows(devices.is_wired & (plan.bandwidth_hertz > 0)):
+            text = f"it is wired, but has a band of {plan.bandwidth_hertz[row]:.7g} Hz"
+            yield _violation(devices.ids[row], "wired", plan.bandwidth_hertz[row], text)
+    suspects = _rows(_suspect_groups(plan)[: len(groups.cell_numbers)])
+    cell_rows = groups.cell_rows() if suspects else []
+    for group in suspects:
+        name, rows, cell = cell_at(plan.scenario, cell_rows[group])
+        columns = {each: getattr(plan, each)[rows] for each in DECISIONS}
+        place = f"the cell {name!r}" if name else "the cell of [channel]"
+        for violation in _sharing(Plan(scenario=cell, access=plan.access, **columns)):
+            yield replace(violation, message=f"{violation.message}, in {place}")
+
+
+def _suspect_groups(plan: Plan) -> Bools:
+    """True for every group in which `_sharing` could find a fault."""
+    groups = sharing(plan.scenario.devices)
+    share, cells = (plan.bandwidth_hertz / plan.scenario.links.bandwidth_hertz), groups.segments
+    if plan.access == "fdma":
+        return groups.sum(share) > 1 + _TOLERANCE / 2
+    is_wide = groups.max(share) > 1 + _TOLERANCE / 2
+    if plan.access == "noma":
+        loads = cell_loads(plan.scenario, plan.power_watts, plan.rate_bps)
+        is_narrow = cells.min(share[groups.rows]) < 1 - _TOLERANCE / 2
+        return is_wide | is_narrow | ~(loads <= 1 + _TOLERANCE / 2)
+    for is_sorted in (False, True):
+        rows = groups.grouped(plan.upload_start_seconds.argsort() if is_sorted else None)
+        start, seconds = plan.upload_start_seconds[rows], plan.upload_seconds[rows]
+        is_early = np.zeros(len(start), dtype=bool)
+        is_early[1:] = start[1:] < (start + seconds / _OVER)[:-1] * (1 - _CLOCK_ROUNDING)
+        is_early[cells.starts] = False
+        if not is_early.any():
+            return is_wide
+    suspects: Bools = is_wide | np.logical_or.reduceat(is_early, cells.starts)
+    return suspects
+
+
 def _sharing(plan: Plan) -> Iterator[Violation]:
+    """Within one cell."""
     ids, whole_hertz = plan.scenario.devices.ids, plan.scenario.channel.bandwidth_hertz
     band = plan.bandwidth_hertz
     if plan.access == "fdma":
@@ -313,7 +366,7 @@ def _timing(plan: Plan) -> Iterator[Violation]:
     ready, downloads_end = plan.ready_seconds, workload(plan).downloads_end_seconds
     for row in _rows(ready > start * _OVER):
         text = "it trains until {} s, but uploads from {} s: {} s too early"
-        if ready[row] == downloads_end:
+        if ready[row] == np.broadcast_to(downloads_end, len(ids))[row]:
             text = "downloads hold the link until {} s, but it uploads from {} s: {} s too early"
         yield _over(ids[row], "order", ready[row], start[row], text)
     if not plan.duration_seconds <= scenario.deadline_seconds * _OVER:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fedjoule._fleet.devices import sharing
 from fedjoule._model.caching import cached_property
 from fedjoule._model.columns import is_all, shared
 from fedjoule._model.scenario import Scenario
@@ -63,33 +64,40 @@ class Workload:
 
     @cached_property
     def download_seconds(self) -> Floats:
-        channel = self.scenario.channel
-        if not channel.plans_downloads:
+        links = self.scenario.links
+        if not links.plans_downloads:
             return shared(0.0, len(self.local_steps))
-        return self._of_trainers(self.transfers.download_bits / channel.download_rate_bps)
+        return self._of_trainers(self.transfers.download_bits / links.download_rate_bps)
 
     @cached_property
     def coding_seconds(self) -> Floats:
         return self._of_trainers(self.transfers.coding_seconds)
 
     @cached_property
-    def downloads_end_seconds(self) -> float:
-        if not self.scenario.channel.plans_downloads:
+    def downloads_end_seconds(self) -> Floats | float:
+        """In each device's own cell."""
+        if not self.scenario.links.plans_downloads:
             return 0.0
-        return float(self.download_seconds.sum())
+        if self.scenario.is_one_cell:
+            return float(self.download_seconds.sum())
+        groups = sharing(self.scenario.devices)
+        return groups.sum(self.download_seconds)[groups.group]
 
     @property
     def has_overheads(self) -> bool:
         """Whether a round holds more than training and uploads."""
-        return self.compression != "none" or self.scenario.channel.plans_downloads
+        return self.compression != "none" or self.scenario.links.plans_downloads
 
     def arrival_seconds(self, training_seconds: Floats) -> Floats:
         """When each device has the model. Unless an order is given, the longest task goes first."""
-        if not self.scenario.channel.plans_downloads:
+        if not self.scenario.links.plans_downloads:
             return self.download_seconds
         order = self.download_order
         if order is None:
             order = np.argsort(-training_seconds, kind="stable")
+        if not self.scenario.is_one_cell:
+            groups = sharing(self.scenario.devices)
+            return self._of_trainers(groups.running_sum(self.download_seconds, order))
         arrival = np.empty(len(order))
         arrival[order] = self.download_seconds[order].cumsum()
         return self._of_trainers(arrival)
