@@ -20,6 +20,7 @@ _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {
     **dict.fromkeys(("orchestrator", "policy", "name", "compression"), _TEXT),
     **dict.fromkeys(("insecure", "start_with_present", "require_measured", "open_loop"), _FLAG),
     **dict.fromkeys(("wait", "patience"), _TIME),
+    "queue": _FLAG,
     "seed": ("a whole number from 0", (int,)),
     "target": ('an accuracy such as "89%"', (str, int, float)),
     "quorum": ("a share from 0 to 1", (int, float)),
@@ -54,6 +55,7 @@ def read_options(given: Mapping[str, Any], run_config: Mapping[str, Any], app_di
     options = RunOptions(
         wait_seconds=_seconds(values["wait"], "wait"),
         patience_seconds=None if patience in (None, "") else _seconds(patience, "patience"),
+        queues=values["queue"],
         **{key: values[key] for key in (*as_they_are, "open_loop")},
     )
     endpoint = read_endpoint(values["orchestrator"], certs, values["insecure"])

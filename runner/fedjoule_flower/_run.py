@@ -82,7 +82,7 @@ def _train(app: ServerApp, grid: Grid, context: Context, given: Mapping[str, Any
         with GrpcSession(endpoint, request, on_event) as session, keeper.keeping(session.started):
             observer = play(app, session, partial(SuperLinkGrid, grid, relay), context, keeper)
             keeper.save_final(observer.model, observer.rounds)
-            result = session.finish(observer.reached_target)
+            result = session.finish(observer.reached_target, observer.was_stopped)
     result = replace(result, model_path=keeper.path, warnings=result.warnings + observer.warnings())
     try:
         if out is not None:

@@ -25,13 +25,14 @@ def steer(
     open_loop: bool = False,
     target: str | float | None = None,
     compression: str = "",
+    queue: bool = False,
 ) -> ServerApp:
     """The same `app` under a `scenario`, for `flwr run`: `app = steer(app, "scenario.toml")`.
 
     `orchestrator`, `certs`, `insecure`, `policy`, `name`, `seed`, `out`, `wait`, `quorum`,
-    `start_with_present`, `patience`, `require_measured`, `open_loop`, `target` and `compression`
-    are the options of `fedjoule run`. A run-config key such as `fedjoule.policy` overrides the
-    option of that name. Paths are on the SuperLink's machine, and start at the app's folder.
+    `start_with_present`, `patience`, `require_measured`, `open_loop`, `target`, `compression` and
+    `queue` are the options of `fedjoule run`. A run-config key such as `fedjoule.policy` overrides
+    the option of that name. Paths are on the SuperLink's machine, and start at the app's folder.
     Under `fedjoule run` the app runs as it is, and the options are not used.
     """
     options = dict(locals())

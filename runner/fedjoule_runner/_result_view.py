@@ -18,6 +18,9 @@ _MOST_DEVICES_SHOWN = 20
 
 def print_result(result: RunResult, shown: Collection[str] = ()) -> None:
     """Warnings that have been `shown` are not repeated."""
+    if result.ended == "stopped" and not result.devices:
+        stdout.print(f"Run {result.run_id} was stopped before it began.", soft_wrap=True)
+        return
     stdout.print(_summary(result))
     stdout.print(_devices(result))
     print_warnings(result, shown)
@@ -40,7 +43,8 @@ def _summary(result: RunResult) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
     table.add_column(overflow="fold")
-    table.add_row("Run", f"{result.run_id}, {_rounds_text(result)}")
+    stopped = "stopped after " * (result.ended == "stopped")
+    table.add_row("Run", f"{result.run_id}, {stopped}{_rounds_text(result)}")
     if result.accuracy is not None:
         reached = ": the target is reached" * (result.ended == "target")
         table.add_row("Accuracy", accuracy_text(result.accuracy) + reached)

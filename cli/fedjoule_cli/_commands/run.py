@@ -86,6 +86,7 @@ def command(
     """Train a Flower app on the connected devices, by a deadline.
 
     With no scenario, it takes the app's own rounds, and learns speeds and sizes as it goes.
+    It then uses the devices that other runs leave free, or with --queue all of them.
     A resumed run keeps the scenario and the settings that it was started with.
 
     \b
@@ -172,7 +173,7 @@ def _guess(
     if not (seconds := seconds_of(deadline, "--deadline")):
         raise InputError("--deadline: give a time above zero.")
     app.run_config(options.run_config)
-    reports = gather_devices(endpoint, None, options.wait_seconds)
+    reports = gather_devices(endpoint, None, options.wait_seconds, with_busy=options.queues)
     scenario, are_rounds_known = guess_scenario(app, options.run_config, reports, seconds)
     stderr.print(f"no scenario: training on {named(scenario.devices.ids)}", soft_wrap=True)
     options = replace(options, is_scenario_guessed=True, are_rounds_unknown=not are_rounds_known)

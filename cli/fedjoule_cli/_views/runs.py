@@ -93,8 +93,9 @@ def policies_text(summary: dict[str, Any]) -> str:
 
 
 def outcome_text(summary: dict[str, Any]) -> str:
-    at_target = " at its target" * (summary["ended"] == "target")
-    return f"{summary['state']}{at_target}" + (", late" if summary["met_deadline"] is False else "")
+    special = {"target": "completed at its target", "stopped": "stopped"}
+    state: str = special.get(summary["ended"], summary["state"])
+    return state + (", late" if summary["met_deadline"] is False else "")
 
 
 def energy_text(summary: dict[str, Any]) -> str:

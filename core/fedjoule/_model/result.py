@@ -58,8 +58,8 @@ class RunResult:
     energy has gaps, which would pass for a saving. `short_of_devices` says that updates are
     missing. `warnings` say what went wrong, and `notes` what else a reader of the figures should
     know. The weights are saved at `model_path`. `ended` says what ended a run that completed:
-    "rounds" or "target". `flat_out_above_idle_joules` leaves idle power out, as the `objective`
-    "above-idle" does. `advice` says what would have used less.
+    "rounds", "app", "target" or "stopped". `flat_out_above_idle_joules` leaves idle power out, as
+    the `objective` "above-idle" does. `advice` says what would have used less.
 
     All devices together sent `upload_bytes` and received `download_bytes`. Without compression
     those would have been `plain_upload_bytes` and `plain_download_bytes`.

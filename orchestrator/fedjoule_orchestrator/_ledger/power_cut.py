@@ -27,7 +27,8 @@ def reconcile(ledger: Ledger, journal: Journal) -> None:
                 kept = row.sequence - 1
                 break
         # Some disks say that they have synced before they have.
-        while run is runs[-1] and kept <= synced and _is_lost(ledger, journal, run, kept):
+        was_active = run is runs[-1] or run.state == "running"
+        while was_active and kept <= synced and _is_lost(ledger, journal, run, kept):
             kept -= 1
         # On a full disk, the next start tries again.
         with suppress(OSError, sqlite3.OperationalError):

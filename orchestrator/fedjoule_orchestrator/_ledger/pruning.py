@@ -1,6 +1,7 @@
 """Remove old runs from a state directory, in which an orchestrator may be at work."""
 
 import fcntl
+import math
 import os
 import shutil
 import sqlite3
@@ -41,14 +42,16 @@ def claim_run(state_dir: Path, run_id: str) -> Iterator[bool]:
 def prunable(ledger: LedgerReader, keep: int, older_than_seconds: float | None) -> list[RunRow]:
     """All but the `keep` latest runs, of those last written more than that long ago."""
     runs = list(ledger.select(RunRow, "1 ORDER BY updated_at"))
-    # After a restart of the orchestrator, the latest run is "interrupted" until its caller is back.
-    if runs and runs[-1].state == "interrupted":
-        keep = max(keep, 1)
+    # After a restart of the orchestrator, the latest run and those beside it are "interrupted"
+    # until their callers are back.
+    is_unfinished = bool(runs) and runs[-1].state in ("running", "interrupted")
+    expected_from = min(runs[-1].started_at, runs[-1].updated_at) if is_unfinished else math.inf
     now = time.time()
     return [
         run
         for run in runs[: max(len(runs) - keep, 0)]
         if run.state != "running"
+        and not (run.state == "interrupted" and run.updated_at >= expected_from)
         and (older_than_seconds is None or now - run.updated_at > older_than_seconds)
     ]
 

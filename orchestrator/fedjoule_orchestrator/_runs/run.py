@@ -33,6 +33,9 @@ from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.agent_pb2 import Task
 from fedjoule_proto.v1.common_pb2 import Failure
 
+# An app that lists the nodes this often, with no exchange between, is waiting for more.
+_CALLS_OF_A_WAIT = 10
+
 
 def run_stopped(run_id: str) -> RunStoppedError:
     return RunStoppedError(f"run {run_id} was stopped with `fedjoule stop`.")
@@ -66,6 +69,8 @@ class Run:
         """What the strategy may sample from: the ready devices that the selector chooses."""
         if self.exchanges.is_past(sequence):
             return self.exchanges.past_listing(sequence, call)
+        if self.recorder.row.is_stopping and call >= _CALLS_OF_A_WAIT:
+            raise run_stopped(self.recorder.run_id)
         await self._await_quorum(sorted(self.members.joined))
         ids = ready_ids = self.members.ready_ids
         # After the last round that is expected, all devices may evaluate.

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fedjoule import FedjouleError, RunResult, Scenario
-from fedjoule._errors import ResumableError
+from fedjoule._errors import ResumableError, RunStoppedError
+from fedjoule._notices import print_warning
 from fedjoule._text import named
 from fedjoule_compat._app import view_content
 from fedjoule_compat._flower import FlowerApp
@@ -26,6 +27,7 @@ from fedjoule_runner._training import (
 
 _POLL_SECONDS = 0.25
 _CALL_SECONDS = 60.0
+_RUNS_NAMED = 5
 # An orchestrator that was started a moment ago is not yet listening.
 _FIRST_CONTACT_SECONDS = 10.0
 # Agents that are started together connect within about this long of each other.
@@ -43,9 +45,30 @@ class Trial:
 
 
 def gather_devices(
+    endpoint: Endpoint, count: int | None, wait_seconds: float, *, with_busy: bool = False
+) -> list[pb.DeviceReport]:
+    """Wait for `count` devices, or without one until some have come and no more are coming.
+
+    Those that other runs have or await are left out, unless the caller will queue for them.
+    """
+    reports = _await_devices(endpoint, count, wait_seconds)
+    if with_busy or not (busy := [report for report in reports if report.run_id]):
+        return reports
+    runs = list(dict.fromkeys(report.run_id for report in busy))
+    taken = f"run{'s' * (len(runs) > 1)} {', '.join(runs[:_RUNS_NAMED])}"
+    taken += f" {'have' if len(runs) > 1 else 'has'} {named([report.id for report in busy])}"
+    if len(reports) - len(busy) < (count or 1):
+        raise FedjouleError(
+            f"{taken}, and a device takes one run at a time. Too few are left: try again later, "
+            "or train with `fedjoule run --queue`."
+        )
+    print_warning(f"{taken}, so only the other devices take part")
+    return [report for report in reports if not report.run_id]
+
+
+def _await_devices(
     endpoint: Endpoint, count: int | None, wait_seconds: float
 ) -> list[pb.DeviceReport]:
-    """Wait for `count` devices, or without one until some have come and no more are coming."""
     started_at = changed_at = time.monotonic()
     reports: list[pb.DeviceReport] = []
     while True:
@@ -93,6 +116,8 @@ def run_trial(
     try:
         with GrpcSession(endpoint, request, on_event) as session:
             observer = play(server_app, counter := _ExampleCounter(session))
+            if observer.was_stopped:
+                raise RunStoppedError("the probe was stopped with `fedjoule stop`.")
             # A rest, in which meters see the devices idle.
             time.sleep(_REST_SECONDS if measures_idle else 0.0)
             result = session.finish()

@@ -136,7 +136,8 @@ class RunCommand:
         ]
         command += [f"--policy={arm.policy}", f"--seed={cell.seed}", f"--name=experiment-{name}"]
         command += [f"--out={self.folder / 'models'}", f"--wait={self.wait_seconds} s", "--json"]
-        command += [f"--orchestrator={endpoint.address}"]
+        # Others may take their turns between two runs of an experiment.
+        command += [f"--orchestrator={endpoint.address}", "--queue"]
         command += [f"--certs={endpoint.certs}" if endpoint.certs else "--insecure"]
         log = self.folder / "logs" / f"{name}.log"
         with child_process(command, log) as process:
@@ -209,14 +210,11 @@ class ConnectedDevices:
 
     def run(self, cell: Cell, name: str) -> RunResult:
         self._runner.prepare(cell)
-        # `run` itself waits for an orchestrator that is restarting, or says why it cannot.
-        with suppress(FedjouleError):
-            self._await_turn()
         return self._runner.run(cell, name, self._endpoint)
 
     def _require_known(self, policy: str) -> None:
         """The orchestrator may have plugins that this machine lacks."""
-        request = SetPolicyRequest(policy=policy, dry_run=True)
+        request = SetPolicyRequest(policy=policy, dry_run=True, is_for_later_runs=True)
         with suppress(PolicyError):
             self._endpoint.ask(lambda stub: stub.SetPolicy(request, _CALL_SECONDS))
 
@@ -224,11 +222,18 @@ class ConnectedDevices:
         give_up_at = time.monotonic() + self._runner.wait_seconds
         while True:
             status = self._endpoint.ask(lambda stub: stub.GetStatus(StatusRequest(), _CALL_SECONDS))
-            if status.run_state != "running":
+            ours = set(self._runner.design.scenario.devices.ids)
+            busy = [
+                run.run_id for run in status.runs if run.state != "away" and ours & {*run.devices}
+            ]
+            # An orchestrator of the first release lists no runs, and takes one at a time.
+            if not status.runs and status.run_state == "running":
+                busy = [status.run_id]
+            if not busy:
                 return
             if time.monotonic() > give_up_at:
                 raise FedjouleError(
-                    f"the orchestrator is busy with run {status.run_id}. Let it end, or stop it."
+                    f"the orchestrator is busy with run {busy[0]}. Let it end, or stop it."
                 )
             time.sleep(_POLL_SECONDS)
 

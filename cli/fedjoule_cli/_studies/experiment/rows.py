@@ -93,6 +93,8 @@ def _whole_sum(figures: Iterable[float | None]) -> float | None:
 
 def _flaw(result: RunResult, policy: str, target: float | None) -> str | None:
     """Why this run's energy is not what the policy spends on the whole job."""
+    if result.ended == "stopped":
+        return f"it was stopped with `fedjoule stop`, after {result.rounds_completed} rounds"
     if others := [each for each in result.rounds if each.policy != policy_name(policy)]:
         return f"round {others[0].round} ran with the policy {others[0].policy}"
     # What lost updates cost shows in the energy to a target.
