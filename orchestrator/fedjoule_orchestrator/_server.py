@@ -61,6 +61,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
         ledger = Ledger(settings.state_dir)
         stack.callback(_close, ledger)
         coordinator = Coordinator(settings, ledger)
+        stack.callback(coordinator.registry.standby.commit)
         metrics_address = await stack.enter_async_context(serving_http(coordinator))
 
         options = (*_OPTIONS, *keepalive_options(settings.lease_seconds))

@@ -111,5 +111,5 @@ def command(
             python = python or load_config(config).python
             environment = AppEnvironment(user, python, single_threaded=emulate is not None)
             transport = StreamTransport(Worker(app, environment, node_config or (), partition))
-        agent = Agent(device_id, endpoint, controls, transport, state / "remainders")
+        agent = Agent(device_id, endpoint, controls, transport, state)
         run_until_signalled(agent.serve())

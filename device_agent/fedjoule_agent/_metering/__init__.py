@@ -1,1 +1,1 @@
-"""Energy by phase, and the reports that carry it."""
+"""Energy by phase and in standby, and the reports that carry it."""

@@ -1,9 +1,9 @@
-"""Split a meter's energy among the phases of a round."""
+"""Split a meter's energy among the phases of a round, and standby."""
 
 import logging
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +16,12 @@ from fedjoule_agent.drivers._base import LostCountError, checked_reading
 _log = logging.getLogger(__name__)
 
 _FASTEST_PERIOD_SECONDS = 0.1
+# Standby has no phases to tell apart, so the meter is read less often.
+_FASTEST_STANDBY_PERIOD_SECONDS = 1.0
+_STANDBY_SLOWING = 2
+# The present power is a mean over at least this long, and is unknown without a recent reading.
+_PRESENT_SECONDS = 1.0
+_STALE_SECONDS = 5.0
 # A counter's step over failed readings is still true, unless the gap could hide a wrap or a reset.
 _LONGEST_BRIDGE_SECONDS = 5.0
 # Readings further apart than this have a gap between them, as when the agent was stopped. Power
@@ -54,12 +60,22 @@ class _Tally:
     missed_seconds: float = 0.0
 
 
+@dataclass
+class StandbyTally:
+    """What has been seen outside runs."""
+
+    seconds: float = 0.0
+    # The part of that time which had readings, and its energy.
+    read_seconds: float = 0.0
+    joules: float = 0.0
+
+
 class PhaseMeter:
     """Share the energy between two readings among the phases between them, by their time.
 
-    So the phases always sum to the meter's total. Time without readings adds no energy, and is
-    never made up for by scaling: it lowers the report's coverage. Time whose reading is merely
-    late goes into the next report.
+    So the phases and standby always sum to the meter's total. Time without readings adds no
+    energy, and is never made up for by scaling: it lowers the report's coverage. Time whose
+    reading is merely late goes into the next report.
     """
 
     def __init__(
@@ -82,7 +98,9 @@ class PhaseMeter:
         self._errand: threading.Thread | None = None
         self._warned = False
         self._caveat = meter.caveat
-        self._phase: Phase = "idle"
+        # None in standby.
+        self._phase: Phase | None = "idle"
+        self._is_on = False
         self._begin()
 
     def start(self) -> None:
@@ -92,11 +110,60 @@ class PhaseMeter:
             patience_seconds = self._end_patience_seconds()
             self._begin()
         self._report(patience_seconds, is_last=True)
-        if not self._is_exact:
-            self._sampler = threading.Thread(target=self._keep_sampling, name="meter", daemon=True)
-            self._sampler.start()
+        self._switch_on()
+
+    def stand_by(self) -> None:
+        """Count what follows as standby, and also whatever no report has taken. Never waits."""
+        with self._tally_lock:
+            if not (was_on := self._is_on):
+                self._begin()
+            self._advance()
+            tally, self._tally = self._tally, _Tally()
+            seconds = sum(tally.seconds.values())
+            self._standby.seconds += seconds
+            self._standby.read_seconds += max(seconds - tally.missed_seconds, 0.0)
+            self._standby.joules += sum(tally.joules.values())
+            self._unread_standby_seconds += sum(self._unread_seconds.values())
+            self._unread_seconds.clear()
+            self._switch(None)
+        if not was_on:
+            self._switch_on()
+            self._sample() if self._is_exact else self._wake.set()
+
+    def read_now(self, *, is_patient: bool) -> None:
+        """Take a fresh reading, so that what follows shares none with what came before."""
+        patience_seconds = self._end_patience_seconds() if is_patient else _PATIENCE_SECONDS
+        self._sample_within(patience_seconds, None, waits_for_earlier=True)
+
+    def take_standby(self) -> StandbyTally:
+        """All since the last call, up to the latest reading. Never waits for a real meter."""
+        if self._is_exact and self._phase is None:
+            self._sample()
+        with self._tally_lock:
+            self._advance()
+            unread_seconds = self._counted_until - self._last_time
+            if self._last is None or (self._in_gap and unread_seconds > _LONGEST_BRIDGE_SECONDS):
+                self._book_unread_standby()
+            standby, self._standby = self._standby, StandbyTally()
+        return standby
+
+    def present_watts(self) -> float | None:
+        """None without a recent reading. Never waits for a real meter."""
+        if self._is_exact:
+            self._sample()
+        with self._tally_lock:
+            self._advance()
+            is_stale = self._counted_until - self._last_time > max(
+                _STALE_SECONDS, 2 * self._sampling_seconds
+            )
+            if is_stale or self._in_gap or self._last is None or not self._recent:
+                return None
+            seconds, joules = map(sum, zip(*self._recent, strict=True))
+        # A model gives 0 when nobody has told it the idle power.
+        return joules / seconds if joules > 0 else None
 
     def stop(self) -> None:
+        self._is_on = False
         sampler, self._sampler = self._sampler, None
         if sampler is not None:
             self._wake.set()
@@ -104,7 +171,7 @@ class PhaseMeter:
 
     def enter(self, phase: Phase) -> None:
         """Count what follows as `phase`. Never waits for a real meter."""
-        if phase == self._phase:
+        if phase == (earlier := self._phase):
             return
         if self._is_exact:
             self._sample(then=partial(self._switch, phase))
@@ -112,7 +179,7 @@ class PhaseMeter:
         with self._tally_lock:
             self._advance()
             self._switch(phase)
-        if self._meter.resolution_seconds <= _FASTEST_PERIOD_SECONDS:
+        if earlier is None or self._meter.resolution_seconds <= _FASTEST_PERIOD_SECONDS:
             self._wake.set()
 
     def take(self, patience_seconds: float = _PATIENCE_SECONDS) -> EnergyReport:
@@ -122,6 +189,18 @@ class PhaseMeter:
     def take_last(self) -> EnergyReport:
         """As `take`, but leave nothing for a later report."""
         return self._report(self._end_patience_seconds(), is_last=True)
+
+    def _switch_on(self) -> None:
+        self._is_on = True
+        if not self._is_exact:
+            self._sampler = threading.Thread(target=self._keep_sampling, name="meter", daemon=True)
+            self._sampler.start()
+
+    @property
+    def _sampling_seconds(self) -> float:
+        if self._phase is not None:
+            return self._period_seconds
+        return max(_STANDBY_SLOWING * self._period_seconds, _FASTEST_STANDBY_PERIOD_SECONDS)
 
     def _end_patience_seconds(self) -> float:
         return _PATIENCE_SECONDS if self._in_gap else _END_PATIENCE_SECONDS
@@ -134,20 +213,25 @@ class PhaseMeter:
                 if not reports:
                     reports.append(self._close_tally(is_last))
 
-        if is_last and self._errand is not None:
-            asked_at = time.monotonic()
-            self._errand.join(patience_seconds)
-            patience_seconds -= time.monotonic() - asked_at
-        if self._is_exact:
-            self._sample(then=close_once)
-        elif self._errand is None or not self._errand.is_alive():
-            self._errand = threading.Thread(target=self._sample, args=[close_once], daemon=True)
-            self._errand.start()
-            self._errand.join(patience_seconds)
+        self._sample_within(patience_seconds, close_once, waits_for_earlier=is_last)
         with self._tally_lock:
             self._advance()
             close_once()
         return reports[0]
+
+    def _sample_within(
+        self, patience_seconds: float, then: Callable[[], None] | None, *, waits_for_earlier: bool
+    ) -> None:
+        if waits_for_earlier and self._errand is not None:
+            asked_at = time.monotonic()
+            self._errand.join(patience_seconds)
+            patience_seconds -= time.monotonic() - asked_at
+        if self._is_exact:
+            self._sample(then)
+        elif self._errand is None or not self._errand.is_alive():
+            self._errand = threading.Thread(target=self._sample, args=[then], daemon=True)
+            self._errand.start()
+            self._errand.join(patience_seconds)
 
     def _begin(self) -> None:
         self._tally = _Tally()
@@ -158,10 +242,14 @@ class PhaseMeter:
         self._in_gap = False
         # The time since the last reading, which has no energy yet.
         self._unread_seconds = _by_phase()
+        self._unread_standby_seconds = 0.0
+        self._standby = StandbyTally()
+        # The seconds and the joules between each two of the latest readings.
+        self._recent: deque[tuple[float, float]] = deque()
 
     def _keep_sampling(self) -> None:
         while True:
-            if self._wake.wait(self._period_seconds):
+            if self._wake.wait(self._sampling_seconds):
                 self._wake.clear()
             if self._sampler is not threading.current_thread():
                 return
@@ -217,25 +305,31 @@ class PhaseMeter:
             self._suspended_seconds += slept
             seconds, self._last = seconds + slept, None
             self._warn_once(f"the machine was suspended for {slept:.0f} s.")
-        if seconds > 0:
+        if self._phase is None:
+            self._unread_standby_seconds += seconds
+        elif seconds > 0:
             self._unread_seconds[self._phase] += seconds
             self._stretch_seconds += seconds
             longest = self._tally.longest_stretch_seconds
             longest[self._phase] = max(longest[self._phase], self._stretch_seconds)
 
-    def _switch(self, phase: Phase) -> None:
+    def _switch(self, phase: Phase | None) -> None:
         self._phase, self._stretch_seconds = phase, 0.0
 
     def _count(self, reading: Reading) -> None:
         tally, unread = self._tally, self._unread_seconds
         span_seconds = self._counted_until - self._last_time
-        unread_seconds = sum(unread.values())
+        unread_seconds = sum(unread.values()) + self._unread_standby_seconds
         if unread_seconds == 0 and self._last is not None:
             return
         joules = self._joules_since_last(reading, span_seconds)
         if joules is None:
-            tally.missed_seconds += unread_seconds
+            tally.missed_seconds += sum(unread.values())
+            self._recent.clear()
         else:
+            self._note_recent(span_seconds, joules)
+            self._standby.read_seconds += self._unread_standby_seconds
+            self._standby.joules += joules * self._unread_standby_seconds / unread_seconds
             idle_joules = (self._known_idle_watts() or 0.0) * span_seconds
             for phase, seconds in unread.items():
                 tally.joules[phase] += joules * seconds / unread_seconds
@@ -244,7 +338,19 @@ class PhaseMeter:
                     gaps = tally.shared_gap_seconds
                     gaps[phase] = max(gaps[phase], span_seconds)
         self._book_unread_time()
+        self._book_unread_standby()
         self._last, self._last_time, self._in_gap = reading, self._counted_until, False
+
+    def _note_recent(self, seconds: float, joules: float) -> None:
+        recent = self._recent
+        recent.append((seconds, joules))
+        excess_seconds = sum(each for each, _ in recent) - _PRESENT_SECONDS
+        while recent[0][0] <= excess_seconds:
+            excess_seconds -= recent.popleft()[0]
+
+    def _book_unread_standby(self) -> None:
+        self._standby.seconds += self._unread_standby_seconds
+        self._unread_standby_seconds = 0.0
 
     def _book_unread_time(self) -> None:
         for phase, seconds in self._unread_seconds.items():
@@ -276,7 +382,7 @@ class PhaseMeter:
         return None if self._was_unwatched(span_seconds, _LONGEST_COUNTED_SECONDS) else joules
 
     def _was_unwatched(self, span_seconds: float, longest_seconds: float) -> bool:
-        if span_seconds <= max(longest_seconds, _LONGEST_SPAN_PERIODS * self._period_seconds):
+        if span_seconds <= max(longest_seconds, _LONGEST_SPAN_PERIODS * self._sampling_seconds):
             return False
         self._warn_once(f"it went unread for {span_seconds:.0f} s.")
         return True

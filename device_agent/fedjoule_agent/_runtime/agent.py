@@ -12,6 +12,7 @@ from pathlib import Path
 from fedjoule import InputError
 from fedjoule._version import VERSION
 from fedjoule_agent._metering.energy_log import EnergyLog
+from fedjoule_agent._metering.standby_log import StandbyFile
 from fedjoule_agent._runtime.answer import Answer
 from fedjoule_agent._runtime.coder import Coder
 from fedjoule_agent._runtime.controls import Controls
@@ -42,15 +43,17 @@ class Agent:
         endpoint: Endpoint,
         controls: Controls,
         transport: Transport,
-        remainders_dir: Path | None = None,
+        state_dir: Path | None = None,
     ) -> None:
         self._id = device_id
         self._boot_id = secrets.token_hex(8)
         self._endpoint = endpoint
         self._controls = controls
         self._transport, self._trainer = transport, transport.trainer
-        self._energy = EnergyLog(controls.hardware)
-        self._coder = Coder(device_id, remainders_dir)
+        address = str(endpoint.address)
+        standby_file = state_dir and StandbyFile(state_dir / "standby", device_id, address)
+        self._energy = EnergyLog(controls.hardware, self._boot_id, standby_file)
+        self._coder = Coder(device_id, state_dir and state_dir / "remainders")
         self._run_id = ""
         self._registered_specs = controls.specs
         self._execution: TaskExecution | None = None
@@ -63,6 +66,7 @@ class Agent:
 
     async def serve(self) -> None:
         """Run until cancelled, or until the orchestrator refuses this device for good."""
+        self._energy.open()
         try:
             await self._controls.call(self._controls.learning.start)
             await self._trainer.start()
@@ -80,7 +84,7 @@ class Agent:
         finally:
             await self._stop_task()
             await self._trainer.close()
-            await self._energy.stop()
+            await self._energy.close()
 
     async def _serve_connection(self) -> None:
         await self._controls.tend()
@@ -95,11 +99,13 @@ class Agent:
             raise
         except asyncio.CancelledError:
             await self._end_run(link)
+            await self._energy.settle()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LAST_REPORT_SECONDS):
                     await link.flushed()
             raise
         finally:
+            self._energy.standby.disconnect()
             for job in (listening, *self._background):
                 job.cancel()
             await self._carry_on_alone()
@@ -146,6 +152,7 @@ class Agent:
             takes_work=True,
             resumes=True,
             answers_identify_app=True,
+            meters_standby=True,
             link=self._controls.link,
         )
 
@@ -157,6 +164,7 @@ class Agent:
                     await self._on_welcome(link, message.welcome)
                 case "lease":
                     self._energy.confirm(message.lease.recorded_report)
+                    self._energy.standby.confirm(message.lease.recorded_standby)
                     if not self._run_id and self._controls.specs != self._registered_specs:
                         _log.info("this device's limits have changed, so it registers anew")
                         return
@@ -170,7 +178,7 @@ class Agent:
                     self._execution.receive(message)
                 case "sit_out" if message.sit_out.run_id == self._run_id:
                     await self._stop_metering_and_restore(link)
-                    await self._energy.start(self._run_id, message.sit_out.round)
+                    await self._energy.wait_through(self._run_id, message.sit_out.round)
                 case "end_run" if message.end_run.run_id == self._run_id:
                     await self._end_run(link, is_completed=message.end_run.is_completed)
 
@@ -192,6 +200,9 @@ class Agent:
             await self._energy.stop()
         for report in self._energy.unconfirmed:
             link.send(energy=report)
+        self._energy.standby.connect(
+            lambda report: link.send(standby=report), is_wanted=welcome.takes_standby
+        )
         self._in_background(self._send_heartbeats(link, welcome.heartbeat_seconds))
 
     async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
@@ -199,7 +210,10 @@ class Agent:
         controls, sensed_at, last_beat = self._controls, time.monotonic(), None
         while True:
             beat = pb.Heartbeat(
-                gain=controls.gain, battery_fraction=controls.battery_fraction, link=controls.link
+                gain=controls.gain,
+                battery_fraction=controls.battery_fraction,
+                power_watts=self._energy.present_watts(),
+                link=controls.link,
             )
             wait_seconds = link.sent_at + period_seconds - time.monotonic()
             if beat != last_beat or wait_seconds < _SOON_SHARE * period_seconds:
@@ -249,6 +263,8 @@ class Agent:
         if task.run_id != self._run_id:
             _log.warning("refused a stale task of run %s", task.run_id)
             return
+        if report := await self._energy.report_wait(task.round):
+            link.send(energy=report)
         if not (answer and answer.serves(task)):
             answer = Answer(task, self._controls, self._transport, self._energy, self._coder)
         self._answer = answer

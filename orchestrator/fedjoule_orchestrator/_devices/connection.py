@@ -29,12 +29,16 @@ class Connection:
         self.gain: float | None = None
         self.link = registration.link
         self.battery_fraction: float | None = None
+        # What it draws now. None if its meter has no recent reading.
+        self.power_watts: float | None = None
         self.heard_at = self.sent_at = time.monotonic()
         self.received_report = 0
         # Before its first heartbeat an agent repeats the reports that it has not heard confirmed.
         self.is_catching_up = True
         # The latest energy report that is in the ledger, and the latest of which the agent knows.
         self.recorded_report = self._confirmed_report = 0
+        self.received_standby: pb.StandbyId | None = None
+        self.recorded_standby: pb.StandbyId | None = None
         # The model that it is known to hold, for the codec.
         self.held_model = 0
         self.recipient: Recipient | None = None
@@ -71,7 +75,8 @@ class Connection:
     def renew_lease(self) -> None:
         """Any message is a sign of life. This one also confirms energy reports."""
         self._confirmed_report = self.recorded_report
-        self.send(lease=pb.Lease(recorded_report=self.recorded_report))
+        standby, self.recorded_standby = self.recorded_standby, None
+        self.send(lease=pb.Lease(recorded_report=self.recorded_report, recorded_standby=standby))
 
     def confirm_upload(self, task_id: str, arrived_bytes: int) -> None:
         """It replaces one that still waits, so none pile up for an agent that does not read."""

@@ -13,8 +13,16 @@ from fedjoule._inputs import id_complaint
 from fedjoule._text import sanitize_text
 from fedjoule._version import VERSION
 from fedjoule_orchestrator._devices.connection import Connection
-from fedjoule_orchestrator._devices.reports import energy_rows, is_possible_gain, plausible
+from fedjoule_orchestrator._devices.reports import (
+    LONGEST_BOOT_ID,
+    energy_rows,
+    is_possible_gain,
+    plausible,
+    present_watts,
+    standby_row,
+)
 from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._ledger.usage.standby import StandbyBook
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
@@ -27,7 +35,6 @@ _log = logging.getLogger(__name__)
 Dropped: TypeAlias = Literal["update", "gain", "specs", "energy"]
 _LONGEST_REGISTRATION_BYTES = 64 * 1024
 _IDENTIFYING_SECONDS = 3.0
-_LONGEST_BOOT_ID = 64
 
 
 class Watcher(Protocol):
@@ -61,6 +68,7 @@ class Registry:
         self.watchers: dict[str, Watcher] = {}
         # By device id: the run in which it is to stay.
         self._claims: dict[str, str] = {}
+        self.standby = StandbyBook(ledger)
         self._settings, self._ledger = settings, ledger
         self._complained: set[tuple[str, Dropped]] = set()
 
@@ -90,6 +98,7 @@ class Registry:
             heartbeat_seconds=self._settings.heartbeat_seconds,
             lease_seconds=self._settings.lease_seconds,
             resumes=True,
+            takes_standby=True,
             run_id=self._claims.get(connection.id, ""),
         )
         connection.send(welcome=welcome)
@@ -109,6 +118,7 @@ class Registry:
             del self.departed[next(iter(self.departed))]
         _log.info("device %r is gone: %s", connection.id, reason)
         connection.close(reason)
+        self.standby.hurry()
         for watcher in self.watchers.values():
             watcher.on_disconnected(connection, reason)
 
@@ -126,11 +136,13 @@ class Registry:
             case "heartbeat":
                 beat, connection.is_catching_up = message.heartbeat, False
                 connection.battery_fraction = plausible(optional(beat, "battery_fraction"), 0, 1)
-                connection.link = beat.link
+                connection.link, connection.power_watts = beat.link, present_watts(beat)
                 if beat.HasField("gain"):
                     self.note_gain(connection, beat.gain)
             case "energy":
                 self._record_energy(connection, message.energy)
+            case "standby":
+                self._record_standby(connection, message.standby)
             case "app":
                 _note_app(connection, message.app)
             case "prepared" if watcher := self.watchers.get(message.prepared.run_id):
@@ -179,12 +191,15 @@ class Registry:
                 is_recorded = True
             except StorageError:
                 is_recorded = False
+            is_standby_recorded = self.standby.commit_if_due()
             for connection in list(self.connected.values()):
                 if due_at - connection.heard_at > lease:
                     self.remove(connection, f"it was silent for {lease:g} s")
                     continue
                 if is_recorded:
                     connection.recorded_report = connection.received_report
+                if is_standby_recorded:
+                    connection.recorded_standby = connection.received_standby
                 if due_at - connection.sent_at > 0.75 * heartbeat:
                     connection.renew_lease()
 
@@ -193,7 +208,7 @@ class Registry:
         if complaint := id_complaint(device_id):
             raise InputError(f"--id: {complaint}.")
         too_long = registration.ByteSize() > _LONGEST_REGISTRATION_BYTES
-        if too_long or not 0 < len(registration.boot_id) <= _LONGEST_BOOT_ID:
+        if too_long or not 0 < len(registration.boot_id) <= LONGEST_BOOT_ID:
             raise InputError(f"the registration of device {device_id!r} is malformed.")
         if namesake := self.connected.get(device_id):
             if namesake.registration.boot_id == registration.boot_id:
@@ -210,6 +225,15 @@ class Registry:
             )
         if len(self.connected) >= self._settings.max_devices:
             raise UnreachableError(f"the orchestrator is full, with {len(self.connected)} devices")
+
+    def _record_standby(self, connection: Connection, report: pb.StandbyReport) -> None:
+        try:
+            row = standby_row(connection.id, report)
+        except ValueError as error:
+            self.drop(connection.id, "energy", f"in standby, {error}")
+            return
+        self.standby.add(row)
+        connection.received_standby = pb.StandbyId(boot_id=row.boot_id, number=row.number)
 
     def _record_energy(self, connection: Connection, report: pb.EnergyReport) -> None:
         connection.received_report = max(connection.received_report, report.number)

@@ -7,12 +7,15 @@ from typing import get_args
 from fedjoule._inputs import DEVICE
 from fedjoule._types import PHASES, EnergySource, MeterScope
 from fedjoule_orchestrator._devices.connection import Connection
-from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._ledger.rows import EnergyRow, StandbyRow
+from fedjoule_orchestrator._ledger.usage.standby import slot_of
 from fedjoule_proto._wire import optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 
+LONGEST_BOOT_ID = 64
 _MOST_WATTS = 1e5
 _LONGEST_REPORT_SECONDS = 366 * 86400
+_OLDEST_STANDBY_SECONDS = 10 * 366 * 86400
 
 
 def is_possible_gain(gain: float) -> bool:
@@ -21,6 +24,38 @@ def is_possible_gain(gain: float) -> bool:
 
 def plausible(value: float | None, low: float = 0.0, high: float = 1e18) -> float | None:
     return value if value is not None and low <= value <= high else None
+
+
+def present_watts(beat: pb.Heartbeat) -> float | None:
+    return beat.power_watts if 0 < beat.power_watts <= _MOST_WATTS else None
+
+
+def standby_row(device_id: str, report: pb.StandbyReport) -> StandbyRow:
+    """Raises `ValueError` for a report that cannot be true."""
+    if report.source not in get_args(EnergySource):
+        raise ValueError("its source is unknown")
+    if not 0 < len(report.id.boot_id) <= LONGEST_BOOT_ID or not 0 < report.id.number < 2**63:
+        raise ValueError("its boot id or its number is out of range")
+    seconds, read_seconds, joules = report.seconds, report.read_seconds, optional(report, "joules")
+    if not (0 < seconds <= _LONGEST_REPORT_SECONDS and 0 <= read_seconds <= seconds * (1 + 1e-9)):
+        raise ValueError(f"its meter read {read_seconds:g} s of {seconds:g} s")
+    if not 0 <= report.age_seconds <= _OLDEST_STANDBY_SECONDS:
+        raise ValueError(f"it ended {report.age_seconds:g} s ago")
+    if joules is not None and not 0 <= joules <= _MOST_WATTS * max(seconds, 1):
+        raise ValueError(f"it took {joules:g} J in {seconds:g} s")
+    ended_at = time.time() - report.age_seconds
+    return StandbyRow(
+        slot=slot_of(ended_at - seconds / 2),
+        device=device_id,
+        boot_id=report.id.boot_id,
+        number=report.id.number,
+        source=report.source,
+        started_at=ended_at - seconds,
+        ended_at=ended_at,
+        seconds=seconds,
+        read_seconds=min(read_seconds, seconds),
+        joules=joules,
+    )
 
 
 def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyRow]:

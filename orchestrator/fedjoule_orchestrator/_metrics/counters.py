@@ -15,6 +15,7 @@ from fedjoule_orchestrator._ledger.rows import (
     RoundRow,
     Row,
     RunRow,
+    StandbyRow,
 )
 from fedjoule_orchestrator._metrics.exposition import Histogram
 
@@ -24,7 +25,7 @@ OUTCOMES = ("completed", "failed", "interrupted")
 
 
 class Counters:
-    """Its size follows the number of devices that have been in a run, and not that of rounds.
+    """Its size follows the number of devices that it has seen, and not that of rounds.
 
     A device's totals outlive its series, so they go on from where they were if it comes back.
     """
@@ -34,6 +35,9 @@ class Counters:
         self.device_joules: dict[tuple[str, str, str], float] = defaultdict(float)
         self.device_planned_joules: dict[tuple[str, str], float] = defaultdict(float)
         self.joules: dict[tuple[str, str], float] = dict.fromkeys(product(PHASES, SOURCES), 0.0)
+        # By device and source; then by source.
+        self.device_standby_joules: dict[tuple[str, str], float] = defaultdict(float)
+        self.standby_joules = dict.fromkeys(SOURCES, 0.0)
         self.planned_joules = dict.fromkeys(PLANNED_PHASES, 0.0)
         self.flat_out_joules = 0.0
         self.rounds_by_policy: Counter[str] = Counter()
@@ -69,6 +73,9 @@ class Counters:
                     self.loss = self.loss if row.loss is None else row.loss
                 case EventRow():
                     self.events[row.kind] += 1
+                case StandbyRow() if row.joules is not None:
+                    self.device_standby_joules[row.device, row.source] += row.joules
+                    self.standby_joules[row.source] += row.joules
                 case RunRow():
                     self._follow_run(row)
 

@@ -38,6 +38,19 @@ def write_devices(out: Exposition, counters: Counters, live: Live) -> None:
         _energy(counters, live, labels),
     )
     out.counter(
+        "device_standby_energy_joules_total",
+        "Energy that a device reported outside runs.",
+        _standby_energy(counters, live, labels),
+    )
+    out.gauge(
+        "device_power_watts",
+        "The power that the device draws now, in a run or not.",
+        (
+            (labels[id] | {"source": link.energy_source}, link.power_watts)
+            for id, link in live.connected.items()
+        ),
+    )
+    out.counter(
         "device_planned_energy_joules_total",
         "A device's energy in the plans of completed rounds.",
         (
@@ -84,3 +97,16 @@ def _energy(
         for phase in PHASES:
             joules = counters.device_joules.get((id, phase, source), 0.0)
             yield labels[id] | {"phase": phase, "source": source}, joules
+
+
+def _standby_energy(
+    counters: Counters, live: Live, labels: dict[str, Labels]
+) -> Iterator[tuple[Labels, float]]:
+    """An agent of the first release does not meter standby, so it has no such counter."""
+    meters = {
+        key: joules for key, joules in counters.device_standby_joules.items() if key[0] in labels
+    }
+    for id, link in live.connected.items():
+        if link.meters_standby and link.energy_source in SOURCES:
+            meters.setdefault((id, link.energy_source), 0.0)
+    return ((labels[id] | {"source": source}, joules) for (id, source), joules in meters.items())

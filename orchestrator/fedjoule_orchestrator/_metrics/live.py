@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple, get_args
 
 from fedjoule_orchestrator._devices.registry import Dropped
+from fedjoule_orchestrator._metrics.counters import SOURCES
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 
 
@@ -11,6 +12,12 @@ class Link(NamedTuple):
     energy_source: str
     gain: float | None
     battery_fraction: float | None
+    power_watts: float | None
+    meters_standby: bool
+
+    @property
+    def is_meter_silent(self) -> bool:
+        return self.meters_standby and self.energy_source == "measured" and not self.power_watts
 
 
 class Progress(NamedTuple):
@@ -34,7 +41,13 @@ def read_live(coordinator: Coordinator) -> Live:
     """On the event loop."""
     registry, run = coordinator.registry, coordinator.run
     connected = {
-        id: Link(each.registration.energy_source, each.gain, each.battery_fraction)
+        id: Link(
+            each.registration.energy_source,
+            each.gain,
+            each.battery_fraction,
+            each.power_watts if each.registration.energy_source in SOURCES else None,
+            each.registration.meters_standby,
+        )
         for id, each in registry.connected.items()
     }
     expired_at = time.monotonic() - coordinator.settings.metrics_expiry_seconds

@@ -13,6 +13,21 @@ def write_fleet(out: Exposition, counters: Counters, live: Live) -> None:
         (({"phase": phase, "source": source}, j) for (phase, source), j in counters.joules.items()),
     )
     out.counter(
+        "fleet_standby_energy_joules_total",
+        "Energy that all devices reported outside runs.",
+        by("source", counters.standby_joules),
+    )
+    watts: dict[str, float] = {}
+    for link in live.connected.values():
+        if link.power_watts is not None:
+            watts[link.energy_source] = watts.get(link.energy_source, 0.0) + link.power_watts
+    out.gauge("fleet_power_watts", "The power that the devices draw now.", by("source", watts))
+    out.gauge(
+        "fleet_silent_meters",
+        "Connected devices that have a real meter, and no recent reading of it.",
+        sum(link.is_meter_silent for link in live.connected.values()),
+    )
+    out.counter(
         "fleet_planned_energy_joules_total",
         "Energy in the plans of completed rounds.",
         by("phase", counters.planned_joules),

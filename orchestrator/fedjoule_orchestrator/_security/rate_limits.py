@@ -42,5 +42,5 @@ def cost_of(message: FromAgent, *, has_task: bool) -> int:
     if message.HasField("chunk"):
         # An upload in full chunks is as fast as its link, and the size of an update bounds it.
         return 0 if has_task and size_bytes >= CHUNK_BYTES else 1
-    least = _ENERGY_REPORT_COST if message.HasField("energy") else 1
+    least = _ENERGY_REPORT_COST if message.WhichOneof("body") in ("energy", "standby") else 1
     return least + size_bytes // _BYTES_PER_MESSAGE

@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromAgent(_message.Message):
-    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "batch", "progress", "app")
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "standby", "batch", "progress", "app")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -25,6 +25,7 @@ class FromAgent(_message.Message):
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     RUN_ENDED_FIELD_NUMBER: _ClassVar[int]
+    STANDBY_FIELD_NUMBER: _ClassVar[int]
     BATCH_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
@@ -39,10 +40,11 @@ class FromAgent(_message.Message):
     outcome: Outcome
     energy: EnergyReport
     run_ended: RunEnded
+    standby: StandbyReport
     batch: FromAgent.Batch
     progress: Progress
     app: _common_pb2.AppIdentity
-    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., standby: _Optional[_Union[StandbyReport, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
     __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress", "identify_app")
@@ -172,7 +174,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ..., access_point: _Optional[str] = ..., wired: _Optional[bool] = ..., wire_speed_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app", "meters_standby")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -184,6 +186,7 @@ class Register(_message.Message):
     LINK_FIELD_NUMBER: _ClassVar[int]
     CODEC_VERSION_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
+    METERS_STANDBY_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -195,35 +198,42 @@ class Register(_message.Message):
     link: LinkLimits
     codec_version: int
     answers_identify_app: bool
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ...) -> None: ...
+    meters_standby: bool
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ..., meters_standby: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes")
+    __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes", "takes_standby")
     HEARTBEAT_SECONDS_FIELD_NUMBER: _ClassVar[int]
     LEASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     RESUMES_FIELD_NUMBER: _ClassVar[int]
+    TAKES_STANDBY_FIELD_NUMBER: _ClassVar[int]
     heartbeat_seconds: float
     lease_seconds: float
     run_id: str
     resumes: bool
-    def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ..., resumes: _Optional[bool] = ...) -> None: ...
+    takes_standby: bool
+    def __init__(self, heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ..., run_id: _Optional[str] = ..., resumes: _Optional[bool] = ..., takes_standby: _Optional[bool] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
-    __slots__ = ("gain", "battery_fraction", "link")
+    __slots__ = ("gain", "battery_fraction", "power_watts", "link")
     GAIN_FIELD_NUMBER: _ClassVar[int]
     BATTERY_FRACTION_FIELD_NUMBER: _ClassVar[int]
+    POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     gain: float
     battery_fraction: float
+    power_watts: float
     link: LinkLimits
-    def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
+    def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ..., power_watts: _Optional[float] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
 
 class Lease(_message.Message):
-    __slots__ = ("recorded_report",)
+    __slots__ = ("recorded_report", "recorded_standby")
     RECORDED_REPORT_FIELD_NUMBER: _ClassVar[int]
+    RECORDED_STANDBY_FIELD_NUMBER: _ClassVar[int]
     recorded_report: int
-    def __init__(self, recorded_report: _Optional[int] = ...) -> None: ...
+    recorded_standby: StandbyId
+    def __init__(self, recorded_report: _Optional[int] = ..., recorded_standby: _Optional[_Union[StandbyId, _Mapping]] = ...) -> None: ...
 
 class Prepare(_message.Message):
     __slots__ = ("run_id", "run_config", "seed")
@@ -515,6 +525,30 @@ class EnergyReport(_message.Message):
     phases: _containers.RepeatedCompositeFieldContainer[PhaseEnergy]
     covers_with_gpu: str
     def __init__(self, number: _Optional[int] = ..., run_id: _Optional[str] = ..., round: _Optional[int] = ..., source: _Optional[str] = ..., covers: _Optional[str] = ..., coverage: _Optional[float] = ..., phases: _Optional[_Iterable[_Union[PhaseEnergy, _Mapping]]] = ..., covers_with_gpu: _Optional[str] = ...) -> None: ...
+
+class StandbyId(_message.Message):
+    __slots__ = ("boot_id", "number")
+    BOOT_ID_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    boot_id: str
+    number: int
+    def __init__(self, boot_id: _Optional[str] = ..., number: _Optional[int] = ...) -> None: ...
+
+class StandbyReport(_message.Message):
+    __slots__ = ("id", "source", "age_seconds", "seconds", "read_seconds", "joules")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    AGE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    READ_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    JOULES_FIELD_NUMBER: _ClassVar[int]
+    id: StandbyId
+    source: str
+    age_seconds: float
+    seconds: float
+    read_seconds: float
+    joules: float
+    def __init__(self, id: _Optional[_Union[StandbyId, _Mapping]] = ..., source: _Optional[str] = ..., age_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., read_seconds: _Optional[float] = ..., joules: _Optional[float] = ...) -> None: ...
 
 class SitOut(_message.Message):
     __slots__ = ("run_id", "round")
