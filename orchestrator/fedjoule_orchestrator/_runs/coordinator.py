@@ -216,6 +216,8 @@ class Coordinator:
                 device.app.CopyFrom(connection.registration.app)
                 if connection.gain is not None:
                     device.gain = connection.gain
+                if connection.power_watts is not None:
+                    device.power_watts = connection.power_watts
         return status
 
     def _expect_callers(self) -> None:
