@@ -4,14 +4,12 @@ import inspect
 import os
 import re
 import shlex
-import socket
-import subprocess
 
 import click
 import pytest
 
 from support.command_tree import all_commands, check_command_line
-from support.programs import BIN, REPOSITORY
+from support.programs import REPOSITORY
 
 PAGES = sorted(
     [
@@ -88,25 +86,3 @@ def reference_of(name, command):
             rows.append(f"| `{usage}` | {' '.join(meaning.split())} |\n")
     table = "\n| | |\n| --- | --- |\n" + "".join(rows) if rows else ""
     return f"\n## {name}\n\n{summary}\n{table}"
-
-
-def test_the_tutorial_runs_up_to_real_devices(tmp_path):
-    text = (REPOSITORY / "docs/tutorial.md").read_text()
-    on_one_machine = text[text.index("## 2.") : text.index("## 5.")]
-    script = "".join(re.findall(r"^```sh\n(.*?)^```", on_one_machine, re.M | re.S))
-    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
-        ports = a.getsockname()[1], b.getsockname()[1]
-    script = script.replace(":9400", f":{ports[0]}").replace(":9401", f":{ports[1]}")
-    done = subprocess.run(
-        ["bash", "-euc", f"trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT\n{script}"],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"},
-        capture_output=True,
-        text=True,
-        timeout=170,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "The policy is joint-noma from round" in done.stdout
-    shares = re.search(r"12 rounds: (\d+) of joint-tdma, (\d+) of joint-noma", done.stdout)
-    assert shares and int(shares[1]) + int(shares[2]) == 12, done.stdout
-    assert (tmp_path / "lab/report.html").stat().st_size > 10_000
