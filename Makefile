@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-kernel kernel-bench setup python310 lint proto snapshots
+.PHONY: demo test test-manual test-kernel kernel-bench setup python310 lint proto snapshots
 
 demo: .venv/demo.installed
 	$(BIN)/fedjoule demo --fleet lab $(ARGS)
@@ -20,6 +20,10 @@ else
 	$(BIN)/pytest -m 'not paced' $(SIDE_BY_SIDE) 3
 	$(BIN)/pytest -m paced $(SIDE_BY_SIDE) $(PACED_JOBS)
 endif
+
+# Every command of the README and the tutorial, in a fresh clone of the last commit. It needs root.
+test-manual: .venv/dev.installed
+	$(BIN)/pytest tests/manual/test_readme_and_tutorial.py $(ARGS)
 
 # The drivers and the systemd units on a real kernel, in a guest under QEMU. It needs root.
 test-kernel: kernel-bench

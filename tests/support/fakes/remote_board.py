@@ -3,7 +3,6 @@
 Whatever is installed there goes to an overlay, and every process there ends with the board.
 """
 
-import os
 import subprocess
 from contextlib import contextmanager
 
@@ -12,7 +11,8 @@ from support.fakes.hardware import put
 _BOOT = """
 for folder in etc opt run usr/local var; do
     mkdir -p "upper/$folder" "work/$folder"
-    mount -t overlay board -o "lowerdir=/$folder,upperdir=upper/$folder,workdir=work/$folder" "/$folder"
+    layers="lowerdir=/$folder,upperdir=upper/$folder,workdir=work/$folder"
+    mount -t overlay board -o "$layers" "/$folder"
 done
 mount --bind sys /sys
 { cat /etc/hosts; echo "127.0.0.1 lab"; } >hosts
@@ -42,7 +42,8 @@ board="{folder}/$1"
 shift
 ns=/proc/$(cat "$board/pid")/ns
 exec nsenter --mount="$ns/mnt" --pid="$ns/pid_for_children" \\
-    env --unset=VIRTUAL_ENV --chdir="$board/home" PATH=/usr/local/bin:/usr/sbin:/usr/bin bash -euc "$*"
+    env --unset=VIRTUAL_ENV --chdir="$board/home" \\
+    PATH=/usr/local/bin:/usr/sbin:/usr/bin bash -euc "$*"
 """
 _SCP = '#!/bin/sh\nexec cp "$1" "$2" "{folder}/${{3%%:*}}/home/${{3#*:}}"'
 
@@ -78,5 +79,5 @@ def service_log(board):
 def _write_programs(folder, **programs):
     put(folder, **programs)
     for name in programs:
-        os.chmod(folder / name, 0o755)
+        (folder / name).chmod(0o755)
     return folder
