@@ -113,10 +113,8 @@ def speed(card: Scorecard, compression: str, name: str, shapes: list[tuple[int, 
         seconds.append(np.diff([*marks, time.process_time()]))
     rates = len(reply) / 1e6 / np.median(seconds, axis=0)
     label = f"{compression}, {name} of {len(reply) / 1e6:.1f} MB"
-    card.note(f"{label}: server codes, then decodes", rates[0], "MB/s")
-    for step, rate in zip(
-        ("device decodes", "device codes", "server decodes"), rates[1:], strict=True
-    ):
+    steps = "server codes", "device decodes", "device codes", "server decodes"
+    for step, rate in zip(steps, rates, strict=True):
         card.at_least(f"{label}: {step}", rate, 150, "MB/s")
     card.note(f"{label}: fewer bytes up", len(reply) / len(upload), "x")
 

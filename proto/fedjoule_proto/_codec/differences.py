@@ -1,5 +1,6 @@
 """Code a payload as its difference from a base, choosing a method for each block."""
 
+import io
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -7,7 +8,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fedjoule_proto._codec.frames import FrameWriter, bits_of, block_of, blocks, working_type
+from fedjoule_proto._codec.frames import (
+    FrameWriter,
+    bits_of,
+    block_of,
+    blocks,
+    moved_block,
+    working_type,
+)
 from fedjoule_proto._codec.layout import Flat, Layout, Tensor, Values
 from fedjoule_proto._codec.rounding import Rounded, round_within, square_sum
 from fedjoule_proto._codec.rules import Kind, bases_for, is_small_or_whole_typed, weights_kind
@@ -33,6 +41,7 @@ class Rounding:
         remainder: what to add to the differences. With None, no new remainder is kept either.
         skips_settled: whether to leave out a difference that is tiny beside its tensor.
         keeps_norm: as for `round_within`.
+        keeps_decoded: whether to give the decoded payload too, for less than reading the frame.
     """
 
     records: Collection[str]
@@ -41,6 +50,7 @@ class Rounding:
     remainder: Remainder | None = None
     skips_settled: bool = False
     keeps_norm: bool = True
+    keeps_decoded: bool = False
 
 
 @dataclass
@@ -50,6 +60,8 @@ class Difference:
     frame: bytes = b""
     remainder: dict[str, Values] = field(default_factory=dict)
     is_exact: bool = True
+    # What a reader with this very base gets, if the rounding `keeps_decoded`.
+    decoded: bytes | None = None
 
 
 def code_difference(
@@ -57,6 +69,7 @@ def code_difference(
 ) -> Difference:
     """`base_is_shared` says that the reader has this very base, and not a rounded or truer one."""
     writer, result = FrameWriter(layout, base), Difference()
+    decoded = io.BytesIO(layout.payload) if rounding and rounding.keeps_decoded else None
     with np.errstate(all="ignore"):
         for tensor, index in zip(layout.tensors, bases_for(layout, base), strict=True):
             writer.start(tensor, index)
@@ -70,10 +83,11 @@ def code_difference(
                 and tensor.record in rounding.records
                 and (kind := weights_kind(tensor))
             ):
-                _write_rounded(writer, tensor, kind, old, rounding, result)
+                _write_rounded(writer, tensor, kind, old, rounding, result, decoded)
             else:
                 _write_exact(writer, tensor.values, old, is_shared=base_is_shared or is_fixed)
     result.frame = writer.finish()
+    result.decoded = decoded.getvalue() if decoded else None
     return result
 
 
@@ -94,8 +108,13 @@ def _write_rounded(
     old: "Flat | None",
     rounding: Rounding,
     result: Difference,
+    decoded: io.BytesIO | None,
 ) -> None:
+    """`decoded` holds the payload, and gets the values that are read in place of the tensor's."""
     new, working = tensor.values, working_type(tensor.values.dtype)
+    arrives = (
+        np.frombuffer(decoded.getbuffer(), new.dtype, len(new), tensor.offset) if decoded else None
+    )
     error = rounding.error_without_base if old is None else rounding.error
     left = None if rounding.remainder is None else np.empty(len(new), working)
     name = f"{tensor.name} {tensor.shape} {'F' if tensor.is_fortran else 'C'}"
@@ -120,11 +139,16 @@ def _write_rounded(
         if total < settled or (total == 0 and not change.any()):
             writer.unchanged()
             result.is_exact &= not total
+            if arrives is not None:
+                arrives[block] = base
             continue
         if _LEAST_SQUARES < total < _MOST_SQUARES and _has_headroom(new[block], total):
             rounded = round_within(change, total, error, keeps_norm=rounding.keeps_norm)
         exact = _write_block(writer, kind, new[block], base, rounded)
         result.is_exact &= isinstance(exact, slice)
+        if rounded is not None and arrives is not None and not isinstance(exact, slice):
+            kept = None if kind is Kind.SIGNED else (exact, new[block][exact])
+            arrives[block] = moved_block(base, rounded, kept)
         if rounded is not None and left is not None:
             rounded.add_to(change, -1)
         change[exact] = 0

@@ -84,6 +84,18 @@ def bits_of(values: Values) -> Values:
     return values.view(f"u{min(values.itemsize, 8)}")
 
 
+def moved_block(
+    base: Values, difference: Rounded, exact: tuple[Values, Values] | None = None
+) -> Values:
+    """What a rounded block decodes to. `exact` gives the places and values of a positive one."""
+    values = base.astype(working_type(base.dtype))
+    difference.add_to(values)
+    if exact is not None:
+        np.copyto(values, 0, where=values < 0)
+        values[exact[0]] = exact[1]
+    return values.astype(base.dtype, copy=False)
+
+
 class FrameWriter:
     """Call `start` for each tensor of `layout` in turn, and then one method for each block."""
 
@@ -202,24 +214,21 @@ class _FrameReader:
         if method >= _Method.ROUNDED:
             if base.dtype.kind != "f":
                 raise damaged("it rounds whole numbers")
-            values = base.astype(working_type(base.dtype))
-            read_rounded(len(base), self._fields, self._tokens, self._others).add_to(values)
-            if method == _Method.ROUNDED_POSITIVE:
-                self._keep_positive(values, base.dtype)
-            return values.astype(base.dtype, copy=False)
+            difference = read_rounded(len(base), self._fields, self._tokens, self._others)
+            is_positive = method == _Method.ROUNDED_POSITIVE
+            return moved_block(base, difference, self._exact_values(base) if is_positive else None)
         base_bits = bits_of(base)
         bits = self._others.planes(len(base_bits), base_bits.dtype)
         if method == _Method.EXACT_XOR:
             bits ^= base_bits
         return bits
 
-    def _keep_positive(self, values: Values, dtype: np.dtype[Any]) -> None:
-        np.copyto(values, 0, where=values < 0)
-        count = self._fields.number(len(values))
+    def _exact_values(self, base: Values) -> tuple[Values, Values]:
+        count = self._fields.number(len(base))
         places = np.cumsum(read_whole(count, self._fields, self._others), dtype=np.int64)
-        if count and places[-1] >= len(values):
+        if count and places[-1] >= len(base):
             raise damaged("a value lies outside its tensor")
-        values[places] = self._others.planes(count, dtype)
+        return places, self._others.planes(count, base.dtype)
 
 
 def _known(base: Layout) -> bytes:

@@ -4,11 +4,12 @@ A payload is Flower's `RecordDict` as a protobuf message, with the arrays' data 
 it. Only NumPy arrays of plain numbers count as tensors. All other bytes are the *skeleton*.
 """
 
+import copy
 import io
 import math
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -62,6 +63,16 @@ class Layout:
             self._read()
         except (ValueError, IndexError, KeyError, struct.error):
             self.tensors = []
+
+    def with_values_of(self, payload: bytes) -> "Layout":
+        """The layout of a payload with this very skeleton, which need not be parsed again."""
+        other = copy.copy(self)
+        other.payload = payload
+        other.tensors = [
+            replace(t, values=np.frombuffer(payload, t.values.dtype, len(t.values), t.offset))
+            for t in self.tensors
+        ]
+        return other
 
     def skeleton(self) -> Iterator[memoryview]:
         """The bytes before each tensor, and those after the last."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from fedjoule_proto._codec.differences import Rounding, code_difference
 from fedjoule_proto._codec.downloads import NO_MODEL, Download, Step, model_id
-from fedjoule_proto._codec.frames import bits_of, blocks, read_frame
+from fedjoule_proto._codec.frames import bits_of, blocks
 from fedjoule_proto._codec.layout import Layout
 from fedjoule_proto._codec.rules import UNLIKE_ARRAYS, why_exact
 
@@ -26,17 +26,16 @@ _NOTHING = Layout(b"")
 class _SharedModel:
     """What devices hold, and the latest steps to it."""
 
-    def __init__(self, payload: bytes, steps: Sequence[Step] = ()) -> None:
-        self.layout, self.id = Layout(payload), model_id(payload)
+    def __init__(self, layout: Layout, steps: Sequence[Step] = ()) -> None:
+        self.layout, self.id = layout, model_id(layout.payload)
         self._steps = deque(steps)
         # Beyond this, the whole model is about as short.
         size = sum(len(step.frame) for step in steps)
-        while len(self._steps) > 1 and size > 0.75 * len(payload):
+        while len(self._steps) > 1 and size > 0.75 * len(layout.payload):
             size -= len(self._steps.popleft().frame)
 
-    def after(self, frame: bytes, payload: bytes | None = None) -> "_SharedModel":
-        payload = payload or read_frame(frame, self.layout, 2**63)
-        return _SharedModel(payload, [*self._steps, Step(self.id, frame)])
+    def after(self, frame: bytes, layout: Layout) -> "_SharedModel":
+        return _SharedModel(layout, [*self._steps, Step(self.id, frame)])
 
     def nearest_start(self, held: int) -> int:
         """`held`, if there is a way on from it."""
@@ -104,7 +103,7 @@ class ServerCodec:
 
     def __init__(self, compression: str, model: bytes = b"") -> None:
         self.compression = compression
-        self._model = _SharedModel(model)
+        self._model = _SharedModel(Layout(model))
         # The exchange for which that model was made.
         self._made_for: tuple[int, bool] | None = None
 
@@ -141,11 +140,18 @@ class ServerCodec:
             return Broadcast(layouts, None, fallback or (UNLIKE_ARRAYS if rounds else None))
         if rounds and not fallback:
             error = EVALUATION_ERROR if is_evaluation else DOWNLOAD_ERROR
-            rounding = Rounding(first.record_names, error, FIRST_DOWNLOAD_ERROR, skips_settled=True)
+            rounding = Rounding(
+                first.record_names,
+                error,
+                FIRST_DOWNLOAD_ERROR,
+                skips_settled=True,
+                keeps_decoded=True,
+            )
         if sequence is None or (sequence, bool(rounding)) != self._made_for:
             held = self._model.layout
-            frame = code_difference(first, held, base_is_shared=True, rounding=rounding).frame
-            self._model = self._model.after(frame, None if rounding else first.payload)
+            step = code_difference(first, held, base_is_shared=True, rounding=rounding)
+            arrived = first.with_values_of(step.decoded) if step.decoded else first
+            self._model = self._model.after(step.frame, arrived)
             self._made_for = None if sequence is None else (sequence, bool(rounding))
         return Broadcast(layouts, self._model, fallback)
 
