@@ -185,11 +185,12 @@ class DeviceEstimates:
         known = self._known.get(device_id, _UNSEEN)
         if gain != self._first_gain.get(device_id) and self._is_outage(device_id, gain):
             gain = known.gain.latest if known.gain else self._first_gain[device_id]
-        fading = (gain, 0.0, 0.0, 0.0)
+        fading = (gain, 0.0, 0.0, 0.0, 0)
         if track := known.gain:
             # A gain that is still the scenario's is not a new reading.
             gain = track.latest if gain == self._first_gain.get(device_id) else gain
-            fading = (gain, track.departure(gain), track.step_variance, track.variance)
+            departure = track.departure(gain)
+            fading = (gain, departure, track.step_variance, track.variance, track.steps_seen)
         if _is_reading(known.update_bits):
             bits = known.update_bits
         elif bits == self._first_bits.get(device_id):

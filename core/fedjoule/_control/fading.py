@@ -34,7 +34,10 @@ _MOST_RESERVE_ROUNDS = 1.5
 _LONG_BAD_LUCK = 2.0
 _RISKY_SHARES = 0.6, 1.0
 # Likewise for the usual step between two readings. Gentler links give warning of a fade.
-_ROUGH_DECIBELS = 3.0, 4.5
+_ROUGH_DECIBELS = 3.0, 4.0
+# A fleet counts as having made this many steps of zero. Its first steps are few, and start from the
+# specs, so they overstate how far a gentle link moves in a round.
+_CALM_STEPS = 8
 # Gauss-Hermite quadrature over a standard normal.
 _NODES, _WEIGHTS = np.array([-math.sqrt(3), 0, math.sqrt(3)]), np.array([1, 4, 1]) / 6
 
@@ -68,6 +71,10 @@ class GainTrack:
         self.variance += (departure * departure - self.variance) / len(self._steps)
         self.step_variance = sum(step * step for step in self._steps) / len(self._steps)
 
+    @property
+    def steps_seen(self) -> int:
+        return self._readings - _SPEC_READINGS
+
     def departure(self, gain: float) -> float:
         """How far this gain, which may be newer than the latest reading, is from the usual."""
         if self.step_variance < _STILL_STEP**2:
@@ -79,13 +86,19 @@ class Outlook:
     """`devices` have their latest gains, and the other columns are their tracks'."""
 
     def __init__(
-        self, devices: Fleet, departure: Floats, step_variance: Floats, variance: Floats
+        self,
+        devices: Fleet,
+        departure: Floats,
+        step_variance: Floats,
+        variance: Floats,
+        steps_seen: Floats,
     ) -> None:
         self._devices = devices
         self._departure = departure
         seen = 1 - step_variance.sum() / (2 * variance.sum()) if variance.any() else 1.0
         self._persistence = float(np.clip(seen + _PERSISTENCE_ALLOWANCE, 0, _MOST_PERSISTENCE))
-        self._step_decibels = 10 / math.log(10) * math.sqrt(step_variance.mean())
+        certainty = 1 - _CALM_STEPS / (steps_seen.sum() + _CALM_STEPS)
+        self._step_decibels = 10 / math.log(10) * math.sqrt(certainty * step_variance.mean())
         # A few readings of one link say little, so the fleet's count for more.
         step_variance = 0.25 * step_variance + 0.75 * step_variance.mean()
         self._variance = step_variance / (2 * (1 - self._persistence))

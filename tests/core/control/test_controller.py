@@ -134,6 +134,15 @@ def test_a_fade_is_not_expected_to_last_the_whole_run():
     assert ((ratio > 0.5) & (ratio < 0.9)).all()
 
 
+@pytest.mark.parametrize(("decibels", "is_rough"), [(4.5, False), (9, True)])
+def test_one_reading_must_be_far_off_the_specs_to_hold_all_spare_time_back(decibels, is_rough):
+    scenario = SCENARIO.replace(gain=DEVICES.gain / 100).replace(deadline="1.1x")
+    controller, devices = controller_for(scenario), scenario.devices
+    controller.observe(*rounds_with("gain", devices.gain * 10 ** (decibels / 10)))
+    planned = controller.plan_round(devices, scenario.period_seconds)
+    assert (planned.reserve_seconds > 0.6 * planned.slack_seconds) == is_rough
+
+
 def test_a_newly_reported_gain_is_used():
     reported = DEVICES.with_columns(gain=DEVICES.gain / 2)
     seen = seen_after(*rounds_with("gain", DEVICES.gain, DEVICES.gain), devices=reported)
