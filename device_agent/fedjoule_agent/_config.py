@@ -27,6 +27,7 @@ _SPECS = (
     "energy_budget",
     "switch_time",
 )
+_TOP_KEYS = ("version", "training_user", "python", "accept_apps", "state_dir", "profile", "device")
 _SWITCHES = ("trains_on", "fixed_speed", "knobs", "gpus", "explore")
 
 
@@ -40,6 +41,7 @@ class AgentConfig:
     path: Path | None = None
     training_user: str | None = None
     python: Path | None = None
+    accepts_apps: bool = False
     state_dir: Path | None = None
     profile: Path | None = None
     # By role. A role that is absent here is detected.
@@ -87,8 +89,7 @@ def refuse_unknown_keys(given: Iterable[str], known: Iterable[str], place: str) 
 def parse_config(data: dict[str, Any], path: Path) -> AgentConfig:
     if data.get("version", _VERSION) != _VERSION:
         raise InputError(f"version {data['version']!r} is not {_VERSION}. Upgrade fedjoule.")
-    top_keys = ("version", "training_user", "python", "state_dir", "profile", "device", *ROLES)
-    refuse_unknown_keys(data, top_keys, "the file")
+    refuse_unknown_keys(data, (*_TOP_KEYS, *ROLES), "the file")
     device = _get(data, "device", dict) or {}
     refuse_unknown_keys(device, (*_SPECS, *_SWITCHES), "[device]")
     trains_on = device.get("trains_on")
@@ -99,6 +100,7 @@ def parse_config(data: dict[str, Any], path: Path) -> AgentConfig:
         training_user=_known_user(_get(data, "training_user", str)),
         # Not resolved, since a virtual environment's Python is a link that leads out of it.
         python=path.parent.absolute() / python if (python := _get(data, "python", str)) else None,
+        accepts_apps=bool(_get(data, "accept_apps", bool)),
         state_dir=_beside(path, _get(data, "state_dir", str)),
         profile=_beside(path, _get(data, "profile", str)),
         drivers={

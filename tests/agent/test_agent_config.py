@@ -15,6 +15,7 @@ pytest_plugins = ["support.fakes.board_fixtures"]
         ("[meter", "line 2"),
         ("version = 2", "Upgrade"),
         ('trainig_user = "a"', "did you mean 'training_user'"),
+        ('accept_apps = "no"', "accept_apps must be true or false"),
         ('training_user = "no-such-user"', "there is no user"),
         ("meter = 3", "must be a table"),
         ('[meter]\naddress = "a"', "must name its driver"),

@@ -21,6 +21,8 @@ SECAGG = "flwr.common.secure_aggregation.secaggplus_constants"
 UTILS = "flwr.serverapp.strategy.strategy_utils"
 # "module:name", and for a function the parameters that we count on, in their order.
 PARTS = {
+    "flwr.cli.build:build_fab_from_files": "files",
+    "flwr.cli.utils:filter_paths_for_publish": "files",
     "flwr.client.mod.localdp_mod:add_localdp_gaussian_noise_to_params": "",
     "flwr.clientapp.mod.localdp_mod:add_gaussian_noise_inplace": "",
     "flwr.common:config.flatten_dict": "raw_dict",
@@ -52,6 +54,7 @@ PARTS = {
     "flwr.serverapp.strategy.result:Result": "arrays train_metrics_clientapp "
     "evaluate_metrics_clientapp evaluate_metrics_serverapp",
     f"{UTILS}:aggregate_arrayrecords": "records weighting_metric_name",
+    "flwr.supercore.constant:APP_PUBLISH_INCLUDE_PATTERNS": "",
     "flwr.supercore.object_ref:load_app": "module_attribute_str error_type project_dir",
     "flwr.supercore.run:Run.create_empty": "run_id",
     "flwr.supercore.task_identity:TaskIdentity": "",

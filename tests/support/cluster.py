@@ -154,8 +154,12 @@ class Cluster:
         return process
 
     def agent(self, id, *options, emulate=True, app=None, address=None, security=None, prefix=()):
-        """`emulate` is True for the cluster's scenario, another scenario's path, or False."""
-        arguments = ["run", f"--id={id}", "--app", app or self.app, *options]
+        """`emulate` is True for the cluster's scenario, another scenario's path, or False.
+
+        With `app=False` the agent has none of its own.
+        """
+        own_app = [] if app is False else ["--app", app or self.app]
+        arguments = ["run", f"--id={id}", *own_app, *options]
         arguments += ["--orchestrator", address or self.address, *(security or self.security)]
         if emulate:
             arguments += ["--emulate", self.scenario if emulate is True else emulate]

@@ -89,7 +89,7 @@ def command(
     stop_like_ctrl_c()
     logging.getLogger("flwr").setLevel(logging.ERROR)
     with ProbeProgress(probe_rounds) as progress, plugin_output_aside():
-        devices = list(map(ProbedDevice, gather_devices(endpoint, count, wait_seconds)))
+        devices = list(map(ProbedDevice, gather_devices(flower_app, endpoint, count, wait_seconds)))
         progress.begin([device.id for device in devices])
         trial = run_trial(
             flower_app,

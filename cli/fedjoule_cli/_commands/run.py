@@ -173,7 +173,7 @@ def _guess(
     if not (seconds := seconds_of(deadline, "--deadline")):
         raise InputError("--deadline: give a time above zero.")
     app.run_config(options.run_config)
-    reports = gather_devices(endpoint, None, options.wait_seconds, with_busy=options.queues)
+    reports = gather_devices(app, endpoint, None, options.wait_seconds, with_busy=options.queues)
     scenario, are_rounds_known = guess_scenario(app, options.run_config, reports, seconds)
     stderr.print(f"no scenario: training on {named(scenario.devices.ids)}", soft_wrap=True)
     options = replace(options, is_scenario_guessed=True, are_rounds_unknown=not are_rounds_known)

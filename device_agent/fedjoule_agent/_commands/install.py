@@ -3,14 +3,14 @@
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from fedjoule import FedjouleError, InputError
 from fedjoule._command_line import CertsOption, InsecureOption, build_app, stop_like_ctrl_c
-from fedjoule_agent._commands.options import PythonOption
+from fedjoule_agent._commands.options import AcceptAppsOption, PythonOption
 
 if TYPE_CHECKING:
     from fedjoule_agent._install import Step
@@ -27,6 +27,7 @@ def command(
     app: Annotated[
         Path | None, Option(metavar="DIR", help="The Flower app, outside /home and /tmp.")
     ] = None,
+    accept_apps: AcceptAppsOption = False,
     python: PythonOption = None,
     device_id: Annotated[
         str | None, Option("--id", help="This device's id, if not that of its certificate.")
@@ -57,6 +58,7 @@ def command(
     \b
     Examples:
       sudo fedjoule-agent install --orchestrator lab:9400 --certs near --app /opt/fedjoule/app
+      sudo fedjoule-agent install --orchestrator lab:9400 --certs near --accept-apps
       sudo fedjoule-agent install --undo
     """
     from fedjoule_agent._install import Changes, Setup, System, install_steps, undo_steps
@@ -75,8 +77,9 @@ def command(
             print("Undone. A profile, the app and its data stay, as does the agent's program.")
         return
 
-    _check_run_options(orchestrator, app, run_options or [])
-    assert orchestrator is not None
+    if orchestrator is None:
+        raise InputError("give --orchestrator HOST:PORT, where `fedjoule serve` listens.")
+    given = _read_run_options(run_options or [])
     setup = Setup(
         program=Path(sys.argv[0]).resolve(),
         orchestrator=orchestrator,
@@ -84,10 +87,12 @@ def command(
         insecure=insecure,
         device_id=device_id,
         app=app and Path(os.path.abspath(app)),  # noqa: PTH100 - a link to the app stays one
+        accepts_apps=accept_apps or given["accept_apps"],
+        has_socket=given["socket"] is not None,
         python=python and _python_of(python, system.is_this_machine),
         node_config=node_config or [],
         config=config and config.absolute(),
-        run_options=run_options or [],
+        run_options=[word for word in run_options or [] if word != "--accept-apps"],
         starts=not no_start,
     )
     if not _agreed(steps := list(install_steps(setup, changes)), dry_run, yes):
@@ -114,14 +119,10 @@ def _python_of(given: Path, is_here: bool) -> Path:
     return find_python(given) if is_here else given.absolute()
 
 
-def _check_run_options(orchestrator: str | None, app: Path | None, options: list[str]) -> None:
+def _read_run_options(options: list[str]) -> dict[str, Any]:
     """A service with a wrong option would fail where nobody is looking."""
-    if orchestrator is None:
-        raise InputError("give --orchestrator HOST:PORT, where `fedjoule serve` listens.")
     program = typer.main.get_group(build_app("", "", {"run": "fedjoule_agent._commands.run"}))
-    given = program.commands["run"].make_context("fedjoule-agent run", ["--id=", *options]).params
-    if (app is None) == (given["socket"] is None):
-        raise InputError("give --app DIR, or else `-- --socket /run/fedjoule/agent.sock`.")
+    return program.commands["run"].make_context("fedjoule-agent run", ["--id=", *options]).params
 
 
 def _agreed(steps: "list[Step]", dry_run: bool, yes: bool) -> bool:

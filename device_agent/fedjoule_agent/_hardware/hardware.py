@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from fedjoule import Device
@@ -17,6 +18,7 @@ from fedjoule_agent.drivers._base import AwayError, Control, LimitError
 from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_agent.drivers._knob import Knob
 from fedjoule_agent.drivers._model import ModelMeter
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 _log = logging.getLogger(__name__)
 
@@ -34,6 +36,13 @@ class Attachment(NamedTuple):
     access_point: str | None = None
     wired: bool = False
     wire_speed_bps: float | None = None
+
+
+class SentFolder(NamedTuple):
+    """An app that a run sends, and where it is unpacked, once it is."""
+
+    app: AppIdentity
+    folder: Path | None = None
 
 
 @dataclass(eq=False)
@@ -79,6 +88,13 @@ class Hardware:
             "frequencies_hertz": self.cpu.frequencies_hertz,
             "fixed_speed": not self.cpu.controllable,
         }
+
+    def specs_for_app(self, app: AppIdentity) -> dict[str, Any]:
+        """What it would report if it followed this app."""
+        return self.reported_specs()
+
+    def follow_app(self, sent: SentFolder | None) -> None:
+        """Use the profile of this app from now on, or with none that of the device's own."""
 
     def battery_fraction(self) -> float | None:
         return None

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fedjoule_agent._config import load_config
+from fedjoule_agent._hardware.app_profiles import forget_old_profiles, survey_for_app
 from fedjoule_agent._hardware.detection import redetect_radio
 from fedjoule_agent._hardware.device_lock import DeviceLock
-from fedjoule_agent._hardware.hardware import Attachment, Hardware
+from fedjoule_agent._hardware.hardware import Attachment, Hardware, SentFolder
 from fedjoule_agent._hardware.knobs import save_refusals
 from fedjoule_agent._hardware.profile import Profile
 from fedjoule_agent._hardware.survey import Survey, check_training_user, survey_device
@@ -20,6 +21,7 @@ from fedjoule_agent.drivers._base import Control
 from fedjoule_agent.drivers._battery import charge_fraction
 from fedjoule_agent.drivers._model import ModelMeter
 from fedjoule_agent.drivers._power_mode import read_power_mode
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +40,7 @@ class RealHardware(Hardware):
         self._watching = self._held.enter_context(ExitStack())
         self._watching.enter_context(self.radio.watching())
         self._power_mode, self._wire = read_power_mode(survey.sysfs), survey.wire
+        self._first_power_mode = self._power_mode
         self.floor.stated_watts = survey.config.specs.get("min_power_watts", 0.0)
         if isinstance(self.meter, ModelMeter):
             self.meter.idle_watts = survey.specs().get("idle_power_watts", 0.0)
@@ -56,6 +59,14 @@ class RealHardware(Hardware):
 
     def reported_specs(self) -> dict[str, Any]:
         return self.survey.specs()
+
+    def specs_for_app(self, app: AppIdentity) -> dict[str, Any]:
+        return self._survey_for(SentFolder(app)).specs()
+
+    def follow_app(self, sent: SentFolder | None) -> None:
+        self.survey = self._survey_for(sent)
+        self.revision += 1
+        forget_old_profiles(self.survey)
 
     def adopt(self, profile: Profile) -> None:
         """Report this table from now on."""
@@ -102,6 +113,12 @@ class RealHardware(Hardware):
                 self._lock.pay_debts()
             super().close()
         atexit.unregister(self.close)
+
+    def _survey_for(self, sent: SentFolder | None) -> Survey:
+        survey = survey_for_app(self.survey, sent)
+        if self._power_mode != self._first_power_mode:
+            return replace(survey, profile=None, board_idle_watts=None)
+        return survey
 
     def _follow_uplink(self) -> None:
         survey = self.survey

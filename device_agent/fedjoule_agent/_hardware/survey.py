@@ -4,7 +4,7 @@ import os
 import pwd
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ from fedjoule_agent.drivers._battery import find_batteries
 from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_agent.drivers._gpu import asks_for_gpu, has_gpu, is_jetson
 from fedjoule_agent.drivers._ina2xx import BINDING_ADVICE
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +52,10 @@ class Survey:
     machine: str
     # Why each knob was refused when it was last set.
     refusals: dict[str, str]
+    # While a run's own app is in use, in place of that in `app_dir`.
+    sent_app: AppIdentity | None = None
+    # From the profile of another app.
+    board_idle_watts: float | None = None
     # The orchestrator's name as it was given, and its address once that is known.
     orchestrator_host: str | None
     peer: Peer | None
@@ -65,7 +70,9 @@ class Survey:
     @property
     def conditions(self) -> Conditions:
         """Those of a profile that is made now."""
-        return present_conditions(self.app_dir, self.machine, self.drivers.cpu, self.drivers.meter)
+        app_dir, sent = None if self.sent_app else self.app_dir, self.sent_app
+        now = present_conditions(app_dir, self.machine, self.drivers.cpu, self.drivers.meter)
+        return replace(now, app_name=sent.name, app_fingerprint=sent.fingerprint) if sent else now
 
     @property
     def has_knobs(self) -> bool:
@@ -122,6 +129,8 @@ class Survey:
             specs["knobs"] = ranges
         if table := self._usable_hertz():
             specs |= {"frequencies_hertz": table, "max_frequency_hertz": table[-1]}
+        if self.board_idle_watts is not None:
+            specs["idle_power_watts"] = self.board_idle_watts
         if self.profile is not None:
             specs |= self.profile.specs()
         if "operating_points" in specs:
@@ -235,6 +244,21 @@ def check_training_user(user: str | None) -> None:
         ) from None
 
 
+def own_profile_path(config: AgentConfig, sysfs: Path) -> Path:
+    return config.profile or state_dir(config, sysfs) / "profile.json"
+
+
+def decide_on_gpu(
+    config: AgentConfig, sysfs: Path, profile: Profile | None, app_dir: Path | None
+) -> bool:
+    """Whether the app trains on the GPU."""
+    if config.trains_on_gpu is not None:
+        return config.trains_on_gpu
+    if profile is not None:
+        return profile.trains_on_gpu
+    return app_dir is not None and has_gpu(sysfs) and asks_for_gpu(app_dir)
+
+
 def survey_device(
     config: AgentConfig,
     sysfs: Path,
@@ -244,7 +268,7 @@ def survey_device(
 ) -> Survey:
     peer = resolve(orchestrator_host) if orchestrator_host else None
     drivers = pick_drivers(config, sysfs, peer)
-    path = config.profile or state_dir(config, sysfs) / "profile.json"
+    path = own_profile_path(config, sysfs)
     profile = problem = None
     machine = describe_hardware(sysfs)
     if uses_profile and (config.profile or os.path.lexists(path)):
@@ -253,12 +277,6 @@ def survey_device(
             profile = load_profile(path, now, drivers.knobs.values())
         except InputError as error:
             problem = str(error)
-    if config.trains_on_gpu is not None:
-        trains_on_gpu = config.trains_on_gpu
-    elif profile is not None:
-        trains_on_gpu = profile.trains_on_gpu
-    else:
-        trains_on_gpu = app_dir is not None and has_gpu(sysfs) and asks_for_gpu(app_dir)
     return Survey(
         config=config,
         sysfs=sysfs,
@@ -267,7 +285,7 @@ def survey_device(
         profile_path=path,
         profile=profile,
         profile_problem=problem,
-        trains_on_gpu=trains_on_gpu,
+        trains_on_gpu=decide_on_gpu(config, sysfs, profile, app_dir),
         app_dir=app_dir,
         machine=machine,
         refusals=read_refusals(state_dir(config, sysfs)),

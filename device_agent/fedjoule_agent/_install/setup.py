@@ -46,6 +46,9 @@ class Setup:
     insecure: bool
     device_id: str | None
     app: Path | None
+    accepts_apps: bool
+    # Whether `run_options` leave the app to a SuperNode.
+    has_socket: bool
     python: Path | None
     node_config: Sequence[str]
     config: Path | None
@@ -60,9 +63,15 @@ def install_steps(setup: Setup, changes: Changes) -> Iterator[Step]:
     source = setup.config or next(filter(Path.exists, [system.path(_CONFIG)]), None)
     home = (setup.config or _CONFIG).parent
     text, user, config, news = complete_configuration(source, home, setup.python)
+    accepts_apps = setup.accepts_apps or config.accepts_apps
+    if bool(setup.app or accepts_apps) == setup.has_socket:
+        raise InputError(
+            "give --app DIR, --accept-apps or both, or else `-- --socket /run/fedjoule/agent.sock`."
+        )
     command = [str(setup.program), "run", f"--orchestrator={setup.orchestrator}"]
     command += [f"--id={device_id}", f"--certs={_CERTS}" if certs else "--insecure"]
     command += [f"--config={_CONFIG}", *([f"--app={setup.app}"] if setup.app else [])]
+    command += ["--accept-apps"] if setup.accepts_apps else []
     command += [*(f"--node-config={words}" for words in setup.node_config), *setup.run_options]
     if system.is_this_machine:
         _check_this_machine(setup, changes, config.python)
@@ -77,11 +86,8 @@ def install_steps(setup: Setup, changes: Changes) -> Iterator[Step]:
                 "configuration, or move that folder away."
             )
         yield from changes.add_user(user, _HOME, list(filter(system.has_group, _GPU_GROUPS)))
-    if system.is_this_machine and (app := setup.app):
-        yield Step(
-            f"check that {user} can load the app",
-            lambda: asyncio.run(_load_app(app, setup.node_config, user, config.python)),
-        )
+    if system.is_this_machine and not setup.has_socket:
+        yield _trial(setup, user, config.python)
     if certs:
         for name in (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE):
             yield from changes.write(_CERTS / name, (certs / name).read_bytes(), 0o600)
@@ -90,6 +96,8 @@ def install_steps(setup: Setup, changes: Changes) -> Iterator[Step]:
     yield from changes.make_folder(config.state_dir or _STATE)
     rights = rights_needed(system, config.state_dir)
     shown = "\n".join([exec_start(command), *rights])
+    if accepts_apps:
+        shown += f"\n# Every operator of the orchestrator can then run code here, as {user}."
     yield from changes.write(_UNIT, unit_text(command, rights).encode(), 0o644, shown)
     yield from changes.link(_COMMAND, setup.program)
     if system.runs_systemd:
@@ -134,11 +142,25 @@ def _identity(setup: Setup) -> tuple[str, Path | None]:
 def _check_this_machine(setup: Setup, changes: Changes, python: Path | None) -> None:
     if setup.app:
         identify_app(setup.app)
+    if not setup.has_socket:
         python = AppEnvironment(None, python).python
     check_visible({"the app": setup.app, "the app's Python": python})
     check_visible({"fedjoule-agent": setup.program, "its Python": Path(sys.executable)})
     if setup.starts and not changes.system.runs_systemd:
         raise InputError("systemd is not running here. With --no-start the next boot starts it.")
+
+
+def _trial(setup: Setup, user: str, python: Path | None) -> Step:
+    if app := setup.app:
+        return Step(
+            f"check that {user} can load the app",
+            lambda: asyncio.run(_load_app(app, setup.node_config, user, python)),
+        )
+
+    def check_python() -> None:
+        AppEnvironment(user, python or Path(sys.executable))
+
+    return Step(f"check that {user} can run Flower", check_python)
 
 
 async def _load_app(app: Path, node_config: Sequence[str], user: str, python: Path | None) -> None:

@@ -52,6 +52,9 @@ class Learning:
     def start(self) -> None:
         """Call it once, while the device is at rest."""
 
+    def start_over(self) -> None:
+        """The hardware now follows another app."""
+
     def steer(self, assignment: Assignment) -> Assignment:
         return assignment
 
@@ -65,6 +68,10 @@ class LearningFromRounds(Learning):
         meter, survey = hardware.meter, hardware.survey
         self._least_seconds = max(_LEAST_SECONDS, _LEAST_PERIODS * meter.resolution_seconds)
         self._idle_watts: float | None = survey.specs().get("idle_power_watts")
+        self.start_over()
+
+    def start_over(self) -> None:
+        hardware, survey = self._hardware, self._hardware.survey
         self._trains_on_gpu = survey.trains_on_gpu
         self._learner: Learner | None = None
         # The hardware's revision that the learner was made for, and that which was last reported.

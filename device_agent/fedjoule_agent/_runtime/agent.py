@@ -14,6 +14,7 @@ from fedjoule._version import VERSION
 from fedjoule_agent._metering.energy_log import EnergyLog
 from fedjoule_agent._metering.standby_log import StandbyFile
 from fedjoule_agent._runtime.answer import Answer
+from fedjoule_agent._runtime.apps import OwnApp
 from fedjoule_agent._runtime.coder import Coder
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
@@ -44,12 +45,14 @@ class Agent:
         controls: Controls,
         transport: Transport,
         state_dir: Path | None = None,
+        apps: OwnApp | None = None,
     ) -> None:
         self._id = device_id
         self._boot_id = secrets.token_hex(8)
         self._endpoint = endpoint
         self._controls = controls
         self._transport, self._trainer = transport, transport.trainer
+        self._apps = apps or OwnApp(transport.trainer)
         address = str(endpoint.address)
         standby_file = state_dir and StandbyFile(state_dir / "standby", device_id, address)
         self._energy = EnergyLog(controls.hardware, self._boot_id, standby_file)
@@ -84,6 +87,7 @@ class Agent:
         finally:
             await self._stop_task()
             await self._trainer.close()
+            await self._apps.end_run(is_completed=True)
             await self._energy.close()
 
     async def _serve_connection(self) -> None:
@@ -153,6 +157,7 @@ class Agent:
             resumes=True,
             answers_identify_app=True,
             meters_standby=True,
+            accepts_apps=self._apps.accepts_apps,
             link=self._controls.link,
         )
 
@@ -172,6 +177,8 @@ class Agent:
                     self._in_background(self._prepare(link, message.prepare))
                 case "identify_app":
                     self._in_background(self._identify_app(link))
+                case "app_part" | "describe_for_app":
+                    self._apps.receive(message, link)
                 case "task":
                     await self._on_task(link, message.task)
                 case "chunk" | "progress" | "grant" | "cancel" if self._execution:
@@ -197,6 +204,7 @@ class Agent:
             # It ended while we were away.
             self._run_id = ""
             self._coder.end_run(is_completed=False)
+            await self._apps.end_run(is_completed=False)
             await self._energy.stop()
         for report in self._energy.unconfirmed:
             link.send(energy=report)
@@ -234,11 +242,13 @@ class Agent:
         self._run_id, error = run.run_id, ""
         try:
             if not (self._answer and self._answer.is_in_progress):
-                await self._trainer.prepare(run)
+                await self._apps.prepare(run, link)
         except InputError as failure:
             error = str(failure)
             _log.error("%s", error)
         app, held = self._trainer.app, self._coder.codec.held
+        # The profile follows the app.
+        specs = self._registration().specs if self._apps.accepts_apps else None
         link.send(
             prepared=pb.Prepared(
                 run_id=run.run_id,
@@ -246,6 +256,7 @@ class Agent:
                 error=error,
                 app=app,
                 held_model=held,
+                specs=specs,
             )
         )
 
@@ -292,6 +303,7 @@ class Agent:
         self._coder.end_run(is_completed=is_completed)
         if is_completed:
             self._answer = None
+        await self._apps.end_run(is_completed=is_completed)
         link.send(run_ended=pb.RunEnded(run_id=run_id))
 
     async def _stop_metering_and_restore(self, link: Link) -> None:

@@ -62,6 +62,18 @@ class AppEnvironment:
                 "Install Python and fedjoule where that user can read them."
             ) from None
 
+    @property
+    def is_root(self) -> bool:
+        return bool(self._options.get("user", os.geteuid()) == 0)
+
+    def can_enter(self, folder: Path) -> bool:
+        """Whether the app's user may reach what lies in this folder."""
+        if "user" not in self._options:
+            return True
+        question = "import os, sys; sys.exit(not os.access(sys.argv[1], os.X_OK))"
+        command = [self.python, "-ISc", question, folder]
+        return not subprocess.run(command, stdin=subprocess.DEVNULL, **self._options).returncode
+
     def _check_python(self) -> None:
         place = f"--python {self.python}"
         try:

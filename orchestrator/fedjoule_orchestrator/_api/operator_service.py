@@ -8,6 +8,7 @@ from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
+from fedjoule_orchestrator._api.app_upload import receive_app
 from fedjoule_orchestrator._api.observations import device_reports, ledger_rows
 from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.spool import payload_of, receive_message
@@ -33,6 +34,11 @@ class OperatorService(OperatorServiceServicer):
         async with _answering(context), aclosing(self._coordinator.follow_run(request)) as events:
             async for event in events:
                 await context.write(event)
+
+    async def SendApp(self, parts: AsyncIterator[pb.AppUpload], context: Any) -> pb.Recorded:
+        async with _answering(context):
+            await receive_app(parts, self._coordinator.registry)
+            return pb.Recorded()
 
     async def ListNodes(self, request: pb.ListNodesRequest, context: Any) -> pb.ListNodesResponse:
         async with _answering(context), self._coordinator.calling(request.run_id) as run:
@@ -80,9 +86,13 @@ class OperatorService(OperatorServiceServicer):
 
     async def ListDevices(self, request: pb.StatusRequest, context: Any) -> None:
         async with _answering(context):
+            registry = self._coordinator.registry
+            for_app = await registry.app_specs.ask(registry.connected.values(), request.for_app)
             places = self._coordinator.turns.by_device()
-            for report in device_reports(self._coordinator.registry):
+            for report in device_reports(registry):
                 report.run_id = place.run_id if (place := places.get(report.id)) else ""
+                if report.id in for_app:
+                    report.specs.CopyFrom(for_app[report.id])
                 await context.write(report)
 
     async def ReadRun(self, request: pb.ReadRunRequest, context: Any) -> None:

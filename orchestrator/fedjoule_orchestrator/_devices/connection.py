@@ -84,6 +84,11 @@ class Connection:
             self._orders.pop()
         self.send(progress=pb.Progress(task_id=task_id, bytes=arrived_bytes))
 
+    def send_app_part(self, part: pb.AppPart) -> None:
+        """An agent asks for one at a time, so none pile up for one that asks and does not read."""
+        self._orders = deque(order for order in self._orders if not order.HasField("app_part"))
+        self.send(app_part=part)
+
     def send_model(self, model: Sender) -> None:
         """Call it again when more of the model has been confirmed."""
         self._model = model

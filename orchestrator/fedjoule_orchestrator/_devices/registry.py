@@ -12,6 +12,8 @@ from fedjoule import InputError
 from fedjoule._inputs import id_complaint
 from fedjoule._text import sanitize_text
 from fedjoule._version import VERSION
+from fedjoule_orchestrator._devices.app_courier import AppCourier
+from fedjoule_orchestrator._devices.app_specs import AppSpecsQuestions
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import (
     LONGEST_BOOT_ID,
@@ -66,6 +68,8 @@ class Registry:
         self.dropped: Counter[Dropped] = Counter()
         # By run id.
         self.watchers: dict[str, Watcher] = {}
+        self.couriers: dict[str, AppCourier] = {}
+        self.app_specs = AppSpecsQuestions()
         # By device id: the run in which it is to stay.
         self._claims: dict[str, str] = {}
         self.standby = StandbyBook(ledger)
@@ -132,6 +136,8 @@ class Registry:
         connection.hear(message.clock_seconds, now)
         if message.outcome.HasField("specs"):
             self._replace_specs(connection, message.outcome.specs)
+        elif message.prepared.HasField("specs"):
+            self._replace_specs(connection, message.prepared.specs)
         match message.WhichOneof("body"):
             case "heartbeat":
                 beat, connection.is_catching_up = message.heartbeat, False
@@ -143,8 +149,8 @@ class Registry:
                 self._record_energy(connection, message.energy)
             case "standby":
                 self._record_standby(connection, message.standby)
-            case "app":
-                _note_app(connection, message.app)
+            case "app" | "app_specs" | "fetch_app":
+                self._receive_on_apps(connection, message)
             case "prepared" if watcher := self.watchers.get(message.prepared.run_id):
                 _note_app(connection, message.prepared.app)
                 watcher.on_prepared(connection, message.prepared)
@@ -155,6 +161,15 @@ class Registry:
                 connection.recipient.receive(message, now)
             case _ if connection.recipient:
                 connection.recipient.receive(message, now)
+
+    def _receive_on_apps(self, connection: Connection, message: pb.FromAgent) -> None:
+        match message.WhichOneof("body"):
+            case "app":
+                _note_app(connection, message.app)
+            case "app_specs":
+                self.app_specs.hear(connection.id, message.app_specs)
+            case "fetch_app" if courier := self.couriers.get(message.fetch_app.run_id):
+                courier.on_fetch(connection, message.fetch_app)
 
     async def identify_apps(self) -> None:
         """Have the devices say which app they hold now. One that is slow keeps its last word."""

@@ -240,6 +240,21 @@ class ExchangeRow(NamedTuple):
     open_round_json: str | None = None
 
 
+class AppRow(NamedTuple):
+    """A bundle that devices were offered. It stays if its run never starts, or is pruned."""
+
+    run_id: str
+    # SHA-256 in hex.
+    digest: str
+    # The name in the sender's certificate. None in plain text.
+    operator: str | None
+    name: str
+    version: str
+    size_bytes: int
+    # Unix time.
+    sent_at: float
+
+
 TRAFFIC_COLUMNS = ("upload_bytes", "download_bytes", "plain_upload_bytes", "plain_download_bytes")
 
 
@@ -252,6 +267,7 @@ Row: TypeAlias = (
     | EventRow
     | ExchangeRow
     | StandbyRow
+    | AppRow
 )
 
 TABLES: dict[type, str] = {
@@ -263,4 +279,5 @@ TABLES: dict[type, str] = {
     EventRow: "events",
     ExchangeRow: "exchanges",
     StandbyRow: "standby",
+    AppRow: "apps",
 }

@@ -24,6 +24,8 @@ KEYS = {
     "exchanges": ("rowid",),
     "runs": ("rowid",),
 }
+# Those whose rows stay when runs are pruned.
+_LASTING_KEYS = {"standby": ("slot", "device", "boot_id"), "apps": ("rowid",)}
 # Tells a ledger from any other SQLite file: "fedj".
 _APPLICATION_ID = 0x6665646A
 
@@ -119,6 +121,11 @@ _MIGRATIONS = (
         PRIMARY KEY (slot, device, boot_id)
     ) WITHOUT ROWID;
     CREATE INDEX standby_by_boot ON standby (device, boot_id);
+    CREATE TABLE apps (
+        run_id TEXT NOT NULL, digest TEXT NOT NULL, operator TEXT, name TEXT NOT NULL,
+        version TEXT NOT NULL, size_bytes INTEGER NOT NULL, sent_at REAL NOT NULL
+    );
+    CREATE INDEX apps_by_run ON apps (run_id);
     """
     # A row that is edited in SQL loses its checksum, so that it is not taken for damage.
     + "".join(
@@ -128,7 +135,7 @@ _MIGRATIONS = (
         BEGIN UPDATE {table} SET checksum = NULL WHERE ({", ".join(key)})
             = ({", ".join(f"new.{column}" for column in key)}); END;
         """
-        for table, key in (KEYS | {"standby": ("slot", "device", "boot_id")}).items()
+        for table, key in (KEYS | _LASTING_KEYS).items()
     ),
 )
 VERSION = len(_MIGRATIONS)

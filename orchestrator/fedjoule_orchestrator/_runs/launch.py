@@ -13,6 +13,7 @@ from google.protobuf import json_format
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files import scenario_from_dict, scenario_to_dict
+from fedjoule_orchestrator._devices.app_courier import AppCourier
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
@@ -34,6 +35,7 @@ from fedjoule_orchestrator._runs.members import Members
 from fedjoule_orchestrator._runs.planner import RoundPlanner
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._runs.run import Run
+from fedjoule_orchestrator._security.access_control import caller_name
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1.operator_pb2 import RunRequest
@@ -137,6 +139,7 @@ class Launch:
                 rounds=scenario.rounds,
                 deadline_seconds=scenario.deadline_seconds,
                 elapsed_seconds=0.0,
+                operator=caller_name(),
                 scenario_json=json.dumps(scenario_to_dict(scenario)),
                 settings_json=json_format.MessageToJson(
                     request, preserving_proto_field_name=True, indent=None, sort_keys=True
@@ -152,6 +155,7 @@ class Launch:
         wait_seconds = settings.wait_seconds
         if request.resume:
             wait_seconds = settings.wait_seconds = request.wait_seconds
+            settings.sends_app = request.sends_app
         elif request.elapsed_seconds or recorder.rounds_completed:
             recorder.start_clock(max(request.elapsed_seconds, row.elapsed_seconds))
             wait_seconds = _REJOIN_WAIT_SECONDS
@@ -190,7 +194,8 @@ class Launch:
     ) -> tuple[Members, PolicyWorker]:
         worker = PolicyWorker(policy)
         self._cleanup.callback(worker.close)
-        members = self._members = Members(listed, settings, self._registry, self.recorder)
+        courier = AppCourier(settings, self._ledger, self.recorder.news.put_nowait)
+        members = self._members = Members(listed, settings, self._registry, self.recorder, courier)
         members.open()
         self._cleanup.push_async_callback(members.close)
         await asyncio.to_thread(worker.load)

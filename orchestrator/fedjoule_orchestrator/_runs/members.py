@@ -13,6 +13,7 @@ from fedjoule._errors import ResumableError
 from fedjoule._model import link_rate_bps
 from fedjoule._rounds import Punctuality, quorum_size
 from fedjoule._text import named, sanitize_text
+from fedjoule_orchestrator._devices.app_courier import AppCourier
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._devices.specs import reported_device, within_link
@@ -42,7 +43,12 @@ class Members:
     """Only the scenario's devices take part. Each may come and go at any time."""
 
     def __init__(
-        self, scenario: Scenario, request: RunRequest, registry: Registry, recorder: RunRecorder
+        self,
+        scenario: Scenario,
+        request: RunRequest,
+        registry: Registry,
+        recorder: RunRecorder,
+        courier: AppCourier,
     ) -> None:
         self._forecast_rounds = scenario.rounds
         self.ready: dict[str, Member] = {}
@@ -57,6 +63,7 @@ class Members:
         self._listed = {device.id: device for device in scenario.devices}
         self._channel = scenario.channel
         self._request, self._registry, self._recorder = request, registry, recorder
+        self._courier = courier
         self._refusals: dict[str, FedjouleError] = {}
         # What each device has reported since its last round.
         self._spending: dict[str, Spending] = {}
@@ -88,11 +95,13 @@ class Members:
     def open(self) -> None:
         self._registry.claim(self._request.run_id, self._listed)
         self._registry.watchers[self._request.run_id] = self
+        self._registry.couriers[self._request.run_id] = self._courier
         for connection in self._registry.connected.values():
             self.on_connected(connection)
 
     async def close(self) -> None:
         """Have each device restore its hardware and send its last energy report."""
+        self._registry.couriers.pop(self._request.run_id).close()
         leaving = self._registry.release(self._request.run_id, is_completed=self.is_completed)
         self._leaving = leaving
         try:
@@ -223,7 +232,7 @@ class Members:
                 run_config=request.run_config,
                 seed=request.seed,
             )
-            connection.send(prepare=prepare)
+            self._courier.prepare(connection, prepare)
 
     def on_disconnected(self, connection: Connection, reason: str) -> None:
         if self._leaving is not None:
@@ -284,13 +293,15 @@ class Members:
 
     def _refusal(self, connection: Connection, prepared: pb.Prepared) -> FedjouleError | None:
         source = sanitize_text(connection.registration.energy_source)
+        if refusal := self._courier.refusal(connection, prepared):
+            return refusal
         if prepared.error:
             return InputError(f"device {connection.id!r}: {sanitize_text(prepared.error)}")
         if is_other_project(prepared.app, self._request.app):
             return InputError(
                 f"device {connection.id!r} has the project {sanitize_text(prepared.app.name)!r}, "
                 f"but this run is of {self._request.app.name!r}. Copy that app to the device, and "
-                "give its folder to the agent's --app."
+                "give its folder to the agent's --app, or start the agent with --accept-apps."
             )
         if self._request.require_measured and source != "measured":
             return InputError(

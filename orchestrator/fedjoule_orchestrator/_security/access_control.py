@@ -22,6 +22,11 @@ _log = logging.getLogger(__name__)
 caller: ContextVar[Holder | None] = ContextVar("caller", default=None)
 
 
+def caller_name() -> str | None:
+    """Also in the tasks that a call has started."""
+    return holder.name if (holder := caller.get()) else None
+
+
 class _Limits(NamedTuple):
     calls_per_second: float
     burst: int

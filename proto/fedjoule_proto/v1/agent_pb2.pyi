@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class FromAgent(_message.Message):
-    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "standby", "batch", "progress", "app")
+    __slots__ = ("clock_seconds", "register", "heartbeat", "prepared", "delivered", "ready", "upload", "chunk", "outcome", "energy", "run_ended", "standby", "batch", "progress", "app", "fetch_app", "app_specs")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -29,6 +29,8 @@ class FromAgent(_message.Message):
     BATCH_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
+    FETCH_APP_FIELD_NUMBER: _ClassVar[int]
+    APP_SPECS_FIELD_NUMBER: _ClassVar[int]
     clock_seconds: float
     register: Register
     heartbeat: Heartbeat
@@ -44,10 +46,12 @@ class FromAgent(_message.Message):
     batch: FromAgent.Batch
     progress: Progress
     app: _common_pb2.AppIdentity
-    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., standby: _Optional[_Union[StandbyReport, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
+    fetch_app: FetchApp
+    app_specs: AppSpecs
+    def __init__(self, clock_seconds: _Optional[float] = ..., register: _Optional[_Union[Register, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., prepared: _Optional[_Union[Prepared, _Mapping]] = ..., delivered: _Optional[_Union[Delivered, _Mapping]] = ..., ready: _Optional[_Union[Ready, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., energy: _Optional[_Union[EnergyReport, _Mapping]] = ..., run_ended: _Optional[_Union[RunEnded, _Mapping]] = ..., standby: _Optional[_Union[StandbyReport, _Mapping]] = ..., batch: _Optional[_Union[FromAgent.Batch, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., fetch_app: _Optional[_Union[FetchApp, _Mapping]] = ..., app_specs: _Optional[_Union[AppSpecs, _Mapping]] = ...) -> None: ...
 
 class ToAgent(_message.Message):
-    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress", "identify_app")
+    __slots__ = ("welcome", "lease", "prepare", "task", "chunk", "grant", "cancel", "end_run", "batch", "sit_out", "progress", "identify_app", "app_part", "describe_for_app")
     class Batch(_message.Message):
         __slots__ = ("messages",)
         MESSAGES_FIELD_NUMBER: _ClassVar[int]
@@ -65,6 +69,8 @@ class ToAgent(_message.Message):
     SIT_OUT_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
+    APP_PART_FIELD_NUMBER: _ClassVar[int]
+    DESCRIBE_FOR_APP_FIELD_NUMBER: _ClassVar[int]
     welcome: Welcome
     lease: Lease
     prepare: Prepare
@@ -77,7 +83,9 @@ class ToAgent(_message.Message):
     sit_out: SitOut
     progress: Progress
     identify_app: IdentifyApp
-    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., identify_app: _Optional[_Union[IdentifyApp, _Mapping]] = ...) -> None: ...
+    app_part: AppPart
+    describe_for_app: _common_pb2.AppIdentity
+    def __init__(self, welcome: _Optional[_Union[Welcome, _Mapping]] = ..., lease: _Optional[_Union[Lease, _Mapping]] = ..., prepare: _Optional[_Union[Prepare, _Mapping]] = ..., task: _Optional[_Union[Task, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., end_run: _Optional[_Union[EndRun, _Mapping]] = ..., batch: _Optional[_Union[ToAgent.Batch, _Mapping]] = ..., sit_out: _Optional[_Union[SitOut, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., identify_app: _Optional[_Union[IdentifyApp, _Mapping]] = ..., app_part: _Optional[_Union[AppPart, _Mapping]] = ..., describe_for_app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class OperatingPoint(_message.Message):
     __slots__ = ("frequency_hertz", "power_watts", "samples_per_second", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")
@@ -174,7 +182,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ..., access_point: _Optional[str] = ..., wired: _Optional[bool] = ..., wire_speed_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app", "meters_standby")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app", "meters_standby", "accepts_apps")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -187,6 +195,7 @@ class Register(_message.Message):
     CODEC_VERSION_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
     METERS_STANDBY_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTS_APPS_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -199,7 +208,8 @@ class Register(_message.Message):
     codec_version: int
     answers_identify_app: bool
     meters_standby: bool
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ..., meters_standby: _Optional[bool] = ...) -> None: ...
+    accepts_apps: bool
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ..., meters_standby: _Optional[bool] = ..., accepts_apps: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes", "takes_standby")
@@ -236,7 +246,7 @@ class Lease(_message.Message):
     def __init__(self, recorded_report: _Optional[int] = ..., recorded_standby: _Optional[_Union[StandbyId, _Mapping]] = ...) -> None: ...
 
 class Prepare(_message.Message):
-    __slots__ = ("run_id", "run_config", "seed")
+    __slots__ = ("run_id", "run_config", "seed", "app")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -247,24 +257,68 @@ class Prepare(_message.Message):
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_CONFIG_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
+    APP_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     run_config: _containers.MessageMap[str, _common_pb2.ConfigValue]
     seed: int
-    def __init__(self, run_id: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ...) -> None: ...
+    app: SentApp
+    def __init__(self, run_id: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., seed: _Optional[int] = ..., app: _Optional[_Union[SentApp, _Mapping]] = ...) -> None: ...
+
+class SentApp(_message.Message):
+    __slots__ = ("identity", "digest", "size_bytes")
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    identity: _common_pb2.AppIdentity
+    digest: str
+    size_bytes: int
+    def __init__(self, identity: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., digest: _Optional[str] = ..., size_bytes: _Optional[int] = ...) -> None: ...
+
+class FetchApp(_message.Message):
+    __slots__ = ("run_id", "digest", "offset", "most_bytes")
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    MOST_BYTES_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    digest: str
+    offset: int
+    most_bytes: int
+    def __init__(self, run_id: _Optional[str] = ..., digest: _Optional[str] = ..., offset: _Optional[int] = ..., most_bytes: _Optional[int] = ...) -> None: ...
+
+class AppPart(_message.Message):
+    __slots__ = ("digest", "offset", "data")
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    digest: str
+    offset: int
+    data: bytes
+    def __init__(self, digest: _Optional[str] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class AppSpecs(_message.Message):
+    __slots__ = ("fingerprint", "specs")
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    SPECS_FIELD_NUMBER: _ClassVar[int]
+    fingerprint: str
+    specs: DeviceSpecs
+    def __init__(self, fingerprint: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ...) -> None: ...
 
 class Prepared(_message.Message):
-    __slots__ = ("run_id", "error", "app", "held_model", "missing_dependencies")
+    __slots__ = ("run_id", "error", "app", "held_model", "missing_dependencies", "specs")
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
     HELD_MODEL_FIELD_NUMBER: _ClassVar[int]
     MISSING_DEPENDENCIES_FIELD_NUMBER: _ClassVar[int]
+    SPECS_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     error: str
     app: _common_pb2.AppIdentity
     held_model: int
     missing_dependencies: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., held_model: _Optional[int] = ..., missing_dependencies: _Optional[_Iterable[str]] = ...) -> None: ...
+    specs: DeviceSpecs
+    def __init__(self, run_id: _Optional[str] = ..., error: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., held_model: _Optional[int] = ..., missing_dependencies: _Optional[_Iterable[str]] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ...) -> None: ...
 
 class ComputeStep(_message.Message):
     __slots__ = ("frequency_hertz", "seconds", "gpu_frequency_hertz", "memory_frequency_hertz", "cores", "power_limit_watts")

@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class RunRequest(_message.Message):
-    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches", "is_scenario_guessed", "are_rounds_unknown", "pushes_at_once", "queues", "queued_at")
+    __slots__ = ("run_id", "name", "scenario_json", "policy", "run_config", "app", "seed", "wait_seconds", "start_with_present", "quorum", "require_measured", "open_loop", "resume", "elapsed_seconds", "versions", "patience_seconds", "caller_id", "superlink_seconds", "uses_batches", "is_scenario_guessed", "are_rounds_unknown", "pushes_at_once", "queues", "queued_at", "sends_app")
     class RunConfigEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -49,6 +49,7 @@ class RunRequest(_message.Message):
     PUSHES_AT_ONCE_FIELD_NUMBER: _ClassVar[int]
     QUEUES_FIELD_NUMBER: _ClassVar[int]
     QUEUED_AT_FIELD_NUMBER: _ClassVar[int]
+    SENDS_APP_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     name: str
     scenario_json: str
@@ -73,19 +74,47 @@ class RunRequest(_message.Message):
     pushes_at_once: bool
     queues: bool
     queued_at: float
-    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ..., is_scenario_guessed: _Optional[bool] = ..., are_rounds_unknown: _Optional[bool] = ..., pushes_at_once: _Optional[bool] = ..., queues: _Optional[bool] = ..., queued_at: _Optional[float] = ...) -> None: ...
+    sends_app: bool
+    def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., scenario_json: _Optional[str] = ..., policy: _Optional[str] = ..., run_config: _Optional[_Mapping[str, _common_pb2.ConfigValue]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., seed: _Optional[int] = ..., wait_seconds: _Optional[float] = ..., start_with_present: _Optional[bool] = ..., quorum: _Optional[float] = ..., require_measured: _Optional[bool] = ..., open_loop: _Optional[bool] = ..., resume: _Optional[bool] = ..., elapsed_seconds: _Optional[float] = ..., versions: _Optional[_Mapping[str, str]] = ..., patience_seconds: _Optional[float] = ..., caller_id: _Optional[str] = ..., superlink_seconds: _Optional[float] = ..., uses_batches: _Optional[bool] = ..., is_scenario_guessed: _Optional[bool] = ..., are_rounds_unknown: _Optional[bool] = ..., pushes_at_once: _Optional[bool] = ..., queues: _Optional[bool] = ..., queued_at: _Optional[float] = ..., sends_app: _Optional[bool] = ...) -> None: ...
 
 class RunEvent(_message.Message):
-    __slots__ = ("started", "notice", "round", "dispatch")
+    __slots__ = ("started", "notice", "round", "dispatch", "app_wanted")
     STARTED_FIELD_NUMBER: _ClassVar[int]
     NOTICE_FIELD_NUMBER: _ClassVar[int]
     ROUND_FIELD_NUMBER: _ClassVar[int]
     DISPATCH_FIELD_NUMBER: _ClassVar[int]
+    APP_WANTED_FIELD_NUMBER: _ClassVar[int]
     started: Started
     notice: Notice
     round: RoundSummary
     dispatch: Dispatch
-    def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ..., dispatch: _Optional[_Union[Dispatch, _Mapping]] = ...) -> None: ...
+    app_wanted: AppWanted
+    def __init__(self, started: _Optional[_Union[Started, _Mapping]] = ..., notice: _Optional[_Union[Notice, _Mapping]] = ..., round: _Optional[_Union[RoundSummary, _Mapping]] = ..., dispatch: _Optional[_Union[Dispatch, _Mapping]] = ..., app_wanted: _Optional[_Union[AppWanted, _Mapping]] = ...) -> None: ...
+
+class AppWanted(_message.Message):
+    __slots__ = ("run_id",)
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    run_id: str
+    def __init__(self, run_id: _Optional[str] = ...) -> None: ...
+
+class AppUpload(_message.Message):
+    __slots__ = ("header", "chunk")
+    class Header(_message.Message):
+        __slots__ = ("run_id", "digest", "size_bytes", "problem")
+        RUN_ID_FIELD_NUMBER: _ClassVar[int]
+        DIGEST_FIELD_NUMBER: _ClassVar[int]
+        SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+        PROBLEM_FIELD_NUMBER: _ClassVar[int]
+        run_id: str
+        digest: str
+        size_bytes: int
+        problem: str
+        def __init__(self, run_id: _Optional[str] = ..., digest: _Optional[str] = ..., size_bytes: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    header: AppUpload.Header
+    chunk: _common_pb2.Chunk
+    def __init__(self, header: _Optional[_Union[AppUpload.Header, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class Started(_message.Message):
     __slots__ = ("run_id", "settings", "policy", "deadline_seconds", "elapsed_seconds", "rounds_completed", "takes_pushes")
@@ -416,10 +445,12 @@ class RunStatus(_message.Message):
     def __init__(self, run_id: _Optional[str] = ..., name: _Optional[str] = ..., state: _Optional[str] = ..., policy: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ..., devices: _Optional[_Iterable[str]] = ..., awaited_devices: _Optional[_Iterable[str]] = ..., awaited_runs: _Optional[_Iterable[str]] = ..., queued_seconds: _Optional[float] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
-    __slots__ = ("identifies_apps",)
+    __slots__ = ("identifies_apps", "for_app")
     IDENTIFIES_APPS_FIELD_NUMBER: _ClassVar[int]
+    FOR_APP_FIELD_NUMBER: _ClassVar[int]
     identifies_apps: bool
-    def __init__(self, identifies_apps: _Optional[bool] = ...) -> None: ...
+    for_app: _common_pb2.AppIdentity
+    def __init__(self, identifies_apps: _Optional[bool] = ..., for_app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ...) -> None: ...
 
 class Status(_message.Message):
     __slots__ = ("devices", "policy", "run_id", "run_state", "rounds_completed", "rounds", "elapsed_seconds", "deadline_seconds", "runs", "default_policy")

@@ -39,6 +39,11 @@ class OperatorServiceStub:
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunRequest.SerializeToString,
                 response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunEvent.FromString,
                 _registered_method=True)
+        self.SendApp = channel.stream_unary(
+                '/fedjoule.v1.OperatorService/SendApp',
+                request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.AppUpload.SerializeToString,
+                response_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.FromString,
+                _registered_method=True)
         self.ListNodes = channel.unary_unary(
                 '/fedjoule.v1.OperatorService/ListNodes',
                 request_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.ListNodesRequest.SerializeToString,
@@ -96,6 +101,13 @@ class OperatorServiceServicer:
 
     def Run(self, request, context):
         """Start or rejoin a run, and follow it. The run is interrupted when this stream breaks.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SendApp(self, request_iterator, context):
+        """Answers a run's AppWanted.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -176,6 +188,11 @@ def add_OperatorServiceServicer_to_server(servicer, server):
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunRequest.FromString,
                     response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.RunEvent.SerializeToString,
             ),
+            'SendApp': grpc.stream_unary_rpc_method_handler(
+                    servicer.SendApp,
+                    request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.AppUpload.FromString,
+                    response_serializer=fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.SerializeToString,
+            ),
             'ListNodes': grpc.unary_unary_rpc_method_handler(
                     servicer.ListNodes,
                     request_deserializer=fedjoule__proto_dot_v1_dot_operator__pb2.ListNodesRequest.FromString,
@@ -254,6 +271,33 @@ class OperatorService:
             '/fedjoule.v1.OperatorService/Run',
             fedjoule__proto_dot_v1_dot_operator__pb2.RunRequest.SerializeToString,
             fedjoule__proto_dot_v1_dot_operator__pb2.RunEvent.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SendApp(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/fedjoule.v1.OperatorService/SendApp',
+            fedjoule__proto_dot_v1_dot_operator__pb2.AppUpload.SerializeToString,
+            fedjoule__proto_dot_v1_dot_operator__pb2.Recorded.FromString,
             options,
             channel_credentials,
             insecure,

@@ -22,6 +22,7 @@ from fedjoule_runner._training import (
     Session,
     load_seeded,
     new_run_request,
+    offer_app,
     play,
 )
 
@@ -45,13 +46,18 @@ class Trial:
 
 
 def gather_devices(
-    endpoint: Endpoint, count: int | None, wait_seconds: float, *, with_busy: bool = False
+    app: FlowerApp,
+    endpoint: Endpoint,
+    count: int | None,
+    wait_seconds: float,
+    *,
+    with_busy: bool = False,
 ) -> list[pb.DeviceReport]:
     """Wait for `count` devices, or without one until some have come and no more are coming.
 
     Those that other runs have or await are left out, unless the caller will queue for them.
     """
-    reports = _await_devices(endpoint, count, wait_seconds)
+    reports = _await_devices(app, endpoint, count, wait_seconds)
     if with_busy or not (busy := [report for report in reports if report.run_id]):
         return reports
     runs = list(dict.fromkeys(report.run_id for report in busy))
@@ -67,16 +73,15 @@ def gather_devices(
 
 
 def _await_devices(
-    endpoint: Endpoint, count: int | None, wait_seconds: float
+    app: FlowerApp, endpoint: Endpoint, count: int | None, wait_seconds: float
 ) -> list[pb.DeviceReport]:
     started_at = changed_at = time.monotonic()
     reports: list[pb.DeviceReport] = []
+    request = pb.StatusRequest(for_app=app.identity)
     while True:
         known, now = len(reports), time.monotonic()
         try:
-            reports = endpoint.ask(
-                lambda stub: list(stub.ListDevices(pb.StatusRequest(), _CALL_SECONDS))
-            )
+            reports = endpoint.ask(lambda stub: list(stub.ListDevices(request, _CALL_SECONDS)))
         except UnreachableError:
             if now - started_at >= min(_FIRST_CONTACT_SECONDS, wait_seconds):
                 raise
@@ -113,6 +118,7 @@ def run_trial(
         quorum=1.0,
     )
     request, server_app = new_run_request(app, guess, options), load_seeded(app)
+    on_event = offer_app(app, request, endpoint, on_event)
     try:
         with GrpcSession(endpoint, request, on_event) as session:
             observer = play(server_app, counter := _ExampleCounter(session))

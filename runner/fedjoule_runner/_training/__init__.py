@@ -1,5 +1,6 @@
 """The user's `ServerApp`, its `Grid`, and the sessions that carry its messages."""
 
+from fedjoule_runner._training.app_offer import offer_app
 from fedjoule_runner._training.grid import OrchestratedGrid
 from fedjoule_runner._training.grpc_session import GrpcSession
 from fedjoule_runner._training.local_session import LocalSession

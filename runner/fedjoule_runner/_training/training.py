@@ -18,6 +18,7 @@ from fedjoule_compat._server_app import ServerAppError, StopTraining, play_serve
 from fedjoule_proto._channels import Endpoint
 from fedjoule_proto._wire import config_from_wire
 from fedjoule_proto.v1.operator_pb2 import Notice, RunEvent, RunRequest
+from fedjoule_runner._training.app_offer import offer_app
 from fedjoule_runner._training.grid import OrchestratedGrid
 from fedjoule_runner._training.grpc_session import GrpcSession
 from fedjoule_runner._training.model_file import require_writable
@@ -42,6 +43,7 @@ def train(
     """
     # The app may change the working directory.
     model_dir = model_dir and model_dir.absolute()
+    on_event = offer_app(app, request, endpoint, on_event)
     server_app = load_seeded(app)
     if model_dir is not None:
         require_writable(model_dir)

@@ -82,6 +82,18 @@ def command_of(root):
     return shlex.split(re.search(r"^ExecStart=(.*)", text, re.M)[1])
 
 
+def test_a_device_that_accepts_apps_needs_none_of_its_own(root, options, tmp_path):
+    options = options[:-2]
+    assert "--accept-apps" in agent(*options, "--dry-run", status=2).stderr
+    (config := tmp_path / "agent.toml").write_text("accept_apps = true")
+    trust = "Every operator of the orchestrator can then run code here, as fedjoule-training."
+    assert trust in agent(*options, "--config", config, "--dry-run").stdout
+    assert trust in agent(*options, "--accept-apps", "--yes").stdout
+    assert "--accept-apps" in command_of(root)
+    beside_a_supernode = ["--accept-apps", "--dry-run", "--", "--socket", "/run/a.sock"]
+    assert "or else" in agent(*options, *beside_a_supernode, status=2).stderr
+
+
 def test_a_blank_system_is_set_up_as_shown_and_then_is_blank_again(root, options, certs):
     blank = snapshot(root)
     options += ["--python", "/opt/app/bin/python", "--node-config", "partition-id=0 a=3"]
@@ -170,7 +182,7 @@ def test_at_a_terminal_it_asks(root, options, answer):
         (["--certs", "{certs}"], "Name a device with --id"),
         (["--config", "{root}/bad.toml"], "bad.toml: the file has no key 'metre'"),
         (["--", "--log-formt", "json"], "--log-formt"),
-        (["--", "--socket", "/run/fedjoule/agent.sock"], "give --app DIR, or else"),
+        (["--", "--socket", "/run/fedjoule/agent.sock"], "--accept-apps or both, or else"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(root, options, certs, more, complaint):

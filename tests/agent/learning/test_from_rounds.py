@@ -12,12 +12,15 @@ import pytest
 
 from fedjoule import Device, OperatingPoint, Setting
 from fedjoule._control import Assignment, ComputeStep
+from fedjoule_agent._hardware.hardware import SentFolder
 from fedjoule_agent._hardware.profile import Point, Profile, save_profile
 from fedjoule_agent._learning import from_rounds
 from fedjoule_agent._learning.from_rounds import LearningFromRounds, Training
 from fedjoule_agent.drivers import _system
+from fedjoule_compat._identity import identify_app
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import EnergyReport, Outcome, PhaseEnergy
+from fedjoule_proto.v1.common_pb2 import AppIdentity
 from support.fakes.hardware import put
 from support.fakes.jetson import IDLE_WATTS, JetsonKernel, law, make_jetson, write_jetson_app
 
@@ -125,6 +128,26 @@ def test_nothing_is_tried_where_it_is_not_wanted_or_cannot_be_read(board, start,
     shutil.rmtree(board.sys / "class/hwmon")
     assert start().play(3).trials == []
     assert not (board.state / "profile.json").exists()
+
+
+def test_each_sent_app_has_its_own_profile_and_the_devices_stays(board, start):
+    def follow(app):
+        agent.hardware.follow_app(app and SentFolder(app, board.root / "app"))
+        agent.learning.start_over()
+        return agent.hardware.reported_specs()
+
+    agent, other = start().play(5), AppIdentity(name="other", fingerprint="../1")
+    own, own_file = agent.hardware.reported_specs(), saved(board)
+    unknown = agent.hardware.specs_for_app(other)
+    assert follow(other) == unknown and "operating_points" not in unknown
+    assert unknown["idle_power_watts"] == IDLE_WATTS
+    learnt = agent.play(4, pace=0.5).hardware.reported_specs()
+    speeds = [max(p.samples_per_second for p in s["operating_points"]) for s in (own, learnt)]
+    assert speeds[1] == pytest.approx(speeds[0] / 2, rel=0.05)
+
+    assert follow(None) == own == follow(identify_app(board.root / "app"))
+    assert saved(board) == own_file
+    assert start().hardware.specs_for_app(other) == learnt
 
 
 def test_a_stale_profile_is_learnt_anew_and_kept(board, start):

@@ -6,7 +6,7 @@ from support.planning.scenarios import paper_scenario
 
 
 def test_a_device_is_not_told_to_sit_out_until_its_pushed_task_has_ended():
-    members = Members(paper_scenario(), RunRequest(run_id="run"), Mock(), Mock())
+    members = Members(paper_scenario(), RunRequest(run_id="run"), Mock(), Mock(), Mock())
     members.ready = {id: Mock() for id in ("training", "evaluating", "idle")}
 
     def told():

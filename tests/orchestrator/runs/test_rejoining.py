@@ -10,6 +10,7 @@ import pytest
 import fedjoule
 from fedjoule._control.controller import Controller
 from fedjoule_compat._flower.messages import FlowerApp
+from fedjoule_orchestrator._devices.app_courier import AppCourier
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
@@ -108,7 +109,8 @@ def gathering(tmp_path):
     with closing(Ledger(tmp_path)) as ledger:
         registry = Registry(Settings(state_dir=tmp_path, listen=anywhere, metrics=anywhere), ledger)
         recorder = RunRecorder("run", ledger)
-        members = Members(scenario, RunRequest(run_id="run"), registry, recorder)
+        courier = AppCourier(request := RunRequest(run_id="run"), ledger, print)
+        members = Members(scenario, request, registry, recorder, courier)
         members.open()
 
         async def join(id):

@@ -25,6 +25,7 @@ from fedjoule_runner._training import (
     as_a_run_sees,
     load_seeded,
     new_run_request,
+    offer_app,
     play,
 )
 
@@ -38,7 +39,8 @@ def train(job: dict[str, Any], report: Callable[..., None]) -> dict[str, Any]:
     if job["orchestrator"] is not None:
         address, certs = Address.parse(job["orchestrator"], "--orchestrator"), job["certs"]
         endpoint = Endpoint(address, certs and Path(certs))
-        with GrpcSession(endpoint, request, lambda _: None) as session:
+        on_event = offer_app(app, request, endpoint, lambda _: None)
+        with GrpcSession(endpoint, request, on_event) as session:
             warnings = play(server_app, follow(session)).warnings()
             session.finish()
         return {"warnings": warnings}
