@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import fedjoule
+from fedjoule_cli._options.ledger import CarbonOption, CurrencyOption, PriceOption, tariff_of
 from fedjoule_cli._options.scenario import (
     DeadlineOption,
     DevicesOption,
@@ -32,6 +33,9 @@ def command(
     timeline: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw one round: .png, .pdf or .svg.")
     ] = None,
+    price: PriceOption = None,
+    currency: CurrencyOption = None,
+    carbon: CarbonOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Plan a scenario: each device's frequency, power and upload slot.
@@ -42,6 +46,7 @@ def command(
     Examples:
       fedjoule plan scenario.toml
       fedjoule plan scenario.toml --policy joint-noma --deadline 1.5x --timeline round.png
+      fedjoule plan scenario.toml --price 0.30 --currency EUR --carbon 380
       fedjoule plan scenario.toml --devices fleet.csv --json
       fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
     """
@@ -49,6 +54,9 @@ def command(
     from fedjoule_cli._plots.timeline import draw_timeline
     from fedjoule_cli._views.plan import print_plan, print_plan_json
 
+    # A tariff loads the ledger's code, which a plain plan can spare.
+    has_tariff = (price, currency, carbon) != (None, None, None)
+    tariff = tariff_of(price, currency, carbon) if has_tariff else None
     if timeline:
         require_drawable(timeline)
     job = read_scenario(scenario, devices, deadline)
@@ -58,6 +66,6 @@ def command(
     if timeline:
         draw_timeline(timeline, plan)
     if as_json:
-        print_plan_json(plan)
+        print_plan_json(plan, tariff)
     else:
-        print_plan(plan)
+        print_plan(plan, tariff)

@@ -18,6 +18,7 @@ from fedjoule_cli._options.ledger import (
     state_dir_of,
     tariff_of,
 )
+from fedjoule_cli._options.period import Period, PeriodOption, SinceOption, UntilOption, period_of
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside, print_json
 from fedjoule_cli._terminal.tables import with_progress
 from fedjoule_cli._views.runs import charge_texts, energy_text, outcome_text, policies_text
@@ -52,6 +53,9 @@ def command(
         list[str] | None,
         Option(metavar="P", help="Model this policy; repeat it. The default is every policy."),
     ] = None,
+    period: PeriodOption = None,
+    since: SinceOption = None,
+    until: UntilOption = None,
     price: PriceOption = None,
     currency: CurrencyOption = None,
     carbon: CarbonOption = None,
@@ -59,23 +63,29 @@ def command(
 ) -> None:
     """Write a self-contained report of runs, with what other policies would have used.
 
-    It reads the ledger, so the orchestrator may be running or not.
+    With --period, --since or --until, print the lab's energy and cost in that time instead. Both
+    read the ledger, so the orchestrator may be running or not.
 
     \b
     Examples:
       fedjoule report state --out report.html
       fedjoule report state --run baseline --run tuned --price 0.30 --currency EUR --carbon 380
       fedjoule report state --last 1 --csv tables --out report.json
+      fedjoule report state --period last-month --price 0.30 --currency EUR --out month.csv
     """
     from fedjoule._files import write_csv
     from fedjoule_orchestrator._ledger import read_ledger
     from fedjoule_orchestrator._page import TABLES, report_data, table_rows
 
     tariff = tariff_of(price, currency, carbon)
+    if chosen := period_of(period, since, until):
+        if run or last or policy:
+            raise InputError("a period covers every run, so leave out --run, --last and --policy.")
+        files = [*(out or ()), *([csv / "period.csv"] if csv else ())]
+        _report_period(state_dir, chosen, tariff, files, as_json)
+        return
     paths = out or ([] if csv or as_json else [Path("report.html")])
-    for path in paths:
-        if path.suffix.lower() not in _SUFFIXES:
-            raise InputError(f"--out {path}: the name must end in .html, .json or .csv.")
+    _check_suffixes(paths, _SUFFIXES, "the name must end in .html, .json or .csv")
     if run and last:
         raise InputError("give --run or --last, not both.")
     with read_ledger(state_dir_of(state_dir), check="quick") as ledger:
@@ -108,6 +118,37 @@ def command(
         print_json(data)
     else:
         stdout.print(f"Wrote {', '.join(map(str, [*paths, *tables]))}", soft_wrap=True)
+
+
+def _check_suffixes(paths: list[Path], suffixes: tuple[str, ...], rule: str) -> None:
+    for path in paths:
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"--out {path}: {rule}.")
+
+
+def _report_period(
+    state_dir: Path, period: Period, tariff: "Tariff", paths: list[Path], as_json: bool
+) -> None:
+    from fedjoule._files import replacing, write_csv
+    from fedjoule_cli._views.period import period_rows, print_period
+    from fedjoule_orchestrator._ledger import read_ledger
+    from fedjoule_orchestrator._ledger.usage import period_usage
+
+    _check_suffixes(paths, (".json", ".csv"), "for a period, the name must end in .json or .csv")
+    with read_ledger(state_dir_of(state_dir), check="quick") as ledger:
+        usage = period_usage(ledger, *period, tariff)
+    for path in paths:
+        if path.suffix.lower() == ".csv":
+            write_csv(path, period_rows(usage))
+        else:
+            with replacing(path) as file:
+                print(json.dumps(usage, allow_nan=False), file=file)
+    if as_json:
+        print_json(usage)
+        return
+    print_period(usage, tariff)
+    if paths:
+        stdout.print(f"\nWrote {', '.join(map(str, paths))}", soft_wrap=True)
 
 
 def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) -> "ReportedRun":

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
@@ -14,17 +14,21 @@ from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, flat_out_refer
 from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._terminal.tables import figures_table, print_table
 
+if TYPE_CHECKING:
+    from fedjoule_orchestrator._ledger import Tariff
+
 _MOST_ROWS = 20
 _MOST_ORDERS = 6
 _MOST_NAMES = 8
 
 
-def print_plan_json(plan: Plan) -> None:
-    sys.stdout.writelines(plan_json(plan))
+def print_plan_json(plan: Plan, tariff: "Tariff | None") -> None:
+    charges = {"tariff": vars(tariff), **tariff.charges(plan.energy_joules)} if tariff else {}
+    sys.stdout.writelines(plan_json(plan, **charges))
     sys.stdout.write("\n")
 
 
-def print_plan(plan: Plan) -> None:
+def print_plan(plan: Plan, tariff: "Tariff | None") -> None:
     scenario = plan.scenario
     devices = len(scenario.devices)
     _say(
@@ -35,7 +39,7 @@ def print_plan(plan: Plan) -> None:
     if devices > _MOST_ROWS:
         _say(f"... and {devices - _MOST_ROWS:,} more; --json lists them all.")
     _say("Rows are for one round, with modelled energy above idle.\n")
-    for name, text in (*_totals(plan), *_decoding(plan)):
+    for name, text in (*_totals(plan), *_charges(plan, tariff), *_decoding(plan)):
         _say(f"{name:<15}{text}")
 
 
@@ -90,6 +94,16 @@ def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
     if plan.time_price_watts is not None:
         saving = format_quantity(plan.time_price_watts, "energy")
         yield "Price of time", f"{saving} saved for each further second of deadline"
+
+
+def _charges(plan: Plan, tariff: "Tariff | None") -> Iterator[tuple[str, str]]:
+    if tariff is None:
+        return
+    from fedjoule_cli._views.runs import charge_texts
+
+    flat_out = charge_texts(flat_out_reference(plan).energy_joules, tariff)
+    for name, text in charge_texts(plan.energy_joules, tariff).items():
+        yield name[0].upper() + name[1:], f"{text} modelled; flat out, {flat_out[name]}"
 
 
 def _savings(plan: Plan) -> Iterator[tuple[str, str]]:

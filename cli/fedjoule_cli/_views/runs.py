@@ -108,11 +108,13 @@ def charge_texts(joules: float | None, tariff: "Tariff") -> dict[str, str]:
     """By heading, for the rates that were given."""
     names = {"cost": ("cost", printable(tariff.currency or "")), "co2_grams": ("CO2", "g")}
     return {
-        names[key][0]: "missing" if value is None else f"{_decimal(value)} {names[key][1]}".strip()
+        names[key][0]: "missing"
+        if value is None
+        else f"{decimal_text(value)} {names[key][1]}".strip()
         for key, value in tariff.charges(joules).items()
     }
 
 
-def _decimal(value: float) -> str:
+def decimal_text(value: float) -> str:
     places = max(2, 2 - math.floor(math.log10(value))) if value else 2
     return f"{value:,.{places}f}"

@@ -16,11 +16,11 @@ _DEVICES_AT_ONCE = 2000
 _Part = str | Sequence[str]
 
 
-def plan_json(plan: Plan) -> Iterator[str]:
+def plan_json(plan: Plan, **more_totals: object) -> Iterator[str]:
     """`plan.to_dict()` in pieces: a million devices as dictionaries take over a gigabyte."""
     encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
     devices = plan.scenario.devices
-    yield encode(plan_totals(plan)).removesuffix("}") + ', "devices": ['
+    yield encode(plan_totals(plan) | more_totals).removesuffix("}") + ', "devices": ['
     for first in range(0, len(devices), _DEVICES_AT_ONCE):
         if first:
             yield ", "

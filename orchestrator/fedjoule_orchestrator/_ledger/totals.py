@@ -14,7 +14,7 @@ from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import PLANNED_JOULES_SQL
 
 EVERY_ROUND = 2**62
-_FULL_COVERAGE = 0.995
+FULL_COVERAGE = 0.995
 _RANGE = "run_id = ? AND round > ? AND round <= ?"
 
 
@@ -235,7 +235,7 @@ def _device_result(id: str, readings: dict[_Meter, _Readings], parts: Parts | No
 def _gap(result: DeviceResult) -> str | None:
     if result.energy_joules is None:
         return "no reading"
-    if (coverage := result.meter_coverage or 0) < _FULL_COVERAGE:
+    if (coverage := result.meter_coverage or 0) < FULL_COVERAGE:
         return f"its meter read {math.floor(coverage * 100 + 1e-9)}% of the time"
     return result.lost_reports
 
