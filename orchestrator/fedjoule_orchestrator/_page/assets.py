@@ -13,13 +13,14 @@ from string import Template
 from fedjoule import FedjouleError
 
 _STATIC = Path(__file__).with_name("static")
-# Each uses those before it.
-_SCRIPTS = ("text", "plot", "timeline", "charts", "overview", "fleet", "records", "sources", "main")
+# Only main.js calls a view, so the order within each folder is free.
+_SCRIPTS = ("base/*.js", "views/*.js", "main.js")
 
 
 @cache
 def script() -> str:
-    return '"use strict";\n' + "".join(_static(f"{name}.js") for name in _SCRIPTS)
+    paths = (path for pattern in _SCRIPTS for path in sorted(_STATIC.glob(pattern)))
+    return '"use strict";\n' + "".join(path.read_text(encoding="utf-8") for path in paths)
 
 
 @cache

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._page import assets
+from fedjoule_orchestrator._page.lab import past_runs, present_devices, present_runs, shown_run_id
 from fedjoule_orchestrator._page.view_cache import current_view
 from fedjoule_orchestrator._page.views import encode, round_view
 
 Response: TypeAlias = tuple[int, dict[str, str], bytes]
 
 _VERSION = 1
-_MOST_RUNS_LISTED = 50
 _HEADERS = {
     "Content-Security-Policy": assets.security_policy(
         ["'self'"], ["'self'"], "connect-src 'self'", "frame-ancestors 'none'"
@@ -63,20 +63,18 @@ def _document() -> bytes:
 
 def _state(state_dir: Path, live: Mapping[str, Any], query: Mapping[str, str]) -> Response:
     """Each part is left out if the query has its stamp, which shows that the caller has it."""
-    wanted = query.get("run") or live.get("run_id")
     with read_ledger(state_dir) as ledger:
-        run = ledger.run(wanted) if wanted else None
+        run_id = shown_run_id(ledger, live, query.get("run"))
+        run = ledger.run(run_id) if run_id else None
         view = current_view(state_dir, ledger, run) if run else ("none", b"null")
-        listed = ledger.query(
-            "SELECT run_id, name, state FROM runs ORDER BY rowid DESC LIMIT ?", _MOST_RUNS_LISTED
-        )
-        runs = [{"run_id": id, "name": name, "state": state} for id, name, state in listed]
-    devices = [[d["id"], d["connected"], d["energy_source"]] for d in live.get("devices", ())]
-    parts = {"view": view, "runs": _stamped(runs), "fleet": _stamped(devices)}
+        runs = past_runs(state_dir, ledger)
+    parts = {"view": view, "runs": _stamped(runs), "fleet": _stamped(present_devices(live))}
     always = {
         "version": _VERSION,
         "live": {
-            key: live.get(key) for key in ("run_id", "run_state", "elapsed_seconds", "policy")
+            **{key: live.get(key) for key in ("run_id", "run_state", "elapsed_seconds", "policy")},
+            "shown": run_id,
+            "runs": present_runs(live, runs),
         },
         "stamps": {name: stamp for name, (stamp, _) in parts.items()},
     }

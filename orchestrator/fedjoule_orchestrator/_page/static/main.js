@@ -2,78 +2,105 @@
 
 const POLL_MILLISECONDS = 1000;
 const SLOWEST_POLL_MILLISECONDS = 15000;
+// An answer that takes this much longer than the last leaves the page out of date.
+const SILENCE_MILLISECONDS = 5000;
 // With a large fleet, polls slow down until they take these shares of each side's time.
 const ORCHESTRATOR_SHARE = 0.05;
 const BROWSER_SHARE = 0.3;
 
 let source;
+// The source's last answer, with the run that was `wanted` and when it was `readAt`.
+let latest = null;
 let drawn = {};
 // Null follows the latest round.
 let roundPosition = null;
 let queue = Promise.resolve();
+let isQueued = false;
 
-const chosenRunId = () => new URLSearchParams(location.hash.slice(1)).get("run") ?? "";
+const wantedRun = () => new URLSearchParams(location.hash.slice(1)).get("run") ?? "";
 
-function showConnection(text, tone) {
-  const status = find("#connection");
-  if (status.textContent !== text) status.replaceChildren(element("span", tone, text));
+function showConnection(text, tone, detail = "") {
+  patch(find("#connection"), withAttributes(element("span", tone, text), { title: detail }));
 }
 
-function drawRunList(runs) {
-  const options = runs.map((run) => new Option(runLabel(run), run.run_id));
-  if (source.isLive) options.unshift(new Option("Latest run", ""));
-  const list = find("#runs");
-  list.replaceChildren(...options);
-  list.hidden = runs.length < 2;
+function showRoundControls(last = Number(find("#round").max)) {
+  const position = Math.min(roundPosition ?? last, last);
+  Object.assign(find("#round"), { max: last, value: position });
+  allow("#earlier", position > 0);
+  allow("#later", position < last);
+  return position;
+}
+
+function chooseRound(position) {
+  roundPosition = position < Number(find("#round").max) ? Math.max(position, 0) : null;
+  // At once, so that the next press goes on from here.
+  showRoundControls();
+  refresh();
 }
 
 async function drawRound(view) {
   const last = source.roundCount(view) - 1;
   find("#timeline .controls").hidden = last < 1;
   if (last < 0) return plotNothing("timeline", "No round has been completed.");
-  const position = Math.min(roundPosition ?? last, last);
-  Object.assign(find("#round"), { max: last, value: position });
-  find("#earlier").disabled = position === 0;
-  find("#later").disabled = position === last;
-  const round = await source.round(view, position);
-  await drawTimeline(round, view.summary.rounds);
+  await drawTimeline(await source.round(view, showRoundControls(last)), view.summary.rounds);
   if (last + 1 < view.summary.rounds_completed) find("#timeline p").append(` · this file holds ${count(last + 1, "round")}`);
 }
 
 async function drawRun(view) {
-  document.title = `${view.summary.name || view.summary.run_id} · fedjoule`;
-  for (const draw of [drawHeading, drawNotices, drawEvents, drawDetails]) draw(view);
-  for (const draw of [drawEnergy, drawLearning, drawProgress, drawRounds]) await draw(view);
+  for (const draw of [drawJoules, drawEvents, drawDetails, drawEnergy, drawLearning, drawProgress, drawRounds]) await draw(view);
   if (source.isLive) return;
   drawPolicies(view, source.tariff);
   await drawComparison(source.views, view, source.tariff);
 }
 
-async function draw() {
-  const state = await source.read(chosenRunId());
-  const { view, live } = state;
-  const isNew = view !== drawn.view;
-  let position = null;
-  if (state.runs !== drawn.runs) drawRunList(state.runs);
-  if (isNew || state.runs !== drawn.runs) find("#runs").value = source.isLive ? chosenRunId() : view?.summary.run_id;
-  if (view) {
-    if (drawn.view && drawn.view.summary.run_id !== view.summary.run_id) roundPosition = null;
-    const isTicking = live?.run_id === view.summary.run_id && view.summary.state === "running";
-    if (isNew || isTicking) drawFigures(view, isTicking ? live.elapsed_seconds : view.summary.duration_seconds, source.tariff);
-    if (isNew) await drawRun(view);
-    position = roundPosition;
-    if (isNew || position !== drawn.position) await drawRound(view);
-  } else if (source.isLive && chosenRunId()) {
-    // That run has been pruned.
-    location.hash = "";
-  } else if (isNew) drawNoRun();
-  if (isNew || state.fleet !== drawn.fleet) drawFleet(view?.devices, state.fleet);
-  drawn = { ...state, position };
-  if (source.isLive) showConnection("Live", "dot good");
-  document.body.dataset.ready = "";
+// All that can change with no new round.
+function drawPresent(state) {
+  const run = state.view?.summary ?? placeOf(state);
+  const condition = run && conditionOf(state);
+  document.body.classList.toggle("stale", Boolean(state.offlineSince && condition?.isStale));
+  if (run) drawHeading(run, condition);
+  else drawNoRun(state.wanted, source.isLive);
+  drawRunList(state, state.wanted);
+  drawNotices(state, condition);
+  drawFigures(state, condition, source.tariff);
+  for (const draw of [drawPlaces, drawPower, drawFleet]) draw(state);
 }
 
-let isQueued = false;
+function showOffline(detail) {
+  showConnection("Offline", "dot bad", `Retrying. ${detail}`);
+  if (latest) drawPresent((latest = { ...latest, offlineSince: latest.readAt }));
+}
+
+async function read() {
+  const wanted = wantedRun();
+  const silence = source.isLive && setTimeout(showOffline, SILENCE_MILLISECONDS + source.answerMilliseconds, "It is slow to answer.");
+  try {
+    latest = { ...(await source.read(wanted)), wanted, readAt: new Date() };
+    if (source.isLive) showConnection("Live", "dot good");
+  } catch (error) {
+    if (!(error instanceof Unreachable && latest)) throw error;
+    showOffline(error.message);
+  } finally {
+    clearTimeout(silence);
+  }
+}
+
+async function draw() {
+  await read();
+  const { view, offlineSince } = latest;
+  if (drawn.view && drawn.view.summary.run_id !== view?.summary.run_id) roundPosition = null;
+  drawPresent(latest);
+  if (!view) for (const section of document.querySelectorAll("section:not(#fleet)")) section.hidden = true;
+  else if (view !== drawn.view) await drawRun(view);
+  drawn.view = view;
+  const position = roundPosition;
+  if (view && !offlineSince && (view !== drawn.roundView || position !== drawn.position)) {
+    await drawRound(view);
+    Object.assign(drawn, { roundView: view, position });
+  }
+  if (!view) drawn = {};
+  document.body.dataset.ready = "";
+}
 
 // One drawing at a time, and one more for all that happens meanwhile.
 function refresh() {
@@ -82,9 +109,9 @@ function refresh() {
   queue = queue.then(() => {
     isQueued = false;
     return draw().catch((error) => {
-      if (!(error instanceof Unreachable)) console.error(error);
-      showConnection(error instanceof Unreachable ? "Offline, retrying" : "Cannot draw", "dot bad");
-      find("#connection").title = error.message;
+      if (error instanceof Unreachable) return showOffline(error.message);
+      console.error(error);
+      showConnection("Cannot draw", "dot bad", error.message);
     });
   });
   return queue;
@@ -105,37 +132,16 @@ async function poll() {
   setTimeout(poll, isFirst ? POLL_MILLISECONDS : Math.min(largest(pauses), SLOWEST_POLL_MILLISECONDS));
 }
 
-function chooseRound(position) {
-  roundPosition = position < Number(find("#round").max) ? position : null;
-  refresh();
-}
-
-function rememberedTheme(theme) {
-  try {
-    if (theme) localStorage.setItem("fedjoule-theme", theme);
-    return localStorage.getItem("fedjoule-theme");
-  } catch {
-    // A browser may refuse storage, to a file above all.
-    return theme;
-  }
-}
-
 function listen() {
-  const root = document.documentElement.dataset;
-  const prefersDark = matchMedia("(prefers-color-scheme: dark)");
-  if (rememberedTheme()) root.theme = rememberedTheme();
-  prefersDark.onchange = redraw;
-  find("#theme").onclick = () => {
-    const isDark = root.theme ? root.theme === "dark" : prefersDark.matches;
-    root.theme = rememberedTheme(isDark ? "light" : "dark");
-    redraw();
-  };
+  followTheme(redraw);
   const slider = find("#round");
   slider.oninput = () => chooseRound(slider.valueAsNumber);
   find("#earlier").onclick = () => chooseRound(slider.valueAsNumber - 1);
   find("#later").onclick = () => chooseRound(slider.valueAsNumber + 1);
-  find("#runs").onchange = ({ target }) => (location.hash = new URLSearchParams({ run: target.value }));
+  find("#runs").onchange = ({ target }) => (location.hash = runAddress({ run_id: target.value }));
   addEventListener("hashchange", refresh);
+  // A hidden tab does not poll, so what it holds is old.
+  document.addEventListener("visibilitychange", () => document.hidden || refresh());
   let width = find("main").clientWidth;
   new ResizeObserver(([{ target }]) => {
     if (width !== (width = target.clientWidth)) redraw();

@@ -1,5 +1,6 @@
 // Where the views come from: the orchestrator, or the data inside a report.
-// `read` gives { view, runs, fleet, live }, in which a part that has not changed is the same object.
+// `read` takes a run's id or name, or "" for the latest. It gives { view, runs, fleet, live }, in which
+// a part that has not changed is the same object.
 
 class Unreachable extends Error {}
 
@@ -8,9 +9,9 @@ class LiveSource {
   answerMilliseconds = 0;
   #state = { stamps: {} };
 
-  async read(runId) {
+  async read(wanted) {
     const began = performance.now();
-    const news = await this.#get("api/state", { run: runId, ...this.#state.stamps });
+    const news = await this.#get("api/state", { run: wanted, ...this.#state.stamps });
     this.answerMilliseconds = performance.now() - began;
     return (this.#state = { ...this.#state, ...news });
   }
@@ -39,16 +40,18 @@ class ReportSource {
 
   static async unpack(base64) {
     const text = atob(base64);
-    const bytes = new Uint8Array(text.length).map((_, at) => text.charCodeAt(at));
-    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+    const packed = new Uint8Array(text.length).map((_, at) => text.charCodeAt(at));
+    const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"));
     const source = Object.assign(new ReportSource(), await new Response(stream).json());
     source.runs = source.views.map((view) => view.summary);
     return source;
   }
 
-  read(runId) {
-    const view = this.views.find((each) => each.summary.run_id === runId) ?? this.views[0] ?? null;
-    return { view, runs: this.runs };
+  read(wanted) {
+    const by = (key) => this.views.filter((view) => view.summary[key] === wanted);
+    const latest = (views) => views.sort((a, b) => b.summary.started_at.localeCompare(a.summary.started_at))[0];
+    const view = wanted ? (by("run_id")[0] ?? latest(by("name"))) : this.views[0];
+    return { view: view ?? null, runs: this.runs };
   }
 
   roundCount(view) {

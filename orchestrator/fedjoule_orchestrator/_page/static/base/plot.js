@@ -2,6 +2,9 @@
 
 const PLOT_CONFIG = { displayModeBar: false, showTips: false, doubleClick: "reset" };
 const LONGEST_TICK = 18;
+const CHART_HEIGHT = 230;
+
+const isNarrow = () => innerWidth <= 760;
 
 // The style sheet's colours depend on the scheme, so let the browser work them out.
 function colour(name) {
@@ -43,11 +46,11 @@ function axis(title, more = {}) {
 }
 
 // Rows go by number, so that an id such as "1" or "2024-01" is not taken for a number or a date.
-function deviceAxis(ids) {
+function deviceAxis(ids, places = ids.map((_, row) => row)) {
   return axis("", {
-    range: [ids.length - 0.5, -0.5],
-    tickvals: ids.map((_, row) => row),
-    ticktext: ids.map((id) => plain(shortened(id, innerWidth < 500 ? 12 : LONGEST_TICK))),
+    range: [places.at(-1) + 0.6, -0.6],
+    tickvals: places,
+    ticktext: ids.map((id) => plain(shortened(id, isNarrow() ? 12 : LONGEST_TICK))),
     showgrid: false,
     zeroline: false,
   });
@@ -62,6 +65,10 @@ function upright(x, color) {
   return { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color, width: 1.5, dash: "dot" } };
 }
 
+function label(text, color, place) {
+  return { text: plain(text), font: { color, size: 11 }, showarrow: false, ...place };
+}
+
 // Each entry is a name, a colour, and perhaps the class of its swatch.
 function showLegend(section, entries) {
   const items = entries.map(([name, color, shape]) => {
@@ -69,7 +76,7 @@ function showLegend(section, entries) {
     swatch.style.color = color;
     return element("span", "", swatch, name);
   });
-  section.querySelector(".legend").replaceChildren(...items);
+  patch(section.querySelector(".legend"), items);
 }
 
 function plot(section, traces, layout, legend) {
@@ -79,7 +86,7 @@ function plot(section, traces, layout, legend) {
   showLegend(section, legend);
   const common = {
     width: chart.clientWidth,
-    height: 230,
+    height: CHART_HEIGHT,
     margin: { l: 8, r: 12, t: 10, b: 8 },
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",

@@ -1,48 +1,45 @@
 // The charts of a whole run.
 
-const PHASES = { compute: "Training", upload: "Upload", download: "Download", evaluate: "Evaluation", idle: "Idle" };
-const MOST_NAMED_BARS = 12;
-const MOST_BARS = 250;
+const PHASES = { compute: "Training", upload: "Upload", download: "Download", evaluate: "Evaluation", idle: "Waiting" };
+const MOST_BARS = 12;
+const MOST_NAMED_SWAPS = 3;
 
 function drawEnergy({ summary, devices }) {
-  const size = (row) => devices.joules[row] ?? devices.planned_joules[row];
-  const all = devices.id.map((_, row) => row).filter((row) => isKnown(size(row)));
+  const size = (device) => device.joules ?? device.planned_joules;
+  const all = deviceRows(devices).filter((device) => isKnown(size(device)));
   if (!all.length) return plotNothing("energy", "No device has reported energy.");
-  const rows = all.sort((a, b) => size(b) - size(a)).slice(0, MOST_BARS);
-  const pick = (name) => rows.map((row) => devices[name][row]);
+  const rows = all.sort((a, b) => b.overPlan - a.overPlan || size(b) - size(a)).slice(0, MOST_BARS);
+  const pick = (name) => rows.map((device) => device[name]);
   const unit = unitFor(largest([...pick("joules"), ...pick("planned_joules")]), "J");
   const phases = Object.keys(PHASES).filter((phase) => summary.phase_joules[phase] > 0);
-  const isNamed = rows.length <= MOST_NAMED_BARS;
-  const hovertext = rows.map((row) =>
+  const hovertext = rows.map((device) =>
     tip(
-      devices.id[row],
-      `${joules(devices.joules[row])} (${devices.source[row] ?? "no reading"})`,
-      ...phases.map((phase) => `${PHASES[phase]} ${joules(devices[phase][row])}`),
-      `Planned ${joules(devices.planned_joules[row])} (modelled)`,
-      devices.gap[row] && `Has gaps: ${devices.gap[row]}`,
+      device.id,
+      `${joules(device.joules)} (${device.source ?? "no reading"})`,
+      ...phases.map((phase) => `${PHASES[phase]} ${joules(device[phase])}`),
+      `Planned ${joules(device.planned_joules)} (modelled)`,
+      device.gap && `Has gaps: ${device.gap}`,
     ),
   );
-  const [along, across] = isNamed ? ["x", "y"] : ["y", "x"];
-  const trace = (name) => ({ [along]: scaled(pick(name), unit), [across]: rows.map((_, at) => at), hovertext });
-  const bars = phases.map((phase) => ({
-    ...trace(phase),
-    type: "bar",
-    orientation: isNamed ? "h" : "v",
-    marker: { color: colour(phase), line: { width: 0 } },
-  }));
-  const tick = { symbol: "line-ns-open", size: Math.min(130 / rows.length, 40), line: { width: 2 } };
-  const marker = { ...(isNamed ? tick : { size: rows.length > 60 ? 2.5 : 5 }), color: colour("text") };
+  const trace = (name) => ({ x: scaled(pick(name), unit), y: rows.map((_, at) => at), hovertext });
+  const bars = phases.map((phase) => ({ ...trace(phase), type: "bar", orientation: "h", marker: { color: colour(phase), line: { width: 0 } } }));
+  const height = Math.max(CHART_HEIGHT, 56 + 20 * rows.length);
+  const marker = { symbol: "line-ns-open", size: Math.min((0.55 * height) / rows.length, 32), line: { width: 2 }, color: colour("text") };
+  const remarks = rows.map((device) => (device.overPlan ? change(device.excess, 1) : device.gap && "gaps"));
   const layout = {
+    height,
     barmode: "stack",
-    bargap: isNamed ? Math.max(0.45, 1 - rows.length / 6) : rows.length > 60 ? 0 : 0.2,
-    [`${along}axis`]: axis(`Energy, ${unit.name} (${sourceOf(summary)})`, { rangemode: "tozero" }),
-    [`${across}axis`]: isNamed
-      ? deviceAxis(pick("id"))
-      : axis("Devices, most energy first", { showticklabels: false, showgrid: false, zeroline: false, range: [-1, rows.length] }),
+    bargap: Math.max(0.4, 1 - rows.length / 7),
+    xaxis: axis(`Energy, ${unit.name} (${sourceOf(summary)})`, { rangemode: "tozero" }),
+    yaxis: deviceAxis(pick("id")),
+    annotations: rows.flatMap((device, y) => {
+      const x = largest([device.joules, device.planned_joules]) / unit.size;
+      return remarks[y] ? [label(remarks[y], colour("warn"), { x, y, xanchor: "left", xshift: 4 })] : [];
+    }),
   };
-  const legend = phases.map((phase) => [PHASES[phase], colour(phase)]);
-  legend.push(["Planned (modelled)", marker.color, "tick"]);
-  const caption = rows.length < all.length ? `The ${MOST_BARS} that used the most, of ${whole(all.length)}` : "Over the whole run";
+  const legend = [...phases.map((phase) => [PHASES[phase], colour(phase)]), ["Planned (modelled)", marker.color, "tick"]];
+  const which = rows[0].overPlan ? "those far over their plan, then those that used the most" : "those that used the most";
+  const caption = rows.length < all.length ? `${rows.length} of ${whole(all.length)} devices: ${which}` : "Over the whole run";
   const planned = { ...trace("planned_joules"), type: "scatter", mode: "markers", marker };
   return plot(showSection("energy", caption), [...bars, planned], layout, legend);
 }
@@ -73,12 +70,20 @@ function drawLearning(view) {
   }
   const unit = unitFor(largest(view.learning.joules), "J");
   const layout = {
+    // As tall as the chart beside it.
+    height: (!isNarrow() && find("#energy .chart").clientHeight) || CHART_HEIGHT,
     xaxis: axis(`Energy so far, ${unit.name} (${sourceOf(view.summary)})`, { rangemode: "tozero" }),
     yaxis: name === "loss" ? axis("Loss") : accuracyAxis(view.learning.accuracy),
   };
   const caption = view.summary.has_gaps ? "The energy has gaps, so the true curve lies further right" : "What each joule bought";
-  const color = colour("compute");
-  return plot(showSection("learning", caption), [learningCurve(view, name, unit, color)], layout, [["Global model", color]]);
+  const [color, good] = ["compute", "good"].map(colour);
+  const [traces, legend] = [[learningCurve(view, name, unit, color)], [["Global model", color]]];
+  if (name === "accuracy" && isKnown(view.target_accuracy)) {
+    const [x, y] = [[0, largest(traces[0].x)], [view.target_accuracy, view.target_accuracy]];
+    traces.push(curve(x, y, null, good, { mode: "lines", line: { color: good, width: 1.5, dash: "dot" } }));
+    legend.push([`Target, ${accuracyText(view.target_accuracy)}`, good, "dashed"]);
+  }
+  return plot(showSection("learning", caption), traces, layout, legend);
 }
 
 function drawProgress({ summary, rounds }) {
@@ -89,13 +94,14 @@ function drawProgress({ summary, rounds }) {
   const tips = rounds.round.map((round, at) =>
     tip(`Round ${whole(round)}`, `Done at ${duration(rounds.end_seconds[at])}`, rounds.policy[at]),
   );
+  const most = Math.max(summary.rounds, summary.rounds_completed);
   const traces = [
-    curve([0, deadline], [0, summary.rounds], null, muted, { mode: "lines", line: { color: muted, width: 1.5, dash: "dot" } }),
+    curve([0, deadline], [0, most], null, muted, { mode: "lines", line: { color: muted, width: 1.5, dash: "dot" } }),
     curve([0, ...scaled(rounds.end_seconds, unit)], [0, ...rounds.round], ["Start", ...tips], color),
   ];
   const layout = {
     xaxis: axis(`Time, ${unit.name}`, { range: [0, (1.04 * longest) / unit.size] }),
-    yaxis: axis("Rounds done", { range: [0, 1.06 * summary.rounds], ...roundTicks(summary.rounds) }),
+    yaxis: axis("Rounds done", { range: [0, 1.06 * most], ...roundTicks(most) }),
     shapes: [upright(deadline, bad)],
   };
   const legend = [["Rounds done", color], ["Even pace", muted, "dashed"], ["Deadline", bad, "dashed"]];
@@ -128,6 +134,10 @@ function drawRounds({ summary, rounds, swaps }) {
     xaxis: axis("Round", { showgrid: false, zeroline: false, ...roundTicks(summary.rounds_completed) }),
     yaxis: axis(`Energy, ${unit.name}`, { rangemode: "tozero" }),
     shapes: swaps.map(({ round }) => upright(round - 0.5, swap)),
+    annotations: (swaps.length <= MOST_NAMED_SWAPS ? swaps : []).map(({ round, policy }, at) => {
+      const [text, isLate] = [`${shortened(policy, 20)} from round ${whole(round)}`, round > 0.6 * summary.rounds_completed + 1];
+      return label(text, swap, { x: round - 0.5, xanchor: isLate ? "right" : "left", yref: "paper", y: 0, yshift: 4 + 15 * at });
+    }),
   };
   const legend = [[observed, color], ["Planned (modelled)", text, "dashed"]];
   if (swaps.length) legend.push(["Change of policy", swap, "dashed"]);
