@@ -99,6 +99,13 @@ class Browser:
     def click(self, selector):
         self.evaluate(f"document.querySelector({json.dumps(selector)}).click()")
 
+    def press(self, key):
+        """Tab or Enter, on whatever has the focus."""
+        code, text = {"Tab": (9, ""), "Enter": (13, "\r")}[key]
+        event = {"key": key, "code": key, "windowsVirtualKeyCode": code}
+        self.call("Input.dispatchKeyEvent", type="keyDown", text=text, **event)
+        self.call("Input.dispatchKeyEvent", type="keyUp", **event)
+
     def drag(self, selector, start, end):
         """With the mouse, between these shares of the element's width."""
         found = f"document.querySelector({json.dumps(selector)})"

@@ -27,9 +27,14 @@ _IDLE_WATTS = 0.01
 
 
 class MadeUpRun:
-    """`devices` is a count or a list of ids. `joules` sums the readings written, by device."""
+    """`devices` is a count or a list of ids. `joules` sums the readings written, by device.
 
-    def __init__(self, run_id, devices=3, rounds=6, *, policy="joint-tdma", name="", age_days=0):
+    Further `keys` are those of the scenario.
+    """
+
+    def __init__(
+        self, run_id, devices=3, rounds=6, *, policy="joint-tdma", name="", age_days=0, **keys
+    ):
         ids = [f"pi-{n:03}" for n in range(devices)] if isinstance(devices, int) else list(devices)
         spread = np.random.default_rng(len(ids)).uniform(size=(2, len(ids)))
         self.scenario = fedjoule.Scenario.from_arrays(
@@ -48,6 +53,7 @@ class MadeUpRun:
             max_power="200 mW",
             idle_power=_IDLE_WATTS,
             gain=10 ** (-9 - 3 * spread[1]),
+            **keys,
         )
         self.plan = fedjoule.plan(self.scenario, policy)
         self.joules = dict.fromkeys(ids, 0.0)
@@ -65,15 +71,22 @@ class MadeUpRun:
         stored = json.dumps(scenario), json.dumps(settings)
         self.row = RunRow(run_id, name, "running", "", at, at, policy, rounds, deadline, 0, *stored)
 
+    def swap_to(self, policy):
+        self.plan, self.row = fedjoule.plan(self.scenario, policy), self.row._replace(policy=policy)
+
     def write(self, state_dir, done=None, state="completed", error="", **faults):
         with closing(Ledger(state_dir)) as ledger:
-            for round in range(1, (self.row.rounds if done is None else done) + 1):
+            first = ledger.rounds_completed(self.row.run_id) + 1
+            for round in range(first, (self.row.rounds if done is None else done) + 1):
                 ledger.add(self.round(round, **faults))
             ledger.commit(self.row._replace(state=state, error=error))
         return self
 
-    def round(self, round, silent=(), dead=(), source="emulated"):
-        """A round's rows. `silent` devices have no meter, and `dead` ones die in round 2."""
+    def round(self, round, silent=(), dead=(), source="emulated", greedy=()):
+        """A round's rows. `silent` devices have no meter, and `dead` ones die in round 2.
+
+        `greedy` ones use nine times their plan.
+        """
         plan, run_id, start = self.plan, self.row.run_id, self.row.elapsed_seconds
         seconds = 0.97 * plan.round_seconds * self._wobble()
         self.row = self.row._replace(elapsed_seconds=start + seconds)
@@ -89,7 +102,9 @@ class MadeUpRun:
             part = self._part(round, at, id, is_dead=id in dead and round > 1)
             rows.append(part)
             if part.failure is None:
-                rows += self._readings(part, None if id in silent else source)
+                rows += self._readings(
+                    part, None if id in silent else source, 1 + 8 * (id in greedy)
+                )
         return rows
 
     def _part(self, round, at, id, is_dead):
@@ -101,19 +116,26 @@ class MadeUpRun:
             "upload_start_seconds": plan.upload_start_seconds[at] * self._wobble(0.001),
             "upload_seconds": plan.upload_seconds[at] * self._wobble(),
         }
+        if plan.download_seconds[at]:
+            planned["download_start_seconds"] = plan.download_start_seconds[at]
+            planned["download_seconds"] = plan.download_seconds[at]
         fields = {f"planned_{name}": float(value) for name, value in planned.items()}
         fields["planned_compute_joules"] = float(plan.round_compute_joules[at])
         fields["planned_upload_joules"] = float(plan.round_upload_joules[at])
         fields["planned_idle_joules"] = _IDLE_WATTS * plan.round_seconds
+        fields["planned_local_steps"] = float(plan.local_steps[at])
         if is_dead:
             fields["failure"] = "the <i>device</i> is gone"
         else:
             fields |= {name: float(value) * self._wobble(0.01) for name, value in planned.items()}
+            fields["local_steps"] = fields["planned_local_steps"]
+            fields["update_bits"] = float(plan.update_bits[at])
+            fields["download_bits"] = float(self.scenario.devices.update_bits[at])
             fields["gain"] = float(self.scenario.devices.gain[at])
         known = {"run_id": self.row.run_id, "round": round, "device": id, **fields}
         return DeviceRoundRow(**dict.fromkeys(DeviceRoundRow._fields) | known)
 
-    def _readings(self, part, source):
+    def _readings(self, part, source, factor):
         phases = {
             "download": 0.02 * part.planned_idle_joules,
             "compute": part.planned_compute_joules,
@@ -121,7 +143,7 @@ class MadeUpRun:
             "idle": part.planned_idle_joules,
         }
         for phase, planned in phases.items():
-            joules = planned * self._wobble() if source else None
+            joules = factor * planned * self._wobble() if source else None
             self.joules[part.device] += joules or 0
             report = (part.run_id, part.round, part.device, "boot", part.round, phase, 0.5)
             meter = (source or "measured", "board", 1.0 if source else 0.0)

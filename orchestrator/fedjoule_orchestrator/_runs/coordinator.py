@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from dataclasses import replace
@@ -10,9 +9,8 @@ from functools import partial
 
 from fedjoule import FedjouleError, InputError
 from fedjoule._errors import ResumableError, RunStoppedError
-from fedjoule._files import scenario_from_dict
 from fedjoule._model import RunResult
-from fedjoule._planning import advise
+from fedjoule_orchestrator._advice import run_advice
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.power_cut import reconcile
@@ -368,10 +366,9 @@ class Coordinator:
     def _result(self, row: RunRow) -> RunResult:
         with read_ledger(self.settings.state_dir) as reader:
             result = run_result(reader, row)
-        if row.state != "completed":
-            return result
-        scenario = scenario_from_dict(json.loads(row.scenario_json), "the run's scenario")
-        return replace(result, advice=advise(scenario, result.policy))
+            if row.state != "completed":
+                return result
+            return replace(result, advice=run_advice(reader, row).sentences)
 
 
 def _place_of(run: RunRow | pb.RunRequest, devices: Sequence[str], queued_at: float) -> Place:

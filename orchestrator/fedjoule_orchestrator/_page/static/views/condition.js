@@ -28,7 +28,7 @@ function heldCondition(place) {
     const busy = place.awaited_count ? ` These devices are not yet free for it: ${names}.` : "";
     return held("queued", "quiet", "Waiting for its turn", `Waiting for its turn. Its deadline starts when it does.${busy}`);
   }
-  if (place.state === "stopping") return held("stopping", "quiet", "Stopping", "The run is stopping.");
+  if (place.state === "stopping") return held("ending", "quiet", "Ending");
   if (place.state === "away") {
     return held("cut off", "warn", "Waiting for its command", "The run was cut off. It goes on when its “fedjoule run” reconnects.");
   }
