@@ -4,6 +4,7 @@
 
 Each release has its own `serve`, `run` and agents. The cases are those of transport.py and
 scale.py, and a figure is the least of each release's medians, since a busy host only adds time.
+The CPU time of all those processes is shown too, because a busy host changes that far less.
 """
 
 import argparse
@@ -11,33 +12,83 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from scale import APP, TODAY, Cluster, Release, measure
+import psutil
+
+from scale import APP, TODAY, Cluster, Release, crowded_cluster, wait_for
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.first_release import COMMIT, install_first_release
 from support.scorecard import Scorecard
 from transport import FEW, IDS, LARGE_WEIGHTS, MANY, round_seconds, write_unlimited_scenario
 
+CROWD = 1000
+WARM_UP_ROUNDS = 2
 
-def round_of(release: Release, devices: int, weights: int, rounds: int) -> float:
+
+class Round(NamedTuple):
+    seconds: float
+    # By the name of a process, with its children.
+    cpu_seconds: dict[str, float]
+
+    @property
+    def total_cpu_seconds(self) -> float:
+        return sum(self.cpu_seconds.values())
+
+
+def cpu_seconds_so_far(families: dict[str, list[psutil.Process]]) -> dict[str, float]:
+    return {name: sum(sum(p.cpu_times()[:2]) for p in its) for name, its in families.items()}
+
+
+def time_rounds(cluster: Cluster, devices: int, weights: int, rounds: int) -> Round:
+    run = cluster.start_run(
+        *("--policy", "min-delay-tdma", "--wait", "300 s"),
+        config={"devices": devices, "weights": weights},
+    )
+
+    def await_round(round: int) -> int:
+        """Returns how many have ended, which may be more."""
+        while (ended := run.log.count(f"/{rounds}")) < round:
+            assert run.poll() is None, run.log
+            time.sleep(0.02)
+        return ended
+
+    await_round(1)
+    heads = {"serve": [cluster.orchestrator], "run": [run], "agents": cluster.agents.values()}
+    parents = {name: [psutil.Process(each.pid) for each in its] for name, its in heads.items()}
+    families = {
+        name: [member for parent in its for member in (parent, *parent.children())]
+        for name, its in parents.items()
+    }
+    first, before = await_round(WARM_UP_ROUNDS), cpu_seconds_so_far(families)
+    last, after = await_round(rounds - 1), cpu_seconds_so_far(families)
+    result = run.result(timeout=400)
+    assert [len(round["devices"]) for round in result["rounds"]] == [devices] * rounds, run.log
+    cpu_seconds = {name: (after[name] - before[name]) / (last - first) for name in after}
+    return Round(statistics.median(round_seconds(run.log)), cpu_seconds)
+
+
+def round_of(release: Release, devices: int, weights: int, rounds: int) -> Round:
     with tempfile.TemporaryDirectory() as scratch:
         scenario = write_unlimited_scenario(Path(scratch, "s.toml"), devices, rounds)
         with Cluster(scratch, scenario, APP) as cluster:
             cluster.commands = release.commands
-            run = cluster.start(IDS[:devices]).start_run(
-                *("--policy", "min-delay-tdma", "--wait", "300 s"),
-                config={"devices": devices, "weights": weights},
-            )
-            run.result(timeout=400)
-            return statistics.median(round_seconds(run.log))
+            return time_rounds(cluster.start(IDS[:devices]), devices, weights, rounds)
 
 
-CASES: dict[str, tuple[str, float, Callable[[Release], float]]] = {
-    "large": (f"50 MB model, {FEW} agents", 0.6, lambda r: round_of(r, FEW, LARGE_WEIGHTS, 8)),
-    "crowd": ("empty, 1,000 agents", 0.6, lambda r: measure(1000, 8, False, r, 1).round_seconds),
+def crowded_round_of(release: Release, rounds: int) -> Round:
+    with crowded_cluster(CROWD, rounds, False, release, weights=1) as cluster:
+        wait_for(lambda: cluster.orchestrator.log.count(" connected\n") >= CROWD, 300, "agents")
+        return time_rounds(cluster, CROWD, 1, rounds)
+
+
+CASES: dict[str, tuple[str, float, Callable[[Release], Round]]] = {
+    "large": (f"50 MB model, {FEW} agents", 0.6, lambda r: round_of(r, FEW, LARGE_WEIGHTS, 10)),
+    "crowd": (f"empty, {CROWD:,} agents", 0.6, lambda r: crowded_round_of(r, 8)),
     "empty": (f"empty, {MANY} agents", 1.1, lambda r: round_of(r, MANY, 1, 100)),
 }
 
@@ -49,14 +100,21 @@ def main() -> None:
     options, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
         first = Release(install_first_release(Path(scratch)), Path(scratch, "crowd.py"))
-        show = ["git", "-C", APP, "show", f"{COMMIT}:benchmarks/rounds/crowd.py"]
+        show = ["git", "-C", APP, "show", f"{COMMIT}:benchmarks/crowd.py"]
         first.crowd.write_bytes(subprocess.check_output(show))
-        for name, target, seconds_of in [CASES[options.only]] if options.only else CASES.values():
-            turns = [(seconds_of(first), seconds_of(TODAY)) for _ in range(options.turns)]
-            then, now = map(min, zip(*turns, strict=True))
+        for name, target, timed in [CASES[options.only]] if options.only else CASES.values():
+            turns = [(timed(first), timed(TODAY)) for _ in range(options.turns)]
+            releases = list(zip(*turns, strict=True))
+            then, now = (min(turn.seconds for turn in its) for its in releases)
             card.note(f"round, {name}: the first release", then, "s")
             card.note("  today", now, "s")
             card.at_most("  today over the first release", now / then, target, "x")
+            old, new = (min(its, key=lambda turn: turn.total_cpu_seconds) for its in releases)
+            for label, turn in (("the first release", old), ("today", new)):
+                parts = ", ".join(f"{name} {s:.2g}" for name, s in turn.cpu_seconds.items())
+                card.note(f"  CPU time, {label} ({parts})", turn.total_cpu_seconds, "s")
+            ratio = new.total_cpu_seconds / old.total_cpu_seconds
+            card.note("  CPU time, today over the first release", ratio, "x")
     card.finish()
 
 

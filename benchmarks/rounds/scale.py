@@ -89,7 +89,7 @@ def crowded_cluster(
             processes = max(devices // AGENTS_PER_PROCESS, LEAST_PROCESSES)
             for first in range(processes):
                 crowd = [release.crowd, scenario, APP, cluster.address, first, processes]
-                cluster.spawn("crowd", "python", *crowd, *certs)
+                cluster.agents[f"crowd {first}"] = cluster.spawn("crowd", "python", *crowd, *certs)
             yield cluster
 
 
