@@ -47,7 +47,7 @@ def start(
         list[str] | None, Option(metavar="[ID=]SHARE", help="Packets lost, each way.")
     ] = None,
     delay: Annotated[
-        list[str] | None, Option(metavar="[ID=]T", help="Each way. Needs the kernel's netem.")
+        list[str] | None, Option(metavar="[ID=]T", help="Each way. Needs netem or wirefilter.")
     ] = None,
     policy: Annotated[str, Option(help="See `fedjoule policies`.")] = "joint-tdma",
     run_config: RunConfigOption = None,

@@ -28,7 +28,9 @@ def require_support() -> None:
             "the testbed needs root, to make network namespaces. Run it with sudo, or run "
             "`fedjoule demo`, which needs none."
         )
-    if missing := sorted({package for name, package in _PACKAGES.items() if not _find(name)}):
+    if missing := sorted(
+        {package for name, package in _PACKAGES.items() if not find_program(name)}
+    ):
         raise FedjouleError(f"the testbed needs more programs: apt install {' '.join(missing)}")
 
 
@@ -41,7 +43,7 @@ class Namespace:
             self._descriptor = thread.submit(_unshare).result()
         self.path = f"/proc/{os.getpid()}/fd/{self._descriptor}"
         # Put before a command, this runs it inside.
-        self.prefix = (str(_find("nsenter")), f"--net={self.path}", "--")
+        self.prefix = (str(find_program("nsenter")), f"--net={self.path}", "--")
 
     def enter(self) -> None:
         """Move this thread inside, with the threads and processes that it starts from now on."""
@@ -50,7 +52,7 @@ class Namespace:
     def configure(self, tool: str, *lines: str) -> None:
         batch = ("-f", "-") if tool == "nft" else ("-batch", "-")
         done = subprocess.run(
-            [*self.prefix, str(_find(tool)), *batch],
+            [*self.prefix, str(find_program(tool)), *batch],
             input="\n".join(lines) + "\n",
             capture_output=True,
             text=True,
@@ -65,7 +67,7 @@ class Namespace:
         os.close(self._descriptor)
 
 
-def _find(program: str) -> str | None:
+def find_program(program: str) -> str | None:
     return shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin")
 
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from ipaddress import IPv4Address
 from typing import NamedTuple, Self
 
-from fedjoule import InputError
-from fedjoule_cli._testbed.namespace import Namespace, ToolError
+from fedjoule_cli._testbed.delay_line import DelayLine, has_netem
+from fedjoule_cli._testbed.namespace import Namespace
 from fedjoule_cli._testbed.shapes import Shape
 
 HUB_ADDRESS = IPv4Address("10.77.0.1")
@@ -16,6 +16,7 @@ _BURST_SECONDS = 0.004
 _QUEUE_SECONDS = 0.2
 _LEAST_QUEUE_FRAMES = 32
 _LOSS_STEPS = 1_000_000
+_DELAYED_FRAMES = 100_000
 
 
 class _End(NamedTuple):
@@ -28,11 +29,13 @@ class Network:
     def __init__(self, shapes: Mapping[str, Shape]) -> None:
         self.shapes = shapes
         self.partitioned: set[str] = set()
-        self._namespaces: list[Namespace] = []
+        self._opened: list[Namespace | DelayLine] = []
         self._links: dict[str, tuple[_End, _End]] = {}
 
     def __enter__(self) -> Self:
         try:
+            is_delayed = any(shape.delay_seconds for shape in self.shapes.values())
+            self._has_netem = is_delayed and has_netem()
             self.hub = self._new_namespace()
             self.hub.configure("ip", f"address add {HUB_ADDRESS} dev lo")
             for number, id in enumerate(self.shapes, 1):
@@ -43,8 +46,8 @@ class Network:
         return self
 
     def __exit__(self, *_: object) -> None:
-        while self._namespaces:
-            self._namespaces.pop().close()
+        while self._opened:
+            self._opened.pop().close()
 
     def namespace_of(self, id: str) -> Namespace:
         return self._links[id][1].namespace
@@ -56,7 +59,7 @@ class Network:
         (self.partitioned.add if is_cut else self.partitioned.discard)(id)
 
     def _new_namespace(self) -> Namespace:
-        self._namespaces.append(namespace := Namespace())
+        self._opened.append(namespace := Namespace())
         namespace.configure("ip", "link set lo up")
         return namespace
 
@@ -64,19 +67,27 @@ class Network:
         hub = _End(self.hub, f"device{number}", HUB_ADDRESS)
         device = _End(self._new_namespace(), "uplink", HUB_ADDRESS + number)
         self._links[id], shape = (hub, device), self.shapes[id]
+        netem_seconds = shape.delay_seconds if self._has_netem else 0.0
+        if shape.delay_seconds and not self._has_netem:
+            self._opened.append(
+                DelayLine(self.hub, (hub.interface, device.interface), shape.delay_seconds)
+            )
+            joining = [f"link set {end.interface} gso_max_segs 1" for end in (hub, device)]
+            joining.append(f"link set {device.interface} netns {device.namespace.path}")
+        else:
+            joining = [
+                f"link add name {hub.interface} gso_max_segs 1 type veth "
+                f"peer name {device.interface} gso_max_segs 1 netns {device.namespace.path}"
+            ]
         # Without segment offload, so that what is queued or lost is one frame and not forty.
-        hub.namespace.configure(
-            "ip",
-            f"link add name {hub.interface} gso_max_segs 1 type veth "
-            f"peer name {device.interface} gso_max_segs 1 netns {device.namespace.path}",
-        )
+        self.hub.configure("ip", *joining)
         for end, peer, rate_bps in ((hub, device, shape.down_bps), (device, hub, shape.up_bps)):
             end.namespace.configure(
                 "ip",
                 f"address add {end.address} peer {peer.address} dev {end.interface}",
                 f"link set {end.interface} up",
             )
-            _limit(end, rate_bps, shape.delay_seconds)
+            _limit(end, rate_bps, netem_seconds)
         self.set_partitioned(id, False)
 
 
@@ -91,15 +102,8 @@ def _limit(end: _End, rate_bps: float | None, delay_seconds: float) -> None:
         end.namespace.configure("tc", f"{add} root handle 1: tbf {bucket}")
         place = "parent 1:1"
     if delay_seconds:
-        netem = f"netem delay {1e6 * delay_seconds:.0f}us limit 100000"
-        try:
-            end.namespace.configure("tc", f"{add} {place} {netem}")
-        except ToolError as error:
-            cause = str(error).rpartition(": ")[2].rstrip(".")
-            raise InputError(
-                f"--delay needs the kernel's netem ({cause}). "
-                "Try `modprobe sch_netem`, or leave --delay out."
-            ) from None
+        netem = f"netem delay {1e6 * delay_seconds:.0f}us limit {_DELAYED_FRAMES}"
+        end.namespace.configure("tc", f"{add} {place} {netem}")
 
 
 def _drop(end: _End, share: float) -> None:

@@ -188,14 +188,34 @@ def test_an_app_that_a_device_cannot_load_is_named_at_once(bed):
     assert "device 'near'" in message and "absent_module" in message
 
 
-def test_delay_needs_netem(bed):
+def has_netem():
     probe = ["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem"]
-    has_netem = subprocess.run(probe, capture_output=True).returncode == 0
+    return subprocess.run(probe, capture_output=True).returncode == 0
+
+
+def test_a_delay_holds_each_way_and_nothing_of_it_outlives_a_kill(bed):
+    if not has_netem():
+        require_program("wirefilter")
+    run = bed.start("--delay", "150ms", "--out", bed.folder, ids=["near"], rounds=1000)
+    bed.wait_for_round(run, 2)
+    processes = descendants(run)
+    sockets = inside(run.pid, "ss", "--tcp", "--info", "dst", "10.77.0.2")
+    run.kill()
+    wait_for(lambda: are_gone(processes), what="the processes to end")
+    # The kernel's own figure: the quickest round trip that it has seen.
+    assert 299 <= float(re.search(r"minrtt:([\d.]+)", sockets)[1]) < 450
+
+
+def test_a_delay_that_nothing_can_give_is_refused(bed):
+    (programs := bed.folder / "bin").mkdir()
+    for name in ("ip", "tc", "nft", "nsenter"):
+        (programs / name).symlink_to(require_program(name))
+    bed.env["PATH"] = str(programs)
     run = bed.start("--delay", "50ms", "--out", bed.folder, ids=["near"], rounds=1)
-    if has_netem:
+    if has_netem():
         assert bed.rows(RoundRow, run.result())[0].setup_seconds > 0.1
     else:
-        assert "netem" in run.result(2)["message"]
+        assert re.search("netem.*wirefilter", run.result(2)["message"])
 
 
 @pytest.mark.parametrize(
