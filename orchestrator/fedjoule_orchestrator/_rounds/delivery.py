@@ -11,6 +11,7 @@ from fedjoule_compat._updates import Summary
 from fedjoule_orchestrator._devices.connection import Connection
 from fedjoule_orchestrator._devices.reports import is_possible_gain, plausible
 from fedjoule_orchestrator._ledger.spool import ReplySpool
+from fedjoule_orchestrator._rounds.traffic import Crossing, Way
 from fedjoule_orchestrator._rounds.transfer import SpoiltError, Transfer
 from fedjoule_proto._codec import Broadcast, decode_reply
 from fedjoule_proto._wire import FailureCode, Payload, assignment_to_wire, optional
@@ -57,10 +58,12 @@ class Delivery:
         self.failure: Failure | None = None
         # Whether the orchestrator threw the reply away, as opposed to there being none.
         self.is_dropped = False
-        self.is_over = False
+        self.is_over = self._is_spoilt = False
         # Why the reply could not be written down, which ends the run.
         self.storage_error: OSError | None = None
         self._spool, self._transfer = spool, Transfer(connection, task, spool)
+        # What crossed before the task was sent again.
+        self._earlier_downloaded_bytes = self._earlier_uploaded_bytes = 0
         self._report: Callable[[events.Event], None] = _ignore
 
     @property
@@ -72,15 +75,30 @@ class Delivery:
         return 8 * self.task.payload_bytes / rate_bps
 
     @property
-    def traffic(self) -> dict[str, int]:
-        """The bytes of each transfer that was completed, by `ExchangeRow`'s names."""
-        is_down, is_up = self.delivered_at is not None, self.plain_reply_bytes > 0
+    def crossings(self) -> dict[Way, Crossing]:
+        """Once it is over."""
+        transfer, plain_reply_bytes = self._transfer, self.plain_reply_bytes
+        if not plain_reply_bytes:
+            # Of a coded update that was cut off, all that is known is the model's size.
+            is_coded_update = self.task.compression and self.assignment
+            plain_reply_bytes = self.plain_download_bytes if is_coded_update else self.reply_bytes
         return {
-            "upload_bytes": is_up * self.reply_bytes,
-            "download_bytes": is_down * self.download_bytes,
-            "plain_upload_bytes": self.plain_reply_bytes,
-            "plain_download_bytes": is_down * self.plain_download_bytes,
+            "download": Crossing(
+                self._earlier_downloaded_bytes + transfer.downloaded_bytes,
+                transfer.confirmed_bytes if self.delivered_at is None else self.download_bytes,
+                self.plain_download_bytes / max(self.download_bytes, 1),
+            ),
+            "upload": Crossing(
+                self._earlier_uploaded_bytes + transfer.uploaded_bytes,
+                self.reply_bytes if self.plain_reply_bytes else 0,
+                plain_reply_bytes / self.reply_bytes if self.reply_bytes else 1.0,
+            ),
         }
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether it failed in transit, and its agent can go on in another try."""
+        return bool(self.task.message_digest) and (self._is_lost or self._is_spoilt)
 
     def compress(self, broadcast: Broadcast, index: int) -> None:
         self._download = broadcast.download(index, self.connection.held_model)
@@ -116,6 +134,8 @@ class Delivery:
         self.upload_started_at = self.upload_ended_at = None
         self.task.task_id = secrets.token_hex(8)
         self.task.download.start_seconds = 0.0
+        self._earlier_downloaded_bytes += self._transfer.downloaded_bytes
+        self._earlier_uploaded_bytes += self._transfer.uploaded_bytes
         self._transfer = Transfer(self.connection, self.task, self._spool)
         self.start(self._report)
 
@@ -148,6 +168,7 @@ class Delivery:
             except ValueError as error:
                 self.drop(str(error))
             except SpoiltError as error:
+                self._is_spoilt = True
                 self.cancel(str(error))
             except OSError as error:
                 self.storage_error = error

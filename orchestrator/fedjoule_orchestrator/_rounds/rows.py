@@ -172,7 +172,7 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
         "gain": request.gain if request and grant else None,
         "update_bits": 8.0 * max(delivery.reply_bytes, 1) if is_whole else None,
         "plain_update_bits": 8.0 * max(delivery.plain_reply_bytes, 1) if is_whole else None,
-        "download_bits": 8.0 * delivery.traffic["download_bytes"] or None,
+        "download_bits": delivery.delivered_at and (8.0 * delivery.download_bytes or None),
         "coding_seconds": plausible(optional(outcome, "coding_seconds"), 0, longest_seconds),
         "granted_power_watts": grant and grant.power_watts,
         "granted_rate_bps": grant and grant.rate_bps,

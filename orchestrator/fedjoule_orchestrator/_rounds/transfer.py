@@ -22,6 +22,8 @@ class Transfer:
         self._download: Sender | None = None
         self._turn: asyncio.TimerHandle | None = None
         self._header, self._upload = pb.Upload(), Reassembly(0)
+        # The bytes that arrived in this try. Those of the download are known once it is closed.
+        self.downloaded_bytes = self.confirmed_bytes = self.uploaded_bytes = 0
 
     def send(self, message: Payload, as_it_travels: Payload) -> None:
         connection, task = self._connection, self._task
@@ -60,6 +62,7 @@ class Transfer:
         if chunk.HasField("offset") and chunk.offset < upload.arrived_bytes:
             raise ValueError("a part of it came twice")
         upload.add(chunk)
+        self.uploaded_bytes = upload.arrived_bytes - start
         if chunk.HasField("offset"):
             self._connection.confirm_upload(self._task.task_id, upload.arrived_bytes)
         return (upload.arrived_bytes - start) / max(upload.expected_bytes - start, 1)
@@ -81,6 +84,11 @@ class Transfer:
         with suppress(OSError):
             self._upload.file.close()
         download, self._download = self._download, None
+        if download:
+            self.downloaded_bytes, self.confirmed_bytes = (
+                download.moved_bytes,
+                download.confirmed_bytes,
+            )
         if not (download and self._connection.window):
             return 0
         held_bytes = self._spool.held(self._connection.node_id, self._task.sequence)[1]

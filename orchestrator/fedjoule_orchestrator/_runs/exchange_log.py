@@ -3,7 +3,6 @@
 import asyncio
 import json
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +20,7 @@ from fedjoule_orchestrator._ledger.rows import (
 )
 from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._rounds.traffic import Traffic
 from fedjoule_orchestrator._runs.journal_forecast import outgrowth_warning
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_proto._wire import Payload, is_round
@@ -64,8 +64,7 @@ class ExchangeLog:
         self.spool = ReplySpool(ledger.state_dir, self._run_id)
         last = ledger.last_exchange(self._run_id)
         self.next_sequence = last.sequence + 1 if last else 1
-        # The bytes of every attempt since the last commit, by `ExchangeRow`'s names.
-        self.traffic: Counter[str] = Counter()
+        self.traffic = Traffic()
         self.last_members: list[str] = json.loads(last.members_json) if last else []
         # The journal's size after the latest round, and whether its growth has been warned of.
         self._bytes_at_round = journal.used_bytes(self._run_id)
@@ -159,6 +158,7 @@ class ExchangeLog:
             for listing in request.header.listings
         ]
         closed = [row.round for row in rows if isinstance(row, RoundRow)]
+        traffic = self.traffic.take()
         row = ExchangeRow(
             run_id=self._run_id,
             sequence=sequence,
@@ -171,7 +171,7 @@ class ExchangeLog:
             if open_round
             else None,
             rounds_completed=max(closed, default=self._recorder.rounds_completed),
-            **{name: self.traffic.pop(name, 0) for name in TRAFFIC_COLUMNS},
+            **{name: traffic[name] for name in TRAFFIC_COLUMNS},
         )
         self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1

@@ -39,6 +39,8 @@ from fedjoule_proto.v1.operator_pb2 import Outgoing, RunRequest
 _PULL_SECONDS = 0.02
 # Once every device has failed this often in a row, an app that pushes again would do so for ever.
 _FAILURES_IN_A_ROW = 3
+# The longest that a task waits for a device that was lost, before the app is told of its failure.
+_RETURN_SECONDS = 30.0
 
 
 class _Run(Protocol):
@@ -145,15 +147,28 @@ class PushedTasks:
         run, id = self._run, member.device.id
         part = next(each for each in plan.assignments if each.device.id == id) if plan else None
         round = run.metered_round(request)
-        delivery = run.make_delivery(request, message, member, round, part)
-        uploads = QueuedUploads(part, self._channel) if part else Uploads()
         # As on a SuperLink, only the message's own life limits it.
         seconds = message.envelope.ttl_seconds
-        rules = RoundRules(round, quorum=1, timeout_seconds=seconds, needs_quorum=False)
-        machine = RoundMachine(rules, run.members.punctuality)
-        await run.play(machine, {id: delivery}, uploads, request)
+        rules = RoundRules(round, quorum=1, timeout_seconds=seconds)
+        machine, began_at = RoundMachine(rules, run.members.punctuality), None
+        while True:
+            delivery = run.make_delivery(request, message, member, round, part)
+            uploads = QueuedUploads(part, self._channel) if part else Uploads()
+            verdict = await run.play(machine, {id: delivery}, uploads, request)
+            began_at = began_at or machine.started_at
+            may_retry = isinstance(verdict, events.Retry) and delivery.can_resume
+            if not (may_retry and (back := await self._await_return(id, began_at + seconds))):
+                break
+            member = back
         await run.compression.review(request, [delivery])
-        return EndedTask(delivery, plan, machine.started_at, uploads.zero_at, machine.ended_at)
+        return EndedTask(delivery, plan, began_at, uploads.zero_at, machine.ended_at)
+
+    async def _await_return(self, id: str, expires_at: float) -> Member | None:
+        """Its agent has kept the bytes that it got, and its answer."""
+        members, wait_seconds = self._run.members, self._run.settings.wait_seconds
+        seconds = min(_RETURN_SECONDS, wait_seconds, expires_at - time.monotonic())
+        await members.wait_until(lambda: id in members.ready, seconds)
+        return members.ready.get(id)
 
     async def _pull(self, request: Request) -> list[Reply]:
         ids = self._run.members.ids_by_node

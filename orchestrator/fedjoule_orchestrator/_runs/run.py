@@ -295,7 +295,7 @@ class Run:
     def _record_outcomes(self, request: Request, deliveries: Mapping[str, Delivery]) -> None:
         what = "update" if request.is_training else "reply"
         for id, delivery in deliveries.items():
-            self.exchanges.traffic.update(delivery.traffic)
+            self.exchanges.traffic.add(id, delivery.task.sequence, delivery.crossings)
             if (failure := delivery.failure) and failure.code != FailureCode.DEVICE_GONE:
                 if delivery.is_dropped:
                     self.registry.drop(id, "update", failure.reason)

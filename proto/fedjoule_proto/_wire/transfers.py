@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple, Protocol, TypeVar
 
 import xxhash
 
+from fedjoule._buffers import blank_buffer
 from fedjoule_proto.v1.common_pb2 import Chunk
 
 # Sending no more than this takes a moment on any link, so it is not worth an answer.
@@ -90,11 +91,18 @@ class Sender:
         self._payload, self._chunk_bytes = payload, chunk_bytes
         self._window = window if len(payload) > UNCONFIRMED_BYTES else None
         self.sent_bytes = self.confirmed_bytes = start
+        # What the receiver had from an earlier connection. Its first word tells.
+        self._kept_bytes: int | None = None
         self._on_their_way: deque[_OnItsWay] = deque()
 
     @property
     def is_done(self) -> bool:
         return (self.confirmed_bytes if self._window else self.sent_bytes) >= len(self._payload)
+
+    @property
+    def moved_bytes(self) -> int:
+        """How many have arrived from this sender, or have left it if nothing is confirmed."""
+        return self.confirmed_bytes - (self._kept_bytes or 0) if self._window else self.sent_bytes
 
     def next_chunk(self, kind: Callable[[], _Carrier]) -> _Carrier | None:
         """None when all has been sent, or until more is confirmed."""
@@ -118,6 +126,10 @@ class Sender:
         """The receiver may have more than was sent, from an earlier connection."""
         self.confirmed_bytes = max(self.confirmed_bytes, min(arrived_bytes, len(self._payload)))
         self.sent_bytes = max(self.sent_bytes, self.confirmed_bytes)
+        if self._kept_bytes is None:
+            first = self._on_their_way[0] if self._on_their_way else None
+            is_ours = first and first.end == arrived_bytes
+            self._kept_bytes = first.start if first and is_ours else self.confirmed_bytes
         while self._window and self._on_their_way and self._on_their_way[0].end <= arrived_bytes:
             start, end, sent_at, was_full = self._on_their_way.popleft()
             self._window.on_arrival(end - start, time.monotonic() - sent_at, was_full=was_full)
@@ -132,11 +144,10 @@ class Reassembly:
     """Collects the chunks of one payload, in memory or after what `file` already holds."""
 
     def __init__(self, expected_bytes: int, file: BinaryIO | None = None) -> None:
-        # A `BytesIO` grows in place, and gives up its bytes without a copy.
-        self.file: BinaryIO = file or io.BytesIO()
+        self.file: BinaryIO = file or blank_buffer(expected_bytes)
         self.expected_bytes, self.arrived_bytes = expected_bytes, 0
         self._digest = xxhash.xxh3_128()
-        while held := self.file.read(_READ_BYTES):
+        while file and (held := file.read(_READ_BYTES)):
             self._count(held)
 
     def add(self, chunk: Chunk) -> None:
@@ -161,7 +172,7 @@ class Reassembly:
         return self._digest.hexdigest()
 
     def take(self) -> bytes:
-        """What is in memory."""
+        """What is in memory, once it is complete."""
         buffer, self.file = self.file, io.BytesIO()
         assert isinstance(buffer, io.BytesIO)
         return buffer.getvalue()

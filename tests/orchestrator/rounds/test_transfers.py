@@ -1,5 +1,6 @@
 """A 1 MB model over a link that is slow, stalls or breaks, and through restarts of the server."""
 
+import shutil
 import time
 from contextlib import closing
 from types import SimpleNamespace
@@ -8,7 +9,7 @@ import pytest
 
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_proto._wire import stable_id
-from support.cluster import Cluster, saved_weights, wait_for, write_tiny_scenario
+from support.cluster import TINY_APP, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.fakes.cuttable_link import CuttableLink
 
 IDS = ("near", "far")
@@ -20,6 +21,25 @@ FAST = {
     "channel": {"bandwidth": "1 GHz", "noise": "-100 dBm"},
     "period": 60,
 }
+PUSHING_SERVER_APP = """
+from flwr.serverapp import ServerApp
+
+from tiny.rounds import main as in_rounds
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid, context):
+    def push_and_pull(messages, timeout=None):
+        ids, replies = list(grid.push_messages(messages)), []
+        while len(replies) < len(ids):
+            replies += grid.pull_messages(ids)
+        return sorted(replies, key=lambda reply: reply.metadata.src_node_id)
+
+    grid.send_and_receive = push_and_pull
+    in_rounds(grid, context)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +57,11 @@ def lab(tmp_path_factory):
             yield lab
 
 
-def start(lab, *options, **config):
+def start(lab, *options, app=None, **config):
     lab.notes.write_text("")
     lab.link.bytes_per_second, lab.before = 4 * SIZE, dict(lab.link.bytes)
     options = ("--policy", "min-delay-tdma", "--quorum", 1, *options)
-    return lab.cluster.start_run(*options, config={"weights": SIZE // 4, **config})
+    return lab.cluster.start_run(*options, app=app, config={"weights": SIZE // 4, **config})
 
 
 def assert_nothing_was_done_twice(lab, result):
@@ -50,14 +70,22 @@ def assert_nothing_was_done_twice(lab, result):
     assert saved_weights(result)["0"].tobytes() == lab.weights
     assert len(result["rounds"][0]["devices"]) == 2
     assert all(SIZE < lab.link.bytes[way] - lab.before[way] < 1.4 * SIZE for way in lab.before)
+    for name in ("upload_bytes", "download_bytes", "plain_upload_bytes", "plain_download_bytes"):
+        assert result[name] == pytest.approx(2 * SIZE, rel=0.002)
 
 
-def test_transfers_go_on_from_where_they_were_cut_however_often(lab):
+@pytest.mark.parametrize("is_pushed", [False, True])
+def test_transfers_go_on_from_where_they_were_cut_however_often(lab, tmp_path, is_pushed):
+    app = None
+    if is_pushed:
+        app = shutil.copytree(TINY_APP, tmp_path / "app")
+        (app / "tiny/server_app.py").rename(app / "tiny/rounds.py")
+        (app / "tiny/server_app.py").write_text(PUSHING_SERVER_APP)
     for way in ("down", "up"):
         for share in (0.3, 0.7):
             lab.link.after(way, share * SIZE, lab.link.reset)
     connections = lab.link.connections
-    assert_nothing_was_done_twice(lab, start(lab).result())
+    assert_nothing_was_done_twice(lab, start(lab, app=app).result())
     assert lab.link.connections >= connections + 4
 
 
@@ -113,6 +141,8 @@ def test_kept_bytes_that_were_damaged_are_found_out_and_sent_again(lab):
     lab.link.after("up", SIZE / 2, damage)
     result = start(lab).result()
     assert "does not match its digest" in str(result["warnings"])
+    assert result["upload_bytes"] == pytest.approx(3 * SIZE, rel=0.002)
+    assert result["download_bytes"] == pytest.approx(2 * SIZE, rel=0.002)
     assert sorted(lab.notes.read_text().splitlines()) == ["0 1", "1 1"]
     assert saved_weights(result)["0"].tobytes() == lab.weights
 
