@@ -4,17 +4,18 @@ import contextlib
 import io
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import Array, RecordDict
 from numpy.typing import NDArray
 
-from fedjoule_compat._app import Data, arrays_of, records_of, view_content
+from fedjoule_compat._app import ArrayView, ContentView, Data, arrays_of, view_content
 
 _Key = TypeVar("_Key")
+_Records = Mapping[str, Mapping[str, Any]]
 
 _WEIGHT_KEYS = ("num-examples", "num_examples")
 _NPY_MAGIC = np.lib.format.magic(1, 0)
@@ -38,25 +39,33 @@ def check_update(payload: bytes, sent: bytes) -> Summary:
         return summarise(payload)
     except _NotFiniteError:
         # A model may hold a mask of -inf, which averages to the same.
-        return summarise(payload, masks=non_finite_arrays(*view_content(sent)))
+        return summarise(payload, masks=_non_finite(_arrays_in(view_content(sent))))
 
 
 def glance_at(payload: bytes) -> Summary:
     """Its figures alone. Raises `ValueError` only for what is no message at all."""
     try:
-        content, _ = view_content(payload)
+        content = view_content(payload)
     except Exception as error:
         raise ValueError(f"it is malformed ({type(error).__name__})") from None
     return Summary((), None, _loss_in(content), example_count(content))
 
 
-def non_finite_arrays(content: RecordDict, data: Sequence[Data] = ()) -> list[str]:
-    """The names of those with NaN or infinity. `data` is given where it lies apart."""
+def non_finite_arrays(content: RecordDict) -> list[str]:
+    """The names of those with NaN or infinity."""
+    return _non_finite(arrays_of(content))
+
+
+def _arrays_in(content: ContentView) -> list[tuple[str, ArrayView]]:
+    return [item for record in content.arrays.values() for item in record.items()]
+
+
+def _non_finite(arrays: Iterable[tuple[str, Array | ArrayView]]) -> list[str]:
     names = []
-    for place, (name, array) in enumerate(arrays_of(content)):
+    for name, array in arrays:
         # What is not NumPy's format is the app's own.
         with contextlib.suppress(Exception):
-            values = _view_npy(data[place] if data else array.data)[1]
+            values = _view_npy(array.data)[1]
             names += [name] * (not np.isfinite(values).all())
     return names
 
@@ -66,32 +75,28 @@ def summarise(
 ) -> Summary:
     """Raises `ValueError` for an update that is malformed, or not finite outside its `masks`."""
     try:
-        content, data = view_content(payload)
-        arrays = arrays_of(content) if with_arrays else []
-        pairs = zip(arrays, data, strict=with_arrays)
-        shapes = [_shape(*named, its, is_update, masks) for named, its in pairs]
+        content = view_content(payload)
+        arrays = _arrays_in(content) if with_arrays else []
+        shapes = [_shape(name, array, is_update, masks) for name, array in arrays]
     except _NotFiniteError:
         raise
     except Exception as error:
         raise ValueError(f"it is malformed ({type(error).__name__})") from None
-    metric_records = records_of(content, MetricRecord)
-    metrics = {k: v for record in metric_records.values() for k, v in record.items()}
+    metrics = {k: v for record in content.metrics.values() for k, v in record.items()}
     for key in _WEIGHT_KEYS:
         weight = metrics.get(key, 0)
         if isinstance(weight, list) or not 0 <= weight < 2**53:
             raise ValueError(f"its {key} is {weight}")
     placed = frozenset(zip((name for name, _ in arrays), shapes, strict=True))
-    layout = _layout(records_of(content, ArrayRecord) if with_arrays else {}, metric_records)
+    layout = _layout(content.arrays if with_arrays else {}, content.metrics)
     shapes.sort(key=repr)
     return Summary(tuple(shapes), (layout, placed), _loss_in(content), example_count(content))
 
 
-def _loss_in(content: RecordDict) -> float | None:
+def _loss_in(content: ContentView) -> float | None:
     # A `NumPyClient`'s metrics travel as a config record.
-    records: list[Any] = [records_of(content, ConfigRecord).get("fitres.metrics", {})]
-    named = {
-        k: v for r in (*records, *records_of(content, MetricRecord).values()) for k, v in r.items()
-    }
+    records = content.configs.get("fitres.metrics", {}), *content.metrics.values()
+    named = {k: v for record in records for k, v in record.items()}
     losses = (named.get(key) for key in _LOSS_KEYS)
     return next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
 
@@ -121,10 +126,9 @@ def judge_replies(
     return summaries, faults | _misfits(summaries, models)
 
 
-def example_count(content: RecordDict) -> float | None:
+def example_count(content: ContentView) -> float | None:
     """How many examples an update says that it was trained on."""
-    records = records_of(content, MetricRecord).values()
-    counts = (record.get(key) for record in records for key in _WEIGHT_KEYS)
+    counts = (record.get(key) for record in content.metrics.values() for key in _WEIGHT_KEYS)
     return next((float(count) for count in counts if isinstance(count, int | float)), None)
 
 
@@ -153,14 +157,12 @@ class _NotFiniteError(ValueError):
     pass
 
 
-def _shape(
-    name: str, array: Array, data: Data, is_update: bool, masks: Collection[str]
-) -> Hashable:
-    if array.stype != "numpy.ndarray" or not data:
+def _shape(name: str, array: ArrayView, is_update: bool, masks: Collection[str]) -> Hashable:
+    if array.stype != "numpy.ndarray" or not array.data:
         return array.stype
     if not is_update and array.shape and array.dtype != "uint8":
-        return _marked(tuple(array.shape), is_complex="complex" in array.dtype)
-    shape, values = _view_npy(data)
+        return _marked(array.shape, is_complex="complex" in array.dtype)
+    shape, values = _view_npy(array.data)
     if values.dtype == np.uint8 and len(shape) == 1:
         # Opaque bytes, such as a serialised tree, whose length may differ.
         return "bytes"
@@ -201,7 +203,7 @@ def _npy_header(header: bytes) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def _layout(arrays: Mapping[str, ArrayRecord], metrics: Mapping[str, MetricRecord]) -> Hashable:
+def _layout(arrays: _Records, metrics: _Records) -> Hashable:
     metric_names = (
         frozenset((key, len(v) if isinstance(v, list) else None) for key, v in record.items())
         for record in metrics.values()

@@ -21,11 +21,12 @@ from fedjoule_orchestrator._runs.coordinator import Coordinator, check_policy
 from fedjoule_orchestrator._security.access_control import AccessControl
 from fedjoule_orchestrator._security.trust import Trust
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
-from fedjoule_proto._channels import MAX_MESSAGE_BYTES, Address, keepalive_options
+from fedjoule_proto._channels import MAX_MESSAGE_BYTES, WINDOW_OPTIONS, Address, keepalive_options
 from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 
 _OPTIONS = (
+    *WINDOW_OPTIONS,
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
     # gRPC would otherwise share a port that is in use, in silence.
     ("grpc.so_reuseport", 0),

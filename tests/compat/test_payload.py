@@ -6,7 +6,7 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule_compat._app import decode_content, encode_content
+from fedjoule_compat._app import decode_content, encode_content, view_content
 from fedjoule_compat._updates import summarise
 
 
@@ -36,6 +36,28 @@ def test_content_of_any_size_comes_back_the_same_and_in_order(sizes):
     content = content_with(*sizes)
     assert flat(decode_content(encode_content(content))) == flat(content_with(*sizes))
     assert flat(content) == flat(content_with(*sizes))
+
+
+@settings(max_examples=300, derandomize=True, deadline=None)
+@given(st.sampled_from([1, 40_000]), st.lists(st.tuples(st.integers(0, 230), st.integers(0, 255))))
+def test_what_can_be_viewed_decodes_to_the_same_however_it_was_damaged(size, damage):
+    payload = bytearray(encode_content(content_with(size)))
+    for place, byte in damage[:2]:
+        payload[place] = byte
+    try:
+        view = view_content(bytes(payload))
+    except Exception:
+        assert damage
+    else:
+        records = view.arrays | view.metrics | view.configs
+        decoded = dict(flat(decode_content(bytes(payload))))
+        assert {name: list(record.items()) for name, record in records.items()} == decoded
+
+
+def test_a_model_of_several_megabytes_comes_back_as_bytes():
+    content = decode_content(encode_content(content_with(1_200_000, 3)))
+    assert flat(content) == flat(content_with(1_200_000, 3))
+    assert type(content["z"]["w0"].data) is bytes
 
 
 def test_a_large_payload_of_the_wrong_length_is_malformed():

@@ -7,11 +7,14 @@ arrays' data of large content follows it instead:
 """
 
 import struct
-from typing import TypeAlias, TypeVar
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from flwr.app import Array, ArrayRecord, RecordDict
 from flwr.common import serde
 from flwr.proto.recorddict_pb2 import RecordDict as RecordDictProto
+
+from fedjoule._buffers import joined
 
 Data: TypeAlias = bytes | memoryview
 _Record = TypeVar("_Record")
@@ -20,6 +23,21 @@ _Record = TypeVar("_Record")
 _MARK = b"\0FJ\x01"
 _SIZE = struct.Struct("!Q")
 _LARGE_BYTES = 64 * 1024
+
+
+class ArrayView(NamedTuple):
+    dtype: str
+    shape: tuple[int, ...]
+    stype: str
+    data: Data
+
+
+class ContentView(NamedTuple):
+    """The records of each kind, by name. Flower's own classes take four times as long to make."""
+
+    arrays: dict[str, dict[str, ArrayView]]
+    metrics: dict[str, dict[str, Any]]
+    configs: dict[str, dict[str, Any]]
 
 
 def records_of(content: RecordDict, kind: type[_Record]) -> dict[str, _Record]:
@@ -32,44 +50,84 @@ def arrays_of(content: RecordDict) -> list[tuple[str, Array]]:
 
 
 def encode_content(content: RecordDict) -> bytes:
+    parts = content_parts(content)
+    return joined(*parts) if len(parts) > 1 else parts[0]
+
+
+def content_parts(content: RecordDict) -> list[bytes]:
+    """End to end they are its payload. No large array is copied."""
     data = [array.data for _, array in arrays_of(content)]
     if sum(map(len, data)) < _LARGE_BYTES:
-        return _serialise(content)
+        return [_serialise(content)]
     hollowed = {name: _hollow(record) for name, record in records_of(content, ArrayRecord).items()}
     head = _serialise(RecordDict({**content, **hollowed}))
-    return b"".join([_MARK, _SIZE.pack(len(head)), head, *data])
+    return [_MARK + _SIZE.pack(len(head)) + head, *data]
 
 
 def decode_content(payload: bytes) -> RecordDict:
-    content, data = view_content(payload)
-    for (_, array), its_data in zip(arrays_of(content), data, strict=True):
-        array.data = bytes(its_data)
+    message, data_at = _message_in(payload)
+    content = serde.recorddict_from_proto(message)
+    if data_at is not None:
+        arrays = [array for _, array in arrays_of(content)]
+        for array, data in zip(arrays, _data_in(payload, data_at, arrays), strict=True):
+            array.data = joined(data)
     return content
 
 
-def view_content(payload: bytes) -> tuple[RecordDict, list[Data]]:
-    """The content, and the data that belongs in each of `arrays_of` it. No array is copied."""
+def view_content(payload: bytes) -> ContentView:
+    """It raises wherever `decode_content` would. No large array is copied."""
+    message, data_at = _message_in(payload)
+    view = ContentView({}, {}, {})
+    for item in message.items:
+        name, kind = item.key, item.WhichOneof("value")
+        if kind is None or any(name in records for records in view):
+            raise ValueError("a record is of no known kind, or has another's name")
+        if kind == "array_record":
+            found = ((each.key, each.value) for each in item.array_record.items)
+            view.arrays[name] = {
+                key: ArrayView(a.dtype, tuple(a.shape), a.stype, a.data) for key, a in found
+            }
+        elif kind == "metric_record":
+            view.metrics[name] = _values_of(item.metric_record)
+        else:
+            view.configs[name] = _values_of(item.config_record)
+    if data_at is not None:
+        places = [(record, key) for record in view.arrays.values() for key in record]
+        data = _data_in(payload, data_at, (record[key] for record, key in places))
+        for (record, key), its_data in zip(places, data, strict=True):
+            record[key] = record[key]._replace(data=its_data)
+    return view
+
+
+def _message_in(payload: bytes) -> tuple[RecordDictProto, int | None]:
+    """Also where the arrays' data starts, if that lies apart."""
     if payload[: len(_MARK)] != _MARK:
-        content = _parse(payload[:])
-        return content, [array.data for _, array in arrays_of(content)]
+        return RecordDictProto.FromString(payload[:]), None
     start = len(_MARK) + _SIZE.size
     end = start + _size_in(payload[len(_MARK) : start])
-    content = _parse(payload[start:end])
-    data: list[Data] = []
-    for _, array in arrays_of(content):
+    return RecordDictProto.FromString(payload[start:end]), end
+
+
+def _data_in(payload: bytes, end: int, hollow: Iterable[Array | ArrayView]) -> list[memoryview]:
+    data = []
+    for array in hollow:
         start, end = end, end + _size_in(array.data)
         data.append(memoryview(payload)[start:end])
     if end != len(payload):
         raise ValueError("the payload is not as long as its arrays")
-    return content, data
+    return data
+
+
+def _values_of(record: Any) -> dict[str, Any]:
+    values = {}
+    for item in record.items:
+        value = getattr(item.value, kind := item.value.WhichOneof("value"))
+        values[item.key] = list(value.vals) if kind.endswith("list") else value
+    return values
 
 
 def _serialise(content: RecordDict) -> bytes:
     return serde.recorddict_to_proto(content).SerializeToString()
-
-
-def _parse(data: bytes) -> RecordDict:
-    return serde.recorddict_from_proto(RecordDictProto.FromString(data))
 
 
 def _hollow(record: ArrayRecord) -> ArrayRecord:
@@ -81,7 +139,7 @@ def _hollow(record: ArrayRecord) -> ArrayRecord:
     )
 
 
-def _size_in(field: bytes) -> int:
+def _size_in(field: Data) -> int:
     if len(field) != _SIZE.size:
         raise ValueError("the payload is cut short")
     return int(_SIZE.unpack(field)[0])

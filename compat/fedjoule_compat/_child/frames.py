@@ -9,6 +9,8 @@ import threading
 from contextlib import suppress
 from typing import Any
 
+from fedjoule._buffers import read_bytes
+
 Frame = dict[str, Any]
 _VERSION = 1
 _ONE_WRITE_BYTES = 256 * 1024
@@ -35,10 +37,11 @@ class Channel:
         self._socket, self._incoming = connection, connection.makefile("rb")
         self._sending = threading.Lock()
 
-    def send(self, kind: str, *blobs: bytes | memoryview, **fields: Any) -> None:
-        """That the other end has gone is noticed by receiving."""
-        sizes = [len(blob) for blob in blobs]
-        parts = [encode_line(kind, blobs=sizes, **fields), *blobs]
+    def send(self, kind: str, *blobs: bytes | memoryview | list[bytes], **fields: Any) -> None:
+        """A list arrives as one blob. That the other end has gone is noticed by receiving."""
+        pieces = [blob if isinstance(blob, list) else [blob] for blob in blobs]
+        sizes = [sum(map(len, its)) for its in pieces]
+        parts = [encode_line(kind, blobs=sizes, **fields), *(p for its in pieces for p in its)]
         with self._sending, suppress(OSError):
             # One write wakes the reader once.
             for part in [b"".join(parts)] if sum(sizes) < _ONE_WRITE_BYTES else parts:
@@ -50,7 +53,7 @@ class Channel:
             self._socket.settimeout(timeout_seconds)
             frame = decode_line(self._incoming.readline())
             sizes = frame.get("blobs", [])
-            frame["blobs"] = [self._incoming.read(size) for size in sizes]
+            frame["blobs"] = [read_bytes(self._incoming, size) for size in sizes]
         except TimeoutError:
             raise
         except (OSError, ValueError) as error:

@@ -20,9 +20,9 @@ from fedjoule_compat._app import (
     AppFolder,
     WorkDone,
     call_with_work,
+    content_parts,
     decode_content,
     describe_exception,
-    encode_content,
     instruction_from,
     parse_config,
     records_of,
@@ -105,7 +105,7 @@ class _WorkerProcess:
                 reason = f"the ClientApp answered: {reply.error.reason}"
                 send("failed", reason=reason, code=int(reply.error.code))
             else:
-                blobs = map(encode_content, (reply.content, state))
+                blobs = map(content_parts, (reply.content, state))
                 send("done", *blobs, samples=_samples_in(reply.content), **done._asdict())
         except _Cancelled:
             send("failed", reason="the task was cancelled")

@@ -21,6 +21,8 @@ from fedjoule_proto.v1.common_pb2 import Failure
 
 _log = logging.getLogger(__name__)
 
+_CANCELLED = Failure(code=FailureCode.NO_REPLY, reason="the task was cancelled")
+
 
 class TaskExecution:
     """Starts at once, and always ends by sending an energy report and an outcome."""
@@ -44,12 +46,11 @@ class TaskExecution:
         self._outcome = pb.Outcome(task_id=task.task_id)
         self._coder, self._answer = coder, answer
         self._grant: asyncio.Future[pb.Grant] = asyncio.get_running_loop().create_future()
-        self._is_cancelled = self._is_cut_off = False
+        self._is_cancelled = self._is_cut_off = self._is_at_work = False
         transport.begin(task, link)
         if answer.reply:
             transport.skip_download()
-        self._work = asyncio.create_task(self._execute())
-        self._whole = asyncio.create_task(self._report_when_done())
+        self._whole = asyncio.create_task(self._execute_and_report())
 
     def receive(self, message: pb.ToAgent) -> None:
         match step := message.WhichOneof("body") or "":
@@ -68,7 +69,8 @@ class TaskExecution:
         # Not `cancelling()`: a timeout within the work also counts there, and then takes it back.
         if not self._is_cancelled:
             self._is_cancelled = True
-            self._work.cancel()
+            if self._is_at_work:
+                self._whole.cancel()
 
     async def stop(self) -> None:
         self.cancel()
@@ -78,6 +80,22 @@ class TaskExecution:
         """The connection is lost. The app works on, if the orchestrator can ask again."""
         self._is_cut_off = bool(self._task.message_digest) and not self._is_cancelled
         await self.stop()
+
+    async def _execute_and_report(self) -> None:
+        """In one asyncio task, so that a small reply and its outcome can leave in one message."""
+        failure: Failure | None = _CANCELLED
+        if not self._is_cancelled:
+            self._is_at_work = True
+            try:
+                await self._execute()
+                failure = None
+            except asyncio.CancelledError:
+                self._whole.uncancel()
+            except Exception as error:
+                failure = _failure_of(error)
+            self._is_at_work = False
+        if not (self._is_cut_off and self._answer.is_in_progress):
+            await self._report(failure)
 
     async def _execute(self) -> None:
         task, transport = self._task, self._transport
@@ -155,10 +173,7 @@ class TaskExecution:
         self._link.send(upload=upload)
         await self._transport.send(reply, upload.start_bytes, limit_bps, granted_bps)
 
-    async def _report_when_done(self) -> None:
-        await asyncio.wait([self._work])
-        if self._is_cut_off and self._answer.is_in_progress:
-            return
+    async def _report(self, failure: Failure | None) -> None:
         await self._answer.stop()
         self._transport.end()
         self._controls.rest()
@@ -167,7 +182,7 @@ class TaskExecution:
         if self._task.compression:
             self._outcome.held_model = self._coder.codec.held
         await self._controls.call(self._controls.hardware.end_slot)
-        if failure := _failure_of(self._work):
+        if failure:
             self._outcome.failure.CopyFrom(failure)
         if report := await self._energy.report():
             self._link.send(energy=report)
@@ -176,12 +191,8 @@ class TaskExecution:
         self._link.send(outcome=self._outcome)
 
 
-def _failure_of(work: asyncio.Task[None]) -> Failure | None:
-    if work.cancelled():
-        return Failure(code=FailureCode.NO_REPLY, reason="the task was cancelled")
-    match error := work.exception():
-        case None:
-            return None
+def _failure_of(error: Exception) -> Failure:
+    match error:
         case TaskError():
             _log.error("%s", f"{error}\n{error.traceback}".rstrip())
             return Failure(code=error.failure_code, reason=str(error))

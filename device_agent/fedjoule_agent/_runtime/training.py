@@ -37,7 +37,7 @@ class PacedTraining:
         # The app's progress reports. An emulated CPU holds each back until it has come as far.
         # Infinity stands for the reply.
         self._milestones: deque[float] = deque()
-        self._news = asyncio.Event()
+        self._news, self._loop = asyncio.Event(), asyncio.get_running_loop()
         self._is_steering = True
         self._started = time.monotonic()
         self._changes: list[_Change] = []
@@ -65,8 +65,8 @@ class PacedTraining:
                     break
                 next_change_seconds = await self._steer(progress)
         finally:
-            answer.cancel()
-            await asyncio.wait([answer])
+            if answer.cancel():
+                await asyncio.wait([answer])
         update = answer.result()
         self._observe(update, has_first_use=was_cold or trainer.is_cold)
         return update
@@ -97,11 +97,12 @@ class PacedTraining:
                 await asyncio.sleep(0)
                 return None
             self._news.clear()
+            alarm = self._loop.call_later(min(waits), self._news.set) if waits else None
             try:
-                async with asyncio.timeout(min(waits, default=None)):
-                    await self._news.wait()
-            except TimeoutError:
-                continue
+                await self._news.wait()
+            finally:
+                if alarm:
+                    alarm.cancel()
 
     async def _steer(self, progress: float | None) -> float | None:
         if not self._is_steering:

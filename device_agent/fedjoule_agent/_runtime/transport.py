@@ -4,12 +4,20 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 
+from fedjoule._buffers import reuse_chunk_memory
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.training import SHORTEST_WAIT_SECONDS
 from fedjoule_agent._trainers import ModTrainer, Reply, TaskError, Trainer
 from fedjoule_proto._codec import scale_reply
-from fedjoule_proto._wire import CHUNK_BYTES, UNCONFIRMED_BYTES, FailureCode, Reassembly, Sender
+from fedjoule_proto._wire import (
+    CHUNK_BYTES,
+    LARGEST_UPLOAD_CHUNK_BYTES,
+    UNCONFIRMED_BYTES,
+    FailureCode,
+    Reassembly,
+    Sender,
+)
 from fedjoule_proto.v1.agent_pb2 import FromAgent, Progress, Task
 from fedjoule_proto.v1.common_pb2 import Chunk
 
@@ -64,6 +72,7 @@ class StreamTransport(Transport):
     )
 
     def __init__(self, trainer: Trainer) -> None:
+        reuse_chunk_memory()
         self.trainer = trainer
         self._task, self._download = Task(), Reassembly(0)
         self._upload: Sender | None = None
@@ -116,7 +125,8 @@ class StreamTransport(Transport):
     async def send(self, reply: Reply, start: int, limit_bps: float, granted_bps: float) -> None:
         started, link = time.monotonic(), self._link
         step_bytes = max(limit_bps / 8 * _PACING_STEP_SECONDS, _SMALLEST_CHUNK_BYTES)
-        chunk_bytes = int(min(step_bytes, self._task.chunk_bytes or CHUNK_BYTES, CHUNK_BYTES))
+        allowed_bytes = min(self._task.chunk_bytes or CHUNK_BYTES, LARGEST_UPLOAD_CHUNK_BYTES)
+        chunk_bytes = int(min(step_bytes, allowed_bytes))
         upload = self._upload = Sender(reply.payload, chunk_bytes, link.window, start)
         # Not when the socket has taken the bytes, but when they have arrived.
         while not upload.is_done:

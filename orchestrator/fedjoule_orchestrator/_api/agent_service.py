@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import math
-from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
@@ -73,29 +72,6 @@ class AgentService(AgentServiceServicer):
 
     async def _read(self, connection: Connection, context: Any) -> None:
         allowance, was_slowed = TokenBucket(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
-        async for message in self._messages(connection, context):
-            if not math.isfinite(message.clock_seconds):
-                self._registry.remove(connection, "its clock is not a finite number")
-                return
-            cost = cost_of(message, has_task=connection.recipient is not None)
-            try:
-                self._registry.receive(connection, message)
-            except Exception:
-                # Whatever one device has set off, the others go on.
-                _log.exception("a message from %r could not be handled", connection.id)
-                return
-            if (pause_seconds := allowance.spend(cost)) > _LEAST_PAUSE_SECONDS:
-                if not was_slowed:
-                    was_slowed = True
-                    _log.warning(
-                        "device %r is over its limit of %d messages a second, and is slowed",
-                        connection.id,
-                        MESSAGES_PER_SECOND,
-                    )
-                # Nothing is lost: flow control holds the sender back while we do not read.
-                await asyncio.sleep(pause_seconds)
-
-    async def _messages(self, connection: Connection, context: Any) -> AsyncIterator[FromAgent]:
         while (received := await context.read()) is not grpc.aio.EOF:
             if (size_bytes := received.ByteSize()) > MOST_DEVICE_MESSAGE_BYTES:
                 excess = f"{size_bytes:,} bytes, over the limit of {MOST_DEVICE_MESSAGE_BYTES:,}"
@@ -103,7 +79,34 @@ class AgentService(AgentServiceServicer):
                 return
             # An empty batch counts as a message too.
             for message in unbatched(received) or (received,):
-                yield message
+                has_task = connection.recipient is not None
+                known_bytes = size_bytes if message is received else None
+                cost = cost_of(message, has_task=has_task, size_bytes=known_bytes)
+                if not self._take(connection, message):
+                    return
+                if (pause_seconds := allowance.spend(cost)) > _LEAST_PAUSE_SECONDS:
+                    if not was_slowed:
+                        was_slowed = True
+                        _log.warning(
+                            "device %r is over its limit of %d messages a second, and is slowed",
+                            connection.id,
+                            MESSAGES_PER_SECOND,
+                        )
+                    # Nothing is lost: flow control holds the sender back while we do not read.
+                    await asyncio.sleep(pause_seconds)
+
+    def _take(self, connection: Connection, message: FromAgent) -> bool:
+        """Returns whether the stream may go on."""
+        if not math.isfinite(message.clock_seconds):
+            self._registry.remove(connection, "its clock is not a finite number")
+            return False
+        try:
+            self._registry.receive(connection, message)
+        except Exception:
+            # Whatever one device has set off, the others go on.
+            _log.exception("a message from %r could not be handled", connection.id)
+            return False
+        return True
 
 
 async def _write(connection: Connection, context: Any) -> None:

@@ -36,9 +36,9 @@ class TokenBucket:
         return self._left
 
 
-def cost_of(message: FromAgent, *, has_task: bool) -> int:
-    """As how many messages this one counts."""
-    size_bytes = message.ByteSize()
+def cost_of(message: FromAgent, *, has_task: bool, size_bytes: int | None = None) -> int:
+    """As how many messages this one counts. Give its size if known, as finding that copies it."""
+    size_bytes = size_bytes or message.ByteSize()
     if message.HasField("chunk"):
         # An upload in full chunks is as fast as its link, and the size of an update bounds it.
         return 0 if has_task and size_bytes >= CHUNK_BYTES else 1

@@ -5,6 +5,7 @@
 
 from fedjoule_proto._channels.channels import (
     MAX_MESSAGE_BYTES,
+    WINDOW_OPTIONS,
     Address,
     Endpoint,
     UnreachableError,

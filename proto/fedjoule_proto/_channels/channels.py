@@ -17,8 +17,17 @@ _Answer = TypeVar("_Answer")
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 
+# gRPC would size its window by sending a ping after nearly every message, which doubles the packets
+# of a round. This one is twice the largest `SendWindow`, as gRPC refills it when half is used.
+WINDOW_OPTIONS = (
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 8 * 2**20),
+    ("grpc.http2.max_frame_size", 2**20),
+)
+
 _LEAST_PING_TIMEOUT_SECONDS = 20.0
 _CHANNEL_OPTIONS = (
+    *WINDOW_OPTIONS,
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),
     # Callers try again themselves. When gRPC 1.86 retries a call that met a stopping server, and

@@ -27,6 +27,7 @@ from fedjoule_proto._wire.conversions import (
 from fedjoule_proto._wire.streams import (
     BULK_CHUNK_BYTES,
     CHUNK_BYTES,
+    LARGEST_UPLOAD_CHUNK_BYTES,
     Reply,
     take_batch,
     unbatched,

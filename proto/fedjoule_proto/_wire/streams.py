@@ -9,6 +9,8 @@ from fedjoule_proto.v1.common_pb2 import Failure
 
 # Small enough that a grant or a heartbeat behind a chunk does not wait long on a slow link.
 CHUNK_BYTES = 256 * 1024
+# On a fast link. With its framing it is within the 512 KiB that every orchestrator takes.
+LARGEST_UPLOAD_CHUNK_BYTES = 508 * 1024
 # Between `run` and the orchestrator, where nothing waits behind a chunk.
 BULK_CHUNK_BYTES = 1024 * 1024
 _BATCH_BYTES = 16 * 1024
@@ -29,7 +31,11 @@ def take_batch(waiting: deque[_Streamed]) -> _Streamed:
     others: list[_Streamed] = []
     while waiting and (room_bytes := room_bytes - waiting[0].ByteSize()) >= 0:
         others.append(waiting.popleft())
-    return type(first)(batch={"messages": [first, *others]}) if others else first
+    if not others:
+        return first
+    batch = type(first)()
+    batch.batch.messages.extend((first, *others))
+    return batch
 
 
 def unbatched(message: _Streamed) -> Sequence[_Streamed]:

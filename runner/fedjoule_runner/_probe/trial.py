@@ -152,5 +152,5 @@ class _ExampleCounter:
         replies = self._inner.exchange(header, payloads, is_training=is_training)
         for node_id, body in replies:
             if is_training and isinstance(body, bytes):
-                self.examples[node_id] = example_count(view_content(body)[0])
+                self.examples[node_id] = example_count(view_content(body))
         return replies

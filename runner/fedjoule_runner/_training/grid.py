@@ -228,6 +228,7 @@ class OrchestratedGrid(BaseGrid):
             self.before_training()
         header, payloads = self._pack(messages, pb.ExchangeHeader(timeout_seconds=timeout_seconds))
         replies = self.session.exchange(header, payloads, is_training=trains(messages[0]))
+        del payloads
         self.rounds += trains(messages[0])
         return self._open(replies, {self._our_node(m.metadata.dst_node_id): m for m in messages})
 
