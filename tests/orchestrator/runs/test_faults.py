@@ -125,9 +125,16 @@ def pause(process, seconds):
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
+def shared_lab(tmp_path_factory):
     with ExitStack() as stack:
         yield Lab(tmp_path_factory.mktemp("faults"), stack)
+
+
+@pytest.fixture
+def lab(shared_lab):
+    yield shared_lab
+    # A schedule that failed must not keep the devices from the next one.
+    shared_lab.run.stop()
 
 
 @pytest.mark.parametrize("seed", range(SCHEDULES))
