@@ -10,6 +10,7 @@ import math
 from fedjoule import InputError, Plan, Policy, Scenario
 from fedjoule._model import shortest_tdma_run_seconds
 from fedjoule._units import parse_quantity
+from fedjoule_plugins._cells import methods
 from fedjoule_plugins._solvers.tdma import solve_min_delay, solve_priced
 
 
@@ -22,6 +23,7 @@ class Fedl(Policy):
     """
 
     access = "tdma"
+    _times_each_cell = True
 
     def __init__(self, time_price: str | float | None = None) -> None:
         self.time_price_watts = None if time_price is None else _parse_price(time_price)
@@ -29,13 +31,17 @@ class Fedl(Policy):
     def plan(self, scenario: Scenario) -> Plan:
         price_watts = self.time_price_watts
         if price_watts is None:
-            flat_out = solve_min_delay(scenario)
+            flat_out = solve_min_delay(scenario) if scenario.is_one_cell else Plan.build(scenario)
             joules = flat_out.compute_joules + flat_out.upload_joules
             price_watts = max(joules / flat_out.duration_seconds, 0.0)
-        return solve_priced(scenario, price_watts)
+        if scenario.is_one_cell:
+            return solve_priced(scenario, price_watts)
+        return methods.solve(scenario, "tdma", own_price_watts=price_watts)
 
     def min_duration_seconds(self, scenario: Scenario) -> float:
-        return shortest_tdma_run_seconds(scenario)
+        if scenario.is_one_cell:
+            return shortest_tdma_run_seconds(scenario)
+        return methods.shortest_run_seconds(scenario, "tdma")
 
 
 def _parse_price(time_price: str | float) -> float:

@@ -19,7 +19,7 @@ class Governor(Policy):
         frequency_hertz = highest_frequency_hertz(scenario.devices)
         seconds = scenario.work_samples / speed_at(scenario.devices, frequency_hertz)
         ready_seconds = seconds
-        if scenario.compression or scenario.channel.plans_downloads:
+        if scenario.compression or scenario.links.plans_downloads:
             ready_seconds = Plan.build(
                 scenario, frequency_hertz=frequency_hertz, compute_seconds=seconds
             ).ready_seconds

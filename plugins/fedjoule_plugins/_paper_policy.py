@@ -10,6 +10,7 @@ from fedjoule._plans import raised_to_floor
 from fedjoule._types import Access
 
 _imported = cache(import_module)
+_CELLS = "fedjoule_plugins._cells.methods"
 _SOLVERS = ("fast", "conic", "ellipsoid")
 _FAST_METHODS = {
     (False, False): "solve_joint",
@@ -25,6 +26,7 @@ class PaperPolicy(Policy):
     access: ClassVar[Access]
     fixed_cpu: ClassVar[bool] = False
     fixed_power: ClassVar[bool] = False
+    _times_each_cell = True
 
     def __init__(self, solver: str = "fast") -> None:
         if solver not in _SOLVERS:
@@ -32,18 +34,32 @@ class PaperPolicy(Policy):
         self.solver = solver
 
     def plan(self, scenario: Scenario) -> Plan:
-        # Imported here, so that the fast path never pays for SciPy or CVXPY.
-        if self.solver == "fast":
+        # Imported here, so that a plan pays only for the method that it uses.
+        if not scenario.is_one_cell:
+            plan = _imported(_CELLS).solve(
+                scenario,
+                self.access,
+                fixed_cpu=self.fixed_cpu,
+                fixed_power=self.fixed_power,
+                reference=None if self.solver == "fast" else self._by_reference,
+            )
+        elif self.solver == "fast":
             module = _imported(f"fedjoule_plugins._solvers.{self.access}")
             plan = getattr(module, _FAST_METHODS[self.fixed_cpu, self.fixed_power])(scenario)
         else:
-            plan = import_module(f"fedjoule_plugins._solvers.reference.{self.solver}").solve(
-                scenario, self.access, fixed_cpu=self.fixed_cpu, fixed_power=self.fixed_power
-            )
+            plan = self._by_reference(scenario)
         # The reference solvers know only the paper's problem, which has no least power.
         return raised_to_floor(cast(Plan, plan))
 
+    def _by_reference(self, scenario: Scenario) -> Plan:
+        plan: Plan = import_module(f"fedjoule_plugins._solvers.reference.{self.solver}").solve(
+            scenario, self.access, fixed_cpu=self.fixed_cpu, fixed_power=self.fixed_power
+        )
+        return plan
+
     def min_duration_seconds(self, scenario: Scenario) -> float:
+        if not scenario.is_one_cell:
+            return float(_imported(_CELLS).shortest_run_seconds(scenario, self.access))
         if self.access == "tdma":
             return shortest_tdma_run_seconds(scenario)
         training_seconds = float(scenario.min_compute_seconds.max())

@@ -7,10 +7,12 @@ import numpy as np
 
 from fedjoule import Scenario
 from fedjoule._model import (
+    Sharing,
     fastest_frequency_hertz,
     power_at,
     receiving_watts,
     sending_watts,
+    sharing,
     top_speed,
 )
 from fedjoule._types import Bools, Compression, Floats, Indices
@@ -41,13 +43,15 @@ class RoundModel:
     idle_watts: float
     # The slowest first, since they have the most use for the time.
     download_order: Indices
+    # None if all devices share one link.
+    groups: Sharing | None
 
     @classmethod
     def of(cls, scenario: Scenario, compression: Compression) -> Self:
         devices, transfers = scenario.devices, scenario.transfers(compression)
         step_seconds = devices.samples / top_speed(devices)
         seconds_per_bit = scenario.min_upload_seconds / devices.update_bits
-        download = transfers.download_bits / scenario.channel.download_rate_bps
+        download = transfers.download_bits / scenario.links.download_rate_bps
         upload = transfers.update_bits * seconds_per_bit
         batches = np.where(
             devices.batches_per_step == np.inf, _USUAL_BATCHES, devices.batches_per_step
@@ -64,9 +68,10 @@ class RoundModel:
             least_upload_seconds=transfers.least_update_bits * seconds_per_bit,
             training_watts=power_at(devices, fastest_frequency_hertz(devices)),
             link_joules=sending_watts(devices, devices.max_power_watts) * upload
-            + receiving_watts(devices, scenario.channel) * download,
+            + receiving_watts(devices, scenario.links) * download,
             idle_watts=float(devices.idle_power_watts.sum()),
             download_order=np.argsort(-step_seconds, kind="stable"),
+            groups=None if scenario.is_one_cell else sharing(devices),
         )
 
     def with_uploads_cut_to(self, seconds: float) -> Self:
@@ -79,13 +84,20 @@ class RoundModel:
         return self.seconds_with(steps * self.step_seconds, self.upload_seconds)
 
     def seconds_with(self, training_seconds: Floats, upload_seconds: Floats) -> float:
-        trains, order = training_seconds > 0, self.download_order
-        arrival = np.empty(len(trains))
-        arrival[order] = (self.download_seconds * trains)[order].cumsum()
-        ready = np.maximum(arrival + self.coding_seconds + training_seconds, arrival.max())
-        ready, upload = ready[trains], upload_seconds[trains]
+        trains, groups = training_seconds > 0, self.groups
+        arrival = self._queued(self.download_seconds * trains, self.download_order)
+        link_is_free = groups.max(arrival)[groups.group] if groups else arrival.max()
+        ready = np.maximum(arrival + self.coding_seconds + training_seconds, link_is_free)
         last_first = np.argsort(-ready, kind="stable")
-        return float((ready[last_first] + upload[last_first].cumsum()).max())
+        return float((ready + self._queued(upload_seconds * trains, last_first))[trains].max())
+
+    def _queued(self, seconds: Floats, order: Indices) -> Floats:
+        """Each device's seconds, and those of all that come before it on its link."""
+        if self.groups:
+            return self.groups.running_sum(seconds, order)
+        sums = np.empty(len(order))
+        sums[order] = seconds[order].cumsum()
+        return sums
 
     def joules(self, steps: Floats, gap_seconds: float) -> float:
         """The fleet's total energy, with `gap_seconds` of idling before the next round."""
@@ -95,10 +107,9 @@ class RoundModel:
 
     def steps_within(self, seconds: float, trains: Bools) -> Floats:
         """The most that each of these devices can do in a round of this length."""
-        order = self.download_order
         # The first to have the model is the last to upload.
-        waits = np.empty(len(order))
-        waits[order] = ((self.download_seconds + self.upload_seconds) * trains)[order].cumsum()
+        link_seconds = (self.download_seconds + self.upload_seconds) * trains
+        waits = self._queued(link_seconds, self.download_order)
         steps = np.maximum(seconds - waits - self.coding_seconds, 0.0) / self.step_seconds
         return self.rounded_down(steps) * trains
 

@@ -1,15 +1,16 @@
 """Given each device's steps and bits, choose clocks, powers and slots."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedjoule import Plan, Scenario
+from fedjoule._plans import without_downloads
 from fedjoule._types import Floats
 from fedjoule_plugins._balanced.rounds import RoundModel
-from fedjoule_plugins._solvers import pipelined
+from fedjoule_plugins._cells import pipelines
+from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 
 _BISECTIONS = 30
 # With less to spare than this share of a round, there is nothing to trade.
@@ -30,8 +31,9 @@ def schedule(scenario: Scenario, model: RoundModel, steps: Floats, **decisions: 
     """`steps` must fit the period flat out. `decisions` go to `Plan.build`."""
     times = _Times(steps * model.step_seconds, model.upload_seconds * (steps > 0))
     spare_seconds, price_watts = scenario.period_seconds - model.seconds(steps), None
+    cell_watts = None
     if spare_seconds > _LEAST_SLACK * scenario.period_seconds:
-        cheapest, price_watts = _cheapest_times(scenario, model, steps, spare_seconds)
+        cheapest, price_watts, cell_watts = _cheapest_times(scenario, model, steps, spare_seconds)
         times = _as_far_as_fits(model, times, cheapest, scenario.period_seconds)
     decisions |= {
         "local_steps": steps,
@@ -45,19 +47,23 @@ def schedule(scenario: Scenario, model: RoundModel, steps: Floats, **decisions: 
     ).upload_start_seconds
     # A device that would wait for its slot trains more slowly, where that is cheaper.
     busy_seconds = draft.download_start_seconds + draft.download_seconds + draft.coding_seconds
-    return Plan.build(
+    plan = Plan.build(
         scenario,
         compute_seconds=np.maximum(start - busy_seconds, times.training_seconds),
         upload_start_seconds=start,
         time_price_watts=price_watts,
         **decisions,
     )
+    return plan if cell_watts is None else replace(plan, cell_price_watts=cell_watts)
 
 
 def _cheapest_times(
     scenario: Scenario, model: RoundModel, steps: Floats, spare_seconds: float
-) -> tuple[_Times, float | None]:
-    """Solve a round that has no downloads, but as much time to spare as the real one."""
+) -> tuple[_Times, float | None, Floats | None]:
+    """Solve a round that has no downloads, but as much time to spare as the real one.
+
+    Returns its times, its price of time, and that in each device's cell.
+    """
     rows, devices = np.flatnonzero(steps), scenario.devices
     trainers = devices.with_columns(
         samples=devices.samples * steps, update_bits=model.upload_seconds / model.seconds_per_bit
@@ -71,20 +77,23 @@ def _cheapest_times(
             operating_points=trainers.operating_points + np.array([0.0, extra_watts, 0.0]),
         )
     bare = replace(
-        scenario,
+        without_downloads(scenario),
         devices=trainers,
-        channel=replace(scenario.channel, download_rate_bps=math.inf),
         rounds=1,
         local_steps=1,
         compression="none",
         history=(),
     )
-    seconds = pipelined.shortest_run_seconds(bare) + spare_seconds
-    plan = pipelined.solve(replace(bare, deadline_seconds=seconds))
+    seconds = pipelines.shortest_run_seconds(bare) + spare_seconds
+    plan = pipelines.solve(replace(bare, deadline_seconds=seconds))
     times = _Times(*np.zeros((2, len(steps))))
     times.training_seconds[rows] = plan.compute_seconds.sum(axis=1)
     times.upload_seconds[rows] = plan.upload_seconds
-    return times, plan.time_price_watts
+    if scenario.is_one_cell or plan.time_price_watts is None:
+        return times, plan.time_price_watts, None
+    cell_watts, price = np.zeros(len(steps)), plan.time_price_watts + charged_idle_watts(bare)
+    cell_watts[rows] = price if plan.cell_price_watts is None else plan.cell_price_watts
+    return times, plan.time_price_watts, cell_watts
 
 
 def _as_far_as_fits(model: RoundModel, fastest: _Times, cheapest: _Times, seconds: float) -> _Times:

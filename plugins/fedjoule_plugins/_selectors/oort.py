@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from fedjoule import RoundRecord, Scenario, Selector
+from fedjoule._model import sharing
 from fedjoule_plugins._selectors._options import checked_count, checked_number
 
 _EXPLORATION_DECAY = 0.98
@@ -35,8 +36,10 @@ class Oort(Selector):
         count = min(self._count or math.ceil(len(ids) / 2), len(ids))
         last_round = np.array([self._last_round.get(id, 0) for id in ids])
         tried, untried = np.flatnonzero(last_round), np.flatnonzero(last_round == 0)
-        # Each device is timed as if all `count` uploads were like its own.
-        seconds = scenario.min_compute_seconds + count * scenario.min_upload_seconds
+        # Each device is timed as if all the uploads in its cell were like its own.
+        groups = sharing(scenario.devices)
+        uploads = np.maximum(groups.segments.sizes * count / len(ids), 1.0)[groups.group]
+        seconds = scenario.min_compute_seconds + uploads * scenario.min_upload_seconds
         speed = (
             np.minimum(max(scenario.period_seconds, seconds.min()) / seconds, 1) ** self._penalty
         )

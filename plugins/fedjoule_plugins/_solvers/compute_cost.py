@@ -6,12 +6,13 @@ linear part, with a knot wherever one of them runs at a single point of its tabl
 
 import math
 from bisect import bisect_left
+from typing import NamedTuple
 
 import numpy as np
 
 from fedjoule import Scenario
 from fedjoule._model import has_tables, lower_hull
-from fedjoule._types import Floats
+from fedjoule._types import Bools, Floats
 
 
 class ComputeCost:
@@ -24,8 +25,7 @@ class ComputeCost:
     def __init__(self, scenario: Scenario) -> None:
         devices = scenario.devices
         self.min_seconds = float(scenario.min_compute_seconds.max())
-        cycles = scenario.work_samples * (devices.flops_per_sample / devices.flops_per_cycle)
-        cubic = devices.capacitance * cycles * cycles * cycles
+        cubic = cubic_joule_seconds2(scenario)
         if has_tables(devices):
             cubic = cubic[~devices.is_measured]
             pieces = _linear_pieces(scenario, self.min_seconds)
@@ -74,8 +74,23 @@ class ComputeCost:
         return max(int(self.knot_seconds.searchsorted(seconds, side="right")) - 1, 0)
 
 
-def _linear_pieces(scenario: Scenario, min_seconds: float) -> tuple[Floats, Floats, Floats]:
-    """The measured devices' knots, the price after each, and the joules at each."""
+def cubic_joule_seconds2(scenario: Scenario) -> Floats:
+    """Each cubic device's joules, times the square of the seconds that it trains for."""
+    devices = scenario.devices
+    cycles = scenario.work_samples * (devices.flops_per_sample / devices.flops_per_cycle)
+    return devices.capacitance * cycles * cycles * cycles
+
+
+class Edges(NamedTuple):
+    """The edges of each measured device's hull, and its joules at its slowest point."""
+
+    exists: Bools
+    end_seconds: Floats
+    rise_watts: Floats
+    least_joules: Floats
+
+
+def table_edges(scenario: Scenario) -> Edges:
     hull = lower_hull(scenario.devices)
     work = scenario.work_samples[scenario.devices.is_measured, None]
     speed, watts = hull.speed[:, 1:], hull.power_watts[:, 1:]
@@ -87,13 +102,17 @@ def _linear_pieces(scenario: Scenario, min_seconds: float) -> tuple[Floats, Floa
     price = np.divide(np.diff(joules, axis=1), gap, out=np.zeros_like(gap), where=is_edge)
     # Going from long times to short, the price rises by this much at an edge's slower end.
     rise = np.maximum(np.diff(price, axis=1, prepend=0.0), 0.0)
-    in_reach = is_edge & (seconds[:, :-1] > min_seconds)
-    knots, knot_of = np.unique(
-        np.append(seconds[:, :-1][in_reach], min_seconds), return_inverse=True
-    )
+    return Edges(is_edge, seconds[:, :-1], rise, joules[:, 0])
+
+
+def _linear_pieces(scenario: Scenario, min_seconds: float) -> tuple[Floats, Floats, Floats]:
+    """The measured devices' knots, the price after each, and the joules at each."""
+    is_edge, end_seconds, rise, least_joules = table_edges(scenario)
+    in_reach = is_edge & (end_seconds > min_seconds)
+    knots, knot_of = np.unique(np.append(end_seconds[in_reach], min_seconds), return_inverse=True)
     rises = np.bincount(knot_of[:-1], rise[in_reach], minlength=len(knots))
     prices = _suffix_sums(rises[1:].astype(np.float64, copy=False))
-    return knots, prices, joules[:, 0].sum() + _suffix_sums(prices[:-1] * np.diff(knots))
+    return knots, prices, least_joules.sum() + _suffix_sums(prices[:-1] * np.diff(knots))
 
 
 def _suffix_sums(values: Floats) -> Floats:

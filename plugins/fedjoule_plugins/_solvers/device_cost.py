@@ -16,10 +16,10 @@ def charged_idle_watts(scenario: Scenario) -> float:
 
 def longest_slot_seconds(scenario: Scenario) -> Floats | None:
     """The longest TDMA slot that is of use to each device. None if no device has a power floor."""
-    devices, channel = scenario.devices, scenario.channel
+    devices, links = scenario.devices, scenario.links
     if not has_power_floor(devices):
         return None
-    at_floor = floor_upload_seconds(devices, channel.bandwidth_hertz, channel.noise_watts)
+    at_floor = floor_upload_seconds(devices, links.bandwidth_hertz, links.noise_watts)
     return np.maximum(at_floor, scenario.min_upload_seconds)
 
 
@@ -80,7 +80,7 @@ class UploadCost(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
         devices = scenario.devices
-        snr_per_watt = devices.gain / scenario.channel.noise_watts
+        snr_per_watt = devices.gain / scenario.links.noise_watts
         return cls(
             scenario.min_upload_seconds,
             nats_per_hertz(scenario, devices.update_bits),

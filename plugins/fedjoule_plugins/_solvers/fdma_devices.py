@@ -29,6 +29,15 @@ class Split(NamedTuple):
     price_watts: float
 
 
+class Bids(NamedTuple):
+    """The same, with each device's own joules and price."""
+
+    upload_seconds: Floats
+    band_share: Floats
+    joules: Floats
+    price_watts: Floats
+
+
 class _Link(NamedTuple):
     """The best band for an upload time, what a second more saves, and that saving's derivative."""
 
@@ -54,10 +63,17 @@ class Bidders:
 
     def least_band(self, round_seconds: float) -> float:
         """The share of the band that the fleet needs when it runs flat out."""
+        return float(self.least_bands(round_seconds).sum())
+
+    def least_bands(self, round_seconds: Floats | float) -> Floats:
         stretch = self._stretch(round_seconds - self._training.min_seconds)
-        return float((self._upload.max_snr / np.expm1(_full_power_rate(stretch))).sum())
+        return self._upload.max_snr / np.expm1(_full_power_rate(stretch))
 
     def split(self, round_seconds: float, band_joules: float) -> Split:
+        seconds, share, joules, price_watts = self.bids(round_seconds, band_joules)
+        return Split(seconds, share, float(joules.sum()), float(price_watts.sum()))
+
+    def bids(self, round_seconds: Floats | float, band_joules: Floats | float) -> Bids:
         """Minimise each device's joules + `band_joules` × its share of the band."""
         training, upload = self._training, self._upload
         # Each piece of the training cost is searched apart, and a convex cost uses them in turn.
@@ -75,10 +91,10 @@ class Bidders:
             training.saving_watts(trained + 1e-13 * round_seconds),
             link.saving_watts - upload.circuit_watts,
         )
-        return Split(link.seconds, link.band_share, float(joules.sum()), float(price_watts.sum()))
+        return Bids(link.seconds, link.band_share, joules, price_watts)
 
     def _balance(
-        self, round_seconds: float, band_joules: float, low: Floats, high: Floats
+        self, round_seconds: Floats | float, band_joules: Floats | float, low: Floats, high: Floats
     ) -> Floats:
         """Where a second is worth the same to upload and training: Newton's method, bracketed.
 
@@ -95,8 +111,11 @@ class Bidders:
                 break
             low, high, below, above, last_step, older_step = state
             stretch, rows = found[open_], open_ % shape[1]
-            link = _link(UploadCost._make(c[rows] for c in self._upload), stretch, band_joules)
-            trained = np.maximum(round_seconds - link.seconds, training.min_seconds[rows])
+            seconds, price = (
+                v[rows] if isinstance(v, np.ndarray) else v for v in (round_seconds, band_joules)
+            )
+            link = _link(UploadCost._make(c[rows] for c in self._upload), stretch, price)
+            trained = np.maximum(seconds - link.seconds, training.min_seconds[rows])
             cubic_watts = 2 * training.cubic[rows] / (trained * trained * trained)
             cost_watts = flat_watts[open_] + cubic_watts
             surplus = np.log(link.saving_watts) - np.log(cost_watts)
@@ -121,7 +140,7 @@ class Bidders:
         return np.log(np.maximum(excess, 1e-17))
 
 
-def _link(upload: UploadCost, stretch: Floats, band_joules: float) -> _Link:
+def _link(upload: UploadCost, stretch: Floats, band_joules: Floats | float) -> _Link:
     seconds = upload.nats / upload.max_snr * (1 + np.exp(stretch))
     rate = best_nats(band_joules / (upload.watts_per_snr * seconds))
     top = _full_power_rate(stretch)

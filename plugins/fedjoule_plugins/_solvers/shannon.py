@@ -37,6 +37,15 @@ def best_nats(price: Floats) -> Floats:
     return np.where(root < _SERIES_BELOW, series, nats)
 
 
+def price_of_nats(nats: Floats) -> Floats:
+    """y for each x."""
+    return np.where(
+        nats < 1e-4,
+        nats * nats * (1 / 2 + nats * (1 / 3 + nats / 8)),
+        nats * np.exp(nats) - np.expm1(nats),
+    )
+
+
 def exact_pace(price: Floats) -> tuple[Floats, Floats]:
     """1/x and its derivative in y, for any y > 0."""
     nats = best_nats(price)
@@ -56,6 +65,16 @@ def tabled_pace(price: Floats) -> tuple[Floats, Floats]:
     slope += pace
     pace *= price
     pace += constant.take(cell, mode="clip")
+    return pace, slope
+
+
+def any_pace(price: Floats) -> tuple[Floats, Floats]:
+    """From the table where it reaches, so that no value depends on which others are asked for."""
+    if TABLE_RANGE[0] <= price.min() and price.max() < TABLE_RANGE[1]:
+        return tabled_pace(price)
+    is_beyond = (price < TABLE_RANGE[0]) | (price >= TABLE_RANGE[1])
+    pace, slope = tabled_pace(np.where(is_beyond, 1.0, price))
+    pace[is_beyond], slope[is_beyond] = exact_pace(price[is_beyond])
     return pace, slope
 
 

@@ -9,10 +9,10 @@ from fedjoule import Scenario
 from fedjoule._model import blocks, dot, nats_per_hertz
 from fedjoule._types import Floats
 from fedjoule_plugins._solvers.device_cost import longest_slot_seconds
-from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, tabled_pace
+from fedjoule_plugins._solvers.shannon import TABLE_RANGE, exact_pace, price_of_nats, tabled_pace
 
 # Stands for a price of nothing, at which a device with a power floor sends at that floor.
-_NO_WATTS = 1e-60
+NO_WATTS = 1e-60
 
 
 class Slots(NamedTuple):
@@ -48,7 +48,7 @@ class SlotCost:
     def at(self, price_watts: float) -> Slots:
         """The price must not be zero if sending `is_free_for_some`."""
         if self._last is None or self._last[0] != price_watts:
-            self._last = price_watts, self._choose(price_watts or _NO_WATTS)
+            self._last = price_watts, self._choose(price_watts or NO_WATTS)
         return self._last[1]
 
     def _choose(self, price_watts: float) -> Slots:
@@ -92,10 +92,5 @@ class SlotCost:
 
     def flat_out_price_watts(self) -> float:
         """The least price at which every device sends as fast as it can."""
-        nats = self._nats / self.min_seconds
-        price = np.where(
-            nats < 1e-4,
-            nats * nats * (1 / 2 + nats * (1 / 3 + nats / 8)),
-            nats * np.exp(nats) - np.expm1(nats),
-        )
+        price = price_of_nats(self._nats / self.min_seconds)
         return float((price / self._snr_per_watt - self._circuit_watts).max())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule import InputError, Plan, Scenario
+from fedjoule import InputError, Plan, PolicyError, Scenario
 from fedjoule._model import require_feasible
 from fedjoule._types import Access, Floats
 from fedjoule_plugins._solvers.compute_cost import ComputeCost
@@ -33,6 +33,11 @@ class ConvexRound:
     ) -> None:
         if access not in ("tdma", "noma"):
             raise InputError(f"access must be 'tdma' or 'noma', not {access!r}")
+        if not scenario.is_one_cell:
+            raise PolicyError(
+                "ConicProblem models one cell, but this scenario has named cells or wired devices; "
+                "solve each of scenario.by_cell(), and build one plan from their decisions"
+            )
         self.scenario, self.access = scenario, access
         self.fixed_cpu, self.fixed_power = fixed_cpu, fixed_power
         _, self.nats, self.max_snr, self.watts_per_snr, self.circuit_watts = UploadCost.of(scenario)
