@@ -15,6 +15,7 @@ from fedjoule._errors import InputError
 from fedjoule._model import (
     COLUMNS,
     KNOBS,
+    NO_RADIO,
     Device,
     EnergyReport,
     Setting,
@@ -38,6 +39,7 @@ _OPTIONAL_SCALARS = tuple(
     for name in _ASSIGNMENT_SCALARS
     if pb.Assignment.DESCRIPTOR.fields_by_name[name].has_presence
 )
+_STAND_IN_WATTS = 1e-9
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.
 SECRET_SEED = 2**48
 # The fields of `Channel` that a device may report among its specs.
@@ -119,6 +121,11 @@ def config_from_wire(config: Mapping[str, ConfigValue]) -> Config:
 def specs_of(device: Device) -> dict[str, Any]:
     """The fields that a device has a value for."""
     specs = {name: value for name in COLUMNS if not math.isnan(value := getattr(device, name))}
+    if device.link == "wired":
+        specs = {name: value for name, value in specs.items() if name not in NO_RADIO}
+        specs["link"] = "wired"
+    elif device.cell:
+        specs["cell"] = device.cell
     return specs | {"operating_points": device.operating_points}
 
 
@@ -128,12 +135,19 @@ def specs_to_wire(specs: Mapping[str, Any]) -> pb.DeviceSpecs:
     if has_knobs(points):
         tables = {"operating_points": without_knobs(points, KNOBS), "points_with_knobs": points}
     lists = {name: [point._asdict() for point in table] for name, table in tables.items()}
-    return pb.DeviceSpecs(**{**specs, **lists})
+    fields = {**specs, **lists}
+    if link := fields.pop("link", None):
+        fields["wired"] = link == "wired"
+    return pb.DeviceSpecs(**fields)
 
 
 def specs_from_wire(specs: pb.DeviceSpecs) -> dict[str, Any]:
     """The fields of `Device` that are set."""
     values = {name: getattr(specs, name) for name in COLUMNS if specs.HasField(name)}
+    if specs.wired:
+        values |= {**NO_RADIO, "link": "wired", "cell": ""}
+    elif specs.HasField("cell"):
+        values["cell"] = specs.cell
     if table := specs.points_with_knobs or specs.operating_points:
         values["operating_points"] = tuple(
             point_at(_setting(point), point.power_watts, point.samples_per_second)
@@ -149,8 +163,17 @@ def _setting(message: pb.OperatingPoint | pb.ComputeStep) -> Setting:
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
     scalars = {name: getattr(assignment, name) for name in _ASSIGNMENT_SCALARS}
     scalars["local_steps"] = math.ceil(assignment.local_steps)
+    specs = specs_of(assignment.device)
+    if assignment.device.link == "wired":
+        # An agent that knows of no wires needs a radio. This one is held at the wire's rate.
+        specs |= {"gain": 1.0, "max_power_watts": _STAND_IN_WATTS}
+        scalars |= {
+            "power_watts": _STAND_IN_WATTS,
+            "noise_watts": _STAND_IN_WATTS / 1e6,
+            "bandwidth_hertz": assignment.device.max_rate_bps,
+        }
     return pb.Assignment(
-        device=specs_to_wire(specs_of(assignment.device)),
+        device=specs_to_wire(specs),
         compute=[
             pb.ComputeStep(seconds=step.seconds, **step.setting._asdict())
             for step in assignment.compute
@@ -163,6 +186,8 @@ def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
     scalars = {name: getattr(message, name) for name in _ASSIGNMENT_SCALARS}
     for name in _OPTIONAL_SCALARS:
         scalars[name] = optional(message, name)
+    if message.device.wired:
+        scalars |= {"power_watts": 0.0, "noise_watts": math.nan, "bandwidth_hertz": 0.0}
     return Assignment(
         device=Device(id=device_id, **specs_from_wire(message.device)),
         compute=tuple(ComputeStep.at(_setting(step), step.seconds) for step in message.compute),

@@ -116,7 +116,7 @@ class KnobRange(_message.Message):
     def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ..., is_continuous: _Optional[bool] = ...) -> None: ...
 
 class DeviceSpecs(_message.Message):
-    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs", "min_power_watts", "bandwidth_hertz", "noise_watts", "download_rate_bps")
+    __slots__ = ("samples", "update_bits", "gain", "max_power_watts", "flops_per_sample", "flops_per_cycle", "max_frequency_hertz", "capacitance", "idle_power_watts", "circuit_power_watts", "amplifier_efficiency", "link_efficiency", "max_rate_bps", "energy_budget_joules", "operating_points", "frequencies_hertz", "fixed_speed", "switch_seconds", "points_with_knobs", "knobs", "min_power_watts", "bandwidth_hertz", "noise_watts", "download_rate_bps", "cell", "wired")
     SAMPLES_FIELD_NUMBER: _ClassVar[int]
     UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
@@ -141,6 +141,8 @@ class DeviceSpecs(_message.Message):
     BANDWIDTH_HERTZ_FIELD_NUMBER: _ClassVar[int]
     NOISE_WATTS_FIELD_NUMBER: _ClassVar[int]
     DOWNLOAD_RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    CELL_FIELD_NUMBER: _ClassVar[int]
+    WIRED_FIELD_NUMBER: _ClassVar[int]
     samples: float
     update_bits: float
     gain: float
@@ -165,7 +167,9 @@ class DeviceSpecs(_message.Message):
     bandwidth_hertz: float
     noise_watts: float
     download_rate_bps: float
-    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., download_rate_bps: _Optional[float] = ...) -> None: ...
+    cell: str
+    wired: bool
+    def __init__(self, samples: _Optional[float] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., max_power_watts: _Optional[float] = ..., flops_per_sample: _Optional[float] = ..., flops_per_cycle: _Optional[float] = ..., max_frequency_hertz: _Optional[float] = ..., capacitance: _Optional[float] = ..., idle_power_watts: _Optional[float] = ..., circuit_power_watts: _Optional[float] = ..., amplifier_efficiency: _Optional[float] = ..., link_efficiency: _Optional[float] = ..., max_rate_bps: _Optional[float] = ..., energy_budget_joules: _Optional[float] = ..., operating_points: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., frequencies_hertz: _Optional[_Iterable[float]] = ..., fixed_speed: _Optional[bool] = ..., switch_seconds: _Optional[float] = ..., points_with_knobs: _Optional[_Iterable[_Union[OperatingPoint, _Mapping]]] = ..., knobs: _Optional[_Iterable[_Union[KnobRange, _Mapping]]] = ..., min_power_watts: _Optional[float] = ..., bandwidth_hertz: _Optional[float] = ..., noise_watts: _Optional[float] = ..., download_rate_bps: _Optional[float] = ..., cell: _Optional[str] = ..., wired: _Optional[bool] = ...) -> None: ...
 
 class LinkLimits(_message.Message):
     __slots__ = ("min_power_watts", "expected_rate_bps", "access_point", "wired", "wire_speed_bps")

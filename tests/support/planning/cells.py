@@ -17,7 +17,9 @@ def lab_scenario(seed, devices, cells=3, wired=2, floors=False):
     rng = np.random.default_rng([seed, devices, cells])
     scenario = any_scenario(seed, devices)
     channels = {
-        f"cell {number}": Channel(2e6 * 10 ** rng.uniform(-0.5, 0.5), 10 ** rng.uniform(-13.5, -12.5))
+        f"cell {number}": Channel(
+            2e6 * 10 ** rng.uniform(-0.5, 0.5), 10 ** rng.uniform(-13.5, -12.5)
+        )
         for number in range(1, cells)
     }
     names, on_wire = ["", *channels], rng.permutation(devices)[:wired]
