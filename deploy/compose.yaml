@@ -31,8 +31,10 @@ services:
     ports:
       # Agents, with mutual TLS. Set FEDJOULE_PUBLISH to an address that your devices can reach.
       - "${FEDJOULE_PUBLISH:-127.0.0.1}:9400:9400"
-      # The page and Prometheus ask for no password.
-      - "127.0.0.1:9401:9401"
+      # The page. Before you set FEDJOULE_PUBLISH_PAGE, put a token in certs/token, and set
+      # FEDJOULE_OPTIONS to "--metrics-tls --metrics-token-file /certs/token".
+      - "${FEDJOULE_PUBLISH_PAGE:-127.0.0.1}:9401:9401"
+      # Prometheus asks for no password.
       - "127.0.0.1:9090:9090"
       - "127.0.0.1:3000:3000"
 
@@ -41,6 +43,7 @@ services:
     network_mode: service:network
     command: >-
       serve --state /state --certs /certs --listen 0.0.0.0:9400 --metrics 0.0.0.0:9401
+      ${FEDJOULE_OPTIONS:-}
     volumes:
       - { type: bind, source: ./certs, target: /certs, read_only: true }
       - { type: bind, source: ./state, target: /state }

@@ -10,11 +10,13 @@ groups:
           summary: "{{ $labels.instance }} does not answer, so no other alert can fire."
 
       - alert: FedjouleDeadlineAtRisk
-        expr: fedjoule_run_slack_seconds < 0
+        expr: |
+          fedjoule_active_run_slack_seconds < 0
+          or on (job, instance) fedjoule_run_slack_seconds < 0
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "The run will miss its deadline even at its fastest. Try another policy, or fewer devices."
+          summary: "{{ or $labels.name $labels.run \"The run\" }} will miss its deadline even at its fastest. Try another policy, or fewer devices."
 
       - alert: FedjouleDeviceGone
         expr: |
@@ -33,6 +35,35 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ or $labels.device \"A device\" }} lacks meter readings, so totals have gaps. Run fedjoule-agent doctor there."
+
+      # The one above learns of a silent meter only from a round. This one also fires in standby.
+      - alert: FedjoulePowerUnknown
+        expr: fedjoule_fleet_silent_meters > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} of the meters give no reading, so standby energy is missing. The page shows whose."
+
+      # Against the same hour of the day before, if the device was metered then and no run was on.
+      - alert: FedjouleStandbyPowerHigh
+        expr: |
+          (
+            rate(fedjoule_device_standby_energy_joules_total{source="measured"}[1h])
+            > 1.5 * (rate(fedjoule_device_standby_energy_joules_total[1h] offset 1d) > 0)
+          )
+          and on (job, instance, device) count_over_time(fedjoule_device_power_watts[1h] offset 1d)
+            >= 0.9 * count_over_time(fedjoule_device_power_watts[1h])
+          and on (job, instance) max_over_time(fedjoule_run_in_progress[1h] offset 1d) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.device }} draws {{ $value | humanize }} W in standby, over 1.5 times as much as a day ago. Look for a stray process."
+
+      - alert: FedjouleQueueStuck
+        expr: fedjoule_queue_longest_wait_seconds > 12 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: "A run has been queued for over 12 hours. fedjoule status says what it waits for."
 
       # A round's energy is counted a little before its plan, so a few rounds would mislead.
       - alert: FedjouleEnergyFarFromPlan

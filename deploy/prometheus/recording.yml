@@ -8,6 +8,15 @@ groups:
       - record: device_source:fedjoule_device_energy_joules:rate5m
         expr: sum without (phase) (rate(fedjoule_device_energy_joules_total[5m]))
 
+      - record: instance_source:fedjoule_fleet_standby_energy_joules:rate5m
+        expr: rate(fedjoule_fleet_standby_energy_joules_total[5m])
+
+      # A mean of all that the meters saw, in runs and outside them.
+      - record: instance_source:fedjoule_fleet_total_energy_joules:rate5m
+        expr: |
+          sum without (phase) (rate(fedjoule_fleet_energy_joules_total[5m]))
+          + rate(fedjoule_fleet_standby_energy_joules_total[5m])
+
       # Training and uploads only, since a plan leaves out downloads, evaluation and waiting.
       # The ratio is absent where either side is, rather than 0 or infinite.
       - record: instance:fedjoule_observed_per_planned_energy:ratio_rate1h

@@ -31,6 +31,54 @@ tests:
               summary: The run will miss its deadline even at its fastest. Try another policy, or fewer devices.
       - {eval_time: 5m, alertname: FedjouleDeadlineAtRisk}
 
+  - name: of two runs, one is late
+    interval: 1m
+    input_series:
+      - {series: 'fedjoule_active_run_slack_seconds{instance="a",run="1",name="nightly"}', values: -5x2}
+      - {series: 'fedjoule_active_run_slack_seconds{instance="a",run="2",name="other"}', values: 9x2}
+      - {series: 'fedjoule_run_slack_seconds{instance="a"}', values: -5x2}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: FedjouleDeadlineAtRisk
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, run: "1", name: nightly}
+            exp_annotations:
+              summary: nightly will miss its deadline even at its fastest. Try another policy, or fewer devices.
+
+  - name: a run waits for half a day, and a meter is silent between runs
+    interval: 1m
+    input_series:
+      - {series: 'fedjoule_queue_longest_wait_seconds{instance="a"}', values: 43140+60x11}
+      - {series: 'fedjoule_fleet_silent_meters{instance="a"}', values: 0 2x10}
+      - {series: 'fedjoule_fleet_silent_meters{instance="b"}', values: 1 1 0 1x8}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: FedjouleQueueStuck}
+      - eval_time: 2m
+        alertname: FedjouleQueueStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: A run has been queued for over 12 hours. fedjoule status says what it waits for.
+      - {eval_time: 10m, alertname: FedjoulePowerUnknown}
+      - eval_time: 11m
+        alertname: FedjoulePowerUnknown
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: 2 of the meters give no reading, so standby energy is missing. The page shows whose.
+
+  - name: runs and standby add up to the total
+    interval: 1m
+    input_series:
+      - {series: 'fedjoule_fleet_energy_joules_total{instance="a",phase="compute",source="measured"}', values: 0+120x10}
+      - {series: 'fedjoule_fleet_energy_joules_total{instance="a",phase="idle",source="measured"}', values: 0+60x10}
+      - {series: 'fedjoule_fleet_standby_energy_joules_total{instance="a",source="measured"}', values: 0+240x10}
+    promql_expr_test:
+      - expr: round(instance_source:fedjoule_fleet_total_energy_joules:rate5m, 0.001)
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{instance="a",source="measured"}', value: 7}
+
   - name: one device leaves and one reconnects
     interval: 1m
     input_series:

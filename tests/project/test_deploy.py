@@ -55,7 +55,9 @@ def test_a_units_command_parses_and_uses_tls(unit):
 
 def test_the_containers_commands_parse_and_use_tls():
     for name in ("orchestrator", "run"):
-        words = ["fedjoule", *shlex.split(CONTAINERS[name]["command"])]
+        options = "--metrics-tls --metrics-token-file /certs/token"
+        command = CONTAINERS[name]["command"].replace("${FEDJOULE_OPTIONS:-}", options)
+        words = ["fedjoule", *shlex.split(command)]
         check_command_line(words)
         mounted = tuple(volume["target"] for volume in CONTAINERS[name]["volumes"])
         assert all(word.startswith(mounted) for word in words if word.startswith("/"))

@@ -11,7 +11,7 @@ COUNTING_APP = Path(__file__).parent / "counting_app"
 
 
 def install_work_policies(folder):
-    names = ("Uneven", "Parts", "Corrected")
+    names = ("Uneven", "Parts", "Corrected", "Late")
     return wayward_policies.install(folder / "site", work_policies.__file__, names)
 
 

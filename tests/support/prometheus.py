@@ -1,6 +1,7 @@
 """A real Prometheus server on loopback, with the configuration and the rules that we ship."""
 
 import json
+import re
 import shutil
 import socket
 import urllib.parse
@@ -33,12 +34,18 @@ class Prometheus:
 
 
 @contextmanager
-def scraping(target, folder):
-    """Only the target and the intervals differ from what is shipped."""
+def scraping(target, folder, secrets=()):
+    """Only the target and the intervals differ from what is shipped.
+
+    Given ca.pem and the token as `secrets`, it does what the configuration's comment says.
+    """
     program = require_program("prometheus")
     config = shutil.copytree(DEPLOYED, folder / "prometheus") / "prometheus.yml"
     text = config.read_text().replace("127.0.0.1:9401", target)
     assert target in text
+    for path in secrets:
+        shutil.copy(path, config.parent)
+        text = re.sub(r"# ( *\w+:( \S+)?)$", r"\1", text, flags=re.M)
     config.write_text(text.replace(": 15s", ": 500ms"))
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -8,8 +8,9 @@ from fedjoule_orchestrator._metrics.counters import Counters
 from fedjoule_orchestrator._metrics.devices import write_devices
 from fedjoule_orchestrator._metrics.exposition import Exposition
 from fedjoule_orchestrator._metrics.live import Live, read_live
+from fedjoule_orchestrator._metrics.runs import write_active_runs, write_latest_run
 from fedjoule_orchestrator._metrics.stored import StoredSeries
-from fedjoule_orchestrator._metrics.totals import write_fleet, write_policy, write_rounds, write_run
+from fedjoule_orchestrator._metrics.totals import write_fleet, write_policy, write_rounds
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 
 
@@ -38,7 +39,8 @@ class Metrics:
         write_fleet(out, counters, live)
         write_rounds(out, counters)
         write_policy(out, counters, live)
-        write_run(out, counters, live)
+        write_active_runs(out, counters, live)
+        write_latest_run(out, counters, live)
         self._stored.write_last_run(out, counters.revision)
         self._stored.write_certificates(out)
         return generate_latest(out)

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from copy import copy, deepcopy
 from itertools import groupby, product
-from typing import get_args
+from typing import Any, NamedTuple, get_args
 
 from fedjoule._types import PHASES, EnergySource
 from fedjoule_orchestrator._ledger.rows import (
@@ -22,6 +22,16 @@ from fedjoule_orchestrator._metrics.exposition import Histogram
 SOURCES: tuple[str, ...] = get_args(EnergySource)
 PLANNED_PHASES = ("compute", "upload", "idle")
 OUTCOMES = ("completed", "failed", "interrupted")
+_MOST_ENDED_RUNS = 100
+
+
+class RunFigures(NamedTuple):
+    """The latest of each that one run has committed."""
+
+    state: str = ""
+    round: RoundRow | None = None
+    accuracy: float | None = None
+    loss: float | None = None
 
 
 class Counters:
@@ -50,12 +60,10 @@ class Counters:
         # The latest of each.
         self.parts: dict[str, DeviceRoundRow] = {}
         self.coverage: dict[str, float] = {}
-        self.round: RoundRow | None = None
-        self.accuracy: float | None = None
-        self.loss: float | None = None
+        # By run id, ending with the one that committed last. Ended runs are kept for a while.
+        self.by_run: dict[str, RunFigures] = {}
         # Goes up when what the ledger says of its ended runs may have changed.
         self.revision = 0
-        self._run_id, self._run_state = "", ""
 
     def on_commit(self, rows: Sequence[Row]) -> None:
         energy = [row for row in rows if isinstance(row, EnergyRow)]
@@ -68,9 +76,7 @@ class Counters:
                 case RoundRow():
                     self._add_round(row)
                 case EvaluationRow():
-                    if row.accuracy is not None or row.has_diverged:
-                        self.accuracy = row.accuracy
-                    self.loss = self.loss if row.loss is None else row.loss
+                    self._add_evaluation(row)
                 case EventRow():
                     self.events[row.kind] += 1
                 case StandbyRow() if row.joules is not None:
@@ -78,6 +84,9 @@ class Counters:
                     self.standby_joules[row.source] += row.joules
                 case RunRow():
                     self._follow_run(row)
+
+    def figures_of(self, run_id: str) -> RunFigures:
+        return self.by_run.get(run_id, RunFigures())
 
     def snapshot(self) -> "Counters":
         """Quick, since rows and figures are shared."""
@@ -98,7 +107,7 @@ class Counters:
         # The moment between two tasks may be too short for a sound meter to give a reading.
         if any(row.phase == "compute" for row in rows):
             self.coverage[first.device] = first.coverage if has_reading else 0.0
-        if (first.run_id, "running") != (self._run_id, self._run_state):
+        if self.figures_of(first.run_id).state != "running":
             self.revision += 1
 
     def _add_part(self, part: DeviceRoundRow) -> None:
@@ -117,18 +126,28 @@ class Counters:
         self.parts[part.device] = part
 
     def _add_round(self, row: RoundRow) -> None:
-        self.round = row
+        self._change(row.run_id, round=row)
         self.rounds_by_policy[row.policy] += 1
         self.flat_out_joules += row.flat_out_joules
         self.round_seconds.observe(row.duration_seconds)
         self.planning_seconds.observe(row.planning_seconds)
 
+    def _add_evaluation(self, row: EvaluationRow) -> None:
+        if row.accuracy is not None or row.has_diverged:
+            self._change(row.run_id, accuracy=row.accuracy)
+        if row.loss is not None:
+            self._change(row.run_id, loss=row.loss)
+
     def _follow_run(self, row: RunRow) -> None:
-        if (row.run_id, row.state) == (self._run_id, self._run_state):
+        if row.state == self.figures_of(row.run_id).state:
             return
-        if row.run_id != self._run_id and row.state == "running":
-            self.round = self.accuracy = self.loss = None
+        self._change(row.run_id, state=row.state)
         if row.state in self.runs:
             self.runs[row.state] += 1
-        self._run_id, self._run_state = row.run_id, row.state
         self.revision += 1
+        ended = [id for id, figures in self.by_run.items() if figures.state != "running"]
+        for id in ended[:-_MOST_ENDED_RUNS]:
+            del self.by_run[id]
+
+    def _change(self, run_id: str, **changes: Any) -> None:
+        self.by_run[run_id] = self.by_run.pop(run_id, RunFigures())._replace(**changes)

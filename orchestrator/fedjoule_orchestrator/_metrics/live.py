@@ -21,25 +21,37 @@ class Link(NamedTuple):
 
 
 class Progress(NamedTuple):
-    rounds: int | None = None
-    rounds_completed: int | None = None
-    deadline_seconds: float | None = None
-    elapsed_seconds: float | None = None
-    slack_seconds: float | None = None
+    rounds: int
+    completed_rounds: int
+    deadline_seconds: float
+    elapsed_seconds: float
+    slack_seconds: float | None
+
+
+class ActiveRun(NamedTuple):
+    """One that holds devices, or waits for them."""
+
+    run_id: str
+    name: str
+    state: str
+    policy: str
+    queued_seconds: float
 
 
 class Live(NamedTuple):
     policy: str
     connected: dict[str, Link]
-    # Those that left lately, and those that the run in progress lacks.
+    # Those that left lately, and those that a run in progress lacks.
     gone: set[str]
     dropped: dict[str, int]
-    progress: Progress
+    active: list[ActiveRun]
+    # Of the runs in progress, by id, in the order in which they began.
+    progress: dict[str, Progress]
 
 
 def read_live(coordinator: Coordinator) -> Live:
     """On the event loop."""
-    registry, run = coordinator.registry, coordinator.run
+    registry = coordinator.registry
     connected = {
         id: Link(
             each.registration.energy_source,
@@ -52,15 +64,19 @@ def read_live(coordinator: Coordinator) -> Live:
     }
     expired_at = time.monotonic() - coordinator.settings.metrics_expiry_seconds
     gone = {id for id, left_at in registry.departed.items() if left_at > expired_at}
-    progress = Progress()
-    if run:
+    progress = {}
+    for run in coordinator.runs:
         gone.update(id for id in run.scenario.devices.ids if id not in connected)
-        progress = Progress(
+        progress[run.recorder.run_id] = Progress(
             rounds=run.forecast.rounds,
-            rounds_completed=run.recorder.rounds_completed,
+            completed_rounds=run.recorder.rounds_completed,
             deadline_seconds=run.scenario.deadline_seconds,
             elapsed_seconds=run.recorder.elapsed_seconds,
             slack_seconds=run.planner.slack_seconds,
         )
     dropped = {kind: registry.dropped[kind] for kind in get_args(Dropped)}
-    return Live(coordinator.policy, connected, gone, dropped, progress)
+    active = [
+        ActiveRun(each.run_id, each.name, each.state, each.policy, each.queued_seconds)
+        for each in coordinator.standings()
+    ]
+    return Live(coordinator.policy, connected, gone, dropped, active, progress)

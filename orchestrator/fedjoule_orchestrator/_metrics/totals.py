@@ -39,7 +39,7 @@ def write_fleet(out: Exposition, counters: Counters, live: Live) -> None:
     )
     out.gauge(
         "fleet_devices",
-        "Devices that are connected, and those that left lately or that the run lacks.",
+        "Devices that are connected, and those that left lately or that a run lacks.",
         by("state", {"connected": len(live.connected), "gone": len(live.gone)}),
     )
     parts = (counters.parts[id] for id in live.connected if id in counters.parts)
@@ -80,24 +80,12 @@ def write_rounds(out: Exposition, counters: Counters) -> None:
         "Delay of uploads after their granted start.",
         counters.lateness_seconds,
     )
-    out.gauge(
-        "latest_round_duration_seconds",
-        "How long the latest round took.",
-        counters.round.duration_seconds if counters.round else None,
-    )
-    out.gauge(
-        "latest_round_planned_duration_seconds",
-        "The time for training and uploads in the latest round's plan.",
-        counters.round.planned_seconds if counters.round else None,
-    )
-    out.gauge("model_accuracy", "The latest accuracy that the app reported.", counters.accuracy)
-    out.gauge("model_loss", "The latest evaluation loss that the app reported.", counters.loss)
 
 
 def write_policy(out: Exposition, counters: Counters, live: Live) -> None:
     out.gauge(
         "policy_info",
-        "The policy of the run in progress, or else of a next run that names none.",
+        "The policy of the latest run in progress, or else of a next run that names none.",
         by("policy", {live.policy: 1}),
     )
     out.counter(
@@ -110,19 +98,4 @@ def write_policy(out: Exposition, counters: Counters, live: Live) -> None:
         "policy_fallbacks_total",
         "Times that a policy failed, and a built-in one planned the round.",
         counters.events["fallback"],
-    )
-
-
-def write_run(out: Exposition, counters: Counters, live: Live) -> None:
-    run = live.progress
-    out.counter("runs_total", "Runs that ended.", by("outcome", counters.runs))
-    out.gauge("run_in_progress", "1 during a run, and else 0.", run.rounds is not None)
-    out.gauge("run_rounds", "The rounds that the run is to have.", run.rounds)
-    out.gauge("run_completed_rounds", "The rounds that the run has had.", run.rounds_completed)
-    out.gauge("run_deadline_seconds", "The run's deadline, on its clock.", run.deadline_seconds)
-    out.gauge("run_elapsed_seconds", "The run's clock.", run.elapsed_seconds)
-    out.gauge(
-        "run_slack_seconds",
-        "Time left, less the least that the rounds to go need. Below 0 the run will be late.",
-        run.slack_seconds,
     )

@@ -193,6 +193,10 @@ class Coordinator:
         for lifecycle in lifecycles:
             await lifecycle.ended()
 
+    def standings(self) -> list[pb.RunStatus]:
+        """Of each run that holds devices, and then of those in the queue."""
+        return [self._standing(place) for place in self.turns.in_order() if not place.is_fleeting]
+
     def status(self) -> pb.Status:
         status = pb.Status(policy=self.policy, default_policy=self._next_policy)
         run = self.run
@@ -202,8 +206,8 @@ class Coordinator:
             status.rounds = run.forecast.rounds if run else max(row.rounds, done)
             status.deadline_seconds = row.deadline_seconds
             status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
+        status.runs.extend(self.standings())
         places = [place for place in self.turns.in_order() if not place.is_fleeting]
-        status.runs.extend(map(self._standing, places))
         holders = {id: place.run_id for place in places if place.has_turn for id in place.devices}
         connected = self.registry.connected
         listed = (id for each in self.runs for id in each.scenario.devices.ids)

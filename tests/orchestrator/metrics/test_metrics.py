@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import gzip
+import math
 import re
 import socket
 import subprocess
@@ -11,6 +12,8 @@ import urllib.error
 import pytest
 
 from fedjoule_orchestrator import _page
+from fedjoule_orchestrator._ledger.rows import EvaluationRow
+from fedjoule_proto.v1.agent_pb2 import FromAgent
 from support.fakes.staged_orchestrator import staged
 from support.programs import REPOSITORY, require_program
 
@@ -146,6 +149,52 @@ async def test_the_last_run_survives_a_restart_and_takes_in_a_late_report(tmp_pa
 
 
 @asynchronous
+async def test_runs_whose_commits_interleave_are_each_counted_once(tmp_path):
+    async with staged(tmp_path) as stage:
+        for run_id, accuracy in [("first", 0.1), ("second", 0.7), ("first", 0.2)]:
+            stage.set_run("running", run_id)
+            stage.ledger.commit(EvaluationRow(run_id, 1, accuracy, None))
+        for state, run_id in [("failed", "first"), ("running", "second")] * 2:
+            stage.set_run(state, run_id)
+        stage.set_run("completed", "second")
+        scrape = await stage.scrape()
+    assert scrape("runs_total") == [1, 1, 0]
+    assert scrape("model_accuracy") == [0.7]
+    assert scrape("active_runs") == [0] * 5 and scrape("active_run_info") == []
+
+
+@asynchronous
+async def test_power_is_absent_unless_it_is_known_and_standby_is_apart_from_runs(tmp_path):
+    def hear(id, **body):
+        stage.registry.receive(stage.registry.connected[id], FromAgent(**body))
+
+    report = {"id": {"boot_id": "boot", "number": 1}, "source": "measured", "seconds": 2}
+    async with staged(tmp_path) as stage:
+        await stage.connect("first-release")
+        await stage.connect("pi", meters_standby=True)
+        fresh = await stage.scrape()
+        hear("pi", heartbeat={"power_watts": 2.5})
+        hear("pi", standby=report | {"read_seconds": 2, "joules": 5})
+        stage.registry.standby.commit()
+        sound = await stage.scrape()
+        for watts in (None, 0, -1, math.nan, math.inf):
+            hear("pi", heartbeat={"power_watts": watts})
+            silent = await stage.scrape()
+            assert silent("device_power_watts") == silent("fleet_power_watts") == []
+            assert silent("fleet_silent_meters") == [1]
+        hear("pi", heartbeat={"power_watts": 2.5})
+        stage.disconnect("pi")
+        gone = await stage.scrape()
+    assert fresh("device_standby_energy_joules_total") == [0]
+    assert sound("device_power_watts", device="pi", source="measured") == [2.5]
+    assert sound("fleet_power_watts") == [2.5] and sound("fleet_silent_meters") == [0]
+    assert sum(sound("device_energy_joules_total") + sound("fleet_energy_joules_total")) == 0
+    assert gone("device_power_watts") == []
+    assert gone("device_standby_energy_joules_total", device="pi", source="measured") == [5]
+    assert gone("fleet_standby_energy_joules_total", source="measured") == [5]
+
+
+@asynchronous
 async def test_hostile_ids_stay_text_and_promtool_finds_no_fault(tmp_path):
     async with staged(tmp_path) as stage:
         for id in HOSTILE_IDS:
@@ -164,7 +213,7 @@ async def test_hostile_ids_stay_text_and_promtool_finds_no_fault(tmp_path):
 async def test_the_manual_lists_every_metric_and_alert_and_no_other(tmp_path):
     async with staged(tmp_path) as stage:
         exported = re.findall(r"# TYPE (fedjoule_\w+) (\w+)", (await stage.scrape()).text)
-    manual = (REPOSITORY / "docs/guides/monitoring.md").read_text()
+    manual = (REPOSITORY / "docs/reference/metrics.md").read_text()
     listed = re.findall(r"^\| `(fedjoule_\w+)[^`]*` \| (\w+) \|", manual, re.MULTILINE)
     assert sorted(listed) == sorted(exported)
     alerts = re.findall(r"alert: (\w+)", (REPOSITORY / "deploy/prometheus/alerts.yml").read_text())

@@ -44,6 +44,7 @@ def watched(tmp_path_factory):
             prometheus.wait_for("sum(fedjoule_device_connected) == 2")
             result = cluster.run("--policy", "faulty")
             prometheus.wait_for("fedjoule_last_run_outcome")
+            prometheus.wait_for("fedjoule_device_standby_energy_joules_total > 0")
             yield SimpleNamespace(cluster=cluster, prometheus=prometheus, result=result)
 
 
@@ -150,8 +151,9 @@ def promtool(*arguments, input=None):
 def test_promtool_passes_the_rules_and_each_alert_fires_in_its_tests():
     promtool("check", "config", "prometheus.yml")
     promtool("check", "rules", "--lint-fatal", "recording.yml", "alerts.yml")
-    promtool("test", "rules", "rules_test.yml")
-    cases = (DEPLOYED / "rules_test.yml").read_text()
+    files = sorted(DEPLOYED.glob("*_test.yml"))
+    promtool("test", "rules", *files)
+    cases = "".join(file.read_text() for file in files)
     assert set(re.findall(r"alertname: (\w+)\n\s+exp_alerts:\n\s+- ", cases)) == set(
         re.findall(r"alert: (\w+)", (DEPLOYED / "alerts.yml").read_text())
     )

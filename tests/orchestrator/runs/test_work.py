@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from fedjoule_orchestrator._ledger.rows import DeviceRoundRow
+from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow
 from support.cluster import IDS, Cluster, write_tiny_scenario
 from support.counting import COUNTING_APP, changes, install_work_policies
 
@@ -55,6 +55,15 @@ def test_an_unchanged_app_gets_its_own_epochs_and_config_or_sits_out(cluster):
     assert far["energy_joules"] > 0.5 * 1.2
     assert not result["short_of_devices"] and "gaps" not in str(result["warnings"])
     assert cluster.metric("fedjoule_updates_total", outcome="failed") == 0
+
+
+def test_the_idle_energy_of_a_round_sat_out_stays_in_that_round(cluster):
+    result = cluster.run("--policy", "late", "--quorum", 1)
+    with cluster.ledger() as ledger:
+        rows = [row for row in ledger.rows(EnergyRow, result["run_id"]) if row.device == "far"]
+    assert {row.round for row in rows if row.phase == "compute"} == {2}
+    # The others trained for 0.4 s meanwhile.
+    assert sum(row.joules for row in rows if row.round == 1) > 0.5 * 0.35
 
 
 def test_with_batches_a_device_does_part_of_an_epoch_and_a_slow_one_stops_on_time(cluster):

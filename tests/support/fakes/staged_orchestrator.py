@@ -26,8 +26,8 @@ class Stage:
     def __init__(self, coordinator, address):
         self.ledger, self.registry, self.address = coordinator.ledger, coordinator.registry, address
 
-    async def connect(self, id):
-        registration = Register(device_id=id, boot_id="boot", energy_source="measured")
+    async def connect(self, id, **more):
+        registration = Register(device_id=id, boot_id="boot", energy_source="measured", **more)
         self.registry.note_gain(await self.registry.admit(registration, 0.0), 1e-9)
 
     def disconnect(self, id):

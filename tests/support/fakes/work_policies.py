@@ -21,3 +21,11 @@ class Parts(fedjoule.Policy):
 class Corrected(fedjoule.Policy):
     def plan(self, scenario):
         return fedjoule.Plan.build(scenario, local_steps=[2, 2, 1], work_correction=1)
+
+
+class Late(fedjoule.Policy):
+    """The third device works only in the last round."""
+
+    def plan(self, scenario):
+        steps = [2, 2, int(scenario.rounds == 1)]
+        return fedjoule.Plan.build(scenario, local_steps=steps, work_correction=0)
