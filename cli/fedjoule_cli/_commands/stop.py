@@ -1,6 +1,6 @@
 """fedjoule stop"""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -14,9 +14,6 @@ from fedjoule_cli._options.connection import (
     endpoint_of,
 )
 from fedjoule_cli._terminal.output import JsonOption, print_json
-
-if TYPE_CHECKING:
-    from fedjoule_proto.v1.operator_pb2 import RunStatus
 
 
 def command(
@@ -39,20 +36,28 @@ def command(
       fedjoule stop nightly --insecure
       fedjoule stop 20260301-020000-3f9a --now --orchestrator lab:9400 --certs certs
     """
-    from fedjoule_proto.v1.operator_pb2 import StopRunRequest
+    from fedjoule_proto._channels import UnreachableError
+    from fedjoule_proto.v1.operator_pb2 import RunStatus, StopRunRequest
 
-    def stop(stub: Any) -> "tuple[RunStatus, RunStatus]":
-        news = stub.StopRun(StopRunRequest(run=run, at_once=now))
-        before = next(news)
-        if before.state in ("running", "stopping") and not now:
-            stderr.print(
-                f"run {before.run_id} stops after its round in progress. To drop that round, "
-                "press Ctrl-C and give --now.",
-                soft_wrap=True,
-            )
-        return before, list(news)[-1]
+    news: list[RunStatus] = []
 
-    before, after = endpoint_of(orchestrator, certs, insecure).ask(stop)
+    def stop(stub: Any) -> None:
+        for status in stub.StopRun(StopRunRequest(run=run, at_once=now)):
+            news.append(status)
+            if status.state in ("running", "stopping") and not now:
+                stderr.print(
+                    f"run {status.run_id} stops after its round in progress. To drop that round, "
+                    "press Ctrl-C and give --now.",
+                    soft_wrap=True,
+                )
+
+    try:
+        endpoint_of(orchestrator, certs, insecure).ask(stop)
+    except UnreachableError as error:
+        if not news:
+            raise
+        raise UnreachableError(f"{error} The stop of run {news[0].run_id} still holds.") from None
+    before, after = news
     report = {
         "run_id": after.run_id,
         "name": after.name,

@@ -133,7 +133,7 @@ class Coordinator:
         self, id_or_name: str, by: str, *, at_once: bool
     ) -> AsyncGenerator[pb.RunStatus, None]:
         """Yield how the run stood, and then how it has ended. The stop holds if nobody listens."""
-        place = find_place(self.turns.in_order(), self.ledger, id_or_name)
+        place = find_place(self.turns.shown(), self.ledger, id_or_name)
         run_id, status = place.run_id, self._standing(place)
         lifecycle = self._lifecycles.get(run_id)
         if run := self.running(run_id):
@@ -154,7 +154,7 @@ class Coordinator:
                 break
             await asyncio.sleep(_POLL_SECONDS)
         if self._is_closing:
-            raise UnreachableError("the orchestrator is stopping. The run's stop still holds.")
+            raise UnreachableError("the orchestrator is stopping.")
         yield ending(status, row, self.ledger)
 
     async def set_policy(self, request: pb.SetPolicyRequest) -> pb.PolicyChange:
@@ -195,7 +195,7 @@ class Coordinator:
 
     def standings(self) -> list[pb.RunStatus]:
         """Of each run that holds devices, and then of those in the queue."""
-        return [self._standing(place) for place in self.turns.in_order() if not place.is_fleeting]
+        return list(map(self._standing, self.turns.shown()))
 
     def status(self) -> pb.Status:
         status = pb.Status(policy=self.policy, default_policy=self._next_policy)
@@ -207,7 +207,7 @@ class Coordinator:
             status.deadline_seconds = row.deadline_seconds
             status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
         status.runs.extend(self.standings())
-        places = [place for place in self.turns.in_order() if not place.is_fleeting]
+        places = self.turns.shown()
         holders = {id: place.run_id for place in places if place.has_turn for id in place.devices}
         connected = self.registry.connected
         listed = (id for each in self.runs for id in each.scenario.devices.ids)
@@ -235,7 +235,7 @@ class Coordinator:
             self.ledger.commit()
 
         def is_over(run_id: str) -> bool:
-            return (row := self.ledger.run(run_id)) is not None and row.state == "completed"
+            return _has_no_rounds_to_go(self.ledger.run(run_id))
 
         self.turns.restore(cut_off, is_over)
         for place in self.turns.places.values():
@@ -338,12 +338,13 @@ class Coordinator:
         exchanges.enter_open_round()
         recorder.close("completed", "", "stopped")
         self._callers.pop(row.run_id, None)
+        self.turns.leave(row.run_id)
         await asyncio.to_thread(exchanges.discard)
         return recorder.row
 
     def _policy_place(self, request: pb.SetPolicyRequest) -> Place | None:
         """The run that is meant. With none named, that is the only one in progress."""
-        places = self.turns.in_order()
+        places = self.turns.shown()
         if request.run:
             return find_place(places, self.ledger, request.run)
         stages = {id: lifecycle.stage for id, lifecycle in self._lifecycles.items()}
@@ -386,7 +387,11 @@ def _place_of(run: RunRow | pb.RunRequest, devices: Sequence[str], queued_at: fl
 
 
 def _is_over(stored: RunRow | None, request: pb.RunRequest) -> bool:
-    return bool(stored and not request.resume and (stored.ending or stored.is_stopping))
+    return not request.resume and _has_no_rounds_to_go(stored)
+
+
+def _has_no_rounds_to_go(row: RunRow | None) -> bool:
+    return bool(row and (row.ending or row.is_stopping))
 
 
 def _stopped_early(run_id: str) -> RunStoppedError:

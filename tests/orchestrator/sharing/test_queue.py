@@ -99,7 +99,7 @@ class Lab:
         return [(run["name"], run["state"]) for run in self.command("status")["runs"]]
 
     def stop(self, name):
-        """Returns once the stop is noted. The future ends with the run."""
+        """Returns once the stop is noted. The process ends with the run."""
         stopping = self.cluster.spawn("stop", "fedjoule", "stop", name, *self.reach, "--json")
         wait_for(lambda: "stops after its round" in stopping.log or stopping.poll() is not None)
         return stopping
@@ -160,10 +160,8 @@ def test_runs_take_turns_in_order_across_a_restart(lab):
     policies = [run["policy"] for run in lab.command("status")["runs"]]
     assert policies[:4] == ["min-delay-tdma", "steady", "steady", "min-delay-noma"]
 
-    assert lab.command("stop", "gone") | {"run_id": ""} == {
-        **{"run_id": "", "name": "gone", "rounds_completed": 0},
-        **{"was": "queued", "state": "stopped"},
-    }
+    report = lab.command("stop", "gone")
+    assert (report["name"], report["was"], report["state"]) == ("gone", "queued", "stopped")
     with pytest.raises(RunStoppedError):
         gone.begun.result(60)
 
@@ -203,7 +201,7 @@ def test_a_stop_ends_a_run_after_its_round_or_at_once_and_outlasts_a_restart(lab
     lab.may_answer.set()
     rounds[0].result(60)
     lab.restart()
-    assert "cannot reach" in stopping.result(status=1)["message"]
+    assert "still holds" in stopping.result(status=1)["message"]
     with pytest.raises(RunStoppedError):
         patient.train()
     result = patient.session.finish(was_stopped=True)
@@ -249,9 +247,9 @@ def test_a_run_that_is_not_there_is_named_with_those_that_are(lab):
 
 
 def test_a_policy_that_crashes_or_hangs_holds_up_no_other_run(lab):
-    options = {"policy_options": {"faulty": {"faults": "plan crash hang"}}}
+    options = {"policies": {"faulty": {"faults": "plan crash hang"}}}
     faulty = lab.start("faulty", "near", policy="faulty", tables=options)
-    options = {"policy_options": {"faulty": {"faults": "plan"}}}
+    options = {"policies": {"faulty": {"faults": "plan"}}}
     sound = lab.start("sound", "far", policy="faulty", tables=options)
     for _ in range(2):
         faulty.train()

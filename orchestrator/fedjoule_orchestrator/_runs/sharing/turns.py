@@ -50,11 +50,6 @@ class Place:
     def is_away(self) -> bool:
         return self.expiry is not None
 
-    @property
-    def is_fleeting(self) -> bool:
-        """Its run is interrupted, and the place is kept only in case that was a glitch."""
-        return self.is_away and self.grace_seconds <= RETURN_SECONDS
-
     def __str__(self) -> str:
         return label(self.run_id, self.name)
 
@@ -77,8 +72,8 @@ class Turns:
 
     def restore(self, cut_off: Iterable[Place], is_over: Callable[[str], bool]) -> None:
         """After a restart, keep each run's place until its caller is back."""
-        stored = (place for place in self._read() if not is_over(place.run_id))
-        self.places = {place.run_id: place for place in (*stored, *cut_off)}
+        places = (*self._read(), *cut_off)
+        self.places = {place.run_id: place for place in places if not is_over(place.run_id)}
         for place in self.places.values():
             self._start_grace(place, RETURN_SECONDS)
         self.note_change()
@@ -89,6 +84,10 @@ class Turns:
 
     def in_order(self) -> list[Place]:
         return sorted(self.places.values(), key=lambda place: (not place.has_turn, place.queued_at))
+
+    def shown(self) -> list[Place]:
+        """Less those of interrupted runs, which are kept a moment only in case of a glitch."""
+        return [p for p in self.in_order() if not p.is_away or p.grace_seconds > RETURN_SECONDS]
 
     def ahead_of(self, place: Place) -> list[Place]:
         """The runs that this one waits for."""

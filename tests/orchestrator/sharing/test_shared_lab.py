@@ -1,0 +1,90 @@
+"""Several people's runs on one fleet, with nothing but real processes."""
+
+import contextlib
+import sys
+
+import pytest
+
+import fedjoule
+from fedjoule_compat._flower import FlowerApp
+from fedjoule_compat._sources import forget_modules
+from fedjoule_proto._wire import stable_id
+from fedjoule_proto.v1.operator_pb2 import ListNodesResponse
+from fedjoule_runner._training import LocalSession, RunOptions, load_seeded, new_run_request, play
+from support.cluster import TINY_APP, Cluster, saved_weights, wait_for, write_tiny_scenario
+from support.commands import call, call_json
+
+IDS = ("one", "two", "three", "four")
+VARIED_APP = TINY_APP.parent / "varied_app"
+
+
+def weights_alone(app, scenario_path, rounds, seed, folder):
+    """With no orchestrator and no other run, as Flower's own code trains on those devices."""
+    scenario = fedjoule.load_scenario(scenario_path).replace(rounds=rounds)
+    request = new_run_request(flower_app := FlowerApp(app), scenario, RunOptions(seed=seed))
+    session, nodes = LocalSession(flower_app, IDS, request, print), scenario.devices.ids
+    listing = ListNodesResponse(node_ids=map(stable_id, nodes), connected=len(nodes))
+    session.list_nodes = lambda *_: listing
+    with contextlib.chdir(folder):
+        model = play(load_seeded(flower_app), session).model
+    forget_modules(app, list(sys.modules))
+    sys.modules.pop(flower_app.identity.name, None)
+    return model.to_numpy_ndarrays()[0].tolist()
+
+
+@pytest.mark.timeout(300)
+def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    jobs = {
+        "long": (TINY_APP, IDS[:2], 5000),
+        "short": (VARIED_APP, IDS[2:], 12),
+        "queued": (TINY_APP, IDS[1:3], 4),
+        "dropped": (TINY_APP, IDS[:1], 4),
+    }
+    fleet = write_tiny_scenario(tmp_path / "fleet.toml", IDS)
+    with Cluster(tmp_path, fleet) as cluster:
+        cluster.serve()
+        for id in IDS:
+            cluster.agent(id, "--accept-apps", app=False)
+        reach = "--orchestrator", cluster.address, "--insecure"
+
+        def start(name, *options):
+            app, ids, rounds = jobs[name]
+            scenario = write_tiny_scenario(tmp_path / f"{name}.toml", ids, rounds)
+            # With a quorum of all, a slow machine cannot cost a run an update.
+            options += ("--name", name, "--seed", len(name), "--quorum", 1, "--wait", "120 s")
+            return cluster.start_run(*options, app=app, scenario=scenario)
+
+        runs = {"long": start("long")}
+        cluster.wait_for_round(runs["long"], 1)
+        runs["short"] = start("short")
+        cluster.wait_for_round(runs["short"], 1)
+        runs["queued"], dropped = start("queued", "--queue"), start("dropped", "--queue")
+        wait_for(lambda: "is queued" in runs["queued"].log and "is queued" in dropped.log)
+
+        assert "stopped before it began" in call("stop", "dropped", *reach).stdout
+        nothing = dropped.result()
+        assert (nothing["ended"], nothing["rounds"], nothing["model_path"]) == ("stopped", [], None)
+        runs["short"].result()
+        assert "round 1/" not in runs["queued"].log
+        report = call_json("stop", "long", *reach)
+        results = {name: run.result() for name, run in runs.items()}
+        with cluster.ledger() as ledger:
+            rows = {row.name: row for row in ledger.runs()}
+        assert "Traceback" not in cluster.orchestrator.log
+
+    assert [result["ended"] for result in results.values()] == ["stopped", "rounds", "rounds"]
+    assert (report["state"], rows["long"].state) == ("stopped", "completed")
+    assert report["rounds_completed"] == results["long"]["rounds_completed"]
+    assert rows.keys() == results.keys()
+    assert rows["long"].started_at < rows["short"].started_at < rows["short"].updated_at
+    assert rows["short"].updated_at < rows["long"].updated_at < rows["queued"].started_at
+    assert results["queued"]["duration_seconds"] < (
+        rows["queued"].updated_at - rows["queued"].started_at
+    )
+    for name, result in results.items():
+        app, ids, _ = jobs[name]
+        assert [device["id"] for device in result["devices"]] == list(ids)
+        scenario, rounds = tmp_path / f"{name}.toml", result["rounds_completed"]
+        alone = weights_alone(app, scenario, rounds, len(name), tmp_path)
+        assert any(alone) and saved_weights(result)["0"].tolist() == alone, name
