@@ -79,7 +79,9 @@ def _sentence(report: dict[str, Any]) -> str:
         return f"{run} was stopped after {rounds}. Its `fedjoule run` has saved any model."
     if report["state"] == "completed":
         return f"{run} has completed by itself, with {rounds}."
+    if report["state"] == "failed":
+        return f"{run} has failed after {rounds}. Its `fedjoule run` says why."
     return (
-        f"{run} has let go of its devices after {rounds}, and is {report['state']}: its "
-        "`fedjoule run` has not finished it. `fedjoule run --resume` goes on with it."
+        f"{run} has let go of its devices after {rounds}, but its `fedjoule run` has not answered. "
+        "If that is alive, it will save the model and finish. If not, the run can be resumed."
     )

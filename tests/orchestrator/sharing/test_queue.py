@@ -47,7 +47,8 @@ class Caller:
     def __init__(self, lab, request, ids):
         self.events, self.ids, self._sequence = [], ids, 1
         self.session = GrpcSession(lab.endpoint, request, self.events.append)
-        self.begun = in_background(lambda: lab.stack.enter_context(self.session))
+        self.begun = in_background(self.session.__enter__)
+        lab.callers.append(self)
         wait_for(lambda: self.begun.done() or "is queued" in str(self.events), what="an answer")
 
     def train(self):
@@ -66,7 +67,7 @@ class Caller:
 class Lab:
     def __init__(self, cluster, stack):
         self.cluster, self.stack, self.app = cluster, stack, FlowerApp(TINY_APP)
-        self.may_answer = threading.Event()
+        self.callers, self.may_answer = [], threading.Event()
         self.may_answer.set()
         self.serve()
 
@@ -124,8 +125,9 @@ def shared_lab(tmp_path_factory):
 @pytest.fixture
 def lab(shared_lab):
     yield shared_lab
-    for run in reversed(shared_lab.command("status")["runs"]):
-        shared_lab.command("stop", run["run_id"], "--now")
+    while shared_lab.callers:
+        shared_lab.callers.pop().interrupt()
+    wait_for(lambda: not shared_lab.states(), what="every run to end")
     assert "Traceback" not in shared_lab.cluster.orchestrator.log
 
 
@@ -222,10 +224,10 @@ def test_a_run_that_is_not_there_is_named_with_those_that_are(lab):
         message = lab.command(*command, "twin", status=2)["message"]
         assert all(word in message for word in ("2 runs are named 'twin'", *ids))
 
-    assert [report.id for report in gather_devices(lab.endpoint, 1, 9)] == ["middle"]
-    assert len(gather_devices(lab.endpoint, 3, 9, with_busy=True)) == 3
+    assert [report.id for report in gather_devices(lab.app, lab.endpoint, 1, 9)] == ["middle"]
+    assert len(gather_devices(lab.app, lab.endpoint, 3, 9, with_busy=True)) == 3
     with pytest.raises(FedjouleError, match=r"have devices 'far', 'near'.*--queue"):
-        gather_devices(lab.endpoint, 2, 9)
+        gather_devices(lab.app, lab.endpoint, 2, 9)
 
     for twin in twins:
         twin.train()
@@ -261,4 +263,4 @@ def test_a_policy_that_crashes_or_hangs_holds_up_no_other_run(lab):
     assert [round.policy for round in result.rounds] == ["faulty"] * 3
     assert "falls back" not in json.dumps(result.warnings)
     assert "crashed its process" in str(faulty.events)
-    lab.command("stop", "faulty", "--now")
+    hanging.result(60)

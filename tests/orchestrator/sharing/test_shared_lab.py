@@ -1,40 +1,17 @@
 """Several people's runs on one fleet, with nothing but real processes."""
 
-import contextlib
-import sys
-
 import pytest
 
-import fedjoule
-from fedjoule_compat._flower import FlowerApp
-from fedjoule_compat._sources import forget_modules
-from fedjoule_proto._wire import stable_id
-from fedjoule_proto.v1.operator_pb2 import ListNodesResponse
-from fedjoule_runner._training import LocalSession, RunOptions, load_seeded, new_run_request, play
 from support.cluster import TINY_APP, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.commands import call, call_json
+from support.sharing.alone import weights_alone
 
 IDS = ("one", "two", "three", "four")
 VARIED_APP = TINY_APP.parent / "varied_app"
 
 
-def weights_alone(app, scenario_path, rounds, seed, folder):
-    """With no orchestrator and no other run, as Flower's own code trains on those devices."""
-    scenario = fedjoule.load_scenario(scenario_path).replace(rounds=rounds)
-    request = new_run_request(flower_app := FlowerApp(app), scenario, RunOptions(seed=seed))
-    session, nodes = LocalSession(flower_app, IDS, request, print), scenario.devices.ids
-    listing = ListNodesResponse(node_ids=map(stable_id, nodes), connected=len(nodes))
-    session.list_nodes = lambda *_: listing
-    with contextlib.chdir(folder):
-        model = play(load_seeded(flower_app), session).model
-    forget_modules(app, list(sys.modules))
-    sys.modules.pop(flower_app.identity.name, None)
-    return model.to_numpy_ndarrays()[0].tolist()
-
-
 @pytest.mark.timeout(300)
-def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", [*sys.path])
+def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path):
     jobs = {
         "long": (TINY_APP, IDS[:2], 5000),
         "short": (VARIED_APP, IDS[2:], 12),
@@ -86,5 +63,5 @@ def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path, monkeypatch):
         app, ids, _ = jobs[name]
         assert [device["id"] for device in result["devices"]] == list(ids)
         scenario, rounds = tmp_path / f"{name}.toml", result["rounds_completed"]
-        alone = weights_alone(app, scenario, rounds, len(name), tmp_path)
+        alone = weights_alone(app, scenario, IDS, rounds, seed=len(name))
         assert any(alone) and saved_weights(result)["0"].tolist() == alone, name

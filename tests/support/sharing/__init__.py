@@ -1,0 +1,1 @@
+"""For tests in which runs share a fleet."""
