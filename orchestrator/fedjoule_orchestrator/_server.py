@@ -3,6 +3,7 @@
 import asyncio
 import resource
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -34,6 +35,9 @@ _OPTIONS = (
     ("grpc.max_concurrent_streams", 64),
     ("grpc.server_handshake_timeout_ms", 20_000),
 )
+# Each run waits for its policy in a thread. With asyncio's few, some policies that hang would
+# hold up every other run. A thread is started only when none is idle.
+_MOST_THREADS = 256
 _SPARE_FILES = 1024
 # Its socket, its message, and its reply as sent and as decoded.
 _FILES_PER_DEVICE = 4
@@ -51,6 +55,7 @@ class Listening(NamedTuple):
 async def serving(settings: Settings) -> AsyncIterator[Listening]:
     share_one_heap()
     keep_freed_memory()
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_MOST_THREADS))
     trust = Trust(settings.certs_dir) if settings.certs_dir else None
     gates = [AccessControl(trust)] if trust else []
     _allow_files(_FILES_PER_DEVICE * settings.max_devices + _SPARE_FILES)

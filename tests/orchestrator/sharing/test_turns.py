@@ -76,6 +76,20 @@ def test_after_a_restart_places_are_kept_until_their_callers_fail_to_come(tmp_pa
     asyncio.run(play())
 
 
+def test_a_queue_file_of_version_1_opens(tmp_path):
+    (tmp_path / "queue.json").write_text(
+        '{"version": 1, "places": [{"run_id": "r", "name": "nightly", "policy": "balanced", '
+        '"queued_at": 5.0, "has_turn": false, "grace_seconds": 30.0, "devices": ["a"]}]}'
+    )
+
+    async def restored():
+        (turns := Turns(tmp_path, print)).restore([], is_over=lambda _: False)
+        return turns.shown()
+
+    (place,) = asyncio.run(restored())
+    assert (str(place), place.policy, place.devices) == ("r ('nightly')", "balanced", {"a"})
+
+
 @pytest.mark.parametrize("text", ["", "[]", '{"version": 1, "places": [{"run_id": 1}]}', "\0" * 9])
 def test_a_damaged_queue_file_is_only_a_warning(tmp_path, caplog, text):
     (tmp_path / "queue.json").write_text(text)
