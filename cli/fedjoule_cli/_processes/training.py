@@ -1,5 +1,6 @@
 """Train in the foreground, as `run` and `demo` do."""
 
+import gc
 import logging
 from pathlib import Path
 
@@ -31,6 +32,8 @@ def train_in_view(
     """The result, and the warnings that have been shown. `can_resume` is as for `train`."""
     share_one_heap()
     keep_freed_memory()
+    # Each round of a large model ends in a full collection, which need not visit the libraries.
+    gc.freeze()
     flower_log = logging.getLogger("flwr")
     flower_log.setLevel(flower_log_level)
     # Flower's own handler writes colour codes into pipes, and through the live table.

@@ -11,7 +11,7 @@ from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._api.app_upload import receive_app
 from fedjoule_orchestrator._api.observations import device_reports, ledger_rows
 from fedjoule_orchestrator._ledger.journal import Reply
-from fedjoule_orchestrator._ledger.spool import payload_of, receive_message
+from fedjoule_orchestrator._ledger.spool import StoredPayload, payload_of, receive_message
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 from fedjoule_orchestrator._runs.exchange_log import Request
 from fedjoule_orchestrator._security.access_control import caller
@@ -50,7 +50,7 @@ class OperatorService(OperatorServiceServicer):
             async with self._coordinator.calling(request.header.run_id) as run:
                 replies = await run.exchange(request)
             elapsed_seconds = run.recorder.elapsed_seconds if run.recorder.is_ticking else None
-        for part in _response_parts(replies, elapsed_seconds):
+        for part in _response_parts(replies, elapsed_seconds, request.header.reads_files):
             await context.write(part)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
@@ -147,7 +147,7 @@ async def _read_request(
 
 
 def _response_parts(
-    replies: Sequence[Reply], elapsed_seconds: float | None
+    replies: Sequence[Reply], elapsed_seconds: float | None, names_files: bool = False
 ) -> Iterator[pb.ExchangeResponse]:
     """gRPC's cost is mostly per message, so small replies share one."""
     part, part_bytes = pb.ExchangeResponse(), 0
@@ -160,6 +160,10 @@ def _response_parts(
         elif len(body) <= BULK_CHUNK_BYTES:
             header.payload_bytes, header.first_chunk.data = len(body), bytes(body)
             part_bytes += len(body)
+        elif names_files and isinstance(body, StoredPayload) and body.path and body.digest:
+            header.payload_bytes = len(body)
+            header.file.path, header.file.digest = bytes(body.path.absolute()), body.digest
+            part_bytes += header.ByteSize()
         else:
             header.payload_bytes, rest = len(body), body
         if rest or part_bytes >= _SHARED_MESSAGE_BYTES:

@@ -40,4 +40,5 @@ from fedjoule_proto._wire.transfers import (
     SendWindow,
     chunk_messages,
     digest_of,
+    read_if_intact,
 )

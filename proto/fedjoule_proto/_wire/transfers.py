@@ -5,11 +5,12 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol, TypeVar
 
 import xxhash
 
-from fedjoule._buffers import blank_buffer
+from fedjoule._buffers import blank_buffer, read_bytes
 from fedjoule_proto.v1.common_pb2 import Chunk
 
 # Sending no more than this takes a moment on any link, so it is not worth an answer.
@@ -44,10 +45,25 @@ def digest_of(payload: Payload) -> str:
     """It finds accidents. TLS is what stands against an attacker."""
     if known := getattr(payload, "digest", None):
         return str(known)
+    if isinstance(payload, bytes):
+        return xxhash.xxh3_128_hexdigest(payload)
     digest = xxhash.xxh3_128()
     for at in range(0, len(payload), _READ_BYTES):
         digest.update(payload[at : at + _READ_BYTES])
     return digest.hexdigest()
+
+
+def read_if_intact(path: Path, size_bytes: int, digest: str) -> bytes | None:
+    """The payload in a file that a peer has named. None unless this machine has that very file."""
+    try:
+        # A pipe or a device has no size, and so is never opened.
+        if not 0 < size_bytes == path.stat().st_size:
+            return None
+        with path.open("rb") as file:
+            data = read_bytes(file, size_bytes)
+    except (OSError, ValueError):
+        return None
+    return data if digest_of(data) == digest else None
 
 
 class SendWindow:

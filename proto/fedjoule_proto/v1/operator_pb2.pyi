@@ -223,7 +223,7 @@ class ExchangeRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[ExchangeHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ExchangeHeader(_message.Message):
-    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings", "is_secure", "role", "is_unchecked", "rounds_expected", "mode", "awaited")
+    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings", "is_secure", "role", "is_unchecked", "rounds_expected", "mode", "awaited", "reads_files")
     class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         BY_TYPE: _ClassVar[ExchangeHeader.Role]
@@ -254,6 +254,7 @@ class ExchangeHeader(_message.Message):
     ROUNDS_EXPECTED_FIELD_NUMBER: _ClassVar[int]
     MODE_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
+    READS_FILES_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     sequence: int
     messages: _containers.RepeatedCompositeFieldContainer[Outgoing]
@@ -266,7 +267,8 @@ class ExchangeHeader(_message.Message):
     rounds_expected: int
     mode: ExchangeHeader.Mode
     awaited: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ..., is_secure: _Optional[bool] = ..., role: _Optional[_Union[ExchangeHeader.Role, str]] = ..., is_unchecked: _Optional[bool] = ..., rounds_expected: _Optional[int] = ..., mode: _Optional[_Union[ExchangeHeader.Mode, str]] = ..., awaited: _Optional[_Iterable[int]] = ...) -> None: ...
+    reads_files: bool
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ..., is_secure: _Optional[bool] = ..., role: _Optional[_Union[ExchangeHeader.Role, str]] = ..., is_unchecked: _Optional[bool] = ..., rounds_expected: _Optional[int] = ..., mode: _Optional[_Union[ExchangeHeader.Mode, str]] = ..., awaited: _Optional[_Iterable[int]] = ..., reads_files: _Optional[bool] = ...) -> None: ...
 
 class Listing(_message.Message):
     __slots__ = ("call", "answer")
@@ -297,18 +299,28 @@ class ExchangeResponse(_message.Message):
     def __init__(self, headers: _Optional[_Iterable[_Union[ReplyHeader, _Mapping]]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ReplyHeader(_message.Message):
-    __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds", "first_chunk")
+    __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds", "first_chunk", "file")
     NODE_ID_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_BYTES_FIELD_NUMBER: _ClassVar[int]
     ELAPSED_SECONDS_FIELD_NUMBER: _ClassVar[int]
     FIRST_CHUNK_FIELD_NUMBER: _ClassVar[int]
+    FILE_FIELD_NUMBER: _ClassVar[int]
     node_id: int
     failure: _common_pb2.Failure
     payload_bytes: int
     elapsed_seconds: float
     first_chunk: _common_pb2.Chunk
-    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., first_chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
+    file: ReplyFile
+    def __init__(self, node_id: _Optional[int] = ..., failure: _Optional[_Union[_common_pb2.Failure, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., first_chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., file: _Optional[_Union[ReplyFile, _Mapping]] = ...) -> None: ...
+
+class ReplyFile(_message.Message):
+    __slots__ = ("path", "digest")
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    path: bytes
+    digest: str
+    def __init__(self, path: _Optional[bytes] = ..., digest: _Optional[str] = ...) -> None: ...
 
 class Dispatch(_message.Message):
     __slots__ = ("task_ids", "coding")

@@ -2,11 +2,13 @@
 
 import contextlib
 import json
+import os
 import queue
 import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import grpc
@@ -15,7 +17,7 @@ from fedjoule import FedjouleError
 from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._model import RunResult
 from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, Reply, chunk_messages
+from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, Reply, chunk_messages, read_if_intact
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
@@ -35,6 +37,10 @@ class _LostOrchestratorError(UnreachableError, ResumableError):
     pass
 
 
+class _UnreadableReplyError(Exception):
+    pass
+
+
 class GrpcSession:
     """Entering starts the run. Leaving without `finish` or our own error only interrupts it."""
 
@@ -51,6 +57,8 @@ class GrpcSession:
         self._channel: Any = None
         self._follower: threading.Thread | None = None
         self._zero_at: float | None = None
+        # Reading the orchestrator's own file takes a tenth of what streaming it does.
+        self._reads_files = endpoint.address.is_loopback
 
     def __enter__(self) -> Self:
         try:
@@ -95,11 +103,20 @@ class GrpcSession:
             self._zero_at = time.monotonic() - self.started.elapsed_seconds
 
         def parts() -> Iterator[pb.ExchangeRequest]:
+            header.reads_files = self._reads_files
             yield pb.ExchangeRequest(header=header)
             for payload in payloads:
                 yield from chunk_messages(pb.ExchangeRequest, payload, BULK_CHUNK_BYTES)
 
-        return self.call(lambda stub: list(self._replies(stub.Exchange(parts()))))
+        def ask(stub: Any) -> list[Reply]:
+            return list(self._replies(stub.Exchange(parts())))
+
+        try:
+            return self.call(ask)
+        except _UnreadableReplyError:
+            # It runs as another user, in a container or behind a tunnel. The journal answers anew.
+            self._reads_files = False
+        return self.call(ask)
 
     def record_evaluation(self, round: int, accuracy: float | None, loss: float | None) -> None:
         request = pb.Evaluation(run_id=self.run_id, round=round, accuracy=accuracy, loss=loss)
@@ -192,13 +209,25 @@ class GrpcSession:
             # The orchestrator's clock is the run's. It stands still during a replay.
             has_clock = header.HasField("elapsed_seconds")
             self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
-            payload = Reassembly(header.payload_bytes)
-            payload.add(header.first_chunk)
-            while not payload.is_complete:
-                payload.add(next(parts).chunk)
-            yield Reply(
-                header.node_id, header.failure if header.HasField("failure") else payload.take()
-            )
+            if header.HasField("failure"):
+                yield Reply(header.node_id, header.failure)
+            else:
+                yield Reply(header.node_id, self._payload(header, parts))
+
+    def _payload(self, header: pb.ReplyHeader, parts: Iterator[pb.ExchangeResponse]) -> bytes:
+        if self._reads_files and header.HasField("file"):
+            path = Path(os.fsdecode(header.file.path))
+            data = read_if_intact(path, header.payload_bytes, header.file.digest)
+            if data is None:
+                raise _UnreadableReplyError
+            return data
+        if len(data := header.first_chunk.data) == header.payload_bytes:
+            return data
+        payload = Reassembly(header.payload_bytes)
+        payload.add(header.first_chunk)
+        while not payload.is_complete:
+            payload.add(next(parts).chunk)
+        return payload.take()
 
     def _await_last_events(self) -> None:
         if self._follower:
