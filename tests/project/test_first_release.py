@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fedjoule import Setting
-from support.cluster import Cluster, saved_weights, write_tiny_scenario
+from support.cluster import Cluster, saved_weights, write_cell_scenario, write_tiny_scenario
 from support.fakes.hardware import FakeBoard
 from support.fakes.jetson import make_jetson, trained_at, write_jetson_app, write_jetson_scenario
 from support.first_release import install_first_release
@@ -67,6 +67,10 @@ def test_a_lab_is_upgraded_one_program_at_a_time(first, tmp_path):
         assert [len(round["devices"]) for round in mixed["rounds"]] == [2] * ROUNDS
         assert 0.5 < mixed["upload_bytes"] / mixed["plain_upload_bytes"] < 0.6
         assert any("'near' gets plain bytes" in warning for warning in mixed["warnings"])
+
+        wired = write_cell_scenario(tmp_path / "wired.toml", {"near": None, "far": "annex"}, ROUNDS)
+        run = cluster.start_run("--patience", "60 s", scenario=wired, config=STATEFUL)
+        assert weights_of(run) == unbroken, "the first release's agent, planned as wired"
 
 
 def test_a_first_release_agent_on_a_jetson_is_planned_by_its_cpu_alone(first, tmp_path):

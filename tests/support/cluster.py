@@ -12,6 +12,7 @@ import os
 import signal
 import subprocess
 import time
+import tomllib
 import urllib.request
 from pathlib import Path
 
@@ -51,6 +52,22 @@ def write_tiny_scenario(path, ids=IDS, rounds=3, period=0.3, *, training=(), def
         **tables,
     }
     document["defaults"] = {k: v for k, v in document["defaults"].items() if v is not None}
+    path.write_text(tomli_w.dumps(document), encoding="utf-8")
+    return path
+
+
+def write_cell_scenario(path, cells, rounds=3, period=0.3, **training):
+    """`cells` has each device's by id: a name, "" for [channel], or None for a gigabit wire."""
+    document = tomllib.loads(
+        write_tiny_scenario(path, cells, rounds, period, training=training).read_text()
+    )
+    document["cells"] = {name: document["channel"] for name in cells.values() if name}
+    for device in document["devices"]:
+        if (cell := cells[device["id"]]) is None:
+            del device["gain"]
+            device |= {"link": "wired", "max_rate": "940 Mbit/s", "circuit_power": "0.5 W"}
+        elif cell:
+            device["cell"] = cell
     path.write_text(tomli_w.dumps(document), encoding="utf-8")
     return path
 

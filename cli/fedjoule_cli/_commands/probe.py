@@ -57,7 +57,8 @@ def command(
 ) -> None:
     """Run a few rounds flat out on the connected devices, and write a scenario for them.
 
-    Each value in the file is marked as measured, reported or assumed.
+    It finds the cells and the wired devices. Each value in the file is marked as measured,
+    reported or assumed.
 
     \b
     Examples:
@@ -70,8 +71,8 @@ def command(
     from fedjoule_cli._views.probe import ProbeProgress, heading, print_findings
     from fedjoule_compat._flower import FlowerApp, parse_config
     from fedjoule_runner._probe import (
-        ProbedDevice,
         conclude,
+        find_network,
         gather_devices,
         read_channel,
         read_job,
@@ -85,23 +86,23 @@ def command(
     endpoint, wait_seconds = endpoint_of(orchestrator, certs, insecure), seconds_of(wait, "--wait")
     flower_app, given = FlowerApp(app), parse_config(run_config or (), "--run-config")
     job = read_job(flower_app, given, rounds_key, steps_key)
-    channel, channel_notes = read_channel(bandwidth, noise)
+    channel, notes = read_channel(bandwidth, noise)
     stop_like_ctrl_c()
     logging.getLogger("flwr").setLevel(logging.ERROR)
     with ProbeProgress(probe_rounds) as progress, plugin_output_aside():
-        devices = list(map(ProbedDevice, gather_devices(flower_app, endpoint, count, wait_seconds)))
-        progress.begin([device.id for device in devices])
+        reports = gather_devices(flower_app, endpoint, count, wait_seconds)
+        network = find_network(reports, channel, notes)
+        progress.begin([device.id for device in network.devices])
         trial = run_trial(
             flower_app,
-            scenario_of(job, probe_rounds, channel, devices),
+            scenario_of(job, probe_rounds, network),
             job.run_config,
             endpoint,
             progress,
             wait_seconds=wait_seconds,
-            measures_idle=any(device.needs_idle_power for device in devices),
+            measures_idle=any(device.needs_idle_power for device in network.devices),
         )
-    findings = conclude(job, channel, devices, trial, slack)
-    findings.notes.update(channel_notes)
+    findings = conclude(job, network, trial, slack)
     # The file may have appeared while the devices trained.
     _check_target(out, force)
     text = heading(flower_app.identity, trial.result.run_id, given)

@@ -1,5 +1,6 @@
 """fedjoule status"""
 
+import math
 from typing import Any
 
 from fedjoule._console import stdout
@@ -47,6 +48,7 @@ def command(
                 "id": device.id,
                 "connected": device.connected,
                 "gain": optional(device, "gain"),
+                **_link_report(device.link),
                 "energy_source": device.energy_source or None,
                 "app": describe_app(device.app) if device.HasField("app") else None,
                 "run_id": device.run_id or None,
@@ -58,6 +60,25 @@ def command(
         print_json(report)
     else:
         _print_report(report)
+
+
+def _link_report(link: Any) -> dict[str, Any]:
+    from fedjoule_proto._wire import access_point_of
+
+    access_point, speed_bps = access_point_of(link) or None, link.wire_speed_bps
+    return {
+        "link": "wired" if link.wired else access_point and "radio",
+        "access_point": access_point,
+        "wire_speed_bps": speed_bps if 0 < speed_bps < math.inf else None,
+    }
+
+
+def _describe_link(device: dict[str, Any]) -> str:
+    from fedjoule._units import format_quantity
+
+    if speed_bps := device["wire_speed_bps"]:
+        return f"wired, {format_quantity(speed_bps, 'rate')}"
+    return str(device["access_point"] or device["link"] or "")
 
 
 def _print_report(report: dict[str, Any]) -> None:
@@ -80,7 +101,10 @@ def _print_report(report: dict[str, Any]) -> None:
     if not report["devices"]:
         stdout.print("No device has connected.")
         return
-    table = Table("device", "connected", "gain", "energy", "app", box=SIMPLE_HEAD)
+    has_links = any(device["link"] for device in report["devices"])
+    table = Table(
+        "device", "connected", *["link"] * has_links, "gain", "energy", "app", box=SIMPLE_HEAD
+    )
     names = {run["run_id"]: run["name"] or run["run_id"] for run in runs}
     if is_shared:
         table.add_column("run", overflow="fold")
@@ -88,6 +112,7 @@ def _print_report(report: dict[str, Any]) -> None:
         table.add_row(
             device["id"],
             "yes" if device["connected"] else "no",
+            *[_describe_link(device)] * has_links,
             "" if device["gain"] is None else format_quantity(device["gain"], "gain"),
             device["energy_source"],
             device["app"],

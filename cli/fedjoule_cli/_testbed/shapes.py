@@ -44,12 +44,12 @@ def link_shapes(
     losses: Sequence[str],
     delays: Sequence[str],
 ) -> dict[str, Shape]:
-    devices, channel = scenario.devices, scenario.channel
+    devices, links = scenario.devices, scenario.links
     ids = list(devices.ids)
     up, down = _by_device("--rate", rates, ids), _by_device("--down-rate", down_rates, ids)
     loss, delay = _by_device("--loss", losses, ids), _by_device("--delay", delays, ids)
     at_full_power = link_rate_bps(
-        devices, devices.max_power_watts, channel.bandwidth_hertz, channel.noise_watts
+        devices, devices.max_power_watts, links.bandwidth_hertz, links.noise_watts
     ).clip(_LEAST_RATE_BPS, _MOST_RATE_BPS)
     return {
         id: Shape(up.get(id, float(bps)), down.get(id), loss.get(id, 0.0), delay.get(id, 0.0))

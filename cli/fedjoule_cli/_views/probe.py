@@ -82,9 +82,12 @@ def print_findings(findings: Findings, path: Path, run_id: str, as_json: bool) -
         if place.startswith("devices."):
             id, _, key = place.removeprefix("devices.").rpartition(".")
             origins[id][key] = _origin(note)
+    cells = {id: scenario.devices.cell_of(row) for row, id in enumerate(origins)}
     devices = [
         {
             "id": id,
+            "cell": cells[id],
+            "link": "wired" if cells[id] is None else "radio",
             "training_seconds": findings.training_seconds[id],
             "upload_seconds": upload_seconds,
             "origins": origins[id],
@@ -110,12 +113,14 @@ def _origin(note: str) -> str:
 
 
 def _table(devices: Sequence[dict[str, Any]]) -> Table:
-    table = Table("device", "training", "upload", *_ORIGINS, box=SIMPLE_HEAD)
+    has_cells = any(device["cell"] != "" for device in devices)
+    table = Table("device", *["cell"] * has_cells, "training", "upload", *_ORIGINS, box=SIMPLE_HEAD)
     for device in devices[:_MOST_DEVICES_SHOWN]:
         times = (device["training_seconds"], device["upload_seconds"])
         counts = Counter(device["origins"].values())
         table.add_row(
             device["id"],
+            *[device["cell"] or ("(wired)" if device["cell"] is None else "")] * has_cells,
             *(format_quantity(seconds, "time", 3) for seconds in times),
             *(f"{counts[origin]} value{'s' * (counts[origin] != 1)}" for origin in _ORIGINS),
         )

@@ -129,6 +129,10 @@ class Controller:
         """The run is to have this many in all, whatever the scenario said."""
         self._scenario = replace(self._scenario, rounds=rounds)
 
+    def expect_waits(self, longest_seconds: float) -> None:
+        """Other runs in its cells may keep each round waiting for this long, from now on."""
+        self._timing.longest_wait_seconds = longest_seconds
+
     def plan_round(
         self, devices: Fleet, elapsed_seconds: float, demands: AppDemands = _NO_DEMANDS
     ) -> RoundPlan:
@@ -139,6 +143,7 @@ class Controller:
         listed, devices = devices, self._sized(devices, demands.update_bits)
         remaining, seconds, reserve_seconds = self._remainder(devices, elapsed_seconds)
         most_seconds = _TIMEOUT_SHARE * demands.timeout_seconds - self._timing.setup_seconds
+        most_seconds -= self._timing.longest_wait_seconds
         # The specs as given are what may refuse a run. Our own corrections only hurry it.
         judged = listed if demands.trusts_specs and not self._history else None
         if self._closed_loop:

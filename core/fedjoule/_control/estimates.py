@@ -151,13 +151,16 @@ class DeviceEstimates:
         slowdown, bits, efficiency, top_bps, spent, gain, *fading = np.array(
             [self._estimate(*row) for row in rows]
         ).T
+        # A wire has no efficiency, so what it falls short by comes off its rate.
+        is_wired = devices.is_wired
+        most_bps = np.where(is_wired, devices.max_rate_bps * efficiency, devices.max_rate_bps)
         latest = replace(
             devices,
             samples=devices.samples * slowdown,
             gain=gain,
             update_bits=bits,
-            link_efficiency=devices.link_efficiency * efficiency,
-            max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
+            link_efficiency=np.where(is_wired, 1.0, devices.link_efficiency * efficiency),
+            max_rate_bps=np.minimum(most_bps, top_bps),
             energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
             slowdown=slowdown,
             **self._work_and_bytes(devices),

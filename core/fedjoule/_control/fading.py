@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedjoule._fleet.devices import Fleet
+from fedjoule._fleet.devices import Fleet, names_no_cell, sharing
 from fedjoule._model.radio import link_rate_bps
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
 from fedjoule._types import Floats
@@ -98,9 +98,10 @@ class Outlook:
         seen = 1 - step_variance.sum() / (2 * variance.sum()) if variance.any() else 1.0
         self._persistence = float(np.clip(seen + _PERSISTENCE_ALLOWANCE, 0, _MOST_PERSISTENCE))
         certainty = 1 - _CALM_STEPS / (steps_seen.sum() + _CALM_STEPS)
-        self._step_decibels = 10 / math.log(10) * math.sqrt(certainty * step_variance.mean())
+        usual_variance = step_variance.sum() / max(len(devices) - devices.is_wired.sum(), 1)
+        self._step_decibels = 10 / math.log(10) * math.sqrt(certainty * usual_variance)
         # A few readings of one link say little, so the fleet's count for more.
-        step_variance = 0.25 * step_variance + 0.75 * step_variance.mean()
+        step_variance = 0.25 * step_variance + 0.75 * usual_variance
         self._variance = step_variance / (2 * (1 - self._persistence))
 
     def expected_devices(self, rounds: int) -> Fleet:
@@ -129,7 +130,7 @@ class Outlook:
 
         Nothing wins back time that went on slow clocks before a fade that lasts to the end.
         """
-        rounds, devices, channel = scenario.rounds, scenario.devices, scenario.channel
+        rounds, devices, channel = scenario.rounds, scenario.devices, scenario.links
         roughness = _ramp(self._step_decibels, *_ROUGH_DECIBELS)
         if rounds <= _ENDING_ROUNDS or not (spare_seconds and roughness):
             return 0.0
@@ -138,12 +139,11 @@ class Outlook:
             devices, devices.max_power_watts * fades, channel.bandwidth_hertz, channel.noise_watts
         )
         mean = _WEIGHTS @ seconds
-        variance = float((_WEIGHTS @ (seconds - mean) ** 2).sum())
+        variance = _by_cell(devices, _WEIGHTS @ (seconds - mean) ** 2)
         alike_rounds = min((1 + self._persistence) / (1 - self._persistence), rounds)
-        drift = rounds * float((mean - scenario.min_upload_seconds).sum())
-        risk = (
-            drift + _LONG_BAD_LUCK * math.sqrt(variance * rounds * alike_rounds)
-        ) / spare_seconds
+        drift = rounds * _by_cell(devices, mean - scenario.min_upload_seconds)
+        loss = drift + _LONG_BAD_LUCK * np.sqrt(variance * rounds * alike_rounds)
+        risk = float(loss.max()) / spare_seconds
         return spare_seconds * roughness * _ramp(risk, *_RISKY_SHARES)
 
     def _mean_gain(self, after: int, rounds: int) -> Floats:
@@ -159,15 +159,20 @@ class Outlook:
         covariance = self._persistence ** np.abs(ahead - ahead[:, None])
         covariance -= self._persistence ** (ahead + ahead[:, None])
         fade = np.exp(-_BAD_LUCK * np.sqrt(self._variance * covariance.mean()))
-        devices, channel = scenario.devices, scenario.channel
+        devices, channel = scenario.devices, scenario.links
         # A weaker gain slows an upload just as a lower power does.
         power = devices.max_power_watts * self._mean_gain(after, rounds) / devices.gain
         likely, unlucky = devices.update_bits / link_rate_bps(
             devices, np.stack([power, power * fade]), channel.bandwidth_hertz, channel.noise_watts
         )
         # Links fade independently, so their losses add as standard deviations do.
-        drift = (likely - scenario.min_upload_seconds).sum()
-        return rounds * float(drift + np.linalg.norm(unlucky - likely))
+        drift = _by_cell(devices, likely - scenario.min_upload_seconds)
+        return rounds * float((drift + np.sqrt(_by_cell(devices, (unlucky - likely) ** 2))).max())
+
+
+def _by_cell(devices: Fleet, column: Floats) -> Floats:
+    """Its sum in each cell. Cells upload side by side, so a round loses what the worst one does."""
+    return column.sum(keepdims=True) if names_no_cell(devices) else sharing(devices).sum(column)
 
 
 def _ramp(value: float, none: float, full: float) -> float:

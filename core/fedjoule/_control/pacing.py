@@ -182,6 +182,8 @@ def upload_budget_bits(
 def top_rate_bps(assignment: Assignment, gain: float | None) -> float:
     """What a device's band carries at full power and this gain, or else at the planned one."""
     device = assignment.device
+    if device.link == "wired":
+        return device.max_rate_bps
     if gain is None or not 0 < gain < math.inf:
         gain = device.gain
     nats = math.log1p(device.max_power_watts * gain / assignment.noise_watts)
@@ -192,6 +194,8 @@ def top_rate_bps(assignment: Assignment, gain: float | None) -> float:
 def request_upload(assignment: Assignment, update_bits: float, gain: float | None) -> UploadRequest:
     """The power and rate for an update of this size, at the gain that the device now sees."""
     device = assignment.device
+    if device.link == "wired":
+        return UploadRequest(update_bits, math.nan, 0.0, device.max_rate_bps)
     if gain is None or not 0 < gain < math.inf:
         gain = device.gain
     snr_per_watt = gain / assignment.noise_watts
@@ -239,8 +243,16 @@ def fit_to_slot(assignment: Assignment, request: UploadRequest) -> UploadRequest
     The planned rate is the cheapest for the planned size, and may be a crawl for this one.
     """
     device = assignment.device
+    if request.update_bits <= _OVERSIZED * device.update_bits:
+        return request
     wanted_bps = assignment.rate_bps * request.update_bits / device.update_bits
-    if not assignment.sets_radio or request.update_bits <= _OVERSIZED * device.update_bits:
+    return sped_up(assignment, request, wanted_bps)
+
+
+def sped_up(assignment: Assignment, request: UploadRequest, wanted_bps: float) -> UploadRequest:
+    """The request at that rate, or as near to it as full power comes. It is never slowed."""
+    device = assignment.device
+    if not assignment.sets_radio:
         return request
     snr_per_watt = request.gain / assignment.noise_watts
     bps_per_nat = device.link_efficiency * assignment.bandwidth_hertz / LN2
@@ -250,7 +262,8 @@ def fit_to_slot(assignment: Assignment, request: UploadRequest) -> UploadRequest
     watts = math.inf if assignment.access == "noma" else math.expm1(nats) / snr_per_watt
     if (rate_bps := nats * bps_per_nat) <= request.rate_bps:
         return request
-    return request._replace(power_watts=min(watts, device.max_power_watts), rate_bps=rate_bps)
+    watts = min(max(watts, device.min_power_watts), device.max_power_watts)
+    return request._replace(power_watts=watts, rate_bps=rate_bps)
 
 
 def _at_full_power(assignment: Assignment) -> bool:

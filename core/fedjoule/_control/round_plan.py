@@ -1,19 +1,20 @@
 """A round's plan, and each device's part in it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedjoule._control.orders import AT_LIMIT, Assignment, ComputeStep
-from fedjoule._fleet.devices import COLUMNS, Device, Fleet, names_knobs
+from fedjoule._fleet.devices import COLUMNS, Device, Fleet, link_fields, names_knobs, names_no_cell
 from fedjoule._model.cpu import fastest_frequency_hertz, highest_frequency_hertz, speed_at
 from fedjoule._model.radio import receiving_watts
 from fedjoule._plans.plan import Plan, step_of, whole_if_so, workload
 from fedjoule._plans.workload import reference_steps
-from fedjoule._types import Floats
+from fedjoule._types import Floats, Indices
 
 _MOST_TRIAL_DELAY_IN_ROUNDS = 1.0
 
@@ -35,6 +36,26 @@ class RoundPlan:
     # The round goes flat out for that reason. Never in the open loop, which keeps its plan.
     deadline_lost: bool
 
+    @cached_property
+    def rows_by_cell(self) -> dict[str | None, Indices]:
+        return rows_by_cell(self.plan)
+
+    @property
+    def spare_seconds(self) -> float:
+        """How long each round to go could wait, with the deadline still in reach."""
+        rounds = self.plan.scenario.rounds
+        return self.slack_seconds / rounds if rounds > 1 else self.reserve_seconds
+
+
+def rows_by_cell(plan: Plan) -> dict[str | None, Indices]:
+    """The devices that have work. Those under None are wired."""
+    fleet, rows = plan.scenario.devices, np.flatnonzero(plan.local_steps)
+    if names_no_cell(fleet):
+        return {"": rows}
+    rows = rows[np.argsort(fleet.cell_number[rows], kind="stable")]
+    groups = np.split(rows, np.flatnonzero(np.diff(fleet.cell_number[rows])) + 1)
+    return {fleet.cell_of(group[0]): group for group in groups}
+
 
 class TimeLeft(NamedTuple):
     """For all the rounds to go: the time that they may take, and the least that they need."""
@@ -54,8 +75,7 @@ def assign(
 ) -> list[Assignment]:
     """Split a plan by device. The plan's own `samples` allow for each device's slowdown."""
     scenario = plan.scenario
-    fleet, channel = scenario.devices, scenario.channel
-    compute_price, upload_price = _prices(plan)
+    fleet, links = scenario.devices, scenario.links
     arrival = plan.download_start_seconds + plan.download_seconds
     start = np.maximum(plan.upload_start_seconds - arrival, 0.0)
     budget = np.full(len(fleet), np.inf) if plan.budget_bits is None else plan.budget_bits
@@ -68,15 +88,18 @@ def assign(
         "power_watts": np.minimum(plan.power_watts, fleet.max_power_watts),
         "rate_bps": plan.rate_bps,
         "bandwidth_hertz": plan.bandwidth_hertz,
-        "noise_watts": channel.noise_watts * plan.bandwidth_hertz / channel.bandwidth_hertz,
+        "noise_watts": links.noise_watts * plan.bandwidth_hertz / links.bandwidth_hertz,
         "upload_start_seconds": start,
         "download_start_seconds": plan.download_start_seconds,
         "download_seconds": plan.download_seconds,
-        "receive_watts": receiving_watts(fleet, channel),
+        "receive_watts": receiving_watts(fleet, links),
+        "sets_radio": plan.sets_radio & ~fleet.is_wired,
     }
     # A policy that names the settings itself, as a baseline does, is followed as it is.
     if time_left and adapts and plan.sets_cpu and plan.cheapest_training:
         columns["trial_seconds"] = _trial_seconds(plan, start - plan.coding_seconds, time_left)
+    fields: dict[str, Sequence[Any]] = {name: column.tolist() for name, column in columns.items()}
+    fields["compute_price_watts"], fields["time_price_watts"] = _prices(plan)
     rows = zip(
         _devices(fleet, nominal_samples),
         plan.local_steps.tolist(),
@@ -85,7 +108,8 @@ def assign(
         (start + plan.upload_seconds + spare_seconds).tolist(),
         budget.tolist(),
         plan.config or [{}] * len(fleet),
-        *(column.tolist() for column in columns.values()),
+        _for_each(links.download_rate_bps, len(fleet)),
+        *fields.values(),
         strict=True,
     )
     reference, correction = _correction(plan, nominal_samples)
@@ -96,10 +120,7 @@ def assign(
             local_steps=whole_if_so(steps),
             compute=compute,
             sets_cpu=plan.sets_cpu,
-            sets_radio=plan.sets_radio,
             adapts=adapts,
-            time_price_watts=upload_price,
-            compute_price_watts=compute_price,
             has_listed_table=device.id in listed_tables,
             config=config,
             stop_seconds=stop if keeps_time and steps else None,
@@ -108,11 +129,15 @@ def assign(
             work_correction=correction,
             compression=plan.compression,
             budget_bits=bits if steps and bits < math.inf else None,
-            download_rate_bps=channel.download_rate_bps if channel.plans_downloads else None,
-            **dict(zip(columns, row, strict=True)),
+            download_rate_bps=down_bps if down_bps < math.inf else None,
+            **dict(zip(fields, row, strict=True)),
         )
-        for device, steps, compute, stop, due, bits, config, *row in rows
+        for device, steps, compute, stop, due, bits, config, down_bps, *row in rows
     ]
+
+
+def _for_each(value: Floats | float, count: int) -> list[float]:
+    return value.tolist() if isinstance(value, np.ndarray) else [value] * count
 
 
 def _trial_seconds(plan: Plan, due_seconds: Floats, time_left: TimeLeft) -> Floats:
@@ -150,18 +175,20 @@ def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
     return reference_steps(steps, nominal_samples[rows], plan.work_correction), plan.work_correction
 
 
-def _prices(plan: Plan) -> tuple[float | None, float | None]:
-    """The price of time for CPUs and for radios.
+def _prices(plan: Plan) -> tuple[Sequence[float | None], Sequence[float | None]]:
+    """Each device's price of time for its CPU and for its radio, which is that of its own cell.
 
     A control that the plan holds at its limit on every device gets none, so it stays there. That
     keeps a baseline what it is, whoever wrote it.
     """
-    if plan.time_price_watts is None:
-        return None, None
     fleet = plan.scenario.devices
-    price = plan.time_price_watts
+    unpriced = [None] * len(fleet)
+    if (price := plan.time_price_watts) is None:
+        return unpriced, unpriced
     if plan.scenario.objective == "total":
         price += float(fleet.idle_power_watts.sum())
+    by_cell = plan.cell_price_watts
+    prices = _for_each(price if by_cell is None else by_cell, len(fleet))
     tops = np.stack([fastest_frequency_hertz(fleet), highest_frequency_hertz(fleet)])[:, :, None]
     at_top = np.asarray((np.abs(plan.frequency_hertz / tops - 1) <= 1 - AT_LIMIT).any(axis=0))
     if names_knobs(fleet):
@@ -171,14 +198,19 @@ def _prices(plan: Plan) -> tuple[float | None, float | None]:
             at_top[:, step] &= speed_at(fleet, *step_of(plan, step)) >= fastest
     holds_cpu = (at_top | (plan.compute_seconds == 0)).all()
     holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts)[workload(plan).rows].all()
-    return None if holds_cpu else price, None if holds_radio else price
+    return unpriced if holds_cpu else prices, unpriced if holds_radio else prices
 
 
 def _devices(fleet: Fleet, samples: Floats) -> list[Device]:
     """As `list(fleet)` with these samples, but a column at a time, which is far quicker."""
     columns = [(samples if n == "samples" else getattr(fleet, n)).tolist() for n in COLUMNS]
     tables = map(fleet.points_of, range(len(fleet)))
+    names = COLUMNS
+    if not names_no_cell(fleet):
+        links = [link_fields(fleet, row) for row in range(len(fleet))]
+        names += tuple(links[0])
+        columns += ([link[name] for link in links] for name in links[0])
     return [
-        Device(id=device_id, operating_points=table, **dict(zip(COLUMNS, row, strict=True)))
+        Device(id=device_id, operating_points=table, **dict(zip(names, row, strict=True)))
         for device_id, table, *row in zip(fleet.ids, tables, *columns, strict=True)
     ]

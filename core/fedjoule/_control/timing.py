@@ -34,6 +34,9 @@ _STANDARD_ERRORS = 3.0
 _WARM_ROUNDS = 3
 _COLD_SHARE = 0.05
 _ROUNDS_TO_MAKE_UP = 2
+# Until rounds have shown it, each is expected to wait this share of the longest that it could.
+_PRIOR_WAIT_SHARE = 0.25
+_WAITS_KEPT = 8
 
 
 class Allowance(NamedTuple):
@@ -67,6 +70,9 @@ class RoundTiming:
         self._gaps: deque[float] = deque(maxlen=_WINDOW_ROUNDS)
         self._last_end_seconds: float | None = None
         self._seen = 0
+        # The longest that other runs in its cells may keep a round waiting, and what they did.
+        self.longest_wait_seconds = 0.0
+        self._waits: deque[float] = deque(maxlen=_WAITS_KEPT)
 
     def observe(self, record: RoundRecord) -> None:
         self._gaps.extend(self._gap_until(record.start_seconds))
@@ -75,6 +81,11 @@ class RoundTiming:
         overrun = record.duration_seconds - setup - record.planned_seconds
         if not math.isfinite(overrun):
             return
+        # Kept apart, since it ends when the other run does.
+        waited = min(record.cell_wait_seconds, max(overrun, 0.0))
+        overrun -= waited
+        if waited or self.longest_wait_seconds:
+            self._waits.append(waited)
         compute, upload = np.nan_to_num([record.compute_seconds, record.upload_seconds], posinf=0)
         busy = (compute + upload).max(initial=0.0)
         if self._seen == 0:
@@ -111,7 +122,17 @@ class RoundTiming:
         spread = max(spread, self._least_spread)
         stall = max(_STALL_SPREADS * math.sqrt(variance), _LEAST_STALL_SECONDS)
         reserve = max(_RESERVE_SPREADS * spread, min(stall, self._most_stall_seconds))
-        return Allowance(self._overhead(gap + setup + transport, rounds_left), reserve)
+        overhead = self._overhead(gap + setup + transport, rounds_left)
+        if longest_wait := self.longest_wait_seconds:
+            # Nothing makes up for the last round's wait, so all of that one is held back.
+            overhead += (rounds_left - 1) * min(self._usual_wait_seconds, longest_wait)
+            reserve += longest_wait
+        return Allowance(overhead, reserve)
+
+    @property
+    def _usual_wait_seconds(self) -> float:
+        prior = _PRIOR_WAIT_SHARE * self.longest_wait_seconds
+        return (prior + sum(self._waits)) / (1 + len(self._waits))
 
     def _overhead(self, round_seconds: float, rounds_left: int) -> float:
         prior = self._prior_overhead_seconds if self._seen < _WARM_ROUNDS else 0.0

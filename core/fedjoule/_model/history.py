@@ -18,7 +18,8 @@ class RoundRecord:
 
     It took `duration_seconds` from `start_seconds` on the run's clock until its last update came.
     Of those, `setup_seconds` went on planning and on sending out the model. Its `accuracy` is
-    known once the model has been evaluated, so a policy sees it in the history.
+    known once the model has been evaluated, so a policy sees it in the history. It waited
+    `cell_wait_seconds` for other runs that share one of its cells.
 
     The rest are columns that follow `ids`, with NaN for what was not observed. A device trained
     for `compute_seconds`, on `slowdown` times the work that its specs predict, to its `loss`. It
@@ -54,6 +55,7 @@ class RoundRecord:
 
     accuracy: float | None = None
     compression: Compression = "none"
+    cell_wait_seconds: float = 0.0
     local_steps: Floats = field(default_factory=_unobserved)
     batches_per_step: Floats = field(default_factory=_unobserved)
     plain_update_bits: Floats = field(default_factory=_unobserved)

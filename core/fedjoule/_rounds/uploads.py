@@ -1,12 +1,14 @@
 """How replies get on the channel, and so when each is late. `RoundMachine` takes one of these."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fedjoule._control.grants import NOTICE_SECONDS, grant_scheduler
 from fedjoule._control.orders import UploadRequest
 from fedjoule._control.pacing import fit_to_slot, top_rate_bps
 from fedjoule._control.round_plan import RoundPlan
+from fedjoule._rounds.airtime import Seat
 from fedjoule._rounds.events import Answered, Event, Failed, Ready, Received, SendGrant, Uploading
 
 # Apps load their data on first use, and an evaluation has no plan to be late against.
@@ -17,6 +19,8 @@ _PATIENCE_IN_ROUNDS = 2.0
 _STRAGGLER_SHARE = 0.125
 # The channel is held for at most this many planned rounds, whatever a device asks for or takes.
 _LONGEST_SLOT_IN_ROUNDS = 10.0
+# Another run may free the cell early. Its machine cannot wake this one, which looks again.
+LOOK_AGAIN_SECONDS = 0.02
 
 
 @dataclass
@@ -38,8 +42,19 @@ class Uploads:
     # When the round's own clock started.
     zero_at = 0.0
 
+    @property
+    def waited_seconds(self) -> float:
+        """For other runs in its cell."""
+        return 0.0
+
+    def put_off(self, seconds_by_cell: Mapping[str, float]) -> None:
+        """The downloads of these cells start so much later, since other runs have them."""
+
     def start(self, now: float) -> None:
         self.zero_at = now
+
+    def stop(self) -> None:
+        """The attempt is over, however it ended, and holds no cell any longer."""
 
     def handle(self, event: Event, now: float) -> list[SendGrant]:
         return []
@@ -61,25 +76,51 @@ class Uploads:
 
 
 class GrantedUploads(Uploads):
-    """Each upload waits for a grant under the round's plan.
+    """Each upload in one `cell` waits for a grant under the round's plan. None is the wires.
 
     The round's clock starts when all models have arrived, or when a device is ready first. Where
     downloads are planned it starts with them, and uploads wait until the last model has arrived.
     """
 
-    def __init__(self, round_plan: RoundPlan, notice_seconds: float = NOTICE_SECONDS) -> None:
-        self._round_seconds = round_plan.plan.round_seconds
-        self._assignments = {a.device.id: a for a in round_plan.assignments if a.local_steps}
-        self._scheduler = grant_scheduler(round_plan, notice_seconds=notice_seconds)
+    def __init__(
+        self,
+        round_plan: RoundPlan,
+        notice_seconds: float = NOTICE_SECONDS,
+        cell: str | None = "",
+        seat: Seat | None = None,
+    ) -> None:
+        self._round_seconds, self._cell = round_plan.plan.round_seconds, cell
+        rows = round_plan.rows_by_cell[cell]
+        parts = [round_plan.assignments[row] for row in rows.tolist()]
+        self._assignments = {part.device.id: part for part in parts}
+        self._booking = seat.book() if seat else None
+        self._scheduler = grant_scheduler(
+            round_plan, cell, notice_seconds=notice_seconds, shared=self._booking
+        )
         self._longest_slot_seconds = max(
             _LONGEST_SLOT_IN_ROUNDS * self._round_seconds, _LEAST_PATIENCE_SECONDS
         )
         self._downloading = set(self._assignments)
-        self._is_ticking = self._link_is_held = round_plan.plan.scenario.channel.plans_downloads
-        self._download_seconds = float(round_plan.plan.download_seconds.sum())
-        self._late_seconds = 0.0
+        self._is_ticking = parts[0].download_rate_bps is not None
+        self._link_is_held = self._is_ticking and cell is not None
+        self._download_seconds = float(round_plan.plan.download_seconds[rows].sum())
+        self._late_seconds = self._put_off_seconds = 0.0
+        # When the scheduler wants to be asked again.
+        self._scheduler_due_at = math.inf
         self._requests: dict[str, UploadRequest] = {}
         self._grants: dict[str, SendGrant] = {}
+
+    @property
+    def waited_seconds(self) -> float:
+        return self._put_off_seconds + (self._booking.waited_seconds if self._booking else 0.0)
+
+    def put_off(self, seconds_by_cell: Mapping[str, float]) -> None:
+        if self._cell is not None:
+            self._late_seconds = self._put_off_seconds = seconds_by_cell.get(self._cell, 0.0)
+
+    def stop(self) -> None:
+        if self._booking:
+            self._booking.cancel()
 
     def handle(self, event: Event, now: float) -> list[SendGrant]:
         if isinstance(event, Ready):
@@ -140,14 +181,17 @@ class GrantedUploads(Uploads):
         seconds, scheduler = now - self.zero_at, self._scheduler
         if self._link_is_held:
             # A download that is overdue by a whole slot has stalled, and holds the link no longer.
-            self.wake_at = self.zero_at + self._round_seconds + self._longest_slot_seconds
+            stalled_seconds = self._late_seconds + self._round_seconds + self._longest_slot_seconds
+            self.wake_at = self.zero_at + stalled_seconds
             if self._downloading and now < self.wake_at:
                 return []
             self._link_is_held, self.wake_at = False, math.inf
             scheduler.downloads_end(seconds)
             # A first model is far larger than the differences that a plan counts on.
             self._late_seconds = max(seconds - self._download_seconds, 0.0)
-        if now >= self.wake_at:
+        if booking := self._booking:
+            booking.zero_at, booking.due_at = self.zero_at, self.zero_at + self._round_seconds
+        if now >= self._scheduler_due_at:
             # Rounding between the two clocks must not leave the scheduler just short of its time.
             seconds = max(seconds, scheduler.next_due_seconds or 0.0)
         grants = []
@@ -155,7 +199,12 @@ class GrantedUploads(Uploads):
             self._grants[id] = grant = SendGrant(id, self.zero_at + start, watts, bps)
             grants.append(grant)
         due_seconds = scheduler.next_due_seconds
-        self.wake_at = math.inf if due_seconds is None else self.zero_at + due_seconds
+        due_at = math.inf if due_seconds is None else self.zero_at + due_seconds
+        self.wake_at = self._scheduler_due_at = due_at
+        if booking:
+            booking.hold_until(scheduler.free_seconds)
+            if booking.is_kept_waiting:
+                self.wake_at = min(due_at, now + LOOK_AGAIN_SECONDS)
         return grants
 
     def _follow_upload(self, upload: Uploading, now: float) -> None:
@@ -170,3 +219,5 @@ class GrantedUploads(Uploads):
             extra_seconds = behind_seconds / (share if share > 0.25 else 1.0)
             seconds = granted_seconds + min(extra_seconds, self._longest_slot_seconds)
             self._scheduler.delayed(upload.id, upload.started_at + seconds - self.zero_at)
+            if self._booking:
+                self._booking.hold_until(self._scheduler.free_seconds)

@@ -13,7 +13,7 @@ from fedjoule._model.cpu import fastest_frequency_hertz, power_at
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.radio import receiving_watts, sending_watts
 from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
-from fedjoule._rounds import GrantedUploads, RoundMachine, events, quorum_size
+from fedjoule._rounds import RoundMachine, events, planned_uploads, quorum_size
 from fedjoule._simulation.apps import App
 from fedjoule._simulation.training import FleetTraining
 from fedjoule._simulation.world import Conditions
@@ -62,7 +62,7 @@ def play_attempt(
     A device is lost after the share `lost_after` of its training, unless that is 1 or more.
     """
     plan, assignments = round_plan.plan, round_plan.assignments
-    devices, channel = plan.scenario.devices, plan.scenario.channel
+    devices, links = plan.scenario.devices, plan.scenario.links
     tasks = _do_tasks(round_plan, app, truth)
     task: Any = _Task(*np.array(tasks).T)
     busy_seconds = task.train_seconds + task.coding_seconds
@@ -73,7 +73,7 @@ def play_attempt(
     ):
         if own.steps:
             id, request = assignment.device.id, request_upload(assignment, own.update_bits, gain)
-            if channel.plans_downloads:
+            if assignment.download_rate_bps:
                 timeline.append((own.arrival_seconds, events.Received(id)))
             ending = events.Ready(id, request) if share >= 1 else events.Failed(id, "it was lost")
             timeline.append((end, ending))
@@ -93,9 +93,9 @@ def play_attempt(
         "compute": compute_joules * done,
         "upload": np.nan_to_num(sending_watts(devices, power) * upload_seconds),
     }
-    if channel.plans_downloads:
+    if links.plans_downloads:
         seconds["download"] = task.download_seconds
-        joules["download"] = receiving_watts(devices, channel) * task.download_seconds
+        joules["download"] = receiving_watts(devices, links) * task.download_seconds
     seen = np.where(delivered, 1.0, np.nan)
     record = RoundRecord(
         round=round_plan.round,
@@ -129,12 +129,12 @@ def play_attempt(
 
 
 def _do_tasks(round_plan: RoundPlan, app: App, truth: Conditions) -> list[_Task]:
-    """The model goes out to one device after another, and each trains once it has it."""
+    """The model goes out to one device of a cell after another, and each trains once it has it."""
     plan = round_plan.plan
     coding_bps = plan.scenario.coding_rate_bps or USUAL_CODING_RATE_BPS
     if plan.compression == "none":
         coding_bps = math.inf
-    tasks, arrival_seconds = [_Task()] * len(round_plan.assignments), 0.0
+    tasks, free_seconds = [_Task()] * len(round_plan.assignments), dict[str, float]()
     gains, training = truth.gain.tolist(), FleetTraining(round_plan.assignments, truth.slowdown)
     for row in np.argsort(plan.download_start_seconds, kind="stable").tolist():
         assignment = round_plan.assignments[row]
@@ -142,7 +142,10 @@ def _do_tasks(round_plan: RoundPlan, app: App, truth: Conditions) -> list[_Task]
             continue
         download = app.download(assignment)
         download_seconds = download.bits / (assignment.download_rate_bps or math.inf)
-        arrival_seconds += download_seconds
+        arrival_seconds, device = download_seconds, assignment.device
+        if download_seconds and device.link != "wired":
+            arrival_seconds += free_seconds.get(device.cell, 0.0)
+            free_seconds[device.cell] = arrival_seconds
         done = app.train(assignment, training.steps_in_time(row))
         seconds, joules, slowdown = training.cost(row, done.steps, done.reports_progress)
         coding_seconds = (download.plain_bits + done.plain_update_bits) / coding_bps
@@ -181,7 +184,7 @@ def _drive(
     trained_seconds = train_seconds.tolist()
     queue = sorted((at, next(order), event) for at, event in timeline)
     # Messages take no time here.
-    uploads, now = GrantedUploads(round_plan, notice_seconds=0.0), 0.0
+    uploads, now = planned_uploads(round_plan, notice_seconds=0.0), 0.0
     actions = machine.start(list(rows), uploads, now, quorum_size(quorum, len(rows)))
     while True:
         for action in actions:

@@ -79,16 +79,18 @@ class RunTotals:
                 f"by {-round_plan.slack_seconds:.3g} s"
             )
 
-    def add_messages(self, rows: Indices, download_seconds: Floats, bits: Floats) -> None:
-        """Those of the latest round idle meanwhile. Flat out would have paid the same."""
+    def add_messages(
+        self, rows: Indices, download_seconds: Floats, seconds: float, bits: Floats
+    ) -> None:
+        """Those of the latest round idle for the `seconds`. Flat out would have paid the same."""
         self._bits += bits
         if download_seconds.any():
             devices, waiting = self._scenario.devices, np.union1d(rows, self._rows)
-            joules = receiving_watts(devices, self._scenario.channel)[rows] * download_seconds
+            joules = receiving_watts(devices, self._scenario.links)[rows] * download_seconds
             self._seconds["download"][rows] += download_seconds
             self._above_idle["download"][rows] += joules
-            self._counted_seconds[waiting] += download_seconds.sum()
-            idle_joules = devices.idle_power_watts[waiting].sum() * download_seconds.sum()
+            self._counted_seconds[waiting] += seconds
+            idle_joules = devices.idle_power_watts[waiting].sum() * seconds
             self._flat_out_joules += joules.sum() + np.array([idle_joules, 0.0])
 
     def note_accuracy(self, accuracy: float) -> None:

@@ -11,7 +11,7 @@ from fedjoule._control.controller import AppDemands, Controller, RoundPlan
 from fedjoule._errors import FedjouleError
 from fedjoule._extensions.discovery import PolicyReference, load_policy, policy_name
 from fedjoule._extensions.selector import Selector
-from fedjoule._fleet.devices import Fleet
+from fedjoule._fleet.devices import Fleet, sharing
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.result import RunResult
 from fedjoule._model.scenario import Scenario
@@ -123,9 +123,12 @@ class VirtualRun:
         """Count an exchange that is no round. Only its downloads take time here."""
         rows = np.array([self._row_of[device_id] for device_id in transfers], dtype=np.intp)
         bits = np.array(list(transfers.values()), dtype=float).reshape(len(rows), 4)
-        seconds = bits[:, 1] / self._scenario.channel.download_rate_bps
-        self._now += float(seconds.sum())
-        self._totals.add_messages(rows, seconds, bits.sum(axis=0))
+        fleet, seconds = self._scenario.devices, np.zeros(len(self._scenario.devices))
+        seconds[rows] = bits[:, 1]
+        seconds /= self._scenario.links.download_rate_bps
+        slowest_cell_seconds = float(sharing(fleet).sum(seconds).max())
+        self._now += slowest_cell_seconds
+        self._totals.add_messages(rows, seconds[rows], slowest_cell_seconds, bits.sum(axis=0))
 
     def note_accuracy(self, accuracy: float) -> None:
         """That of the model after the latest round."""

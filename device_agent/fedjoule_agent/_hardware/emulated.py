@@ -27,8 +27,9 @@ from fedjoule._model import (
 )
 from fedjoule._model.transfers import USUAL_CODING_RATE_BPS
 from fedjoule._types import Floats
-from fedjoule_agent._hardware.hardware import Hardware
+from fedjoule_agent._hardware.hardware import Attachment, Hardware
 from fedjoule_agent.drivers._base import Cpu, LimitError, Meter, Radio, Reading
+from fedjoule_agent.drivers._fixed import FixedGain
 from fedjoule_proto._wire import CHANNEL_SPECS, Config, specs_of
 
 _LIMIT_TOLERANCE = 1 + 1e-6
@@ -92,7 +93,8 @@ class Emulation:
         slowdown = 1.0
         if self._gain_by_round is not None and self._slowdown_by_round is not None:
             row = min(round, len(self._gain_by_round)) - 1
-            self.fading = float(self._gain_by_round[row]) / self.specs.gain
+            if self.specs.link == "radio":
+                self.fading = float(self._gain_by_round[row]) / self.specs.gain
             slowdown = float(self._slowdown_by_round[row])
         self._step_samples = self._truth.samples * slowdown
         self._start_work(local_steps * self._step_samples)
@@ -208,6 +210,7 @@ class _EmulatedRadio(Radio):
     def __init__(self, emulation: Emulation) -> None:
         self._emulation = emulation
         self.max_power_watts = emulation.specs.max_power_watts
+        self.access_point = emulation.specs.cell or None
 
     def read_gain(self) -> float:
         return self._emulation.specs.gain * self._emulation.fading
@@ -244,15 +247,18 @@ class EmulatedHardware(Hardware):
     """Reports the specs, and behaves as the truth."""
 
     def __init__(self, emulation: Emulation) -> None:
-        super().__init__(
-            _EmulatedCpu(emulation), _EmulatedRadio(emulation), _EmulatedMeter(emulation)
-        )
+        is_wired = emulation.specs.link == "wired"
+        radio = FixedGain(Path()) if is_wired else _EmulatedRadio(emulation)
+        super().__init__(_EmulatedCpu(emulation), radio, _EmulatedMeter(emulation))
         self.emulation = emulation
         self.floor.stated_watts = emulation.specs.min_power_watts
 
     @property
     def idle_watts(self) -> float:
         return self.emulation.specs.idle_power_watts
+
+    def attachment(self) -> Attachment:
+        return super().attachment()._replace(wired=self.emulation.specs.link == "wired")
 
     def reported_specs(self) -> dict[str, Any]:
         specs = specs_of(self.emulation.specs)
@@ -302,8 +308,6 @@ def load_emulation(
         trace = load_trace(trace_path, scenario, [device_id])
         gains, slowdowns = trace.gain[:, 0], trace.slowdown[:, 0]
     partition: Config = {"partition-id": row, "num-partitions": len(scenario.devices)}
-    watts = float(receiving_watts(truth or scenario.devices[row], scenario.channel))
-    specs = scenario.devices[row]
-    return Emulation(
-        specs, truth, gains, slowdowns, watts, coding_rate_bps, scenario.channel
-    ), partition
+    specs, channel = scenario.devices[row], scenario.channel_of(row)
+    watts = float(receiving_watts(truth or specs, channel or scenario.channel))
+    return Emulation(specs, truth, gains, slowdowns, watts, coding_rate_bps, channel), partition

@@ -54,7 +54,7 @@ def uplink_interface(sysfs: Path, peer: Peer | None) -> str | None:
 
 def find_wire(sysfs: Path, peer: Peer | None) -> Wire | None:
     """None unless the orchestrator is known to be reached over Ethernet."""
-    name = uplink_interface(sysfs, peer)
+    name = uplink_interface(sysfs, peer) or _only_link(sysfs)
     if name is None or name.startswith("ww") or name in wireless_interfaces(sysfs):
         return None
     folder = sysfs / "class/net" / name
@@ -63,6 +63,13 @@ def find_wire(sysfs: Path, peer: Peer | None) -> Wire | None:
     # An unknown speed is -1, which older kernels print without its sign.
     megabits = _system.optional_integer(folder / "speed") or 0
     return Wire(name, 1e6 * megabits if 0 < megabits < 2**31 and megabits != 2**16 - 1 else None)
+
+
+def _only_link(sysfs: Path) -> str | None:
+    """Where no route tells, the one physical interface that is up."""
+    folders = (path.parent for path in _system.find(sysfs, "class/net/*/device"))
+    names = [each.name for each in folders if _system.optional_text(each / "operstate") == "up"]
+    return names[0] if len(names) == 1 else None
 
 
 def _physical(sysfs: Path, name: str, layers: int = _MOST_LAYERS) -> str | None:

@@ -130,7 +130,10 @@ class EmulatedControls(Controls):
     def start_sending(self, assignment: Assignment, request: UploadRequest, grant: Grant) -> float:
         band_hertz, noise_watts = assignment.bandwidth_hertz, assignment.noise_watts
         device, rate_bps = assignment.device, grant.rate_bps
-        if assignment.access == "noma":
+        if device.link == "wired":
+            # Only the wire itself limits it, whatever the plan expects.
+            rate_bps = math.inf
+        elif assignment.access == "noma":
             # The others' signals count as noise: as much as the granted rate allows for.
             watts_per_noise = power_for_rate_watts(device, rate_bps, band_hertz, 1.0)
             noise_watts = grant.power_watts * request.gain / device.gain / float(watts_per_noise)

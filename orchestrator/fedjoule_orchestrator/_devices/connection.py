@@ -16,6 +16,9 @@ _CLOCK_WINDOW_SECONDS = 20.0
 class Recipient(Protocol):
     """Takes what an agent sends about its current task."""
 
+    @property
+    def expects_gain(self) -> bool: ...
+
     def receive(self, message: pb.FromAgent, now: float) -> None: ...
 
     def lose(self, reason: str) -> None: ...

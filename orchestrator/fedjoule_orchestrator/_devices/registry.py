@@ -10,6 +10,7 @@ from typing import Literal, Protocol, TypeAlias
 
 from fedjoule import InputError
 from fedjoule._inputs import id_complaint
+from fedjoule._rounds import Airtime
 from fedjoule._text import sanitize_text
 from fedjoule._version import VERSION
 from fedjoule_orchestrator._devices.app_courier import AppCourier
@@ -73,6 +74,8 @@ class Registry:
         # By device id: the run in which it is to stay.
         self._claims: dict[str, str] = {}
         self.standby = StandbyBook(ledger)
+        # The cells that runs share.
+        self.airtime = Airtime()
         self._settings, self._ledger = settings, ledger
         self._complained: set[tuple[str, Dropped]] = set()
 
@@ -156,7 +159,7 @@ class Registry:
                 watcher.on_prepared(connection, message.prepared)
             case "run_ended" if watcher := self.watchers.get(message.run_ended.run_id):
                 watcher.on_run_ended(connection)
-            case "ready" if connection.recipient:
+            case "ready" if connection.recipient and connection.recipient.expects_gain:
                 self.note_gain(connection, message.ready.gain)
                 connection.recipient.receive(message, now)
             case _ if connection.recipient:

@@ -7,7 +7,7 @@ from typing import Any
 
 from fedjoule import Device, OperatingPoint
 from fedjoule._inputs import DEVICE, check_device
-from fedjoule._model import KNOBS, has_knobs, without_knobs
+from fedjoule._model import KNOBS, NO_RADIO, as_wired, has_knobs, without_knobs
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs, KnobRange, LinkLimits
 
@@ -17,13 +17,22 @@ _NOT_CUBIC: dict[str, Any] = dict.fromkeys(CUBIC_FIELDS, math.nan)
 _SAME_FREQUENCY = 0.01
 # Each assignment carries its table, so a longer one is cut down to the points that can be of use.
 _LONGEST_WHOLE_TABLE = 100
+# TCP carries 1,448 bytes in a frame that takes the time of 1,538.
+_WIRE_PAYLOAD_SHARE = 0.94
+_FASTEST_WIRE_BPS = 1e12
 
 
 def reported_device(listed: Device, specs: DeviceSpecs) -> Device:
     """Raises `ValueError` if the result is impossible."""
     values = specs_from_wire(specs)
-    # The registry checks the gain, and follows it.
-    values.pop("gain", None)
+    # The scenario decides the cell and the link. The registry checks the gain, and follows it.
+    unused = {"cell", "link", "gain"}
+    if "wired" in (listed.link, values.get("link")):
+        unused |= NO_RADIO.keys()
+    if listed.link == "wired" and not specs.wired and specs.HasField("max_power_watts"):
+        # That is its radio's top rate.
+        unused.add("max_rate_bps")
+    values = {name: value for name, value in values.items() if name not in unused}
     if "operating_points" not in values and values.keys() >= set(CUBIC_FIELDS):
         values["operating_points"] = ()
     floor_watts = max(listed.min_power_watts, values.pop("min_power_watts", 0.0))
@@ -94,7 +103,11 @@ def _unbeaten(points: Sequence[OperatingPoint]) -> tuple[OperatingPoint, ...]:
 
 
 def within_link(device: Device, link: LinkLimits) -> Device:
-    """As its radio allows at its present gain. A value that cannot be is passed over."""
+    """As its wire allows, or its radio at its present gain. What cannot be is passed over."""
+    if device.link == "wired":
+        # A bad cable or port negotiates a tenth of the speed.
+        is_slower = wire_rate_bps(link) is not None and link.wire_speed_bps < device.max_rate_bps
+        return as_wired(device, wire_rate_bps(link)) if is_slower else device
     if link.min_power_watts > device.min_power_watts:
         device = replace(device, min_power_watts=min(link.min_power_watts, device.max_power_watts))
     # What is known of this link outranks what is usual for its kind.
@@ -102,6 +115,12 @@ def within_link(device: Device, link: LinkLimits) -> Device:
     if is_bare and link.expected_rate_bps >= DEVICE["max_rate"].low:
         device = replace(device, max_rate_bps=link.expected_rate_bps)
     return device
+
+
+def wire_rate_bps(link: LinkLimits) -> float | None:
+    """What a wire of the reported speed carries."""
+    rate_bps = _WIRE_PAYLOAD_SHARE * link.wire_speed_bps
+    return rate_bps if DEVICE["max_rate"].low <= rate_bps <= _FASTEST_WIRE_BPS else None
 
 
 def _check(device: Device) -> Device:

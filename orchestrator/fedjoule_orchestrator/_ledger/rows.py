@@ -62,6 +62,8 @@ class RoundRow(NamedTuple):
     flat_out_above_idle_joules: float | None = None
     # "none", "lossless" or "auto".
     compression: str | None = None
+    # For other runs in its cells.
+    cell_wait_seconds: float | None = None
 
 
 # `DeviceRoundRow.planned_joules`, for a query.
@@ -130,6 +132,9 @@ class DeviceRoundRow(NamedTuple):
     # When its turn to receive the model came. None where devices do not take turns.
     planned_download_start_seconds: float | None = None
     download_start_seconds: float | None = None
+    # "radio" or "wired". The cell is "" for that of [channel], and None on a wire.
+    link: str | None = None
+    cell: str | None = None
 
     @property
     def planned_joules(self) -> float:

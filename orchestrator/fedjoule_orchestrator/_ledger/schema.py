@@ -105,7 +105,10 @@ _MIGRATIONS = (
     ALTER TABLE parts ADD coding_seconds REAL;
     ALTER TABLE parts ADD planned_download_start_seconds REAL;
     ALTER TABLE parts ADD download_start_seconds REAL;
+    ALTER TABLE parts ADD link TEXT;
+    ALTER TABLE parts ADD cell TEXT;
     ALTER TABLE rounds ADD compression TEXT;
+    ALTER TABLE rounds ADD cell_wait_seconds REAL;
     ALTER TABLE exchanges ADD upload_bytes INTEGER;
     ALTER TABLE exchanges ADD download_bytes INTEGER;
     ALTER TABLE exchanges ADD plain_upload_bytes INTEGER;

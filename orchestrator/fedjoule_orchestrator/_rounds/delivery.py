@@ -71,6 +71,10 @@ class Delivery:
         """Until when this delivery held the round up before it began."""
         return 0.0
 
+    @property
+    def expects_gain(self) -> bool:
+        return not self.assignment or self.assignment.device.link == "radio"
+
     def download_seconds(self, rate_bps: float) -> float:
         return 8 * self.task.payload_bytes / rate_bps
 
@@ -219,7 +223,7 @@ class Delivery:
         bits, device = asked.update_bits, planned.device
         if not 0 < bits <= 8 * self._most_bytes:
             raise ValueError(f"it has {bits / 8:,.0f} bytes, of {self._most_bytes:,} allowed")
-        is_sound = (
+        is_sound = self.expects_gain and (
             is_possible_gain(asked.gain)
             and 0 < asked.power_watts <= device.max_power_watts * (1 + 1e-6)
             and 0 < asked.rate_bps < math.inf

@@ -33,6 +33,7 @@ async def play_attempt(
         answered = [deliveries[id] for id in await driver.answered_ids]
     finally:
         driver.stop()
+        uploads.stop()
     for delivery in deliveries.values():
         if delivery.storage_error:
             raise delivery.storage_error

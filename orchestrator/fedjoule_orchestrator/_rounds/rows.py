@@ -56,6 +56,7 @@ class PlayedRound:
     sending_at: float
     zero_at: float
     ended_at: float
+    cell_wait_seconds: float
 
 
 def round_row(played: PlayedRound) -> RoundRow:
@@ -83,6 +84,7 @@ def round_row(played: PlayedRound) -> RoundRow:
         flat_out_joules=fastest.energy_joules / plan.scenario.rounds + overhead_joules,
         flat_out_above_idle_joules=float(fastest.round_above_idle_joules.sum()),
         compression=plan.compression,
+        cell_wait_seconds=played.cell_wait_seconds,
     )
 
 
@@ -99,7 +101,12 @@ def device_round_rows(played: PlayedRound, only: str | None = None) -> list[Devi
     unset = [None] * len(hertz)
     planned: dict[str, list[Any]] = {
         "planned_frequency_hertz": hertz.tolist() if plan.sets_cpu else unset,
-        "planned_power_watts": plan.power_watts.tolist() if plan.sets_radio else unset,
+        "planned_power_watts": [
+            watts if part.sets_radio else None
+            for part, watts in zip(assignments, plan.power_watts.tolist(), strict=True)
+        ],
+        "link": [part.device.link for part in assignments],
+        "cell": list(map(plan.scenario.devices.cell_of, range(len(assignments)))),
         "planned_compute_seconds": compute_seconds.tolist(),
         "planned_upload_start_seconds": plan.upload_start_seconds.tolist(),
         "planned_upload_seconds": plan.upload_seconds.tolist(),
@@ -169,7 +176,7 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
         "download_start_seconds": slot.start_seconds if slot.seconds else None,
         "download_seconds": plausible(optional(outcome, "download_seconds"), 0, longest_seconds),
         "throttled": optional(outcome, "throttled"),
-        "gain": request.gain if request and grant else None,
+        "gain": request.gain if request and grant and delivery.expects_gain else None,
         "update_bits": 8.0 * max(delivery.reply_bytes, 1) if is_whole else None,
         "plain_update_bits": 8.0 * max(delivery.plain_reply_bytes, 1) if is_whole else None,
         "download_bits": delivery.delivered_at and (8.0 * delivery.download_bytes or None),
@@ -205,6 +212,7 @@ def round_record(row: RoundRow, parts: Sequence[DeviceRoundRow]) -> RoundRecord:
         ids=tuple(part.device for part in parts),
         delivered=np.array([part.failure is None for part in parts]),
         compression=cast(Compression, row.compression or "none"),
+        cell_wait_seconds=row.cell_wait_seconds or 0.0,
         power_watts=column("granted_power_watts"),
         budget_bits=column("planned_budget_bits"),
         energy_joules=column("spent_joules"),

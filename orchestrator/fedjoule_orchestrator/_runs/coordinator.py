@@ -216,6 +216,7 @@ class Coordinator:
             if connection := connected.get(id):
                 device.energy_source = connection.registration.energy_source
                 device.app.CopyFrom(connection.registration.app)
+                device.link.CopyFrom(connection.link)
                 if connection.gain is not None:
                     device.gain = connection.gain
                 if connection.power_watts is not None:

@@ -14,6 +14,7 @@ from google.protobuf import json_format
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._files import scenario_from_dict, scenario_to_dict
 from fedjoule_orchestrator._devices.app_courier import AppCourier
+from fedjoule_orchestrator._devices.cells import RunCells
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.pruning import claim_run
@@ -204,7 +205,11 @@ class Launch:
     def _planner(
         self, scenario: Scenario, settings: RunRequest, worker: PolicyWorker
     ) -> RoundPlanner:
-        planner = RoundPlanner(scenario, settings, worker, self.recorder)
+        cells = RunCells(scenario.devices, self._registry, self.recorder)
+        self._cleanup.callback(cells.airtime.leave)
+        cells.follow()
+        cells.tell_of_unused_wires()
+        planner = RoundPlanner(scenario, settings, worker, self.recorder, cells)
         self._cleanup.callback(planner.close)
         return planner
 

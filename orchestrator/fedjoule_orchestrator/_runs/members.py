@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -61,7 +62,8 @@ class Members:
         # The earliest round in which a device's next energy report may be entered.
         self.round_of_report: Callable[[str], int] = lambda _: 0
         self._listed = {device.id: device for device in scenario.devices}
-        self._channel = scenario.channel
+        self._channels = {"": scenario.channel, **scenario.cells}
+        self._cell_sizes = Counter(d.cell for d in self._listed.values() if d.link == "radio")
         self._request, self._registry, self._recorder = request, registry, recorder
         self._courier = courier
         self._refusals: dict[str, FedjouleError] = {}
@@ -188,7 +190,10 @@ class Members:
             within_link(m.device, m.connection.link) if m else self._listed[id]
             for id, m in zip(ids, members, strict=True)
         ]
-        gains = [(m and m.connection.gain) or d.gain for m, d in zip(members, devices, strict=True)]
+        gains = [
+            (m and d.link == "radio" and m.connection.gain) or d.gain
+            for m, d in zip(members, devices, strict=True)
+        ]
         # Until a round has shown the loader's length, any share of a step counts as possible.
         batches = np.full(len(ids), math.inf if self._request.uses_batches else math.nan)
         fleet = Fleet.from_devices(devices)
@@ -318,12 +323,13 @@ class Members:
             self._registry.drop(device.id, "specs", str(error))
             text = f"the specs that device {device.id!r} reports are not used: {error}"
             self._recorder.record("warning", text)
-        band, noise = self._channel.bandwidth_hertz, self._channel.noise_watts
-        sender = within_link(device, connection.link)
+        channel, sender = self._channels[device.cell], within_link(device, connection.link)
+        band, noise = channel.bandwidth_hertz, channel.noise_watts
         rate_bps = float(link_rate_bps(sender, device.max_power_watts, band, noise))
         least, most = _CHUNK_BYTES_RANGE
-        # All devices download at once, and may share the channel for it.
-        chunk_bytes = int(rate_bps / 8 / len(self._listed) * _CHUNK_SECONDS)
+        # All devices of a cell download at once, and share its channel for that.
+        sharers = self._cell_sizes[device.cell] if device.link == "radio" else 1
+        chunk_bytes = int(rate_bps / 8 / sharers * _CHUNK_SECONDS)
         chunk_bytes = min(chunk_bytes, self._chunk_limits.get(device.id, most))
         return Member(connection, device, max(chunk_bytes, least))
 

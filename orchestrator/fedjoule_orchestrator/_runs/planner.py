@@ -11,7 +11,8 @@ from typing import TypeVar
 import fedjoule
 from fedjoule import FedjouleError, Fleet, InfeasibleError, PolicyError, RoundRecord, Scenario
 from fedjoule._control import AppDemands, Controller, RoundPlan
-from fedjoule._plans import plan_or_fastest
+from fedjoule._plans import flat_out, plan_or_fastest
+from fedjoule_orchestrator._devices.cells import RunCells
 from fedjoule_orchestrator._ledger.rows import EvaluationRow
 from fedjoule_orchestrator._policy_host.worker import PolicyLostError, PolicyWorker
 from fedjoule_orchestrator._runs.recorder import RunRecorder
@@ -33,8 +34,14 @@ class RoundPlanner:
     """Policies block and the controller is not thread-safe, so calls take turns in a thread."""
 
     def __init__(
-        self, scenario: Scenario, request: RunRequest, worker: PolicyWorker, recorder: RunRecorder
+        self,
+        scenario: Scenario,
+        request: RunRequest,
+        worker: PolicyWorker,
+        recorder: RunRecorder,
+        cells: RunCells,
     ) -> None:
+        self.cells = cells
         self._scenario, self._worker, self._recorder = scenario, worker, recorder
         self._controller = Controller(
             scenario,
@@ -71,13 +78,19 @@ class RoundPlanner:
             )
 
     async def warm_up(self, devices: Fleet) -> None:
-        """Plan once before the clock starts. This warms the policy up, and raises its faults."""
+        """Plan once before the clock starts. This warms the policy up, and raises its faults.
+
+        Other runs in its cells learn from that plan what to allow for.
+        """
         chosen = set(await self.select(devices))
         devices = devices.take([row for row, id in enumerate(devices.ids) if id in chosen])
         # The strategy may sample fewer devices than these, so the first round judges the deadline.
         with contextlib.suppress(InfeasibleError):
             whole = replace(self._scenario, devices=devices)
-            await asyncio.to_thread(plan_or_fastest, self._worker, whole)
+            plan = await asyncio.to_thread(plan_or_fastest, self._worker, whole)
+            slack_seconds = whole.deadline_seconds - flat_out(plan).duration_seconds
+            self.cells.airtime.announce(plan, slack_seconds / whole.rounds)
+            await self.cells.await_long_grants()
 
     def expect_rounds(self, rounds: int) -> None:
         if rounds != self._scenario.rounds:
@@ -92,6 +105,8 @@ class RoundPlanner:
         async with self._turn:
             self._planned_rounds = self._recorder.rounds_completed + 1
             self._controller.planner = self._worker
+            self.cells.follow()
+            self._controller.expect_waits(self.cells.airtime.longest_wait_seconds)
             try:
                 round_plan = await asyncio.to_thread(plan)
                 self._failures = 0
@@ -110,6 +125,7 @@ class RoundPlanner:
                     "that the app cannot take: it needs every device, or has no key for its steps",
                 )
         self._planned_slack_seconds = round_plan.slack_seconds
+        self.cells.airtime.announce(round_plan.plan, round_plan.spare_seconds)
         if round_plan.deadline_lost and not self._deadline_lost:
             self._deadline_lost = True
             self._recorder.record(

@@ -25,6 +25,7 @@ class EndedTask(NamedTuple):
     sending_at: float
     zero_at: float
     ended_at: float
+    cell_wait_seconds: float
 
 
 class ClosedRound(NamedTuple):
@@ -122,6 +123,7 @@ class PushedRounds:
             sending_at=task.sending_at,
             zero_at=task.zero_at,
             ended_at=task.ended_at,
+            cell_wait_seconds=task.cell_wait_seconds,
         )
         (part,) = rows.device_round_rows(played, delivery.id)
         return _Update(played, part, _flat_out_joules(round_plan.plan, delivery.id))
@@ -142,6 +144,7 @@ class PushedRounds:
             sending_at=start_at,
             zero_at=start_at,
             ended_at=max(start_at, *(task.ended_at for task in tasks)),
+            cell_wait_seconds=max(task.cell_wait_seconds for task in tasks),
         )
         total, above_idle = map(sum, zip(*(u.flat_out_joules for u in updates), strict=True))
         row = rows.round_row(played)._replace(

@@ -6,7 +6,7 @@ it again after a restart, so a task is lost and repeated just as an unfinished r
 
 import asyncio
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -88,7 +88,7 @@ class PushedTasks:
         self._run, self._rounds = run, PushedRounds(run.recorder, run.members)
         # Until it is pulled. The result is None for a device that was not there.
         self._tasks: dict[str, asyncio.Task[EndedTask | None]] = {}
-        self._channel = ChannelQueue()
+        self._queues: dict[str, ChannelQueue] = defaultdict(ChannelQueue)
         self._failures: Counter[str] = Counter()
         self._unmatched_since: float | None = None
 
@@ -153,7 +153,7 @@ class PushedTasks:
         machine, began_at = RoundMachine(rules, run.members.punctuality), None
         while True:
             delivery = run.make_delivery(request, message, member, round, part)
-            uploads = QueuedUploads(part, self._channel) if part else Uploads()
+            uploads = self._queued(part) if part else Uploads()
             verdict = await run.play(machine, {id: delivery}, uploads, request)
             began_at = began_at or machine.started_at
             may_retry = isinstance(verdict, events.Retry) and delivery.can_resume
@@ -161,7 +161,13 @@ class PushedTasks:
                 break
             member = back
         await run.compression.review(request, [delivery])
-        return EndedTask(delivery, plan, began_at, uploads.zero_at, machine.ended_at)
+        times = began_at, uploads.zero_at, machine.ended_at, uploads.waited_seconds
+        return EndedTask(delivery, plan, *times)
+
+    def _queued(self, part: Assignment) -> QueuedUploads:
+        cell, is_wired = part.device.cell, part.device.link == "wired"
+        seat = None if is_wired else self._run.planner.cells.airtime.seats[cell]
+        return QueuedUploads(part, self._queues[cell], seat)
 
     async def _await_return(self, id: str, expires_at: float) -> Member | None:
         """Its agent has kept the bytes that it got, and its answer."""

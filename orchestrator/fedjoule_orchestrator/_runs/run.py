@@ -9,7 +9,7 @@ from functools import cached_property
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._control import Assignment
 from fedjoule._errors import RunStoppedError
-from fedjoule._rounds import GrantedUploads, RoundMachine, RoundRules, Uploads, events
+from fedjoule._rounds import RoundMachine, RoundRules, Uploads, events, planned_uploads
 from fedjoule._text import sanitize_text
 from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.journal import Reply
@@ -17,7 +17,7 @@ from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EvaluationRow, Ro
 from fedjoule_orchestrator._memory import collect_now_and_then
 from fedjoule_orchestrator._rounds import rows
 from fedjoule_orchestrator._rounds.delivery import ABSENT, Delivery
-from fedjoule_orchestrator._rounds.downloads import give_download_slots
+from fedjoule_orchestrator._rounds.downloads import Downlink, download_slots, planned_downlinks
 from fedjoule_orchestrator._rounds.driver import play_attempt
 from fedjoule_orchestrator._rounds.transports import Transport
 from fedjoule_orchestrator._runs.compression import RunCompression
@@ -60,6 +60,10 @@ class Run:
     @cached_property
     def pushed(self) -> PushedTasks:
         return PushedTasks(self)
+
+    @cached_property
+    def _downlinks(self) -> dict[str, Downlink]:
+        return planned_downlinks(self.scenario)
 
     @property
     def has_rounds_to_go(self) -> bool:
@@ -182,7 +186,7 @@ class Run:
             for id, member in present.items()
         }
         quorum = members.quorum_of(len(addressed) - len(sitters))
-        uploads = GrantedUploads(round_plan)
+        uploads = planned_uploads(round_plan, self.planner.cells.airtime.seats)
         self.compression.mode = round_plan.plan.compression
         verdict = await self.play(machine, deliveries, uploads, request, quorum)
         return verdict, rows.PlayedRound(
@@ -195,6 +199,7 @@ class Run:
             sending_at=machine.started_at,
             zero_at=max(uploads.zero_at, *(d.setup_ended_at for d in deliveries.values())),
             ended_at=machine.ended_at,
+            cell_wait_seconds=uploads.waited_seconds,
             spending={},
         )
 
@@ -278,14 +283,16 @@ class Run:
         quorum: int = 0,
     ) -> events.Verdict:
         await self.compression.code(request, deliveries.values())
-        give_download_slots(deliveries.values(), self.scenario.channel)
-        self.transport.dispatch(deliveries)
         is_averaged = not request.header.is_unchecked
+        airtime = self.planner.cells.airtime
         with (
+            download_slots(deliveries.values(), self._downlinks, airtime) as waits,
             self.recorder.watching_deadline(),
             self.members.at_work(deliveries),
             self.recorder.storing(),
         ):
+            uploads.put_off(waits)
+            self.transport.dispatch(deliveries)
             verdict = await play_attempt(
                 machine, deliveries, uploads, quorum, is_averaged=is_averaged
             )

@@ -6,6 +6,7 @@ from fedjoule_proto._wire.conversions import (
     SUPERLINK_FINGERPRINT,
     Config,
     FailureCode,
+    access_point_of,
     assignment_from_wire,
     assignment_to_wire,
     config_from_wire,

@@ -23,6 +23,7 @@ from fedjoule._model import (
     point_at,
     without_knobs,
 )
+from fedjoule._text import sanitize_text
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import AppIdentity, ConfigValue
 
@@ -44,6 +45,7 @@ _STAND_IN_WATTS = 1e-9
 SECRET_SEED = 2**48
 # The fields of `Channel` that a device may report among its specs.
 CHANNEL_SPECS = ("bandwidth_hertz", "noise_watts", "download_rate_bps")
+_LONGEST_ACCESS_POINT = 100
 # Stands for an app's fingerprint where Flower itself gives every device the run's app.
 SUPERLINK_FINGERPRINT = "superlink"
 
@@ -82,6 +84,11 @@ def is_other_project(one: AppIdentity, other: AppIdentity) -> bool:
         and one.fingerprint != other.fingerprint
         and SUPERLINK_FINGERPRINT not in (one.fingerprint, other.fingerprint)
     )
+
+
+def access_point_of(link: pb.LinkLimits) -> str:
+    """Fit to show, and to name a cell by. Empty for a device that names none."""
+    return "" if link.wired else sanitize_text(link.access_point[:_LONGEST_ACCESS_POINT]).strip()
 
 
 def describe_app(app: AppIdentity) -> str:

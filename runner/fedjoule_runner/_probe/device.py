@@ -13,6 +13,8 @@ from typing import Any
 from fedjoule import Device, Fleet, OperatingPoint
 from fedjoule._inputs import DEVICE, POINTS
 from fedjoule._model import (
+    COLUMNS,
+    NO_RADIO,
     Channel,
     highest_frequency_hertz,
     link_rate_bps,
@@ -20,7 +22,7 @@ from fedjoule._model import (
     top_speed,
 )
 from fedjoule._units import format_quantity
-from fedjoule_orchestrator._devices import CUBIC_FIELDS, reported_device
+from fedjoule_orchestrator._devices import CUBIC_FIELDS, reported_device, wire_rate_bps
 from fedjoule_orchestrator._ledger import DeviceRoundRow, EnergyRow
 from fedjoule_proto._wire import specs_from_wire
 from fedjoule_proto.v1.agent_pb2 import DeviceSpecs
@@ -41,8 +43,8 @@ _BOARD = {
 }
 _TRAINING_WATTS = 3.0
 _RADIO = {"gain": 1e-8, "max_power_watts": 0.1}
-# So strong a signal that only the top rate limits the link, and sending radiates next to nothing.
-_WIRE = {"gain": 1.0, "max_power_watts": 1e-3}
+# Gigabit Ethernet, for a wire whose speed is not known until it is measured.
+_WIRE_BPS = 940e6
 _LEAST_COVERAGE = 0.95
 # An upload that overruns by less than this says nothing about its link.
 _JITTER_SECONDS = 0.015
@@ -50,8 +52,9 @@ _WORTH_NOTING = 0.1
 
 
 class ProbedDevice:
-    def __init__(self, report: DeviceReport) -> None:
-        self.id = report.id
+    def __init__(self, report: DeviceReport, cell: str = "") -> None:
+        self.id, self._link = report.id, report.link
+        self.cell = cell
         self.warnings: list[str] = []
         self.has_meter = report.energy_source == "measured"
         try:
@@ -60,6 +63,10 @@ class ProbedDevice:
         except ValueError:
             # A run sets these aside too, and says why.
             self._guess(report, DeviceSpecs())
+
+    @property
+    def is_wired(self) -> bool:
+        return self._device.link == "wired"
 
     @property
     def needs_idle_power(self) -> bool:
@@ -88,8 +95,10 @@ class ProbedDevice:
         names = {
             key.field: name
             for name, key in DEVICE.items()
-            if math.isfinite(getattr(entry, key.field, math.nan))
+            if key.field in COLUMNS and math.isfinite(getattr(entry, key.field))
+            if not (self.is_wired and key.field in NO_RADIO)
         }
+        names |= {"link": "link"} if self.is_wired else {"cell": "cell"} if self.cell else {}
         return {
             name: notes[field]
             for field, name in (names | {POINTS: POINTS}).items()
@@ -141,6 +150,9 @@ class ProbedDevice:
             self.warnings.append(f"{cause}, so {_TRAINING_WATTS:g} W above idle is assumed")
 
     def fit_link(self, parts: Sequence[DeviceRoundRow], channel: Channel) -> None:
+        if self.is_wired:
+            self._fit_wire(parts)
+            return
         sizes, rates, shares = [], [], []
         ideal = replace(self._device, link_efficiency=1.0, max_rate_bps=math.inf)
         band = channel.bandwidth_hertz, channel.noise_watts
@@ -159,9 +171,7 @@ class ProbedDevice:
         self._set("update_bits", max(sizes), "measured", digits=15)
         rate_bps, share = median(rates), median(shares)
         reached = f"uploads reached {format_quantity(rate_bps, 'rate', 3)}"
-        if self._is_wired:
-            self._set("max_rate_bps", rate_bps, "measured: the usual upload")
-        elif share == 1 and max(sizes) / rate_bps < _JITTER_SECONDS:
+        if share == 1 and max(sizes) / rate_bps < _JITTER_SECONDS:
             self._set("link_efficiency", 1.0, "assumed: the uploads were too short to time")
         elif "link_efficiency" not in self._reported:
             self._set("link_efficiency", share, f"measured: {reached}")
@@ -173,16 +183,33 @@ class ProbedDevice:
                 self._notes["link_efficiency"] += f"; {reached}, {share:.0%} of Shannon's rate"
             self._set("max_rate_bps", max(rates), "measured: the fastest upload")
 
+    def _fit_wire(self, parts: Sequence[DeviceRoundRow]) -> None:
+        if not (sizes := [part.update_bits for part in parts if part.update_bits]):
+            return
+        self._set("update_bits", bits := max(sizes), "measured", digits=15)
+        seconds = median([part.upload_seconds for part in parts if part.upload_seconds] or [0.0])
+        least_seconds = bits / self._device.max_rate_bps
+        # A short upload shows the delays of the two hosts, and not the speed of the wire.
+        noise_seconds = _JITTER_SECONDS + _WORTH_NOTING * least_seconds
+        if seconds > least_seconds + (noise_seconds if wire_rate_bps(self._link) else 0.0):
+            self._set("max_rate_bps", bits / seconds, "measured: the usual upload")
+
     def assume_update(self, bits: float) -> None:
         self._set("update_bits", bits, "assumed: as the other devices'", digits=15)
 
     def _guess(self, report: DeviceReport, specs: DeviceSpecs) -> None:
         self._specs, self._reported = specs, specs_from_wire(specs)
-        self._reported.pop("gain", None)
+        for name in ("gain", "cell", "link", *(NO_RADIO if specs.wired else ())):
+            self._reported.pop(name, None)
         if report.HasField("gain"):
             self._reported["gain"] = report.gain
-        self._is_wired = not self._reported.keys() & _RADIO.keys()
-        values: dict[str, Any] = _BOARD | (_WIRE if self._is_wired else _RADIO) | self._reported
+        has_radio = self._link.access_point or self._reported.keys() & _RADIO.keys()
+        is_wired = self._link.wired or not has_radio
+        values: dict[str, Any] = _BOARD | _RADIO | self._reported | {"cell": self.cell}
+        if is_wired:
+            values.setdefault("max_rate_bps", wire_rate_bps(self._link) or _WIRE_BPS)
+            values |= {**NO_RADIO, "link": "wired", "cell": ""}
+            self.cell = ""
         hertz = values["max_frequency_hertz"]
         values.setdefault("capacitance", _TRAINING_WATTS / hertz**3 if 1 < hertz < 1e30 else 0.0)
         if POINTS in values:
@@ -191,8 +218,11 @@ class ProbedDevice:
         self._notes = {key: "reported" if key in self._reported else "assumed" for key in values}
         self._set("idle_power_watts", min(values["idle_power_watts"], _least_watts(self._device)))
         self._set("capacitance", self._device.capacitance)
-        if self._is_wired:
-            self._notes |= dict.fromkeys(_WIRE, "assumed: a wired link, which max_rate limits")
+        self._notes["cell"] = "reported: its access point"
+        self._notes["link"] = "reported" if self._link.wired else "assumed: it reports no radio"
+        if is_wired and wire_rate_bps(self._link) and "max_rate_bps" not in self._reported:
+            speed = format_quantity(self._link.wire_speed_bps, "rate")
+            self._notes["max_rate_bps"] = f"reported: a link of {speed}, less its headers"
 
     def _fit_above_idle(self, rows: Sequence[EnergyRow], note: str) -> None:
         idle_watts = self._device.idle_power_watts

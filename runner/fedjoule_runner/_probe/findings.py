@@ -7,13 +7,13 @@ from statistics import median
 from typing import TypeVar
 
 from fedjoule import Fleet, Scenario
-from fedjoule._model import Channel
 from fedjoule._text import named
 from fedjoule._units import format_quantity
 from fedjoule_orchestrator._ledger import DeviceRoundRow, EnergyRow
 from fedjoule_runner._probe.deadline import Timing, measure_timing
 from fedjoule_runner._probe.device import ProbedDevice
 from fedjoule_runner._probe.job import Job
+from fedjoule_runner._probe.network import Network
 from fedjoule_runner._probe.trial import Trial
 
 _Row = TypeVar("_Row", DeviceRoundRow, EnergyRow)
@@ -33,24 +33,21 @@ class Findings:
     warnings: list[str]
 
 
-def scenario_of(
-    job: Job, rounds: int, channel: Channel, devices: Sequence[ProbedDevice]
-) -> Scenario:
+def scenario_of(job: Job, rounds: int, network: Network) -> Scenario:
     """The devices as they are known so far."""
     return Scenario(
         rounds=rounds,
         local_steps=job.local_steps,
         deadline_seconds=_NO_DEADLINE_SECONDS,
-        channel=channel,
-        devices=Fleet.from_devices([device.entry for device in devices]),
+        channel=network.channel,
+        cells=network.cells,
+        devices=Fleet.from_devices([device.entry for device in network.devices]),
         app=job.keys,
     )
 
 
-def conclude(
-    job: Job, channel: Channel, devices: Sequence[ProbedDevice], trial: Trial, slack: float
-) -> Findings:
-    seen = trial.observations
+def conclude(job: Job, network: Network, trial: Trial, slack: float) -> Findings:
+    seen, devices = trial.observations, network.devices
     delivered = [part for part in seen.parts if part.failure is None]
     parts, energy = _by_device(delivered), _by_device(seen.energy)
     slowest_seconds = max(_training_seconds(own) for own in parts.values())
@@ -61,7 +58,7 @@ def conclude(
         seconds = training_seconds[device.id] = _training_seconds(own) if own else slowest_seconds
         how = "measured" if warm_rounds else "assumed"
         device.fit_work(trial.examples.get(device.id), job.local_steps, seconds, how)
-        device.fit_link(own, channel)
+        device.fit_link(own, network.channel_of(device))
         device.fit_power(energy.get(device.id, []), warm_rounds)
         if not own:
             device.assume_update(max(part.update_bits or 1.0 for part in delivered))
@@ -69,16 +66,21 @@ def conclude(
         elif not warm_rounds:
             device.warnings.append(f"sampled once, so data loading counts as work. {_MORE_ROUNDS}")
 
-    scenario = scenario_of(job, job.rounds, channel, devices)
+    scenario = scenario_of(job, job.rounds, network)
     timing = measure_timing(seen, trial.result.duration_seconds, scenario)
     deadline_seconds = timing.deadline_seconds(job.rounds, slack)
     scenario = replace(scenario, deadline_seconds=deadline_seconds, objective="total")
-    notes = _job_notes(timing, slack) | {
-        f"devices.{device.id}.{key}": note
-        for device in devices
-        for key, note in device.notes.items()
-    }
-    return Findings(scenario, notes, timing, training_seconds, _warnings(devices))
+    notes = (
+        _job_notes(timing, slack)
+        | network.notes
+        | {
+            f"devices.{device.id}.{key}": note
+            for device in devices
+            for key, note in device.notes.items()
+        }
+    )
+    warnings = network.warnings + _warnings(devices)
+    return Findings(scenario, notes, timing, training_seconds, warnings)
 
 
 def _training_seconds(parts: Sequence[DeviceRoundRow]) -> float:

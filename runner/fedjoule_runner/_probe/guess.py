@@ -1,16 +1,13 @@
 """A scenario for a run that was given none, from what the devices report. Rounds correct it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fedjoule import Fleet, Scenario
-from fedjoule._model import Channel
 from fedjoule_compat._flower import FlowerApp
-from fedjoule_proto._wire import CHANNEL_SPECS
 from fedjoule_proto.v1.operator_pb2 import DeviceReport
-from fedjoule_runner._probe.device import ProbedDevice
 from fedjoule_runner._probe.job import find_job, read_channel
+from fedjoule_runner._probe.network import find_network, reported_channel
 
 # Training of unknown length is taken to fill this share of a round at top speed. A guess that is
 # too low costs little, since a device that overruns its plan goes to top speed.
@@ -29,7 +26,9 @@ def guess_scenario(
     deadline_seconds: float,
 ) -> Guess:
     rounds, local_steps, keys = find_job(app, run_config)
-    devices = list(map(ProbedDevice, reports))
+    in_no_cell = [report for report in reports if not report.specs.cell]
+    network = find_network(reports, reported_channel(in_no_cell) or read_channel(None, None)[0], {})
+    devices = network.devices
     for device in devices:
         # This changes only what the device has not reported.
         device.fit_work(
@@ -39,19 +38,10 @@ def guess_scenario(
         rounds=rounds or 1,
         local_steps=local_steps,
         deadline_seconds=deadline_seconds,
-        channel=_channel(reports),
+        channel=network.channel,
+        cells=network.cells,
         devices=Fleet.from_devices([device.entry for device in devices]),
         app=keys,
         objective="total",
     )
     return Guess(scenario, rounds is not None)
-
-
-def _channel(reports: Sequence[DeviceReport]) -> Channel:
-    """As the first device that knows it says, or else a Wi-Fi channel."""
-    usual, _ = read_channel(None, None)
-    for report in reports:
-        told: dict[str, Any] = {name: getattr(report.specs, name) for name in CHANNEL_SPECS}
-        if all(value > 0 for value in told.values()):
-            return replace(usual, **told)
-    return usual

@@ -49,6 +49,8 @@ def test_what_cannot_be_told_is_left_unsaid(board):
     gain = '[radio]\ndriver = "fixed"\ngain = "-60 dB"'
     assert attachment(board, "192.0.2.7", gain) == (None, False, None)
     put(board.root / "proc/net", route="eth0 zz 0 0 0 0 0 0\neth0 1FFFFFFFF 0 1 0 0 0 0\n\n")
+    assert attachment(board, "192.0.2.7") == (None, True, None), "it is the only link"
+    put(board.sys / "class/net/eth1", operstate="up", device="")
     assert attachment(board, "192.0.2.7") == (None, False, None)
 
 

@@ -133,7 +133,8 @@ def test_real_drivers_from_a_calibrated_board_to_a_bare_wired_one(tmp_path):
 
     assert notes["bare"]["operating_points"] == "measured speed, assumed power, assumed frequency"
     assert (len(bare.operating_points), bare.samples) == (1, 100)
-    assert "wired" in notes["bare"]["gain"] and notes["bare"]["max_rate"].startswith("measured")
+    assert (bare.link, notes["bare"]["link"]) == ("wired", "assumed: it reports no radio")
+    assert "gain" not in notes["bare"] and "max_rate" in notes["bare"]
     assert "device 'bare': there is no meter" in str(found["warnings"])
 
     assert (

@@ -17,7 +17,7 @@ def test_a_selector_that_hangs_is_named(monkeypatch):
     monkeypatch.setattr(planning, "_SELECTOR_SECONDS", 0.1)
     scenario = fedjoule.load_scenario(PAPER_SCENARIO).replace(selection="oort")
     planner = planning.RoundPlanner(
-        scenario, RunRequest(), None, SimpleNamespace(elapsed_seconds=0)
+        scenario, RunRequest(), None, SimpleNamespace(elapsed_seconds=0), None
     )
     with pytest.raises(fedjoule.FedjouleError, match="selector 'oort' took over"):
         asyncio.run(planner.select(scenario.devices))

@@ -24,9 +24,9 @@ class ScriptedDevice:
     The default script returns the model unchanged. `error` is what ended the stream.
     """
 
-    def __init__(self, endpoint, id, script=None, specs=None, codec_version=0):
+    def __init__(self, endpoint, id, script=None, specs=None, codec_version=0, link=None):
         self.welcome = self.error = None
-        self.recorded_report = 0
+        self.recorded_report, self._link = 0, link
         self._endpoint, self._script = endpoint, script or ScriptedDevice.answer
         self._outbox, self._grants = queue.Queue(maxsize=64), queue.Queue()
         self._app, self._is_over = identify_app(TINY_APP), threading.Event()
@@ -39,6 +39,7 @@ class ScriptedDevice:
                 app=self._app,
                 energy_source="emulated",
                 codec_version=codec_version,
+                link=link,
             )
         )
         self._channel = endpoint.channel()
@@ -83,8 +84,9 @@ class ScriptedDevice:
         self.send(ready=pb.Ready(task_id=task.task_id, **request | changes))
 
     def await_grant(self, task):
-        while self._grants.get(timeout=60).task_id != task.task_id:
+        while (grant := self._grants.get(timeout=60)).task_id != task.task_id:
             pass
+        return grant
 
     def upload(self, task_id, reply, announced_bytes=None):
         self.send(upload=pb.Upload(task_id=task_id, payload_bytes=announced_bytes or len(reply)))
@@ -97,7 +99,8 @@ class ScriptedDevice:
             try:
                 yield self._outbox.get(timeout=0.2)
             except queue.Empty:
-                yield pb.FromAgent(clock_seconds=time.monotonic(), heartbeat=pb.Heartbeat())
+                beat = pb.Heartbeat(link=self._link)
+                yield pb.FromAgent(clock_seconds=time.monotonic(), heartbeat=beat)
 
     def _listen(self):
         error = EOFError("the orchestrator closed the stream")

@@ -1,0 +1,66 @@
+"""Simulated runs over several cells, with wired devices among them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fedjoule
+from support.planning.rounds import as_planned, controller_for
+from support.planning.scenarios import random_scenario
+from support.planning.shared_cells import in_cells
+
+POLICIES = (
+    "joint-tdma",
+    "pipelined-tdma",
+    "joint-noma",
+    "joint-fdma",
+    "governor",
+    "min-delay-tdma",
+)
+
+
+def lab(seed=0, *, plans_downloads=False, cells=("", "east", None, "east")):
+    scenario = random_scenario(seed, 7, "mixed")
+    if plans_downloads:
+        scenario = replace(scenario, channel=replace(scenario.channel, download_rate_bps=5e7))
+    return in_cells(scenario, *cells).replace(rounds=5, deadline="1.5x")
+
+
+@pytest.mark.parametrize("plans_downloads", [False, True])
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_still_world_goes_as_planned(policy, plans_downloads):
+    scenario = lab(plans_downloads=plans_downloads)
+    planned, result = (
+        fedjoule.plan(scenario, policy),
+        fedjoule.simulate(scenario, policy, open_loop=True),
+    )
+    assert result.duration_seconds == pytest.approx(planned.duration_seconds, rel=1e-5)
+    assert result.energy_joules == pytest.approx(planned.energy_joules, rel=1e-5)
+
+
+@pytest.mark.parametrize("policy", [*POLICIES[:4], "balanced"])
+def test_the_deadline_holds_in_fades_and_a_wire_is_never_slowed(policy):
+    for seed, cells in enumerate([("", "east", None, "east"), (None,)]):
+        scenario, records = lab(seed, cells=cells), []
+        result = fedjoule.simulate(
+            scenario, policy, fading_db=2, jitter=0.05, seed=seed, on_round=records.append
+        )
+        assert (
+            result.met_deadline
+            and np.isfinite([result.energy_joules, result.flat_out_joules]).all()
+        )
+        for record in records:
+            wired = scenario.devices.is_wired & record.delivered
+            assert record.granted_rate_bps[wired] == pytest.approx(940e6)
+            assert not record.power_watts[wired].any()
+
+
+def test_a_wire_that_falls_short_twice_is_planned_at_what_it_carries():
+    scenario = lab(cells=(None,))
+    devices = scenario.devices.with_columns(update_bits=1e8)
+    controller = controller_for(scenario.with_devices(devices))
+    for round in range(2):
+        round_plan = controller.plan_round(devices, round)
+        controller.observe(as_planned(round_plan, round, upload_seconds=np.ones(len(devices))))
+    assert controller.plan_round(devices, 2).plan.rate_bps == pytest.approx(1e8)
