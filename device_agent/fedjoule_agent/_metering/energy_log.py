@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import deque
 
 from fedjoule._types import Phase
@@ -12,6 +13,8 @@ from fedjoule_proto._wire import energy_to_wire
 from fedjoule_proto.v1.agent_pb2 import EnergyReport
 
 _log = logging.getLogger(__name__)
+
+_HOLDING_SECONDS = 2.5
 
 
 class EnergyLog:
@@ -25,6 +28,8 @@ class EnergyLog:
         self._run_id: str | None = None
         self._round = 0
         self._is_waiting = False
+        self._told_watts: float | None = None
+        self._told_at = 0.0
         self.standby = StandbyLog(self._meter.take_standby, hardware.meter.source, boot_id, file)
         self._reporting: asyncio.Task[None] | None = None
 
@@ -40,9 +45,11 @@ class EnergyLog:
         await asyncio.to_thread(self._meter.stop)
 
     def present_watts(self) -> float | None:
-        """To four digits, so that a steady power is no news."""
-        watts = self._meter.present_watts()
-        return None if watts is None else float(f"{watts:.4g}")
+        """Rounded, and held for a moment, since each change costs a busy agent a message."""
+        watts, now = self._meter.present_watts(), time.monotonic()
+        if watts is None or self._told_watts is None or now - self._told_at > _HOLDING_SECONDS:
+            self._told_watts, self._told_at = watts and float(f"{watts:.4g}"), now
+        return self._told_watts
 
     async def start(self, run_id: str, round: int) -> None:
         """Count what follows towards this round. Before the first, it is standby."""

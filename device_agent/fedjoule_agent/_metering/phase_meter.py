@@ -103,6 +103,20 @@ class PhaseMeter:
         self._is_on = False
         self._begin()
 
+    def _begin(self) -> None:
+        self._tally = _Tally()
+        self._counted_until = self._last_time = self._clock()
+        self._suspended_seconds = self._suspended()
+        self._stretch_seconds = 0.0
+        self._last: Reading | None = None
+        self._in_gap = False
+        # The time since the last reading, which has no energy yet.
+        self._unread_seconds = _by_phase()
+        self._unread_standby_seconds = 0.0
+        self._standby = StandbyTally()
+        # The seconds and the joules between each two of the latest readings.
+        self._recent: deque[tuple[float, float]] = deque()
+
     def start(self) -> None:
         """Take a first reading, and count from it."""
         self.stop()
@@ -232,20 +246,6 @@ class PhaseMeter:
             self._errand = threading.Thread(target=self._sample, args=[then], daemon=True)
             self._errand.start()
             self._errand.join(patience_seconds)
-
-    def _begin(self) -> None:
-        self._tally = _Tally()
-        self._counted_until = self._last_time = self._clock()
-        self._suspended_seconds = self._suspended()
-        self._stretch_seconds = 0.0
-        self._last: Reading | None = None
-        self._in_gap = False
-        # The time since the last reading, which has no energy yet.
-        self._unread_seconds = _by_phase()
-        self._unread_standby_seconds = 0.0
-        self._standby = StandbyTally()
-        # The seconds and the joules between each two of the latest readings.
-        self._recent: deque[tuple[float, float]] = deque()
 
     def _keep_sampling(self) -> None:
         while True:
