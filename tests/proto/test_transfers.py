@@ -19,10 +19,13 @@ def test_a_payload_arrives_whole_however_often_it_is_cut(seed):
             Sender(payload, chance.randint(500, 50_000), SendWindow(1.0)),
             deque(),
         )
+        kept_bytes = whole.arrived_bytes
         while not sender.is_done and chance.random() > 0.1:
             on_their_way += iter(lambda: sender.next_chunk(ToAgent), None)  # noqa: B023
             whole.add(on_their_way.popleft().chunk)
             sender.confirm(whole.arrived_bytes)
+        # A first chunk of 2 KiB that the receiver already had may be counted, as it did cross.
+        assert 0 <= sender.moved_bytes - (whole.arrived_bytes - kept_bytes) <= 2048
     assert (whole.digest, whole.take()) == (digest_of(payload), payload)
 
 

@@ -226,6 +226,32 @@ def test_a_full_disk_stops_the_run_with_the_ledger_whole(tmp_path, small_disk):
         assert cluster.run("--resume")["rounds_completed"] == 30
 
 
+def test_a_device_with_a_full_disk_trains_on_until_its_app_needs_the_disk(tmp_path, small_disk):
+    board, notes = FakeBoard(tmp_path / "near"), tmp_path / "notes"
+    board.state.symlink_to(small_disk)
+    clock = board.cpufreq()
+    as_found = settings_of(clock)
+    scenario = write_tiny_scenario(tmp_path / "scenario.toml", ["near"], rounds=9000, period=0.1)
+    environment = {"PATH": str(board.bin), "TINY_NOTES": str(notes)}
+    with Cluster(tmp_path, scenario, env=environment) as cluster:
+        cluster.state = tmp_path / "server-state"
+        cluster.serve()
+        agent = cluster.agent("near", *board.flags(), emulate=False)
+        cluster.wait_for_devices(["near"])
+        with pytest.raises(OSError, match="No space"):
+            (small_disk / "filler").write_bytes(bytes(8 * 2**20))
+        run = cluster.start_run("--compression", "auto", config={"weights": WEIGHTS})
+        cluster.wait_for_round(run, 2)
+        # A clock that could not be written down for a restore is left alone.
+        assert "No space left on device" in agent.log and settings_of(clock) == as_found
+
+        (tmp_path / "link").symlink_to(small_disk / "notes")
+        (tmp_path / "link").replace(notes)
+        error = run.result(status=1)
+        assert re.search("device 'near'.*No space left on device", error["message"]), error
+        assert saved_weights(error)["0"].any() and agent.poll() is None
+
+
 def test_a_failed_commit_leaves_the_room_for_a_runs_ending(small_disk):
     with closing(Ledger(small_disk)) as ledger:
         with pytest.raises(OSError, match="No space"):
