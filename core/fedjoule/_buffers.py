@@ -6,10 +6,14 @@ The worker imports this, so it keeps to Python 3.10.
 import ctypes
 import io
 import mmap
+import os
 from functools import cache
 
 # Below this the C library reuses freed memory, and a huge page would mostly be wasted.
 _LARGE_BYTES = 4 * 2**20
+# glibc raises its threshold for mapping a block by itself, but only this far.
+_USUAL_BLOCK_BYTES = 32 * 2**20
+_COPIES_KEPT, _MOST_SHARE_KEPT = 4, 1 / 8
 # The options of glibc's `mallopt`.
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -3, -4, -8
 
@@ -57,6 +61,21 @@ def reuse_chunk_memory() -> None:
     """Keep the few megabytes through which chunks pass, which glibc would return after each."""
     call_libc("mallopt", M_MMAP_THRESHOLD, _LARGE_BYTES)
     call_libc("mallopt", M_TRIM_THRESHOLD, 2 * _LARGE_BYTES)
+
+
+def reuse_model_memory(model_bytes: int, largest_array_bytes: int) -> None:
+    """Keep what a round frees for the next, unless the machine is short of room for this model."""
+    kept_bytes = _COPIES_KEPT * model_bytes
+    most_bytes = min(_MOST_SHARE_KEPT * os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE, 2**30)
+    if model_bytes >= _LARGE_BYTES and kept_bytes <= most_bytes:
+        # Before 2.35, glibc refuses the second of these, and the first holds.
+        for block_bytes in (_USUAL_BLOCK_BYTES, max(2 * largest_array_bytes, _USUAL_BLOCK_BYTES)):
+            call_libc("mallopt", M_MMAP_THRESHOLD, block_bytes)
+        call_libc("mallopt", M_TRIM_THRESHOLD, max(kept_bytes, 2 * _USUAL_BLOCK_BYTES))
+
+
+def return_freed_memory() -> None:
+    call_libc("malloc_trim", 0)
 
 
 def call_libc(name: str, *arguments: object) -> None:

@@ -25,10 +25,6 @@ def keep_freed_memory() -> None:
     call_libc("mallopt", M_TRIM_THRESHOLD, -1)
 
 
-def return_freed_memory() -> None:
-    call_libc("malloc_trim", 0)
-
-
 def collect_less_often() -> None:
     """Call once all is imported, which is then never visited again."""
     gc.collect()

@@ -6,8 +6,9 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedjoule_compat._app import decode_content, encode_content, view_content
+from fedjoule_compat._app import content_parts, decode_content, encode_content, view_content
 from fedjoule_compat._updates import summarise
+from fedjoule_proto._codec import split_at_arrays
 
 
 def content_with(*sizes):
@@ -36,6 +37,8 @@ def test_content_of_any_size_comes_back_the_same_and_in_order(sizes):
     content = content_with(*sizes)
     assert flat(decode_content(encode_content(content))) == flat(content_with(*sizes))
     assert flat(content) == flat(content_with(*sizes))
+    parts = list(map(bytes, split_at_arrays(memoryview(encode_content(content)))))
+    assert parts == content_parts(content) and flat(decode_content(*parts)) == flat(content)
 
 
 @settings(max_examples=300, derandomize=True, deadline=None)
@@ -66,6 +69,7 @@ def test_a_large_payload_of_the_wrong_length_is_malformed():
     for broken in [payload + b"x", *(payload[:cut] for cut in (*range(1, 200), -1))]:
         with pytest.raises(ValueError, match="malformed"):
             summarise(broken)
+        assert split_at_arrays(memoryview(broken)) == [broken]
 
 
 @pytest.mark.parametrize("size", [10, 400_000])

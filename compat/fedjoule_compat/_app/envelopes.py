@@ -30,9 +30,9 @@ def envelope_of(message: Message, message_id: str) -> dict[str, Any]:
     }
 
 
-def instruction_from(envelope: dict[str, Any], payload: bytes) -> Message:
+def instruction_from(envelope: dict[str, Any], *payload: bytes) -> Message:
     metadata = metadata_of(envelope, SUPERLINK_NODE_ID, envelope["node_id"], "")
-    return Message(decode_content(payload), metadata=metadata)  # type: ignore[call-overload,no-any-return]
+    return Message(decode_content(*payload), metadata=metadata)  # type: ignore[call-overload,no-any-return]
 
 
 def metadata_of(envelope: dict[str, Any], source: int, destination: int, reply_to: str) -> Metadata:

@@ -64,13 +64,15 @@ def content_parts(content: RecordDict) -> list[bytes]:
     return [_MARK + _SIZE.pack(len(head)) + head, *data]
 
 
-def decode_content(payload: bytes) -> RecordDict:
+def decode_content(payload: bytes, *arrays_data: bytes) -> RecordDict:
+    """Also takes the parts that `content_parts` gives, whose data it need not copy."""
     message, data_at = _message_in(payload)
     content = serde.recorddict_from_proto(message)
     if data_at is not None:
         arrays = [array for _, array in arrays_of(content)]
-        for array, data in zip(arrays, _data_in(payload, data_at, arrays), strict=True):
-            array.data = joined(data)
+        data = arrays_data or map(joined, _data_in(payload, data_at, arrays))
+        for array, its_data in zip(arrays, data, strict=True):
+            array.data = its_data
     return content
 
 

@@ -5,6 +5,7 @@
 """
 
 import gc
+import queue
 import signal
 import sys
 import threading
@@ -14,6 +15,7 @@ from typing import Any
 from flwr.app import Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
+from fedjoule._buffers import return_freed_memory, reuse_model_memory
 from fedjoule._errors import InputError
 from fedjoule._progress import listening_to_progress
 from fedjoule_compat._app import (
@@ -34,6 +36,8 @@ from fedjoule_compat._child import Frame, Parent
 from fedjoule_compat._sources import forget_modules
 
 _LARGE_MODEL_BYTES = 256 * 1024
+# After this long without a job, the memory that was kept for the next one is given back.
+_IDLE_SECONDS = 60.0
 # Flower's simulation sets these by itself, so an app may never have been given them by hand.
 _PARTITION_KEYS = ("partition-id", "num-partitions")
 
@@ -71,14 +75,23 @@ class _WorkerProcess:
         # Collections then visit only what the jobs have made.
         gc.collect()
         gc.freeze()
-        while (job := self._agent.receive())["kind"] == "job":
-            is_large = len(job["blobs"][0]) > _LARGE_MODEL_BYTES
+        while (job := self._next_frame())["kind"] == "job":
+            sizes = list(map(len, job["blobs"]))
+            is_large = sum(sizes) > _LARGE_MODEL_BYTES
+            reuse_model_memory(sum(sizes), max(sizes))
             self._answer(app, setup["default_node_config"] | given, job)
             if is_large:
                 # Flower's records can form cycles, which would keep many rounds' models.
                 gc.collect()
         gc.unfreeze()
         return job
+
+    def _next_frame(self) -> Frame:
+        try:
+            return self._agent.receive(timeout=_IDLE_SECONDS)
+        except queue.Empty:
+            return_freed_memory()
+        return self._agent.receive()
 
     def _cancel(self, frame: Frame) -> None:
         self._cancelled_job = frame["job"]
@@ -118,14 +131,14 @@ class _WorkerProcess:
     def _call_app(
         self, app: ClientApp, node_config: dict[str, Any], job: Frame
     ) -> tuple[Any, WorkDone, RecordDict]:
-        (payload, stored_state), node_id = job.pop("blobs"), job["envelope"]["node_id"]
+        (*payload, stored_state), node_id = job.pop("blobs"), job["envelope"]["node_id"]
         take_identity(job["run_number"], node_id)
         state = decode_content(stored_state) if stored_state else RecordDict()
         context = Context(job["run_number"], node_id, node_config, state, job["run_config"])
         seed_generators(*job["seed"])
         with listening_to_progress(lambda done: self._agent.send("progress", fraction=done)):
-            message = instruction_from(job["envelope"], payload)
-            # The message has its own copy of the model.
+            message = instruction_from(job["envelope"], *payload)
+            # The app may let go of the model before it returns.
             del payload
             return *call_with_work(app, message, context, job["work"]), context.state
 

@@ -215,8 +215,10 @@ class Agent:
 
     async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
         """Any message is a sign of life, so one is needed only after a silence, or for news."""
-        controls, sensed_at, last_beat = self._controls, time.monotonic(), None
+        controls, sensed_at = self._controls, time.monotonic()
+        last_beat = last_sensed = None
         while True:
+            sensed = controls.gain, controls.battery_fraction, controls.link
             beat = pb.Heartbeat(
                 gain=controls.gain,
                 battery_fraction=controls.battery_fraction,
@@ -224,9 +226,12 @@ class Agent:
                 link=controls.link,
             )
             wait_seconds = link.sent_at + period_seconds - time.monotonic()
-            if beat != last_beat or wait_seconds < _SOON_SHARE * period_seconds:
+            if sensed != last_sensed or wait_seconds < _SOON_SHARE * period_seconds:
                 link.send(heartbeat=beat)
-                last_beat, wait_seconds = beat, period_seconds
+                wait_seconds = period_seconds
+            elif beat != last_beat:
+                link.send_with_next(heartbeat=beat)
+            last_beat, last_sensed = beat, sensed
             if time.monotonic() - sensed_at > _SENSING_PERIOD_SECONDS:
                 sensed_at = time.monotonic()
                 self._in_background(controls.tend())

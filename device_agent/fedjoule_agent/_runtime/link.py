@@ -37,6 +37,10 @@ class Link:
     def send(self, **body: Any) -> None:
         self.send_message(FromAgent(**body))
 
+    def send_with_next(self, **body: Any) -> None:
+        """For news that is not worth a packet of its own."""
+        self._unsent.append(FromAgent(**body))
+
     def send_message(self, message: FromAgent) -> None:
         self._unsent.append(message)
         self._is_flushed.clear()

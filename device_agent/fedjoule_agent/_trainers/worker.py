@@ -19,6 +19,7 @@ from fedjoule_agent._trainers.trainer import (
 )
 from fedjoule_compat._child import ChildProcess, Frame
 from fedjoule_compat._identity import identify_app
+from fedjoule_proto._codec import split_at_arrays
 from fedjoule_proto._wire import Config, FailureCode, fields_of, stable_id
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity, Envelope
@@ -90,7 +91,10 @@ class Worker(Trainer):
             self._jobs += 1
             job = job_fields(self._run, task) | {"job": self._jobs}
             job.update(run_number=stable_id(task.run_id), envelope=fields_of(task.envelope))
-            asking = _ask(child, on_progress, "job", payload, self._state_before, **job)
+            # Each array goes by itself, so the child reads it straight into its place.
+            with payload if isinstance(payload, memoryview) else memoryview(payload) as whole:
+                parts = split_at_arrays(whole)
+            asking = _ask(child, on_progress, "job", *parts, self._state_before, **job)
             try:
                 answer = await asyncio.shield(asking)
             except asyncio.CancelledError:

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from enum import Enum, auto
 
+from fedjoule._buffers import return_freed_memory
 from fedjoule_orchestrator._ledger.rows import RunRow, RunState
-from fedjoule_orchestrator._memory import return_freed_memory
 from fedjoule_orchestrator._runs.launch import Launch
 from fedjoule_orchestrator._runs.run import Run, run_stopped
 from fedjoule_proto.v1 import operator_pb2 as pb

@@ -11,6 +11,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -114,19 +115,41 @@ class Layout:
                 self.tensors.append(tensor)
 
     def _arrays(self, head: _Span) -> Iterator[tuple[str, str, _Span]]:
-        for record, fields in self._items(head):
+        for record, fields in _items(self.payload, head):
             self.record_names.add(record)
             if _CONFIG_RECORD in fields:
-                self.config_keys.update(key for key, _ in self._items(fields[_CONFIG_RECORD]))
-            for key, item in self._items(fields.get(_ARRAY_RECORD, (0, 0))):
+                self.config_keys.update(
+                    key for key, _ in _items(self.payload, fields[_CONFIG_RECORD])
+                )
+            for key, item in _items(self.payload, fields.get(_ARRAY_RECORD, (0, 0))):
                 if data := dict(_fields(self.payload, item[_VALUE])).get(_ARRAY_DATA):
                     yield record, key, data
 
-    def _items(self, span: _Span) -> Iterator[tuple[str, dict[int, _Span]]]:
-        for number, item in _fields(self.payload, span):
-            if number == _ITEMS:
-                fields = dict(_fields(self.payload, item))
-                yield self.payload[slice(*fields.get(_KEY, (0, 0)))].decode(), fields
+
+def split_at_arrays(payload: memoryview) -> list[memoryview]:
+    """Its head and each array's data, where those lie apart. Any other payload stays whole."""
+    start = len(_DATA_FOLLOWS) + _SIZE.size
+    if payload[: len(_DATA_FOLLOWS)] != _DATA_FOLLOWS:
+        return [payload[:]]
+    try:
+        ends = [start + _SIZE.unpack(payload[len(_DATA_FOLLOWS) : start])[0]]
+        head = bytes(payload[: ends[0]])
+        for _, record in _items(head, (start, ends[0])):
+            for _, item in _items(head, record.get(_ARRAY_RECORD, (0, 0))):
+                size = dict(_fields(head, item[_VALUE]))[_ARRAY_DATA]
+                ends.append(ends[-1] + _SIZE.unpack(head[slice(*size)])[0])
+    except (ValueError, IndexError, KeyError, struct.error):
+        return [payload[:]]
+    if ends[-1] != len(payload):
+        return [payload[:]]
+    return [payload[start:end] for start, end in pairwise([0, *ends])]
+
+
+def _items(payload: bytes, span: _Span) -> Iterator[tuple[str, dict[int, _Span]]]:
+    for number, item in _fields(payload, span):
+        if number == _ITEMS:
+            fields = dict(_fields(payload, item))
+            yield payload[slice(*fields.get(_KEY, (0, 0)))].decode(), fields
 
 
 def _fields(payload: bytes, span: _Span) -> Iterator[tuple[int, _Span]]:

@@ -239,7 +239,7 @@ def test_a_device_with_a_full_disk_trains_on_until_its_app_needs_the_disk(tmp_pa
         agent = cluster.agent("near", *board.flags(), emulate=False)
         cluster.wait_for_devices(["near"])
         with pytest.raises(OSError, match="No space"):
-            (small_disk / "filler").write_bytes(bytes(8 * 2**20))
+            (small_disk / "filler").write_bytes(bytes(9 * 2**20))
         run = cluster.start_run("--compression", "auto", config={"weights": WEIGHTS})
         cluster.wait_for_round(run, 2)
         # A clock that could not be written down for a restore is left alone.
