@@ -43,8 +43,8 @@ class Channels(NamedTuple):
         laws = np.array(self.laws(), dtype=np.float64)
         laws[(laws == FAULTY).any(axis=1)] = np.nan
         reference, exponent = laws.T.take(cell_number.astype(np.intp), axis=1, mode="clip")
-        if len(exponents := np.unique(laws[:, 1])) == 1:
-            return np.asarray(reference * distance_meters ** -float(exponents[0]))
+        if (laws[:, 1] == laws[0, 1]).all():
+            return np.asarray(reference * distance_meters ** -float(laws[0, 1]))
         return np.asarray(reference * distance_meters**-exponent)
 
 
