@@ -77,8 +77,11 @@ class Lab:
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
+    """The device `near` is four times as fast as the others, on the same power."""
     folder = tmp_path_factory.mktemp("steering")
-    scenario = write_tiny_scenario(folder / "scenario.toml", rounds=2, period=0.2)
+    devices = [{"id": id, "gain": 4e-11 / (1 + row)} for row, id in enumerate(IDS)]
+    devices[0]["flops_per_cycle"] = 4
+    scenario = write_tiny_scenario(folder / "scenario.toml", rounds=2, period=0.2, devices=devices)
     env = install_work_policies(folder)
     with Cluster(folder, scenario, env=env) as cluster, tempfile.TemporaryDirectory() as sockets:
         lab = Lab(cluster, sockets)
@@ -126,6 +129,35 @@ def test_each_device_does_the_work_of_its_plan(lab, policy, style, batches, bonu
     write_tiny_scenario(app / "scenario.toml", rounds=2, period=5, training={"local_steps": 2})
     result = lab.run({"style": style}, app=app)
     assert changes(result) == (batches, [bonus, 0, 0])
+
+
+@pytest.mark.parametrize(("style", "batches_per_step"), [("plain", None), ("batches", 10)])
+def test_balanced_shares_the_work_by_speed_corrects_for_it_and_compresses(
+    lab, style, batches_per_step
+):
+    app = lab.app(COUNTING_APP, policy="balanced", patience=60)
+    write_tiny_scenario(app / "scenario.toml", rounds=1, period=0.6, training={"local_steps": 2})
+    result = lab.run({"style": style}, app=app)
+    rows = sorted(lab.rows(DeviceRoundRow, result), key=lambda row: IDS.index(row.device))
+    assert [row.planned_local_steps for row in rows] == [4, 1, 1]
+    assert {row.batches_per_step for row in rows} == {batches_per_step}
+    # Each change is the batches done, over the square root of the steps, times a common factor.
+    scales = [
+        done / row.local_steps**0.5 for done, row in zip(changes(result)[0], rows, strict=True)
+    ]
+    assert scales == pytest.approx([scales[0]] * 3, rel=0.01)
+    assert result["upload_bytes"] < result["plain_upload_bytes"] / 10
+
+
+def test_balanced_lets_the_fast_device_start_alone_and_ends_at_the_target(lab):
+    app = lab.app(policy="balanced", target="60%", patience=60)
+    write_tiny_scenario(app / "scenario.toml", rounds=12, period=0.3)
+    result = lab.run(app=app)
+    # Alone, `near` stays at 50%.
+    assert delivered(result)[:2] == [["near"]] * 2
+    assert delivered(result)[-1] == sorted(IDS)
+    assert result["ended"] == "target" and result["accuracy"] >= 0.6
+    assert result["rounds_completed"] < 12 and not result["short_of_devices"]
 
 
 def test_compression_works_through_a_superlink(lab):
@@ -185,8 +217,8 @@ def test_a_supernode_that_restarts_is_greeted_and_takes_part_again(lab):
 def test_a_slow_superlink_is_planned_with_and_the_deadline_is_met(lab):
     link, app = lab.link(), lab.app()
     # The stand-in's nodes take turns, so only one of them trains.
-    link.nodes = {100: link.nodes[100]}
-    write_tiny_scenario(app / "scenario.toml", IDS[:1], rounds=3, period=1.6)
+    link.nodes = {101: link.nodes[101]}
+    write_tiny_scenario(app / "scenario.toml", IDS[1:2], rounds=3, period=1.6)
     link.on_reply = lambda message, reply: time.sleep(0.7) or reply
     result = lab.run(link=link, app=app)
     assert result["duration_seconds"] <= result["deadline_seconds"]

@@ -61,22 +61,26 @@ def test_a_steered_app_is_planned_metered_and_trained_as_on_our_transport(lab, t
     np.testing.assert_array_equal(saved_weights(result)["0"], saved_weights(expected)["0"])
 
 
-def test_the_pytorch_example_trains_and_evaluates(lab, tmp_path):
+def test_the_pytorch_example_trains_to_a_target_under_balanced(lab, tmp_path):
     if not all(map(find_spec, ("torch", "mlxtend"))):
         unavailable("needs torch and mlxtend")
     cluster, flower = lab
-    app = steered_copy(REPOSITORY / "examples/pytorch_cnn", tmp_path / "app", cluster)
+    options = {"policy": "balanced", "target": "1%"}
+    app = steered_copy(REPOSITORY / "examples/pytorch_cnn", tmp_path / "app", cluster, **options)
     # The shortest deadline, so that no time goes on pacing.
     training = {"update_size": "13.79 Mbit", "deadline": "1.1x"}
     channel = {"bandwidth": "200 MHz", "noise": "-100 dBm"}
-    write_tiny_scenario(app / "scenario.toml", PAIR, 1, training=training, channel=channel)
+    write_tiny_scenario(app / "scenario.toml", PAIR, 2, training=training, channel=channel)
     result = flower.run(app, {"max-examples": 100})
-    assert 0 <= result["accuracy"] <= 1
+    assert (result["ended"], result["rounds_completed"]) == ("target", 1)
+    assert 0.01 <= result["accuracy"] <= 1
     assert all(device["phase_joules"]["evaluate"] > 0 for device in result["devices"])
     assert sum(array.size for array in saved_weights(result).values()) == 430_698
     with cluster.ledger() as ledger:
-        sizes = [part.update_bits for part in ledger.rows(DeviceRoundRow, result["run_id"])]
-    assert sizes == pytest.approx([13.79e6] * 2, rel=0.01)
+        parts = list(ledger.rows(DeviceRoundRow, result["run_id"]))
+    assert [part.plain_update_bits for part in parts] == pytest.approx([13.79e6] * 2, rel=0.01)
+    assert all(part.update_bits < part.plain_update_bits / 10 for part in parts)
+    assert all(part.local_steps == part.planned_local_steps >= 1 for part in parts)
 
 
 def test_three_shapes_of_app_end_here_as_on_a_real_superlink(lab, tmp_path):
