@@ -79,6 +79,8 @@ def _sentence(report: dict[str, Any]) -> str:
         return f"{run} was stopped after {rounds}. Its `fedjoule run` has saved any model."
     if report["state"] == "completed":
         return f"{run} has completed by itself, with {rounds}."
+    if report["was"] in ("queued", "starting"):
+        return f"{run} will not go on now. It stays as it was after {rounds}, and can be resumed."
     if report["state"] == "failed":
         return f"{run} has failed after {rounds}. Its `fedjoule run` says why."
     return (

@@ -26,7 +26,7 @@ from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._runs.run import Run, run_stopped
 from fedjoule_orchestrator._runs.sharing.choosing import find_place, listed, run_to_resume
 from fedjoule_orchestrator._runs.sharing.standing import ending, standing
-from fedjoule_orchestrator._runs.sharing.turns import RETURN_SECONDS, Place, Turns, describe_wait
+from fedjoule_orchestrator._runs.sharing.turns import RETURN_SECONDS, Place, Turns
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto.v1 import operator_pb2 as pb
@@ -136,6 +136,8 @@ class Coordinator:
         place = find_place(self.turns.shown(), self.ledger, id_or_name)
         run_id, status = place.run_id, self._standing(place)
         lifecycle = self._lifecycles.get(run_id)
+        # A caller that has played part of the run has a model to save.
+        has_model = bool(lifecycle and (lifecycle.has_run or lifecycle.launch.is_rejoining))
         if run := self.running(run_id):
             run.stop(by)
         elif (row := self.ledger.run(run_id)) and row.state in ("running", "interrupted"):
@@ -148,7 +150,7 @@ class Coordinator:
         yield status
         if lifecycle:
             await lifecycle.ended()
-        give_up_at = time.monotonic() + _SAVING_SECONDS * bool(run)
+        give_up_at = time.monotonic() + _SAVING_SECONDS * has_model
         while (row := self.ledger.run(run_id)) and row.is_stopping:
             if time.monotonic() >= give_up_at:
                 break
@@ -299,8 +301,8 @@ class Coordinator:
     async def _await_turn(self, place: Place, launch: Launch) -> None:
         request, recorder = launch.request, launch.recorder
 
-        def tell(ahead: Sequence[Place]) -> None:
-            text = f"run {place.run_id} is queued: {describe_wait(place, ahead)}"
+        def tell(why: str) -> None:
+            text = f"run {place.run_id} is queued: {why}"
             recorder.tell(text, queued=pb.Queued(run_id=place.run_id, queued_at=place.queued_at))
 
         if not (request.queues or launch.is_rejoining):

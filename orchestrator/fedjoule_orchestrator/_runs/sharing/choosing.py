@@ -32,7 +32,8 @@ def find_place(places: Sequence[Place], ledger: LedgerReader, id_or_name: str) -
         return found[0]
     problem = f"there is no run {id_or_name[:200]!r}"
     if id_or_name and (row := _stored(ledger, id_or_name)):
-        problem = f"run {label(row.run_id, row.name)} has ended already: it is {row.state}"
+        state = "stopped" if row.ending == "stopped" else row.state
+        problem = f"run {label(row.run_id, row.name)} has ended already: it is {state}"
     known = (
         f"In progress or queued: {listed(places)}" if places else "None is in progress or queued"
     )

@@ -113,12 +113,12 @@ class Turns:
         self.note_change()
         return place
 
-    async def wait(self, place: Place, on_wait: Callable[[Sequence[Place]], None]) -> None:
-        """Until it is this run's turn. `on_wait` is told whenever the runs ahead of it change."""
-        told: list[tuple[Place, bool]] = []
+    async def wait(self, place: Place, on_wait: Callable[[str], object]) -> None:
+        """Until it is this run's turn. `on_wait` is told why it waits, whenever that changes."""
+        told = ""
         while (ahead := self.ahead_of(place)) or self._is_closed:
-            if ahead and told != (told := [(other, other.is_away) for other in ahead]):
-                on_wait(ahead)
+            if ahead and (why := _describe_wait(place, ahead)) != told:
+                on_wait(told := why)
             await self._changed.wait()
         self._give_turn(place)
 
@@ -127,7 +127,7 @@ class Turns:
         while ahead := self.ahead_of(place):
             if busy := [other for other in ahead if not (other.is_away or other.is_leaving)]:
                 raise FedjouleError(
-                    f"{describe_wait(place, busy)}, and a device takes one run at a time. Give "
+                    f"{_describe_wait(place, busy)}, and a device takes one run at a time. Give "
                     f"--queue to wait your turn, or end it with `fedjoule stop {busy[0].run_id}`."
                 )
             now = time.monotonic()
@@ -224,7 +224,7 @@ def _place_of(entry: dict[str, str]) -> Place:
     )
 
 
-def describe_wait(place: Place, ahead: Sequence[Place]) -> str:
+def _describe_wait(place: Place, ahead: Sequence[Place]) -> str:
     first, shared = ahead[0], named(sorted(ahead[0].devices & place.devices))
     if not first.has_turn:
         text = f"run {first} is waiting for {shared}"
