@@ -16,7 +16,6 @@ from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRo
 from orchestrator.runs.test_faults import (
     CLEAR_REASONS,
     FAULTS,
-    ROUNDS,
     WEIGHTS,
     Lab,
     unmatched_reports,
@@ -27,7 +26,7 @@ from support.sharing.alone import weights_alone
 
 SCHEDULES = int(os.environ.get("FEDJOULE_FAULT_SCHEDULES", 1))
 DEVICES = {"pair": ("near", "middle"), "single": ("far",), "queued": ("middle", "far")}
-LENGTHS = {"pair": ROUNDS, "single": 2 * ROUNDS, "queued": 3}
+LENGTHS = {"pair": 50, "single": 100, "queued": 3}
 CONFIG = {"fraction-evaluate": 1.0, "weights": WEIGHTS}
 FAULTS_OF_ALL = 3
 
@@ -66,6 +65,14 @@ class SharedLab(Lab):
             with suppress(psutil.NoSuchProcess):
                 if process != self.spared:
                     process.kill()
+
+    def await_callers(self):
+        wait_for(lambda: all(run.log for run in self.runs.values()), what="the runs' first words")
+
+    def kill_orchestrator(self, *arguments):
+        # A `fedjoule run` that has never reached it gives up soon, as it should.
+        self.await_callers()
+        super().kill_orchestrator(*arguments)
 
     def kill_run(self, id, seconds):
         run = self.runs[name := "single" if id == "far" else "pair"]
@@ -110,13 +117,14 @@ def test_each_run_completes_or_says_why_and_harms_no_other(lab, seed, record_pro
     # Each policy's process was started when its run's turn came.
     both = call_json("status", "--orchestrator", cluster.address, "--insecure")["runs"]
     policies = dict(zip((run["name"] for run in both), lab.policy_processes(), strict=False))
-    lab.spared, queued = policies.get(f"single-{seed}"), lab.start("queued")
+    lab.spared = policies.get(f"single-{seed}")
 
     # First one run's policy crashes, and then the run itself. The other must not notice.
     for fault in ("kill_policy", "kill_run"):
         inflict([fault], DEVICES["pair"])
     assert not [event for event in lab.events("single") if event.kind in ("fallback", "resumed")]
-    wait_for(lambda: queued.log, what="the third run to be queued")
+    lab.await_callers()
+    lab.start("queued")
     lab.spared = None
     for _ in range(FAULTS_OF_ALL):
         inflict([*FAULTS, "kill_policy"], IDS)
