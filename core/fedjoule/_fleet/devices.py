@@ -202,7 +202,9 @@ class Fleet:
     def take(self, rows: Sequence[int] | Indices) -> Self:
         """The devices in these `rows`, in this order."""
         rows = np.asarray(rows, dtype=np.intp)
-        ids = tuple(map(self.ids.__getitem__, rows.tolist()))
+        return self._rows_as(tuple(map(self.ids.__getitem__, rows.tolist())), rows)
+
+    def _rows_as(self, ids: Sequence[str], rows: Indices) -> Self:
         columns = {name: _taken(getattr(self, name), rows) for name in _ARRAYS}
         return type(self)(ids=ids, cell_names=self.cell_names, **columns)
 
@@ -251,11 +253,28 @@ class Fleet:
         return Sharing(self.cell_number)
 
 
+class _IdsAt(Sequence[str]):
+    def __init__(self, ids: Sequence[str], rows: Indices) -> None:
+        self._ids, self._rows = ids, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, place: Any) -> Any:
+        rows = self._rows[place]
+        return _IdsAt(self._ids, rows) if isinstance(place, slice) else self._ids[rows]
+
+
+def numbers_of(fleet: Fleet, rows: Indices) -> Fleet:
+    """`take` for a solver. Ids are fetched only on use, since they cost more than all the rest."""
+    return fleet._rows_as(_IdsAt(fleet.ids, rows), rows)
+
+
 def _taken(column: Floats, rows: Indices) -> Floats:
     """A long column that all devices share stays one value in memory."""
     if column.strides[0] == 0 and _SHARED_FROM <= len(rows) <= len(column):
         return column[: len(rows)]
-    return column[rows]
+    return column.take(rows, axis=0)
 
 
 def sharing(fleet: Fleet) -> Sharing:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -39,13 +40,13 @@ def one_cell_links(channel: Channel) -> Links:
 def links_in_cells(fleet: Fleet, channel: Channel, cells: Mapping[str, Channel]) -> Links:
     groups = sharing(fleet)
     names = [fleet.cell_names[number] for number in groups.cell_numbers.tolist()]
-    channels = [channel_named(name, channel, cells) for name in names]
+    channels = [cells.get(name) or channel_named(name, channel, cells) for name in names]
     has_wired = groups.count > len(channels)
     if has_wired:
         channels.append(Channel(math.nan, math.nan, receive_share=channel.receive_share))
 
     def column(name: str) -> Floats | float:
-        values = np.array([getattr(each, name) for each in channels], dtype=np.float64)
+        values = np.fromiter(map(attrgetter(name), channels), np.float64, len(channels))
         if (values == values[0]).all():
             return float(values[0])
         return read_only(values.take(groups.group, mode="clip"))

@@ -1,7 +1,7 @@
 """Devices, scenarios, and the physics of training and sending."""
 
 from fedjoule._fleet.channel import NO_CHANNEL, Channel, has_band
-from fedjoule._fleet.devices import COLUMNS, NO_RADIO, Device, as_wired, link_fields, sharing
+from fedjoule._fleet.devices import COLUMNS, NO_RADIO, Device, as_wired, link_fields, numbers_of, sharing
 from fedjoule._fleet.links import Links
 from fedjoule._fleet.operating_point import OperatingPoint, has_knobs, point_at, without_knobs
 from fedjoule._fleet.setting import (

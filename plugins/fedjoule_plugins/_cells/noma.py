@@ -44,14 +44,16 @@ class NomaCells:
         if has_power_floor(devices):
             self._floor_watts = cells.sum(devices.min_power_watts / devices.amplifier_efficiency)
         self._limits = np.full(cells.count, Limits.NONE)
-        self._upload_share = np.full(cells.count, 0.5)
+        self._last: Splits | None = None
 
     def solve(self, seconds: Floats) -> Outcome:
         cells, devices = self._cells, self._scenario.devices
         search = Search(self._training, seconds, self._shortest_seconds)
-        splits = Splits(self._upload_share * seconds, *np.zeros((2, cells.count)))
-        is_open: Bools = np.ones(cells.count, dtype=bool)
-        while is_open.any():
+        splits = self._last or Splits(seconds / 2, *np.full((2, cells.count), np.nan))
+        # A cell that had time to spare keeps its split for as long as that fits.
+        needed_seconds = splits.upload_seconds + self._training.seconds_at(np.zeros(cells.count))
+        is_open: Bools = ~((splits.price_watts == 0) & (needed_seconds <= seconds))
+        while True:
             gap = np.where(self._limits == Limits.NONE, _GAP_WITHOUT_LIMITS, _GAP_WITH_LIMITS)
             with np.errstate(all="ignore"):
                 splits = search.minimise(self._evaluate, splits, is_open, gap)
@@ -63,8 +65,9 @@ class NomaCells:
             is_small = cells.sizes <= MOST_EXACT_DEVICES
             needed = np.where(is_low & is_small, Limits.FLOORS, is_high * Limits.CAPS)
             is_open, self._limits = needed > self._limits, np.maximum(needed, self._limits)
-        upload_seconds = splits.upload_seconds.copy()
-        self._upload_share = upload_seconds / seconds
+            if not is_open.any():
+                break
+        self._last, upload_seconds = splits, splits.upload_seconds.copy()
         np.clip(power, devices.min_power_watts, devices.max_power_watts, out=power)
         if (is_left_over := is_low & ~is_small).any():
             self._search_with_floors(is_left_over, seconds, upload_seconds, power)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedjoule import Scenario
 from fedjoule._model import Segments, blocks, nats_per_hertz, sharing
-from fedjoule._types import Bools, Floats
+from fedjoule._types import Bools, Floats, Indices
 from fedjoule_plugins._solvers.device_cost import longest_slot_seconds
 from fedjoule_plugins._solvers.shannon import any_pace, price_of_nats
 from fedjoule_plugins._solvers.slot_cost import NO_WATTS
@@ -34,8 +34,8 @@ class CellSlots(NamedTuple):
             longest_slot_seconds(scenario),
         )
 
-    def only(self, is_kept: Bools) -> "CellSlots":
-        rows = np.flatnonzero(is_kept.repeat(self.cells.sizes))
+    def only(self, is_kept: Bools, rows: Indices) -> "CellSlots":
+        """`rows` are the devices of the cells that are kept."""
         columns = (column.take(rows) for column in self[1:5])
         max_seconds = None if self.max_seconds is None else self.max_seconds.take(rows)
         return CellSlots._make([Segments(self.cells.sizes[is_kept]), *columns, max_seconds])

@@ -15,6 +15,7 @@ from fedjoule_plugins._cells.training import CellTraining, first_true
 # A search aims this far short of its time, and stops within half of that, so it is never late.
 _MARGIN = 2e-12
 _MOST_STEPS = 200
+_MODEL_STEPS = 4
 
 
 class _Solved(NamedTuple):
@@ -26,20 +27,28 @@ class _Solved(NamedTuple):
 
 
 class _Totals:
-    """Each cell's slots together, and their derivative. Cells that have settled drop out."""
+    """Each cell's slots at its latest price. Work is done only for cells whose price has moved."""
 
     def __init__(self, slots: CellSlots) -> None:
-        self._all = self._slots = slots
-        self._has: Bools = np.ones(slots.cells.count, dtype=bool)
+        self._slots, self.slot_seconds = slots, np.empty(len(slots.nats))
+        self._price_watts, self._seconds, self._slopes = np.full((3, slots.cells.count), np.nan)
 
     def at(self, price_watts: Floats, is_wanted: Bools) -> tuple[Floats, Floats]:
-        wanted_devices = self._all.cells.sizes[is_wanted].sum()
-        if 3 * wanted_devices < len(self._slots.nats) or (is_wanted & ~self._has).any():
-            self._slots, self._has = self._all.only(is_wanted), is_wanted
-        totals = np.ones((2, len(is_wanted)))
-        columns = self._slots.at(np.where(is_wanted, price_watts, 1.0)[self._has])
-        totals[:, self._has] = [self._slots.cells.sum(column) for column in columns]
-        return totals[0], totals[1]
+        """Each cell's slots together, and their derivative in the price."""
+        slots, has_moved = self._slots, is_wanted & (price_watts != self._price_watts)
+        moved_devices = slots.cells.sizes[has_moved].sum()
+        if 3 * moved_devices > len(slots.nats):
+            self._price_watts = np.where(is_wanted, price_watts, np.nan_to_num(self._price_watts, nan=1.0))
+            self.slot_seconds, slopes = slots.at(self._price_watts)
+            self._seconds, self._slopes = map(slots.cells.sum, (self.slot_seconds, slopes))
+        elif moved_devices:
+            rows = np.flatnonzero(has_moved.repeat(slots.cells.sizes))
+            some = slots.only(has_moved, rows)
+            self._price_watts[has_moved] = price_watts[has_moved]
+            seconds, slopes = some.at(price_watts[has_moved])
+            self.slot_seconds[rows], self._seconds[has_moved] = seconds, some.cells.sum(seconds)
+            self._slopes[has_moved] = some.cells.sum(slopes)
+        return self._seconds, self._slopes
 
 
 class TdmaCells:
@@ -51,6 +60,7 @@ class TdmaCells:
         self._min_upload_seconds = cells.sum(self._slots.min_seconds)
         self._circuit_watts = cells.min(self._slots.circuit_watts)
         self._ample_seconds = self._training.seconds_at(np.zeros(cells.count))
+        self._totals = _Totals(self._slots)
         self._solved: list[_Solved] = []
 
     def solve(self, seconds: Floats) -> Outcome:
@@ -59,8 +69,9 @@ class TdmaCells:
         room_seconds = aim_seconds - self._min_upload_seconds
         is_flat_out = room_seconds <= training.min_seconds
         is_unhurried = ~is_flat_out & (self._ample_seconds <= room_seconds)
-        if is_unhurried.any():
-            is_unhurried &= self._ample_seconds + self._free_upload_seconds <= aim_seconds
+        # At no price, the slots are vast unless something else keeps a device from dawdling.
+        free_seconds = self._totals.at(np.zeros(cells.count), is_unhurried)[0]
+        is_unhurried &= self._ample_seconds + free_seconds <= aim_seconds
         with np.errstate(all="ignore"):
             price, trained = self._search(aim_seconds, ~(is_flat_out | is_unhurried))
         price[is_unhurried], trained[is_unhurried] = 0.0, self._ample_seconds[is_unhurried]
@@ -68,8 +79,10 @@ class TdmaCells:
             least = np.maximum(self._flat_out_watts, training.price_after(training.min_seconds))
             price[is_flat_out] = least[is_flat_out]
             trained[is_flat_out] = training.min_seconds[is_flat_out]
-        upload_seconds = slots.at(price)[0]
-        np.copyto(upload_seconds, slots.min_seconds, where=is_flat_out.repeat(cells.sizes))
+        self._totals.at(price, ~is_flat_out)
+        upload_seconds = np.where(
+            is_flat_out.repeat(cells.sizes), slots.min_seconds, self._totals.slot_seconds
+        )
 
         devices = self._devices
         power = np.expm1(slots.nats / upload_seconds) / slots.snr_per_watt
@@ -90,11 +103,6 @@ class TdmaCells:
         return Outcome(float(joules.sum()), float(bound_joules.sum()), price, decisions)
 
     @cached_property
-    def _free_upload_seconds(self) -> Floats:
-        """With time at no price. It is vast where nothing else keeps a device from dawdling."""
-        return self._cells.sum(self._slots.at(np.zeros(self._cells.count))[0])
-
-    @cached_property
     def _flat_out_watts(self) -> Floats:
         return self._slots.flat_out_price_watts()
 
@@ -104,7 +112,7 @@ class TdmaCells:
         seconds = training.seconds_of(training.first + (index + 1) // 2)
         return training.price_on(training.first + index // 2, seconds), seconds
 
-    def _first_overrun(self, aim_seconds: Floats, is_open: Bools, totals: _Totals) -> Indices:
+    def _first_overrun(self, aim_seconds: Floats, is_open: Bools) -> Indices:
         """The first corner of each cell's training cost at which its round is too long."""
         high = (2 * (self._training.end - self._training.first) - 1) * is_open
         low = np.zeros_like(high)
@@ -117,7 +125,7 @@ class TdmaCells:
             price, seconds = self._corner(index)
             is_over: Bools = (price <= 0) | (seconds >= aim_seconds - self._min_upload_seconds)
             if (is_unclear := matters & ~is_over).any():
-                is_over |= seconds + totals.at(price, is_unclear)[0] > aim_seconds
+                is_over |= seconds + self._totals.at(price, is_unclear)[0] > aim_seconds
             return is_over
 
         return first_true(np.minimum(low, high), high, overruns)
@@ -128,8 +136,8 @@ class TdmaCells:
         On a knot training stays put, so the unknown is the price, with the circuit power. Between
         two knots the price may hardly move, so the unknown is the training time.
         """
-        training, circuit_watts, totals = self._training, self._circuit_watts, _Totals(self._slots)
-        corner = self._first_overrun(aim_seconds, is_open, totals)
+        training, circuit_watts = self._training, self._circuit_watts
+        corner = self._first_overrun(aim_seconds, is_open)
         on_piece, piece = corner % 2 == 1, training.first + corner // 2
         low_watts, end_seconds = self._corner(corner)
         high_watts = self._corner(np.maximum(corner - 1, 0))[0]
@@ -152,23 +160,33 @@ class TdmaCells:
             trained = np.where(on_piece, unknown, knot_seconds)
             on_knot_watts = np.maximum(unknown - circuit_watts, low_watts)
             price = np.where(on_piece, training.price_on(piece, trained), on_knot_watts)
-            if is_open.any():
-                sent, slope = totals.at(price, is_open)
-                overrun = (trained + sent) / aim_seconds - 1
-                is_open = is_open & ~(np.abs(overrun) <= _MARGIN / 2)
+            sent, slope = self._totals.at(price, is_open)
+            overrun = (trained + sent) / aim_seconds - 1
+            is_open = is_open & ~(np.abs(overrun) <= _MARGIN / 2)
             if not is_open.any():
                 self._solved.append(_Solved(aim_seconds, corner, unknown))
                 return price, trained
-            # Newton's method in logarithms, where the curves are nearly straight, in a bracket.
-            ratio = np.where(on_piece, overrun + 1, sent / (aim_seconds - trained))
-            by_training = (trained - 3 * (price - linear_watts) * slope) / (trained + sent)
-            step = -np.log(ratio) / np.where(on_piece, by_training, slope * unknown / sent)
+            # Slots go nearly as a power of the unknown, so that is solved for, in a bracket.
+            power = np.where(on_piece, -3 * (price - linear_watts), unknown) * slope / sent
+            on_knot_target = unknown * ((aim_seconds - trained) / sent) ** (1 / power)
+            on_piece_target = np.minimum(_filling(aim_seconds, trained, sent, power), end_seconds)
+            target = np.where(on_piece, on_piece_target, on_knot_target)
             fits = np.where(overrun > 0, fits, unknown)
             overruns = np.where(overrun > 0, unknown, overruns)
-            target = unknown * np.exp(step)
-            is_sound = ((target - fits) * (target - overruns) < 0) & (np.abs(step) <= last_step)
+            is_sound = ((target - fits) * (target - overruns) <= 0) & (target != unknown)
+            is_sound &= (target > 0) & (np.abs(np.log(target / unknown)) < last_step)
             middle = np.where(overruns > 0, np.sqrt(fits * overruns), fits / 1e3)
             target = np.where(is_sound, target, middle)
             last_step = np.abs(np.log(target / unknown))
             unknown = np.where(is_open, target, unknown)
         raise PolicyError("the search for a cell's price of time did not converge")
+
+
+def _filling(aim_seconds: Floats, trained: Floats, sent: Floats, power: Floats) -> Floats:
+    """The training time t at which t + `sent` × (t / `trained`) ** `power` is the aim."""
+    seconds = trained
+    for _ in range(_MODEL_STEPS):
+        slots = sent * (seconds / trained) ** power
+        total = seconds + slots
+        seconds = seconds * (aim_seconds / total) ** (total / (seconds + power * slots))
+    return seconds

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fedjoule import Plan, Scenario
-from fedjoule._model import require_feasible, sharing, shortest_uploads_by_group
+from fedjoule._model import numbers_of, require_feasible, sharing, shortest_uploads_by_group
 from fedjoule._plans import bare_scenario, transfer_seconds_by_group
 from fedjoule._types import Access, Floats, Indices
 from fedjoule_plugins._cells.fixed_uploads import FixedUploads
@@ -112,7 +112,7 @@ class WholeRound:
         rows: Indices = np.arange(len(devices))[self._groups.rows][places]
         if len(rows) == len(devices) and isinstance(self._groups.rows, slice):
             return self._bare
-        return replace(self._bare, devices=devices.take(rows)) if len(rows) else None
+        return replace(self._bare, devices=numbers_of(devices, rows)) if len(rows) else None
 
     def _decisions(
         self, outcomes: list[Outcome], access: Access, fixed_cpu: bool
