@@ -5,7 +5,7 @@ both sides pose the same kind of problem. Devices are dealt out to the cells at 
 cell has a channel of its own. Times are CPU times of the whole of `fedjoule.plan`, verifier
 included, each on a scenario with nothing cached. The two sides take turns.
 
-- Ratio: for each policy and kind of fleet. The gap to the dual bound shows that the plan is optimal.
+- Ratio: for each policy and kind of fleet. The gap to the bound shows that a plan is optimal.
 - Growth: from 1,000 to 10,000 cells of 100, with one device in a hundred on a wire.
 """
 

@@ -1,11 +1,13 @@
 """One round of a plan: who trains and who uploads, when."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from fedjoule import Plan
+from fedjoule._model import cell_label
 from fedjoule._types import Floats
 from fedjoule._units import Kind, format_quantity
 from fedjoule_cli._plots import COLOURS, figure, shorten
@@ -20,9 +22,9 @@ _LONGEST_ID = 20
 
 
 def draw_timeline(path: Path, plan: Plan) -> None:
-    """A large fleet is shown by devices spread evenly over the order of upload."""
+    """A large fleet is shown by devices spread evenly over the order of upload, by cell."""
     devices = plan.scenario.devices
-    order = np.argsort(plan.upload_start_seconds, kind="stable")
+    order = np.lexsort((plan.upload_start_seconds, devices.cell_number, devices.is_wired))
     shown = min(len(devices), _MOST_DEVICES)
     rows = order[np.linspace(0, len(devices) - 1, shown).round().astype(int)]
     period = plan.scenario.period_seconds
@@ -39,7 +41,7 @@ def draw_timeline(path: Path, plan: Plan) -> None:
                 "upload",
                 plan.upload_start_seconds[rows],
                 plan.upload_seconds[rows],
-                plan.power_watts[rows],
+                np.where(devices.is_wired, np.nan, plan.power_watts)[rows],
                 "power",
                 COLOURS[1],
             ),
@@ -56,6 +58,8 @@ def draw_timeline(path: Path, plan: Plan) -> None:
             handles.append(axes.axvline(period, color="grey", ls=":", label="round's deadline"))
         names = [shorten(devices.ids[row], _LONGEST_ID) for row in rows.tolist()]
         axes.set_yticks(range(shown), names)
+        if not plan.scenario.is_one_cell:
+            _mark_cells(axes, [cell_label(devices.cell_of(row)) for row in rows.tolist()])
         axes.grid(axis="y", visible=False)
         sample = f", {shown} of {len(devices):,} devices" if shown < len(devices) else ""
         axes.set(
@@ -72,9 +76,21 @@ def draw_timeline(path: Path, plan: Plan) -> None:
             _caption(axes, bars, setting, kind)
 
 
+def _mark_cells(axes: "Axes", cells: list[str]) -> None:
+    """Rule a line between cells, and name each on the right."""
+    firsts = [at for at, cell in enumerate(cells) if not at or cell != cells[at - 1]]
+    for first in firsts[1:]:
+        axes.axhline(first - 0.5, color="grey", lw=0.6)
+    middles = [(first + end - 1) / 2 for first, end in pairwise([*firsts, len(cells)])]
+    side = axes.secondary_yaxis("right")
+    side.set_ticks(middles, [shorten(cells[first], _LONGEST_ID) for first in firsts])
+    side.tick_params(length=0)
+    side.spines["right"].set_visible(False)
+
+
 def _caption(axes: "Axes", bars: "BarContainer", setting: Floats, kind: Kind) -> None:
     """Write each setting in its bar, where it fits."""
-    texts = [format_quantity(float(value), kind, digits=3) for value in setting]
+    texts = ["" if np.isnan(v) else format_quantity(float(v), kind, digits=3) for v in setting]
     captions = axes.bar_label(bars, texts, label_type="center", color="white", fontsize=7)
     for bar, caption in zip(bars, captions, strict=True):
         caption.set_in_layout(False)

@@ -8,7 +8,7 @@ import numpy as np
 import fedjoule
 from fedjoule import Plan, Scenario
 from fedjoule._console import stdout
-from fedjoule._model import count, saving, shortest_tdma_run_seconds
+from fedjoule._model import count, describe_fleet, saving, shortest_tdma_run_seconds
 from fedjoule._planning import Record, advise_on_objective
 from fedjoule._plans import flat_out
 from fedjoule._units import format_quantity
@@ -72,7 +72,7 @@ def print_comparison(scenario: Scenario, records: list[Record]) -> None:
         blanks = [""] * (len(energies) + 1)
         table.add_row(record["policy"], record["status"], *blanks, _shortest(record))
     stdout.print(
-        f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')}, deadline "
+        f"{describe_fleet(scenario)}, {count(scenario.rounds, 'round')}, deadline "
         f"{format_quantity(scenario.deadline_seconds, 'time')}. "
         f"Modelled, and ranked by {_objective_name(scenario)}.\n",
         soft_wrap=True,
@@ -121,7 +121,7 @@ def draw_comparison(
         Axis("deadline_seconds", "Deadline (s)"),
         Axis("objective_joules", f"Modelled {_objective_name(scenario)} (J)"),
         series="policy",
-        title=f"{count(len(scenario.devices), 'device')}, {count(scenario.rounds, 'round')}",
+        title=f"{describe_fleet(scenario)}, {count(scenario.rounds, 'round')}",
         marked_x=(scenario.deadline_seconds, "this deadline"),
     )
 

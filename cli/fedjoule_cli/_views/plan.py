@@ -8,7 +8,7 @@ from rich.table import Table
 
 from fedjoule import Plan
 from fedjoule._console import stdout
-from fedjoule._model import count, describe_knobs, saving_lines
+from fedjoule._model import cell_label, count, describe_fleet, describe_knobs, saving_lines, sharing
 from fedjoule._planning import advise
 from fedjoule._plans import MOST_DEVICES_DECODED, device_entries, flat_out_reference, plan_json
 from fedjoule._units import Kind, format_quantity
@@ -32,12 +32,14 @@ def print_plan(plan: Plan, tariff: "Tariff | None") -> None:
     scenario = plan.scenario
     devices = len(scenario.devices)
     _say(
-        f"{plan.policy}: {count(devices, 'device')}, {count(scenario.rounds, 'round')} "
+        f"{plan.policy}: {describe_fleet(scenario)}, {count(scenario.rounds, 'round')} "
         f"of {format_quantity(plan.round_seconds, 'time')}, {plan.access.upper()}\n"
     )
     print_table(_device_table(plan))
     if devices > _MOST_ROWS:
         _say(f"... and {devices - _MOST_ROWS:,} more; --json lists them all.")
+    if not scenario.is_one_cell:
+        _print_cells(plan)
     _say("Rows are for one round, with modelled energy above idle.\n")
     for name, text in (*_totals(plan), *_charges(plan, tariff), *_decoding(plan)):
         _say(f"{name:<15}{text}")
@@ -56,21 +58,50 @@ def _steps(steps: list[dict[str, Any]]) -> tuple[str, str]:
 def _device_table(plan: Plan) -> Table:
     is_fdma = plan.access == "fdma"
     link = "band" if is_fdma else "rate"
-    table = figures_table("device", "clock", "trains", "power", link, "sends at", "for", "energy")
+    names = ("device",) if plan.scenario.is_one_cell else ("device", "cell")
+    table = figures_table(*names, "clock", "trains", "power", link, "sends at", "for", "energy")
     joules = plan.round_compute_joules + plan.round_upload_joules
     for row, entry in enumerate(device_entries(plan, _MOST_ROWS)):
+        has_radio = entry.get("link") != "wired"
         table.add_row(
             entry["id"],
+            *([cell_label(entry["cell"])] if "cell" in entry else []),
             *_steps(entry["compute"]),
-            _setting(entry["power_watts"], "power"),
+            _setting(entry["power_watts"], "power") if has_radio else "-",
             _setting(entry["bandwidth_hertz"], "frequency")
-            if is_fdma
+            if is_fdma and has_radio
             else _setting(entry["rate_bps"], "rate"),
             _setting(entry["upload_start_seconds"], "time"),
             _setting(entry["upload_seconds"], "time"),
             _setting(float(joules[row]), "energy"),
         )
     return table
+
+
+def _print_cells(plan: Plan) -> None:
+    """A row for each cell, or for those that finish last, and one for all wired devices."""
+    devices, groups = plan.scenario.devices, sharing(plan.scenario.devices)
+    cells = len(groups.cell_numbers)
+    ends = groups.max(plan.upload_start_seconds + plan.upload_seconds)
+    joules, sizes = groups.sum(plan.round_above_idle_joules), groups.segments.sizes
+    shown = sorted((-ends[:cells]).argsort(kind="stable")[:_MOST_ROWS].tolist())
+    rows: list[tuple[str | None, slice]] = [
+        (devices.cell_names[groups.cell_numbers[at]], slice(at, at + 1)) for at in shown
+    ]
+    if groups.count > cells:
+        rows.append((None, slice(cells, None)))
+    table = figures_table("cell", "devices", "done at", "energy")
+    for name, at in rows:
+        table.add_row(
+            cell_label(name),
+            f"{sizes[at].sum():,}",
+            _setting(float(ends[at].max()), "time"),
+            _setting(float(joules[at].sum()), "energy"),
+        )
+    _say("")
+    print_table(table)
+    if cells > _MOST_ROWS:
+        _say(f"... and {count(cells - _MOST_ROWS, 'more cell')}, which finish no later.")
 
 
 def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
@@ -117,15 +148,18 @@ def _savings(plan: Plan) -> Iterator[tuple[str, str]]:
 
 
 def _decoding(plan: Plan) -> Iterator[tuple[str, str]]:
-    if plan.access != "noma":
+    devices = plan.scenario.devices
+    if plan.access != "noma" or devices.is_wired.all():
         return
-    if len(plan.scenario.devices) > MOST_DEVICES_DECODED:
+    if len(devices) > MOST_DEVICES_DECODED:
         yield "Decoding", f"shown up to {MOST_DEVICES_DECODED:,} devices; see Plan.decoding"
         return
     yield "Decoding", "share of the upload, and the order (first decoded first)"
     for share, order in sorted(plan.decoding, reverse=True)[:_MOST_ORDERS]:
+        cell = cell_label(devices.cell_of(devices.ids.index(order[0])))
         rest = f", and {len(order) - _MOST_NAMES} more" if len(order) > _MOST_NAMES else ""
-        yield "", f"{share:6.1%}  {', '.join(order[:_MOST_NAMES])}{rest}"
+        place = "" if plan.scenario.is_one_cell else f"in {cell}: "
+        yield "", f"{share:6.1%}  {place}{', '.join(order[:_MOST_NAMES])}{rest}"
     if len(plan.decoding) > _MOST_ORDERS:
         yield "", f"... and {count(len(plan.decoding) - _MOST_ORDERS, 'smaller share')}"
 

@@ -274,7 +274,7 @@ def _taken(column: Floats, rows: Indices) -> Floats:
     """A long column that all devices share stays one value in memory."""
     if column.strides[0] == 0 and _SHARED_FROM <= len(rows) <= len(column):
         return column[: len(rows)]
-    return column.take(rows, axis=0)
+    return column.take(rows, axis=0) if column.flags.c_contiguous else column[rows]
 
 
 def sharing(fleet: Fleet) -> Sharing:

@@ -107,12 +107,18 @@ class Sharing:
         is_grouped = (self.group[1:] >= self.group[:-1]).all()
         self.rows: Indices | slice = slice(None) if is_grouped else self._by_group(self.group)
 
+    def in_groups(self, column: Floats) -> Floats:
+        """`column[rows]`, in half the time."""
+        if isinstance(self.rows, slice) or column.strides == (0,):
+            return column
+        return column.take(self.rows, mode="clip")
+
     def sum(self, column: Floats) -> Floats:
         """One value for each group."""
-        return self.segments.sum(column[self.rows])
+        return self.segments.sum(self.in_groups(column))
 
     def max(self, column: Floats) -> Floats:
-        return self.segments.max(column[self.rows])
+        return self.segments.max(self.in_groups(column))
 
     def grouped(self, order: Indices | None) -> Indices | slice:
         """The rows group by group, and within each group as they come in `order`."""

@@ -1,7 +1,15 @@
 """Devices, scenarios, and the physics of training and sending."""
 
 from fedjoule._fleet.channel import NO_CHANNEL, Channel, has_band
-from fedjoule._fleet.devices import COLUMNS, NO_RADIO, Device, as_wired, link_fields, numbers_of, sharing
+from fedjoule._fleet.devices import (
+    COLUMNS,
+    NO_RADIO,
+    Device,
+    as_wired,
+    link_fields,
+    numbers_of,
+    sharing,
+)
 from fedjoule._fleet.links import Links
 from fedjoule._fleet.operating_point import OperatingPoint, has_knobs, point_at, without_knobs
 from fedjoule._fleet.setting import (
@@ -15,7 +23,7 @@ from fedjoule._fleet.setting import (
     mean_knobs,
 )
 from fedjoule._fleet.sharing import Segments, Sharing, Table
-from fedjoule._model.columns import blocks, dot, order_in_rows, rising_order
+from fedjoule._model.columns import blocks, dot, order_in_rows, remembered, rising_order
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,
     has_tables,
@@ -26,7 +34,7 @@ from fedjoule._model.cpu import (
     top_speed,
 )
 from fedjoule._model.feasibility import require_feasible
-from fedjoule._model.fleet_display import count
+from fedjoule._model.fleet_display import cell_label, count
 from fedjoule._model.metering import EnergyReport
 from fedjoule._model.noma import (
     nats_per_hertz,
@@ -53,6 +61,7 @@ from fedjoule._model.savings import ENERGY_NAMES, saving, saving_lines
 from fedjoule._model.scenario import (
     AppKeys,
     Scenario,
+    describe_fleet,
     shortest_tdma_run_seconds,
     summarise,
     with_option,

@@ -38,6 +38,11 @@ def _radio(device: Device) -> tuple[str, str]:
     return gain, format_quantity(device.max_power_watts, "power")
 
 
+def cell_label(name: str | None) -> str:
+    """For a reader, from what `Fleet.cell_of` gives."""
+    return "(wired)" if name is None else name or "[channel]"
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -83,8 +83,8 @@ def shortest_uploads_by_group(scenario: Scenario) -> Floats:
 def cell_loads(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Floats:
     """The load of `worst_group` within each group of `sharing`, and zero for a wired device."""
     groups = sharing(scenario.devices)
-    all_snr = received_snr(scenario, power_watts)[groups.rows]
-    all_nats = nats_per_hertz(scenario, rate_bps)[groups.rows]
+    all_snr = groups.in_groups(received_snr(scenario, power_watts))
+    all_nats = groups.in_groups(nats_per_hertz(scenario, rate_bps))
     loads = np.empty(groups.count)
     for table in groups.segments.tables:
         snr, nats = table.gather(all_snr, 0.0), table.gather(all_nats, 0.0)

@@ -203,17 +203,22 @@ def scenario_from_fields(checked: Mapping[str, Any]) -> Scenario:
     return resolve_deadline(Scenario(**values))
 
 
+def describe_fleet(scenario: Scenario) -> str:
+    """Such as "6 devices (2 cells, 1 wired)"."""
+    devices = count(len(scenario.devices), "device")
+    if scenario.is_one_cell:
+        return devices
+    cells, wired = len(sharing(scenario.devices).cell_numbers), scenario.devices.is_wired.sum()
+    parts = [count(cells, "cell")] * (cells > 0) + [f"{wired:,} wired"] * bool(wired)
+    return f"{devices} ({', '.join(parts)})"
+
+
 def summarise(scenario: Scenario) -> str:
     deadline = format_quantity(scenario.deadline_seconds, "time")
     if scenario.deadline_multiple is not None:
         deadline += f" ({scenario.deadline_multiple:g}x)"
-    devices = count(len(scenario.devices), "device")
-    if not scenario.is_one_cell:
-        cells, wired = len(sharing(scenario.devices).cell_numbers), scenario.devices.is_wired.sum()
-        parts = [count(cells, "cell")] * (cells > 0) + [f"{wired:,} wired"] * bool(wired)
-        devices += f" ({', '.join(parts)})"
     return (
-        f"{devices}, {count(scenario.rounds, 'round')} of "
+        f"{describe_fleet(scenario)}, {count(scenario.rounds, 'round')} of "
         f"{count(scenario.local_steps, 'step')}, deadline {deadline}"
     )
 

@@ -17,7 +17,7 @@ from fedjoule._extensions.discovery import (
 from fedjoule._extensions.policy import Policy
 from fedjoule._model.columns import is_all
 from fedjoule._model.feasibility import require_feasible
-from fedjoule._model.scenario import Scenario, require_scenario
+from fedjoule._model.scenario import Scenario, describe_fleet, require_scenario
 from fedjoule._planning.heap import keep_columns_in_heap
 from fedjoule._plans.app_config import copied_config
 from fedjoule._plans.bare_round import after_downloads, bare_scenario
@@ -42,7 +42,8 @@ def plan(
     its plan breaks a limit, and `InputError` for an unknown policy or a bad option.
     """
     require_scenario(scenario)
-    keep_columns_in_heap(len(scenario.devices))
+    # Cells are planned on a second copy of the columns, in their own order.
+    keep_columns_in_heap(len(scenario.devices) * (1 if scenario.is_one_cell else 2))
     planner, name = load_policy(policy, scenario, solver=solver), policy_name(policy)
     try:
         # A policy that was written before there were floors goes on working.
@@ -51,10 +52,20 @@ def plan(
     except (InfeasibleError, InputError):
         raise
     except PolicyError as error:
-        raise PolicyError(f"policy {name!r}: {error}") from error
+        raise PolicyError(f"policy {name!r}: {error}{_hint(scenario, planner)}") from error
     except PLUGIN_FAILURES as error:
-        raise PolicyError(f"policy {name!r} raised {describe_failure(error)}") from error
+        failure = describe_failure(error) + _hint(scenario, planner)
+        raise PolicyError(f"policy {name!r} raised {failure}") from error
     return result
+
+
+def _hint(scenario: Scenario, planner: Policy) -> str:
+    if scenario.is_one_cell or planner._times_each_cell:
+        return ""
+    return (
+        f"\n  The scenario has {describe_fleet(scenario)}. If the policy was written for one cell, "
+        "have it read scenario.links or scenario.by_cell() in place of scenario.channel"
+    )
 
 
 def _ask(planner: Policy, scenario: Scenario, name: str) -> Plan:

@@ -6,7 +6,8 @@ from json.encoder import encode_basestring_ascii
 
 import numpy as np
 
-from fedjoule._fleet.devices import names_knobs
+from fedjoule._fleet.devices import Fleet, names_knobs
+from fedjoule._fleet.sharing import WIRED
 from fedjoule._plans.plan import Plan, device_entries, plan_totals, says_more
 from fedjoule._types import Floats
 
@@ -38,7 +39,10 @@ def _parts(plan: Plan, rows: slice) -> Iterator[_Part]:
     ids = plan.scenario.devices.ids[rows]
     if len(encode_basestring_ascii(joined := "".join(ids))) != len(joined) + len('""'):
         ids = [encode_basestring_ascii(id)[1:-1] for id in ids]
-    yield from ('{"id": "', ids, '", "compute": [')
+    yield from ('{"id": "', ids, '", ')
+    if not plan.scenario.is_one_cell:
+        yield _cells_and_links(plan.scenario.devices, rows)
+    yield '"compute": ['
     is_used = plan.compute_seconds[rows] > 0
     for step in range(2):
         hertz = _numerals(plan.frequency_hertz[rows, step]) if plan.sets_cpu else "null"
@@ -60,6 +64,15 @@ def _parts(plan: Plan, rows: slice) -> Iterator[_Part]:
         yield from _members(plan, rows, names)
         yield ', "config": {}'
     yield "}, "
+
+
+def _cells_and_links(devices: Fleet, rows: slice) -> list[str]:
+    numbers = devices.cell_number[rows].astype(np.intp).tolist()
+    texts = {
+        number: f'"cell": {encode_basestring_ascii(devices.cell_names[number])}, "link": "radio", '
+        for number in set(numbers) - {WIRED}
+    }
+    return [texts.get(number, '"cell": null, "link": "wired", ') for number in numbers]
 
 
 def _members(plan: Plan, rows: slice, names: str) -> Iterator[_Part]:

@@ -286,11 +286,12 @@ def _suspect_groups(plan: Plan) -> Bools:
     share, cells = (plan.bandwidth_hertz / plan.scenario.links.bandwidth_hertz), groups.segments
     if plan.access == "fdma":
         return groups.sum(share) > 1 + _TOLERANCE / 2
-    is_wide = groups.max(share) > 1 + _TOLERANCE / 2
+    is_odd = np.zeros(groups.count, dtype=bool)
+    is_odd[groups.group[share > 1 + _TOLERANCE / 2]] = True
     if plan.access == "noma":
         loads = cell_loads(plan.scenario, plan.power_watts, plan.rate_bps)
-        is_narrow = cells.min(share[groups.rows]) < 1 - _TOLERANCE / 2
-        return is_wide | is_narrow | ~(loads <= 1 + _TOLERANCE / 2)
+        is_odd[groups.group[share < 1 - _TOLERANCE / 2]] = True
+        return is_odd | ~(loads <= 1 + _TOLERANCE / 2)
     for is_sorted in (False, True):
         rows = groups.grouped(plan.upload_start_seconds.argsort() if is_sorted else None)
         start, seconds = plan.upload_start_seconds[rows], plan.upload_seconds[rows]
@@ -298,8 +299,8 @@ def _suspect_groups(plan: Plan) -> Bools:
         is_early[1:] = start[1:] < (start + seconds / _OVER)[:-1] * (1 - _CLOCK_ROUNDING)
         is_early[cells.starts] = False
         if not is_early.any():
-            return is_wide
-    suspects: Bools = is_wide | np.logical_or.reduceat(is_early, cells.starts)
+            return is_odd
+    suspects: Bools = is_odd | np.logical_or.reduceat(is_early, cells.starts)
     return suspects
 
 

@@ -5,7 +5,7 @@ from html import escape
 from typing import Any
 
 from fedjoule._fleet.setting import describe_knobs
-from fedjoule._model.fleet_display import html_row
+from fedjoule._model.fleet_display import cell_label, html_row
 from fedjoule._types import Floats
 from fedjoule._units.quantities import format_quantity
 
@@ -23,7 +23,7 @@ def plan_html(name: str, summary: str, entries: Iterable[dict[str, Any]], joules
             for step in entry["compute"]
         )
         cells = (
-            entry["id"],
+            entry["id"] + (f" · {cell_label(entry['cell'])}" if "cell" in entry else ""),
             ", then ".join(steps),
             _shown(entry["power_watts"], "power"),
             _shown(entry["rate_bps"], "rate"),

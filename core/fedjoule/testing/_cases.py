@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Device, Fleet
+from fedjoule._fleet.channel import NO_CHANNEL, Channel
+from fedjoule._fleet.devices import Device, Fleet, as_wired
 from fedjoule._fleet.operating_point import OperatingPoint
 from fedjoule._model.history import RoundRecord
 from fedjoule._model.scenario import Scenario, shortest_tdma_run_seconds
@@ -77,6 +77,18 @@ def _mid_run() -> Scenario:
     return replace(scenario, history=(record,))
 
 
+def _lab(**settings: Any) -> Scenario:
+    """The annex is narrower and noisier than [channel], and the devices stand in no order."""
+    devices = [
+        _cubic(0, cell="annex"),
+        _cubic(1),
+        as_wired(_board(2), 940e6),
+        _cubic(3, cell="annex", gain=1e-9),
+        _board(0),
+    ]
+    return _scenario(devices, cells={"annex": Channel(1e6, 4e-13)}, **settings)
+
+
 def _cubic(row: int, **changes: Any) -> Device:
     typical = Device(
         id=f"device-{row}",
@@ -111,9 +123,8 @@ def _scenario(devices: Sequence[Device], rounds: int = 20, **settings: Any) -> S
         rounds=rounds,
         local_steps=25,
         deadline_seconds=np.inf,
-        channel=Channel(bandwidth_hertz=2e6, noise_watts=1e-13),
         devices=Fleet.from_devices(devices),
-        **settings,
+        **{"channel": Channel(bandwidth_hertz=2e6, noise_watts=1e-13), **settings},
     )
     seconds = _DEADLINE_MULTIPLE * shortest_tdma_run_seconds(scenario)
     return replace(scenario, deadline_seconds=seconds)
@@ -146,5 +157,13 @@ OPTIONAL: Mapping[str, Callable[[], Scenario]] = {
     "measured boards": lambda: _scenario([_board(row) for row in range(4)]),
     "a mixed fleet, with the total objective": lambda: _scenario(
         [_board(0), _cubic(1), _board(2)], objective="total"
+    ),
+}
+# A policy that was written for one cell conforms without these.
+BEYOND_ONE_CELL: Mapping[str, Callable[[], Scenario]] = {
+    "two cells and a wired device": _lab,
+    "cells, with the total objective": lambda: _lab(objective="total"),
+    "only wired devices": lambda: _scenario(
+        [as_wired(_cubic(0), 1e8), as_wired(_board(1), 1e9)], channel=NO_CHANNEL
     ),
 }

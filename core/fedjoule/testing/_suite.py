@@ -23,6 +23,7 @@ from fedjoule._planning.planner import plan
 from fedjoule._plans.plan import DECISIONS, Plan
 from fedjoule._simulation.run import simulate
 from fedjoule.testing._cases import (
+    BEYOND_ONE_CELL,
     OPTIONAL,
     REQUIRED,
     three_devices,
@@ -65,6 +66,7 @@ def check_policy(policy: PolicyReference, **options: Any) -> list[Check]:
         "has a summary": _has_summary,
         **{f"plans {name}": partial(_plans, case, False) for name, case in REQUIRED.items()},
         **{f"plans {name}": partial(_plans, case, True) for name, case in OPTIONAL.items()},
+        **{f"plans {name}": partial(_plans_cells, case) for name, case in BEYOND_ONE_CELL.items()},
         "plans or refuses a tight deadline": _handles_tight_deadlines,
         "refuses an impossible deadline": _refuses_impossible_deadline,
         "meets the shortest run that it reports": _meets_its_shortest_run,
@@ -114,6 +116,13 @@ def _plans(case: Callable[[], Scenario], may_decline: bool, make: _MakePolicy) -
         if may_decline:
             raise _NotApplicableError(f"declined: {error}") from error
         raise
+
+
+def _plans_cells(case: Callable[[], Scenario], make: _MakePolicy) -> None:
+    try:
+        plan(case(), make())
+    except FedjouleError as error:
+        raise _NotApplicableError(f"it is for one cell only: {error}") from error
 
 
 def _handles_tight_deadlines(make: _MakePolicy) -> None:

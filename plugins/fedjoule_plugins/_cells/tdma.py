@@ -38,7 +38,9 @@ class _Totals:
         slots, has_moved = self._slots, is_wanted & (price_watts != self._price_watts)
         moved_devices = slots.cells.sizes[has_moved].sum()
         if 3 * moved_devices > len(slots.nats):
-            self._price_watts = np.where(is_wanted, price_watts, np.nan_to_num(self._price_watts, nan=1.0))
+            self._price_watts = np.where(
+                is_wanted, price_watts, np.nan_to_num(self._price_watts, nan=1.0)
+            )
             self.slot_seconds, slopes = slots.at(self._price_watts)
             self._seconds, self._slopes = map(slots.cells.sum, (self.slot_seconds, slopes))
         elif moved_devices:

@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 
 from fedjoule import Plan, Scenario
-from fedjoule._model import numbers_of, require_feasible, sharing, shortest_uploads_by_group
+from fedjoule._model import (
+    numbers_of,
+    remembered,
+    require_feasible,
+    sharing,
+    shortest_uploads_by_group,
+)
 from fedjoule._plans import bare_scenario, transfer_seconds_by_group
 from fedjoule._types import Access, Floats, Indices
 from fedjoule_plugins._cells.fixed_uploads import FixedUploads
@@ -20,6 +26,13 @@ from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 from fedjoule_plugins._solvers.noma_search import Span, Trial, minimise
 
 _GAP = 1e-10
+
+
+@remembered
+def _flat_out_by_group(scenario: Scenario) -> tuple[Floats, Floats]:
+    """The longest training in each group, and its uploads in turn."""
+    groups = sharing(scenario.devices)
+    return groups.max(scenario.min_compute_seconds), groups.sum(scenario.min_upload_seconds)
 
 
 class WholeRound:
@@ -48,11 +61,11 @@ class WholeRound:
         """How long each cell's uploads take at the least, and then each wired device's."""
         if access == "noma":
             return shortest_uploads_by_group(self._bare)
-        return self._groups.sum(self._bare.min_upload_seconds)
+        return _flat_out_by_group(self._bare)[1]
 
     def shortest_seconds(self, access: Access, in_cells: float | None = None) -> float:
         """`in_cells` replaces what the cells need when all train first, and then upload."""
-        seconds = self._groups.max(self._bare.min_compute_seconds) + self.shortest_uploads(access)
+        seconds = _flat_out_by_group(self._bare)[0] + self.shortest_uploads(access)
         seconds += self._taken_seconds
         if in_cells is not None:
             seconds[: self._cell_count] = in_cells
@@ -124,6 +137,8 @@ class WholeRound:
                 column = np.append(column, wired)
             decisions[name] = np.empty(len(column))
             decisions[name][self._groups.rows] = column
+            # So that the plan need not copy it.
+            decisions[name].flags.writeable = False
         if fixed_cpu:
             del decisions["compute_seconds"]
         if (starts := decisions.pop("order", None)) is not None and access == "tdma":

@@ -122,3 +122,13 @@ def test_a_policy_may_decline_measured_boards_but_not_the_papers_devices():
     assert declining(True)["plans measured boards"] == "skipped"
     assert "failed" not in declining(True).values()
     assert declining(False)["plans three devices"] == "failed"
+
+
+def test_a_policy_for_one_cell_conforms_without_the_checks_of_cells():
+    def plan(self, scenario):
+        return Plan.build(scenario, bandwidth_hertz=scenario.channel.bandwidth_hertz)
+
+    checks = {c.name: c for c in check_policy(wrong(plan=plan))}
+    assert checks["plans three devices"].status == "passed"
+    assert checks["plans two cells and a wired device"].status == "skipped"
+    assert "one cell only" in checks["plans two cells and a wired device"].detail

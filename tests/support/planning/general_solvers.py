@@ -6,6 +6,7 @@ Clarabel gives up.
 
 import math
 import warnings
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -27,14 +28,47 @@ def pipelined_joules(scenario, order):
         (starts + slots)[order] <= cp.hstack([starts[order], period * end])[1:],
     ]
     radiated_joules = cp.multiply(1 / snr_per_watt, snr_seconds)
-    return _least(scenario, training_joules, radiated_joules, slots, end, constraints)
+    return _least(scenario, end, training_joules, radiated_joules, slots, constraints)
 
 
 def common_training_joules(scenario, access):
     """All train for one time, and then send in turn ("tdma") or at once ("noma")."""
+    end = cp.Variable()
+    return _least(scenario, end, *_common_training(scenario, access, end))
+
+
+def cells_joules(scenario, access):
+    """One problem for all cells and wired devices, in which only `end` is common to them."""
+    end, parts, rows_of = cp.Variable(), [], {}
+    for row, device in enumerate(scenario.devices):
+        rows_of.setdefault(row if device.link == "wired" else device.cell, []).append(row)
+    for name, rows in rows_of.items():
+        channel = scenario.cells.get(name, scenario.channel)
+        alone = replace(scenario, channel=channel, devices=scenario.devices.take(rows))
+        if isinstance(name, int):
+            seconds = alone.devices.update_bits / alone.devices.max_rate_bps
+            joules, constraints = _training(alone, scenario.period_seconds * end - seconds)
+            parts.append((joules, np.zeros(1), seconds, constraints))
+        else:
+            parts.append(
+                _bands(alone, end) if access == "fdma" else _common_training(alone, access, end)
+            )
+    training, radiated, seconds, constraints = zip(*parts, strict=True)
+    in_order = scenario.devices.take([row for rows in rows_of.values() for row in rows])
+    return _least(
+        replace(scenario, devices=in_order),
+        end,
+        sum(training),
+        cp.hstack(radiated),
+        cp.hstack(seconds),
+        [constraint for each in constraints for constraint in each],
+    )
+
+
+def _common_training(scenario, access, end):
     devices, period, count = scenario.devices, scenario.period_seconds, len(scenario.devices)
     nats, snr_per_watt = _links(scenario)
-    training, end = period * cp.Variable(), cp.Variable()
+    training = period * cp.Variable()
     slots = period * (cp.Variable(count) if access == "tdma" else cp.Variable() * np.ones(count))
     # Each device's power as a share of its highest, times its seconds.
     sent = period * cp.Variable(count)
@@ -52,10 +86,15 @@ def common_training_joules(scenario, access):
         training + (cp.sum(slots) if access == "tdma" else slots[0]) <= period * end,
     ]
     radiated_joules = cp.multiply(devices.max_power_watts, sent)
-    return _least(scenario, training_joules, radiated_joules, slots, end, constraints)
+    return training_joules, radiated_joules, slots, constraints
 
 
 def fdma_joules(scenario):
+    end = cp.Variable()
+    return _least(scenario, end, *_bands(scenario, end))
+
+
+def _bands(scenario, end):
     """At the rate x = n/(b·t), a device radiates n·(eˣ − 1)/x over its SNR per watt.
 
     That is n·∫exp(x·v)dv over [0, 1]. Gauss's rule makes it a sum of exponentials, which is convex,
@@ -65,7 +104,6 @@ def fdma_joules(scenario):
     nats, snr_per_watt = _links(scenario)
     nodes, weights = np.polynomial.legendre.leggauss(16)
     log_band, log_upload, upload, rate, log_cost = (cp.Variable(len(devices)) for _ in range(5))
-    end = cp.Variable()
     training_joules, constraints = _training(scenario, period * (end - upload))
     terms = cp.outer(rate, (nodes + 1) / 2) + np.tile(np.log(weights / 2), (len(devices), 1))
     constraints += [
@@ -78,7 +116,7 @@ def fdma_joules(scenario):
     ]
     unit = devices.max_power_watts * scenario.min_upload_seconds
     radiated_joules = cp.multiply(unit, cp.exp(log_cost + np.log(nats / snr_per_watt / unit)))
-    return _least(scenario, training_joules, radiated_joules, period * upload, end, constraints)
+    return training_joules, radiated_joules, period * upload, constraints
 
 
 def _links(scenario):
@@ -104,7 +142,7 @@ def _training(scenario, seconds):
     return joules, constraints
 
 
-def _least(scenario, training_joules, radiated_joules, upload_seconds, end, constraints):
+def _least(scenario, end, training_joules, radiated_joules, upload_seconds, constraints):
     """`end` is the share of the period that the round takes."""
     devices = scenario.devices
     joules = training_joules + radiated_joules @ (1 / devices.amplifier_efficiency)
