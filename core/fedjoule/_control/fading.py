@@ -158,8 +158,10 @@ class Outlook:
         ahead = after + np.arange(1, rounds + 1)
         covariance = self._persistence ** np.abs(ahead - ahead[:, None])
         covariance -= self._persistence ** (ahead + ahead[:, None])
-        fade = np.exp(-_BAD_LUCK * np.sqrt(self._variance * covariance.mean()))
         devices, channel = scenario.devices, scenario.links
+        # Bad luck in any one cell will do, so it takes a deeper fade to be as unlikely.
+        bad_luck = math.sqrt(_BAD_LUCK**2 + 2 * math.log(max(len(scenario.cells), 1)))
+        fade = np.exp(-bad_luck * np.sqrt(self._variance * covariance.mean()))
         # A weaker gain slows an upload just as a lower power does.
         power = devices.max_power_watts * self._mean_gain(after, rounds) / devices.gain
         likely, unlucky = devices.update_bits / link_rate_bps(

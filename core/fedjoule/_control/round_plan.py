@@ -176,7 +176,10 @@ def _correction(plan: Plan, nominal_samples: Floats) -> tuple[float, float]:
 
 
 def _prices(plan: Plan) -> tuple[Sequence[float | None], Sequence[float | None]]:
-    """Each device's price of time for its CPU and for its radio, which is that of its own cell.
+    """Each device's price of time for its CPU and for its radio.
+
+    A device that trains late holds up all cells, so its CPU has the price of the whole round.
+    Its slot's length was traded against its own cell's.
 
     A control that the plan holds at its limit on every device gets none, so it stays there. That
     keeps a baseline what it is, whoever wrote it.
@@ -198,7 +201,7 @@ def _prices(plan: Plan) -> tuple[Sequence[float | None], Sequence[float | None]]
             at_top[:, step] &= speed_at(fleet, *step_of(plan, step)) >= fastest
     holds_cpu = (at_top | (plan.compute_seconds == 0)).all()
     holds_radio = (plan.power_watts >= AT_LIMIT * fleet.max_power_watts)[workload(plan).rows].all()
-    return unpriced if holds_cpu else prices, unpriced if holds_radio else prices
+    return unpriced if holds_cpu else [price] * len(fleet), unpriced if holds_radio else prices
 
 
 def _devices(fleet: Fleet, samples: Floats) -> list[Device]:

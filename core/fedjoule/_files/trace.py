@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from os import fspath
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ def load_trace(path: PathLike, scenario: Scenario, ids: Sequence[str] | None = N
 
     With `ids` the columns are those devices, in that order. Every row is still checked, but only
     they must have a row for each round. Rounds after the scenario's last are ignored.
+    A wired device needs no gain, and no rows at all unless it is slowed down.
     """
     faults = Faults(fspath(path))
     fleet_ids = scenario.devices.ids
@@ -51,22 +53,34 @@ def load_trace(path: PathLike, scenario: Scenario, ids: Sequence[str] | None = N
             raise faults.fatal("", f"the scenario has no device {shown(device_id)}")
     known.update(zip(wanted, range(len(wanted)), strict=True))
     table = Table(path, {"id": None, **TRACE}, ["id", "round", "gain"], faults)
+    wired = set(compress(fleet_ids, scenario.devices.is_wired))
     blocks = [
-        _read_rows(block, known, len(wanted), faults)
+        _read_rows(block, known, wired, len(wanted), faults)
         for block in table.blocks(MAX_TRACE_ROWS, "rows")
     ]
     columns = [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
     order = np.argsort(columns[0], kind="stable")
     rows = _Rows(*(column[order] for column in columns))
-    _check_slots(rows, wanted, scenario.rounds, faults)
+    is_traced = np.array([device_id not in wired for device_id in wanted])
+    rounds, places = np.divmod(rows.slots, len(wanted))
+    is_traced[places] = True
+    traced = list(compress(wanted, is_traced))
+    rows = rows._replace(slots=rounds * len(traced) + is_traced.cumsum()[places] - 1)
+    _check_slots(rows, traced, scenario.rounds, faults)
     faults.raise_any()
-    shape, count = (scenario.rounds, len(wanted)), scenario.rounds * len(wanted)
+    shape, count = (scenario.rounds, len(traced)), scenario.rounds * len(traced)
     if len(rows.slots) > count:
         faults.notice(f"line {rows.lines[count]}", f"rounds after {scenario.rounds} are ignored")
-    return Trace(rows.gain[:count].reshape(shape), rows.slowdown[:count].reshape(shape))
+    whole = scenario.rounds, len(wanted)
+    trace = Trace(np.full(whole, np.nan), np.ones(whole))
+    trace.gain[:, is_traced] = rows.gain[:count].reshape(shape)
+    trace.slowdown[:, is_traced] = rows.slowdown[:count].reshape(shape)
+    return trace
 
 
-def _read_rows(block: Block, known: dict[str, int], width: int, faults: Faults) -> _Rows:
+def _read_rows(
+    block: Block, known: dict[str, int], wired: set[str], width: int, faults: Faults
+) -> _Rows:
     """`known` gives each id its column of the trace, or -1 if it is not wanted."""
     ids, lines = clean_ids(block.texts["id"]), block.lines
     columns = np.array([known.get(device_id, -2) for device_id in ids])
@@ -79,7 +93,8 @@ def _read_rows(block: Block, known: dict[str, int], width: int, faults: Faults) 
     faults.add_rows(columns == -2, unknown)
     for name, numbers in block.numbers.items():
         for row in np.flatnonzero(np.isnan(numbers)).tolist():
-            faults.add(f"line {lines[row]}, {name}", "missing. Fill the gap with a value")
+            if not (name == "gain" and ids[row] in wired):
+                faults.add(f"line {lines[row]}, {name}", "missing. Fill the gap with a value")
     rounds = block.numbers["round"]
     kept = (columns >= 0) & (rounds >= 1)
     slots = (rounds[kept].astype(np.intp) - 1) * width + columns[kept]

@@ -49,9 +49,10 @@ def conditions(
     # This makes the jitter's mean 1 and its standard deviation `jitter`.
     log_spread = math.sqrt(math.log1p(jitter * jitter))
     for index in range(scenario.rounds):
-        gain = scenario.devices.gain if trace is None else trace.gain[index]
+        gain = scenario.devices.gain
         slowdown = np.exp(log_spread * random.standard_normal(count) - log_spread**2 / 2)
         if trace is not None:
+            gain = np.where(scenario.devices.is_wired, gain, trace.gain[index])
             slowdown *= trace.slowdown[index]
         yield Conditions(gain * 10 ** (fading_db * shadow / 10), slowdown)
         shadow = correlation * shadow + math.sqrt(1 - correlation**2) * random.standard_normal(

@@ -64,3 +64,19 @@ def test_a_wire_that_falls_short_twice_is_planned_at_what_it_carries():
         round_plan = controller.plan_round(devices, round)
         controller.observe(as_planned(round_plan, round, upload_seconds=np.ones(len(devices))))
     assert controller.plan_round(devices, 2).plan.rate_bps == pytest.approx(1e8)
+
+
+def test_a_trace_needs_no_gain_and_no_rows_for_a_wired_device(tmp_path):
+    scenario = in_cells(random_scenario(0, 4), None, "", None, None).replace(
+        rounds=2, deadline="3x"
+    )
+    rows = ["round,id,gain,slowdown"]
+    rows += [f"{round},{rest}" for round in (1, 2) for rest in ("d1,1e-9,1", "d2,,2", "d3,1e-3,1")]
+    (path := tmp_path / "trace.csv").write_text("\n".join(rows))
+    records = []
+    assert fedjoule.simulate(scenario, trace=path, on_round=records.append).met_deadline
+    assert records[1].slowdown == pytest.approx([1, 1, 2, 1], rel=1e-3)
+    assert records[1].gain == pytest.approx([np.nan, 1e-9, np.nan, np.nan], nan_ok=True, abs=0)
+    path.write_text("\n".join(rows).replace("2,d1,1e-9", "2,d1,"))
+    with pytest.raises(fedjoule.InputError, match="line 5, gain"):
+        fedjoule.simulate(scenario, trace=path)

@@ -189,10 +189,11 @@ class EmulatedDevices:
         scenario = self._design.scenario_of(cell)
         world = conditions(scenario, **vars(self._design.world), seed=cell.seed)
 
-        def rows() -> Iterator[tuple[int, str, float, float]]:
+        def rows() -> Iterator[tuple[int, str, float | None, float]]:
             for round, (gains, slowdowns) in enumerate(world, start=1):
-                for entry in zip(scenario.devices.ids, gains, slowdowns, strict=True):
-                    yield round, entry[0], min(float(entry[1]), 1.0), float(entry[2])
+                for id, gain, slowdown in zip(scenario.devices.ids, gains, slowdowns, strict=True):
+                    # A wired device has no gain.
+                    yield round, id, min(float(gain), 1.0) if gain > 0 else None, float(slowdown)
 
         with replacing(path) as file:
             csv.writer(file).writerows([("round", "id", "gain", "slowdown"), *rows()])
