@@ -21,6 +21,7 @@ _FLAGS = (
     "--disable-sync",
     "--disable-gpu",
     "--disable-dev-shm-usage",
+    "--disable-renderer-backgrounding",
     "--no-first-run",
     "--no-proxy-server",
     "--hide-scrollbars",

@@ -37,24 +37,24 @@ class MadeUpRun:
     ):
         ids = [f"pi-{n:03}" for n in range(devices)] if isinstance(devices, int) else list(devices)
         spread = np.random.default_rng(len(ids)).uniform(size=(2, len(ids)))
-        self.scenario = fedjoule.Scenario.from_arrays(
-            id=ids,
-            rounds=rounds,
-            local_steps=1,
-            deadline="2x",
-            flops_per_sample="1 MFLOP",
-            update_size="200 kbit",
-            bandwidth="5 MHz",
-            noise="-100 dBm",
-            samples=np.round(500 + 1000 * spread[0]),
-            flops_per_cycle=1,
-            max_frequency="1 GHz",
-            capacitance=1e-27,
-            max_power="200 mW",
-            idle_power=_IDLE_WATTS,
-            gain=10 ** (-9 - 3 * spread[1]),
-            **keys,
-        )
+        usual = {
+            "id": ids,
+            "rounds": rounds,
+            "local_steps": 1,
+            "deadline": "2x",
+            "flops_per_sample": "1 MFLOP",
+            "update_size": "200 kbit",
+            "bandwidth": "5 MHz",
+            "noise": "-100 dBm",
+            "samples": np.round(500 + 1000 * spread[0]),
+            "flops_per_cycle": 1,
+            "max_frequency": "1 GHz",
+            "capacitance": 1e-27,
+            "max_power": "200 mW",
+            "idle_power": _IDLE_WATTS,
+            "gain": 10 ** (-9 - 3 * spread[1]),
+        }
+        self.scenario = fedjoule.Scenario.from_arrays(**usual | keys)
         self.plan = fedjoule.plan(self.scenario, policy)
         self.joules = dict.fromkeys(ids, 0.0)
         self._flat_out_joules = flat_out(self.plan).energy_joules / rounds

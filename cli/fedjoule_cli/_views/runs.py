@@ -1,6 +1,7 @@
 """What `fedjoule runs` prints."""
 
 import math
+import time
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 # A narrower terminal gets fewer columns. `fedjoule runs STATE_DIR RUN` has the rest.
 _WIDE_COLUMNS = 170
 _ONLY_WHEN_WIDE = ("rounds", "accuracy", "app", "seed", "fedjoule")
+# A run is silent after this many times the time for a round, and a little more.
+_SILENT_PERIODS, _SILENT_SECONDS = 2, 10.0
 
 
 def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
@@ -95,7 +98,18 @@ def policies_text(summary: dict[str, Any]) -> str:
 def outcome_text(summary: dict[str, Any]) -> str:
     special = {"target": "completed at its target", "stopped": "stopped"}
     state: str = special.get(summary["ended"], summary["state"])
+    if state == "running":
+        state += _silence_text(summary)
     return state + (", late" if summary["met_deadline"] is False else "")
+
+
+def _silence_text(summary: dict[str, Any]) -> str:
+    """A run whose orchestrator has died stays "running" in the ledger."""
+    heard_at = datetime.fromisoformat(summary["updated_at"]).astimezone()
+    period_seconds = summary["deadline_seconds"] / summary["rounds"]
+    if time.time() - heard_at.timestamp() < _SILENT_PERIODS * period_seconds + _SILENT_SECONDS:
+        return ""
+    return f", but silent since {heard_at:%Y-%m-%d %H:%M}"
 
 
 def energy_text(summary: dict[str, Any]) -> str:

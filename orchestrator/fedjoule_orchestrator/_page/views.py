@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from fedjoule_orchestrator._ledger.results import NOMA_NOTE, saving_notes
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
+from fedjoule_orchestrator._page.baseline import baseline_of
 from fedjoule_proto._wire import SECRET_SEED
 
 View = dict[str, Any]
@@ -23,6 +25,7 @@ View = dict[str, Any]
 MOST_POINTS = 250
 MOST_TIMELINE_ROWS = 250
 _MOST_EVENTS = 100
+_DEFAULT_CELL = "default cell"
 _TIMELINE_FIELDS = (
     "planned_compute_seconds",
     "planned_upload_start_seconds",
@@ -65,12 +68,14 @@ def run_view(ledger: LedgerReader, run: RunRow, totals: Totals, advice: Advice) 
     events = ledger.select(
         EventRow, "run_id = ? ORDER BY rowid DESC LIMIT ?", run.run_id, _MOST_EVENTS
     )
+    baseline = baseline_of(ledger, run, summary)
     swaps = totals.policy_changes[1 : _MOST_EVENTS + 1]
     return {
         "summary": summary
         | {"seed": summary["seed"] if summary["seed"] < SECRET_SEED else "secret"},
         "notes": [NOMA_NOTE] * any(row.access == "noma" for row in rounds)
-        + saving_notes(ledger, run),
+        + ([] if baseline else saving_notes(ledger, run)),
+        "baseline": baseline,
         "devices": _devices(ledger, run, ids, devices, done),
         "rounds": _rounds(rounds, totals) | {"step": step},
         "learning": _learning(ledger, totals, step),
@@ -88,13 +93,16 @@ def advice_view(advice: Advice) -> View:
 
 
 def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
-    """One round's timeline, in the order of its slots. None if it has not been committed."""
+    """One round's timeline, by cell and then by slot. None if it has not been committed."""
     one = "run_id = ? AND round = ?"
-    if (row := next(ledger.select(RoundRow, one, run_id, round), None)) is None:
+    run, row = ledger.run(run_id), next(ledger.select(RoundRow, one, run_id, round), None)
+    if run is None or row is None:
         return None
     in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
     planned = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
+    cells = _cells(run.scenario_json)
     parts = [part for part in planned if not part.sat_out]
+    parts.sort(key=lambda part: cells.get(part.device, ""))
     # Failures are what a reader looks for, so they are the last to be left out.
     failed = [at for at, part in enumerate(parts) if part.failure is not None]
     whole = [at for at, part in enumerate(parts) if part.failure is None]
@@ -109,6 +117,7 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
         "sat_out": len(planned) - len(parts),
         "device": [part.device for part in shown],
         "failure": [part.failure for part in shown],
+        **({"cell": [cells.get(part.device) for part in shown]} if cells else {}),
         **{
             name: _rounded(getattr(part, name) for part in shown)
             for name in (*_TIMELINE_FIELDS, *further)
@@ -121,6 +130,17 @@ def spread(items: Sequence[int], most: int) -> list[int]:
     if len(items) <= most:
         return list(items)
     return [items[at * (len(items) - 1) // (most - 1)] for at in range(most)]
+
+
+@lru_cache(8)
+def _cells(scenario_json: str) -> dict[str, str]:
+    """What to call each device's cell. Empty where all are in the scenario's one channel."""
+    scenario, cells = json.loads(scenario_json), {}
+    for entry in scenario["devices"]:
+        keys = scenario.get("defaults", {}) | entry
+        radio = f"cell {keys['cell']}" if keys.get("cell") else _DEFAULT_CELL
+        cells[entry["id"]] = "wired" if keys.get("link") == "wired" else radio
+    return {} if set(cells.values()) == {_DEFAULT_CELL} else cells
 
 
 def _devices(
@@ -146,7 +166,7 @@ def _devices(
         "asked": [each.asked if each else 0 for each in parts],
         "delivered": [each.delivered if each else 0 for each in parts],
         "failure": [p.failure if (p := latest.get(id)) and not p.sat_out else None for id in ids],
-        "sat_out": [id in latest and latest[id].sat_out for id in ids],
+        "cell": [_cells(run.scenario_json).get(id) for id in ids],
         **{name: _rounded(getattr(each, name, None) for each in parts) for name in WORK_AND_BYTES},
         **{
             phase: _rounded(r.phase_joules.get(phase) if r else None for r in results)

@@ -52,6 +52,14 @@ def test_under_total_that_saving_comes_first_and_is_positive(boards):
     assert 'objective = "total"' not in words
 
 
+def test_a_run_ends_with_where_its_energy_went_and_its_advice_in_one_row():
+    run, screen = call_json("simulate", PAPER_SCENARIO), call("simulate", PAPER_SCENARIO).stdout
+    training = sum(device["phase_joules"]["compute"] for device in run["devices"])
+    words = " ".join(screen.split())
+    assert f"Spent on training {training / run['energy_joules']:.0%}, transfers" in words
+    assert len(run["advice"]) == 2 and "Advice {}; or {}".format(*run["advice"]) in words
+
+
 def test_without_idle_power_there_is_one_saving():
     screen = call("simulate", PAPER_SCENARIO).stdout
     assert screen.count("against running flat out") == 1 and "(the objective)" not in screen

@@ -1,5 +1,6 @@
 """What the live page is sent, and what that costs."""
 
+import csv
 import json
 import random
 import sqlite3
@@ -7,6 +8,7 @@ from contextlib import closing
 
 import pytest
 
+from fedjoule_orchestrator._advice import run_advice
 from fedjoule_orchestrator._ledger import Totals, device_ids
 from fedjoule_orchestrator._ledger.reader import read_ledger
 from fedjoule_orchestrator._ledger.results import run_result
@@ -14,6 +16,7 @@ from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._page import respond, view_cache
 from support.cluster import wait_for
+from support.commands import call
 from support.ledgers import MadeUpRun
 
 
@@ -158,3 +161,48 @@ def test_a_device_that_sat_out_the_first_round_owes_no_report_for_it(tmp_path, s
         totals = Totals("run").extended(ledger, 1).extended(ledger)
         devices = totals.devices(device_ids(ledger.run("run")))
     assert [device.gap for device in devices] == [gap, gap]
+
+
+def test_lists_and_exports_name_both_policies_and_no_saving_of_a_broken_run(tmp_path):
+    run = MadeUpRun("swapped").write(tmp_path, done=4, state="running")
+    run.swap_to("fedl")
+    run.write(tmp_path)
+    for state in ("failed", "interrupted", "running"):
+        MadeUpRun(state, age_days=1).write(tmp_path, done=3, state=state)
+    report = ("report", tmp_path, "--policy", "fedl", "--csv", tmp_path)
+    for command in (("runs", tmp_path), ("runs", tmp_path, "swapped"), report):
+        assert "joint-tdma, then fedl" in call(*command).stdout
+    assert "running, but silent since" in call("runs", tmp_path, "running").stdout
+    with (tmp_path / "runs.csv").open() as file:
+        rows = {row["run_id"]: row for row in csv.DictReader(file)}
+    assert rows["swapped"]["policies_used"] == "joint-tdma fedl"
+    assert [id for id, row in rows.items() if row["flat_out_joules"]] == ["swapped"]
+    with read_ledger(tmp_path) as ledger:
+        assert run_result(ledger, ledger.run("failed")).to_dict()["saving_total"] is None
+
+
+def test_advice_follows_what_the_rounds_showed_and_never_raises(tmp_path, monkeypatch):
+    def advice():
+        with read_ledger(tmp_path) as ledger:
+            return " ".join(run_advice(ledger, ledger.run("run")).sentences)
+
+    MadeUpRun("run", 4, deadline="200 s", samples=1000).write(tmp_path)
+    assert "leaving out" not in advice()
+    with closing(sqlite3.connect(tmp_path / "ledger.sqlite")) as database, database:
+        database.execute("UPDATE parts SET slowdown = 10 WHERE device = 'pi-002'")
+    assert "leaving out 'pi-002'" in advice()
+    monkeypatch.setattr("fedjoule_orchestrator._advice.weigh_changes", lambda *_, **__: 1 / 0)
+    assert advice() == "no change was modelled, since planning failed"
+
+
+@pytest.mark.parametrize("difference", ["none", "target", "devices", "gaps", "source", "policy"])
+def test_only_a_whole_flat_out_run_of_the_same_job_is_a_baseline(tmp_path, difference):
+    keys = {"target": {"target_accuracy": 0.5}, "devices": {"devices": 2}}
+    keys["policy"] = {"policy": "fedl"}
+    faults = {"gaps": {"silent": ["pi-000"]}, "source": {"source": "measured"}}
+    job = {"rounds": 2, "target_accuracy": 0.8}
+    earlier = MadeUpRun("earlier", **job | {"policy": "governor"} | keys.get(difference, {}))
+    for run, fault in ((earlier, faults.get(difference, {})), (MadeUpRun("run", **job), {})):
+        run.row = run.row._replace(ended="target")
+        run.write(tmp_path, **fault)
+    assert (get(tmp_path)["view"]["baseline"] is not None) == (difference == "none")

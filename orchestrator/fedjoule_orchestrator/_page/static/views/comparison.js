@@ -35,17 +35,17 @@ function drawComparison(views, chosen, tariff) {
   const isAtSameTarget = (run) => targets.get(run) && targets.get(run) === targets.get(base);
   const isWhole = (run) => run.state === "completed" && !run.has_gaps && (run.rounds_completed === base.rounds_completed || isAtSameTarget(run));
   const number = (heading, cell) => ({ heading, kind: "number", cell });
+  const outcome = (summary) => [conditionBadge(conditionOf({ view: { summary } })), " ", summary.met_deadline === false && badge("late", "bad")];
   const link = (run) => withAttributes(element("a", "name", run.name || run.run_id), { href: runAddress(run) });
   const columns = [
-    { heading: "Run", cell: (run) => [link(run), element("div", "note muted", joined(policiesText(run), run.name && run.run_id))] },
-    number("Energy", (run) => joules(run.energy_joules)),
+    { heading: "Run", cell: (run) => [link(run), element("div", "note muted", outcome(run), " ", policiesText(run))] },
+    number("Energy", (run) => [joules(run.energy_joules), element("div", "sources", energyBadges(run))]),
     number("Change", (run) => (run !== base && isWhole(run) && isWhole(base) ? change(run.energy_joules, base.energy_joules) : MISSING)),
-    { heading: "Source", cell: (run) => energyBadges(run).map((each) => [each, " "]) },
-    { heading: "Outcome", cell: (summary) => [conditionBadge(conditionOf({ view: { summary } })), " ", summary.met_deadline === false && badge("late", "bad")] },
     number("Rounds", (run) => whole(run.rounds_completed)),
     number("Time", (run) => duration(run.duration_seconds)),
     number("Accuracy", (run) => accuracyText(run.accuracy)),
     ...chargeColumns(base, tariff),
+    { heading: "Id", cell: (run) => element("span", "muted", run.run_id) },
   ];
   const section = showSection("comparison", "Change is in energy, against the run in bold, where both are whole, and have as many rounds or reached the same target");
   const summaries = views.map((view) => view.summary);

@@ -18,6 +18,8 @@ function energyFigure({ summary, devices }, state, condition) {
   );
 }
 
+const savingText = (spent, reference) => percent(1 - spent / reference).replace("-0%", "0%").replace("-", "−");
+
 function whyNoSaving(summary, condition) {
   if (!summary.rounds_completed) return "No round yet";
   if (["failed", "interrupted"].includes(summary.state)) return "None: the run did not complete";
@@ -26,17 +28,23 @@ function whyNoSaving(summary, condition) {
   return condition.isStale || !summary.flat_out_joules ? "Unknown until the run goes on" : null;
 }
 
-function savingFigure({ summary }, condition) {
+function savingToTarget(summary, baseline) {
+  const run = withAttributes(element("a", "", shortened(baseline.name || baseline.run_id, 24)), { href: runAddress(baseline) });
+  const value = [savingText(summary.energy_joules, baseline.energy_joules), small("in total")];
+  return figure(["Saving", energyBadges(summary)], value, "The run ", run, ` took ${joules(baseline.energy_joules)} to the same target`);
+}
+
+function savingFigure({ summary, baseline }, condition) {
   const { energy_joules: used, flat_out_joules: flatOut } = summary;
   const label = ["Saving", sourceBadge("modelled")];
   const reason = whyNoSaving(summary, condition);
   if (reason) return figure(label, MISSING, reason);
-  const share = (spent, reference) => percent(1 - spent / reference).replace("-0%", "0%").replace("-", "−");
+  if (baseline?.energy_joules) return savingToTarget(summary, baseline);
   const { above_idle_joules: above, flat_out_above_idle_joules: flatOutAbove } = summary;
-  const total = share(used, flatOut);
+  const total = savingText(used, flatOut);
   const reference = element("div", "", `Flat out would use ${joules(flatOut)}`);
   if (!isKnown(above) || !flatOutAbove || flatOut <= flatOutAbove * 1.000001) return figure(label, total, reference);
-  const both = [[total, "in total"], [share(above, flatOutAbove), "above idle"]];
+  const both = [[total, "in total"], [savingText(above, flatOutAbove), "above idle"]];
   const [first, second] = summary.objective === "total" ? both : both.reverse();
   return figure(label, [first[0], small(first[1])], reference, element("div", "", second.join(" ")));
 }

@@ -14,6 +14,7 @@ const sourceCell = (row) => row.source && [
   row.source === "measured" && row.covers && element("span", "muted", ` ${row.covers}`),
   row.unresolved?.length > 0 && element("div", "note muted", `too short to resolve: ${row.unresolved.join(", ")}`),
 ];
+const powerCell = (row) => (row.connected && !isKnown(row.present_watts) ? element("span", "muted", "no reading") : quantity(row.present_watts, "W"));
 const linkCell = (row) => element("span", `dot ${row.connected ? "good" : "warn"}`, row.connected ? "connected" : "away");
 
 // The first three fit a phone. A column that no row has a figure for is left out.
@@ -22,11 +23,11 @@ const FLEET_COLUMNS = [
   numberColumn("joules", "Energy", joules),
   numberColumn("excess", "Off plan", (share) => change(share, 1)),
   { key: "connected", heading: "Link", cell: linkCell },
-  numberColumn("present_watts", "Power now", (value) => quantity(value, "W")),
+  { key: "present_watts", heading: "Power now", kind: "number", cell: powerCell },
   { key: "source", heading: "Source", cell: sourceCell },
   { key: "run", heading: "Run", cell: (row) => row.run ?? MISSING },
   numberColumn("planned_joules", "Plan (modelled)", joules),
-  numberColumn("delivered", "Updates", (done, row) => `${whole(done)} of ${whole(row.asked)}`),
+  numberColumn("delivered", "Updates", (done, row) => (row.asked ? `${whole(done)} of ${whole(row.asked)}` : "none asked")),
   numberColumn("local_steps", "Steps", stepsText),
   numberColumn("upload_bytes", "Sent", bytes),
   numberColumn("download_bytes", "Received", bytes),
@@ -68,7 +69,7 @@ function drawFleet(state = fleet.state) {
   fleet.rows = isPresent ? presentRows(state) : state.view ? runRows(state) : [];
   find("#fleet").hidden = !fleet.rows.length && !state.view;
   if (find("#fleet").hidden) return;
-  const isKept = (key) => key === "id" || (key === "joules" && !isPresent) || fleet.rows.some((row) => isKnown(row[key]));
+  const isKept = (key) => key === "id" || key === (isPresent ? "present_watts" : "joules") || fleet.rows.some((row) => isKnown(row[key]));
   fleet.columns = FLEET_COLUMNS.filter(({ key }) => isKept(key));
   if (!isKept(fleet.sortKey)) Object.assign(fleet, { sortKey: "trouble", descending: true });
   showSection("fleet", fleetCaption(isPresent));

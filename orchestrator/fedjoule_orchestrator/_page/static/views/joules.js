@@ -2,6 +2,12 @@
 
 const USE_COLOURS = { training: "compute", transfers: "upload", waiting: "idle", evaluation: "evaluate" };
 const ENERGY_NAMES = { total: "in total", "above-idle": "above idle" };
+// For a change that has no caveat.
+const REMARKS = {
+  policy: "The same work, by the same deadline.",
+  compression: "The model stays exactly the same.",
+  deadline: "With more time, the devices can run slower.",
+};
 
 function useDetail(use, devices) {
   const total = (name) => (devices[name].some(isKnown) ? sum(devices[name]) : null);
@@ -33,17 +39,18 @@ function usesPicture({ uses, devices }) {
 }
 
 function changeRow({ kind, what, caveat, saving, energy }) {
+  const remark = caveat ? `${capitalised(caveat)}.` : REMARKS[kind];
   return element(
     "div",
     "change",
     element("div", "gain", `−${percent(saving)}`, element("small", "", ENERGY_NAMES[energy])),
-    element("div", "", element("strong", "", kind === "objective" ? 'The objective "total"' : capitalised(what)), caveat && element("div", "muted", `${capitalised(caveat)}.`)),
+    element("div", "", element("strong", "", kind === "objective" ? 'The objective "total"' : capitalised(what)), element("div", "muted", remark)),
   );
 }
 
 function drawJoules(view) {
   const { summary, advice } = view;
-  showSection("joules", summary.has_gaps ? "Only of the energy that was read" : "All devices together, over the whole run");
+  showSection("joules", summary.has_gaps ? "Only of the energy that was read" : summary.state === "running" ? "All devices together, so far" : "All devices together, over the whole run");
   patch(find("#joules .sources"), energyBadges(summary));
   patch(find("#uses"), usesPicture(view));
   const basis = `${count(advice.tried, "change")} planned one by one, for the same total work`;

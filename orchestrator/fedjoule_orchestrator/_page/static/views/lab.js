@@ -1,5 +1,7 @@
 // The whole orchestrator: its runs and its queue, its present power, and the list of past runs.
 
+const MOST_PLACES = 8;
+
 function placeCard(place, position, state) {
   const condition = state.offlineSince ? { label: "unknown", tone: "quiet" } : (heldCondition(place) ?? { label: "running", tone: "active" });
   const isQueued = place.state === "queued";
@@ -21,7 +23,9 @@ function drawPlaces(state) {
   const places = state.live?.runs ?? [];
   const queue = places.filter((place) => place.state === "queued");
   const isNeeded = places.some((place) => place !== placeOf(state));
-  patch(find("#places"), isNeeded && places.map((place) => placeCard(place, queue.indexOf(place) + 1, state)));
+  const shown = places.filter((place, at) => at < MOST_PLACES || place === placeOf(state));
+  const more = shown.length < places.length && element("p", "muted", `and ${whole(places.length - shown.length)} more, in the list above`);
+  patch(find("#places"), isNeeded && [shown.map((place) => placeCard(place, queue.indexOf(place) + 1, state)), more]);
 }
 
 function drawPower({ fleet, offlineSince }) {

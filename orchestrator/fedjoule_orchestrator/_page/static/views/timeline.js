@@ -100,17 +100,14 @@ function drawTimeline(round, rounds) {
     y: places,
     base: scaled(starts, unit),
     x: scaled(lengths, unit),
-    marker: { color, line: { width: 0 } },
+    // The outline keeps a short transfer in sight.
+    marker: { color, line: { color, width: name === "upload" || name === "download" ? 1 : 0 } },
     width,
     hovertext,
   });
-  const outline = (times, color) => {
-    // The line breaks between cells.
-    const broken = (values) => rows.flatMap((row) => (round.cell?.[row] === round.cell?.[row - 1] ? [values[row]] : [null, values[row]]));
-    return { type: "scatter", mode: "lines", y: broken(places), x: broken(scaled(times, unit)), line: { color, width: 1.25, shape: "vhv" } };
-  };
+  const dots = (times) => ({ type: "scatter", mode: "markers", y: places, x: scaled(times, unit), marker: { color: muted, size: 2 } });
   const failed = rows.filter((row) => isKnown(round.failure[row]));
-  // Rows too thin to hold a bar within a bar have their plan drawn as a line.
+  // Rows too thin to hold a bar within a bar have their plan drawn as dots.
   const layers = isNamed
     ? [
         ...phases.map((phase) => bars(`planned ${phase}`, planned[phase], faded(colour(phase), 0.25), 0.8)),
@@ -118,8 +115,8 @@ function drawTimeline(round, rounds) {
       ]
     : [
         ...phases.map((phase) => bars(phase, seen[phase], faded(colour(phase), phase === "compute" ? 0.45 : 1), 1)),
-        outline(endsOf(planned.compute), muted),
-        outline(planned.upload[0], muted),
+        dots(endsOf(planned.compute)),
+        dots(planned.upload[0]),
       ];
   const crosses = {
     type: "scatter",
@@ -134,7 +131,7 @@ function drawTimeline(round, rounds) {
   const cellLabel = ([name, y]) => label(shortened(name, 40), colour("text"), { xref: "paper", x: 0, xanchor: "left", y, bgcolor: colour("card") });
   const layout = {
     height: isNamed ? 56 + (places.at(-1) + 1) * (rows.length > 8 ? 20 : 26) : 400,
-    margin: { l: 8, r: work.length ? 136 : 12, t: 10, b: 8 },
+    margin: { l: 8, r: work.length ? 128 : 12, t: 10, b: 8 },
     barmode: "overlay",
     xaxis: axis(`Time since the model went out, ${unit.name}`, { range: [0, (1.02 * longest) / unit.size], fixedrange: !CAN_ZOOM }),
     dragmode: CAN_ZOOM && "zoom",
