@@ -44,7 +44,8 @@ def suspended_seconds() -> float:
     if not hasattr(time, "CLOCK_BOOTTIME"):
         return 0.0
     # The least of two, in case this thread was held up between the two clocks.
-    return min(-time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME) for _ in range(2))
+    first = -time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME)
+    return min(first, -time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME))
 
 
 @dataclass
@@ -116,6 +117,7 @@ class PhaseMeter:
         self._standby = StandbyTally()
         # The seconds and the joules between each two of the latest readings.
         self._recent: deque[tuple[float, float]] = deque()
+        self._recent_seconds = 0.0
 
     def start(self) -> None:
         """Take a first reading, and count from it."""
@@ -343,10 +345,10 @@ class PhaseMeter:
 
     def _note_recent(self, seconds: float, joules: float) -> None:
         recent = self._recent
+        self._recent_seconds = self._recent_seconds + seconds if recent else seconds
         recent.append((seconds, joules))
-        excess_seconds = sum(each for each, _ in recent) - _PRESENT_SECONDS
-        while recent[0][0] <= excess_seconds:
-            excess_seconds -= recent.popleft()[0]
+        while recent[0][0] <= self._recent_seconds - _PRESENT_SECONDS:
+            self._recent_seconds -= recent.popleft()[0]
 
     def _book_unread_standby(self) -> None:
         self._standby.seconds += self._unread_standby_seconds

@@ -105,9 +105,10 @@ class TaskExecution:
         if task.HasField("assignment"):
             assignment = assignment_from_wire(task.assignment, self._device_id)
             # An orchestrator of the first release gives every device its usual work.
-            usual = work_of(assignment, assignment.local_steps, "")
-            work = work_from_wire(task.work) if task.HasField("work") else usual
-            assignment = replace(assignment, local_steps=work.steps)
+            work = work_from_wire(task.work) if task.HasField("work") else None
+            work = work or work_of(assignment, assignment.local_steps, "")
+            if work.steps != assignment.local_steps:
+                assignment = replace(assignment, local_steps=work.steps)
             if assignment.sets_radio:
                 await self._controls.call(self._controls.hardware.begin_slots)
             await self._upload_in_slot(assignment, await self._reply((assignment, work)))

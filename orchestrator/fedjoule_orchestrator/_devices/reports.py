@@ -13,6 +13,7 @@ from fedjoule_proto._wire import optional
 from fedjoule_proto.v1 import agent_pb2 as pb
 
 LONGEST_BOOT_ID = 64
+_SOURCES, _SCOPES = get_args(EnergySource), get_args(MeterScope)
 _MOST_WATTS = 1e5
 _LONGEST_REPORT_SECONDS = 366 * 86400
 _OLDEST_STANDBY_SECONDS = 10 * 366 * 86400
@@ -61,39 +62,25 @@ def standby_row(device_id: str, report: pb.StandbyReport) -> StandbyRow:
 def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyRow]:
     """Raises `ValueError` for a report that cannot be true."""
     covers = report.covers_with_gpu or report.covers
-    if report.source not in get_args(EnergySource) or covers not in get_args(MeterScope):
+    if report.source not in _SOURCES or covers not in _SCOPES:
         raise ValueError("its source or its scope is unknown")
     if not 0 <= report.coverage <= 1 or not 0 < report.number < 2**63:
         raise ValueError("its coverage or its number is out of range")
     names = [phase.phase for phase in report.phases]
     if len(set(names)) < len(names) or not set(names) <= set(PHASES):
         raise ValueError("its phases are unknown or repeated")
-    rows, now = [], time.time()
-    for phase in report.phases:
+    # Each reading of a message's field makes a new object, so these are read once.
+    whose = report.run_id, report.round, connection.id, connection.registration.boot_id
+    rows, number, how = [], report.number, (report.source, covers, report.coverage, time.time())
+    for name, phase in zip(names, report.phases, strict=True):
         joules, above_idle = optional(phase, "joules"), optional(phase, "above_idle_joules")
-        if not 0 <= phase.seconds <= _LONGEST_REPORT_SECONDS:
-            raise ValueError(f"{phase.phase} lasted {phase.seconds:g} s")
-        if joules is not None and not 0 <= joules <= _MOST_WATTS * max(phase.seconds, 1):
-            raise ValueError(f"{phase.phase} took {joules:g} J in {phase.seconds:g} s")
+        if not 0 <= (seconds := phase.seconds) <= _LONGEST_REPORT_SECONDS:
+            raise ValueError(f"{name} lasted {seconds:g} s")
+        if joules is not None and not 0 <= joules <= _MOST_WATTS * max(seconds, 1):
+            raise ValueError(f"{name} took {joules:g} J in {seconds:g} s")
         most_joules = -math.inf if joules is None else joules * (1 + 1e-9)
         if above_idle is not None and not 0 <= above_idle <= most_joules:
-            raise ValueError(f"{phase.phase} took {above_idle:g} J above idle, of {joules} J")
-        rows.append(
-            EnergyRow(
-                run_id=report.run_id,
-                round=report.round,
-                device=connection.id,
-                boot_id=connection.registration.boot_id,
-                number=report.number,
-                phase=phase.phase,
-                seconds=phase.seconds,
-                joules=joules,
-                above_idle_joules=above_idle,
-                unresolved=phase.unresolved,
-                source=report.source,
-                covers=covers,
-                coverage=report.coverage,
-                received_at=now,
-            )
-        )
+            raise ValueError(f"{name} took {above_idle:g} J above idle, of {joules} J")
+        figures = seconds, joules, above_idle, phase.unresolved
+        rows.append(EnergyRow(*whose, number, name, *figures, *how))
     return rows
