@@ -46,7 +46,8 @@ def test_a_lab_is_upgraded_one_program_at_a_time(first, tmp_path):
 
         cluster.agents["far"].stop()
         cluster.commands = BIN
-        cluster.agent("far")
+        # Its own app serves the first release's runs, and it is sent that of today's.
+        cluster.agent("far", "--accept-apps")
         assert weights_of(start_run(first)) == unbroken, "today's agent, the first orchestrator"
 
         cut = start_run(first, "--name", "cut")
@@ -59,7 +60,7 @@ def test_a_lab_is_upgraded_one_program_at_a_time(first, tmp_path):
         # From here on the first release's agent trains with today's orchestrator.
         resumed = start_run(BIN, "--resume", "--name", "cut")
         assert weights_of(resumed) == unbroken, "the first release's run, resumed today"
-        assert "round 1/" not in resumed.log
+        assert "round 1/" not in resumed.log and "the app's bundle" in resumed.log
         assert weights_of(start_run(first)) == unbroken, "the first `run`, today's orchestrator"
 
         cluster.commands, config = BIN, {"weights": 10_000, "min-nodes": 2}

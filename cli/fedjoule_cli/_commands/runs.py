@@ -62,7 +62,8 @@ def command(
     """
     from fedjoule._files import write_scenario
     from fedjoule_cli._views.runs import print_run, print_runs
-    from fedjoule_orchestrator._ledger import Totals, device_ids, read_ledger, run_summary
+    from fedjoule_cli._views.sent_apps import print_apps_without_run, sent_app_report
+    from fedjoule_orchestrator._ledger import AppRow, Totals, device_ids, read_ledger, run_summary
     from fedjoule_orchestrator._page import stored_scenario
 
     state_dir, tariff = state_dir_of(state_dir), tariff_of(price, currency, carbon)
@@ -80,18 +81,25 @@ def command(
     summaries = []
     with read_ledger(state_dir, check="quick") as ledger:
         rows = ledger.runs() if run is None else [ledger.find_run(run)]
+        without_run = ledger.select(
+            AppRow, "run_id NOT IN (SELECT run_id FROM runs) ORDER BY rowid"
+        )
+        others = list(map(sent_app_report, without_run)) if run is None else []
         for row in with_progress(rows, "Adding up", len(rows)):
             totals = Totals(row.run_id).extended(ledger)
             summary = run_summary(ledger, row, totals, totals.devices(device_ids(row)))
             summary |= tariff.charges(summary["energy_joules"])
+            sent = ledger.select(AppRow, "run_id = ? ORDER BY rowid", row.run_id)
+            summary |= {"operator": row.operator, "sent_apps": list(map(sent_app_report, sent))}
             summaries.append(summary | {"scenario": json.loads(row.scenario_json)})
     if scenario:
         heading = f"The scenario of run {rows[0].run_id}, as it was resolved at its start."
         write_scenario(stored_scenario(rows[0]), scenario, heading=heading)
     if as_json:
-        print_json({"version": _VERSION, "runs": summaries})
+        print_json({"version": _VERSION, "runs": summaries, "sent_apps_without_run": others})
     elif run is None:
         print_runs(summaries, tariff)
+        print_apps_without_run(others)
     else:
         print_run(summaries[0], stored_scenario(rows[0]), tariff, scenario)
 

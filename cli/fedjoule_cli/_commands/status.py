@@ -50,7 +50,8 @@ def command(
                 "gain": optional(device, "gain"),
                 **_link_report(device.link),
                 "energy_source": device.energy_source or None,
-                "app": describe_app(device.app) if device.HasField("app") else None,
+                "app": describe_app(device.app) if device.app.ByteSize() else None,
+                "accepts_apps": device.accepts_apps if device.connected else None,
                 "run_id": device.run_id or None,
             }
             for device in status.devices
@@ -115,7 +116,7 @@ def _print_report(report: dict[str, Any]) -> None:
             *[_describe_link(device)] * has_links,
             "" if device["gain"] is None else format_quantity(device["gain"], "gain"),
             device["energy_source"],
-            device["app"],
+            ", ".join(filter(None, (device["app"], device["accepts_apps"] and "accepts apps"))),
             *[names.get(device["run_id"], "")] * is_shared,
         )
     stdout.print(table)

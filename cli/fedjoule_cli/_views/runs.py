@@ -13,6 +13,7 @@ from fedjoule._console import stdout
 from fedjoule._inputs import printable
 from fedjoule._model import summarise
 from fedjoule_cli._terminal.tables import figures_table, print_table
+from fedjoule_cli._views.sent_apps import senders_text, sent_app_text
 from fedjoule_runner._result_view import accuracy_text, joules_text
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 # A narrower terminal gets fewer columns. `fedjoule runs STATE_DIR RUN` has the rest.
 _WIDE_COLUMNS = 170
-_ONLY_WHEN_WIDE = ("rounds", "accuracy", "app", "seed", "fedjoule")
+_ONLY_WHEN_WIDE = ("rounds", "accuracy", "app", "app sent", "seed", "fedjoule")
 # A run is silent after this many times the time for a round, and a little more.
 _SILENT_PERIODS, _SILENT_SECONDS = 2, 10.0
 
@@ -29,6 +30,7 @@ def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
     if not summaries:
         stdout.print("No runs yet.")
         return
+    any_sent = any(run["sent_apps"] for run in summaries)
     rows = [
         {
             "run": run["run_id"],
@@ -40,6 +42,7 @@ def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
             "energy": energy_text(run),
             **charge_texts(run["energy_joules"], tariff),
             "app": run["app"]["fingerprint"] or "",
+            **({"app sent": senders_text(run["sent_apps"])} if any_sent else {}),
             "seed": str(run["seed"]),
             "fedjoule": run["versions"].get("fedjoule", ""),
         }
@@ -57,7 +60,7 @@ def print_runs(summaries: list[dict[str, Any]], tariff: "Tariff") -> None:
     print_table(table)
     if is_narrow:
         stdout.print(
-            "Give a run's id or name for its scenario, app, versions and seed.", style="dim"
+            "Give a run's id or name for its scenario, app, sender, versions and seed.", style="dim"
         )
 
 
@@ -70,6 +73,7 @@ def print_run(
         "Name": run["name"],
         "Outcome": outcome_text(run) + (f": {run['error']}" if run["error"] else ""),
         "Started": f"{datetime.fromisoformat(run['started_at']).astimezone():%Y-%m-%d %H:%M:%S %Z}",
+        "Operator": run["operator"],
         "Rounds": f"{run['rounds_completed']} of {run['rounds']}, with {policies_text(run)}",
         "Time": "{duration_seconds:.2f} s of {deadline_seconds:.2f} s".format_map(run),
         "Accuracy": accuracy_text(run["accuracy"]),
@@ -78,6 +82,7 @@ def print_run(
         **{name[0].upper() + name[1:]: text for name, text in charges.items()},
         "Scenario": summarise(scenario) + (f"; written to {written}" if written else ""),
         "App": "{name} {version} ({fingerprint})".format_map(run["app"]),
+        "Bundle": "; ".join(map(sent_app_text, run["sent_apps"])),
         "Run config": " ".join(f"{key}={value!r}" for key, value in run["run_config"].items()),
         "Seed": str(run["seed"]),
         "Versions": ", ".join(f"{name} {version}" for name, version in run["versions"].items()),

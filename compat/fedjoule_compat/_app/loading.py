@@ -57,7 +57,9 @@ class AppFolder:
         try:
             app = load_app(reference, ImportError, self.directory)
         except (Exception, SystemExit) as error:
-            cause = describe_exception(error, self.directory)
+            # Flower 1.30 hides a missing module behind a paragraph about references.
+            is_wrapped = type(error) is ImportError and isinstance(error.__cause__, ImportError)
+            cause = describe_exception((is_wrapped and error.__cause__) or error, self.directory)
             if isinstance(error, ImportError) and (missing := self.missing_dependencies()):
                 cause += f". Install what the app declares: pip install {' '.join(missing)}"
             raise InputError(f"{place} cannot be loaded: {cause}") from None

@@ -5,6 +5,7 @@ from fedjoule_compat._bundle.reading import (
     BundleError,
     check_announced,
     digest_of_bundle,
+    is_in_folder,
     read_bundle,
 )
 from fedjoule_compat._bundle.store import BundleStore

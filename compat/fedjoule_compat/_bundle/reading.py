@@ -4,9 +4,11 @@ import hashlib
 import io
 import re
 import stat
+import tomllib
 import zipfile
 import zlib
-from pathlib import PurePosixPath
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
 
 from fedjoule import InputError
 
@@ -17,6 +19,7 @@ _MOST_UNPACKED_BYTES = 32 * 2**20
 _MOST_FILES = 10_000
 _MOST_DEPTH = 16
 _LONGEST_NAME_BYTES, _LONGEST_PATH_BYTES = 255, 1024
+_MANIFEST = "pyproject.toml"
 _LIST_OF_FILES = ".info/CONTENT"
 # The reader of any other method cannot be told where to stop.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
@@ -58,9 +61,29 @@ def read_bundle(data: bytes, digest: str) -> dict[str, bytes]:
     except _DAMAGE as error:
         raise BundleError(f"it is damaged ({str(error)[:200] or 'it is cut short'})") from None
     _check_list(files.pop(_LIST_OF_FILES, b""), files)
-    if "pyproject.toml" not in files:
-        raise BundleError("it has no pyproject.toml")
+    if _MANIFEST not in files:
+        raise BundleError(f"it has no {_MANIFEST}")
     return files
+
+
+def is_in_folder(files: Mapping[str, bytes], folder: Path) -> bool:
+    """Whether the folder has each of a bundle's files already."""
+    try:
+        return all(
+            _meaning(name, (folder / name).read_bytes()) == _meaning(name, content)
+            for name, content in files.items()
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        return False
+
+
+def _meaning(name: str, content: bytes) -> object:
+    if name != _MANIFEST:
+        return content
+    # Flower writes this file anew, without the addresses of its SuperLinks.
+    manifest = tomllib.loads(content.decode())
+    manifest["tool"]["flwr"].pop("federations", None)
+    return manifest
 
 
 def _check_entries(entries: list[zipfile.ZipInfo]) -> None:

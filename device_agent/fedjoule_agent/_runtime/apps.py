@@ -13,7 +13,7 @@ from fedjoule_agent._runtime.app_download import AppDownload
 from fedjoule_agent._runtime.controls import Controls
 from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._trainers import AppCache, AppEnvironment, SwitchingWorker, Trainer, Worker
-from fedjoule_compat._bundle import check_announced
+from fedjoule_compat._bundle import check_announced, read_bundle
 from fedjoule_proto._wire import describe_app, specs_to_wire
 from fedjoule_proto.v1.agent_pb2 import AppSpecs, Prepare, ToAgent
 from fedjoule_proto.v1.common_pb2 import AppIdentity
@@ -54,7 +54,7 @@ class AcceptedApps(OwnApp):
     def __init__(self, trainer: SwitchingWorker, cache: AppCache, controls: Controls) -> None:
         super().__init__(trainer)
         self._cache, self._controls = cache, controls
-        # The run and the digest of what is unpacked.
+        # The run and the digest of the bundle in use.
         self._in_use: tuple[str, str] | None = None
         self._download: AppDownload | None = None
         self._turn = asyncio.Lock()
@@ -75,7 +75,7 @@ class AcceptedApps(OwnApp):
                 await self.trainer.prepare(run)
             except InputError as error:
                 await self._use_own()
-                raise InputError(f"{str(error).rstrip('.')}. {_BUNDLE_ADVICE}") from None
+                raise InputError(self._explain(str(error))) from None
 
     def receive(self, message: ToAgent, link: Link) -> None:
         if message.HasField("describe_for_app"):
@@ -92,6 +92,12 @@ class AcceptedApps(OwnApp):
                 await self._use_own()
             elif self._in_use:
                 self._unloading = asyncio.create_task(self._unload_later())
+
+    def _explain(self, failure: str) -> str:
+        """With the paths that the operator knows, which also keeps it short enough to be shown."""
+        failure = self._cache.without_folders(failure).rstrip(".")
+        lacks_a_file = "ImportError" in failure or "NotFoundError" in failure
+        return f"{failure}. {_BUNDLE_ADVICE}" if lacks_a_file else f"{failure}."
 
     async def _describe(self, app: AppIdentity, link: Link) -> None:
         specs = await self._controls.call(self._controls.hardware.specs_for_app, app)
@@ -122,20 +128,25 @@ class AcceptedApps(OwnApp):
         return bool(task and task.cancel())
 
     async def _use_sent(self, run: Prepare, link: Link) -> None:
-        app_dir = await self._unpack(run, link)
+        app, files = run.app, await self._files(run, link)
         # Marked first, so that a cancellation from here on still leaves something to undo.
         self._in_use = run.run_id, ""
-        await self.trainer.use(app_dir, run.app.identity)
-        await self._follow(SentFolder(run.app.identity, app_dir))
-        self._in_use = run.run_id, run.app.digest
+        if await self.trainer.has_own_copy(app.identity, files):
+            _log.info("this device's own app is the same, so it trains in its own folder")
+        else:
+            app_dir = await asyncio.to_thread(self._cache.unpack, files, app.digest)
+            await self.trainer.use(app_dir, app.identity)
+            await self._follow(SentFolder(app.identity, app_dir))
+        self._in_use = run.run_id, app.digest
 
-    async def _unpack(self, run: Prepare, link: Link) -> Path:
-        app, cache = run.app, self._cache
+    async def _files(self, run: Prepare, link: Link) -> dict[str, bytes]:
+        """From the cache, or else from the orchestrator. Only a sound bundle is kept."""
+        app, bundles = run.app, self._cache.bundles
         check_announced(app.digest, app.size_bytes)
         name = f"{sanitize_text(describe_app(app.identity))} in the bundle {app.digest}"
-        if bundle := await asyncio.to_thread(cache.bundles.get, app.digest):
+        if bundle := await asyncio.to_thread(bundles.get, app.digest):
             _log.info("the run's app is %s, which is in the cache", name)
-            return await asyncio.to_thread(cache.unpack, bundle, app.digest)
+            return await asyncio.to_thread(read_bundle, bundle, app.digest)
         _log.info("the run's app is %s; fetching its %s bytes", name, f"{app.size_bytes:,}")
         if not (self._download and self._download.app == app):
             self._download = AppDownload(app)
@@ -145,9 +156,9 @@ class AcceptedApps(OwnApp):
             self._download = None
             raise
         self._download = None
-        app_dir = await asyncio.to_thread(cache.unpack, bundle, app.digest)
-        await asyncio.to_thread(cache.bundles.keep, bundle)
-        return app_dir
+        files = await asyncio.to_thread(read_bundle, bundle, app.digest)
+        await asyncio.to_thread(bundles.keep, bundle)
+        return files
 
     async def _use_own(self) -> None:
         if self._in_use:

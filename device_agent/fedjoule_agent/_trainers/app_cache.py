@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -9,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fedjoule import InputError
-from fedjoule_compat._bundle import BundleStore, read_bundle
+from fedjoule_compat._bundle import BundleStore
 
 _BUNDLES_KEPT = 4
 _PREFIX = "unpacked-"
@@ -25,7 +26,7 @@ class AppCache:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder = folder.absolute()
+        self.folder = folder = folder.resolve()
         self.bundles = BundleStore(folder, _BUNDLES_KEPT)
         self._locks: list[int] = []
         try:
@@ -37,9 +38,8 @@ class AppCache:
                 "folder that the agent may write."
             ) from None
 
-    def unpack(self, bundle: bytes, digest: str) -> Path:
-        """It takes the place of the last one. Raises `InputError`, and then leaves nothing."""
-        files = read_bundle(bundle, digest)
+    def unpack(self, files: Mapping[str, bytes], digest: str) -> Path:
+        """Those of `read_bundle`, in place of the last. Raises `InputError`, leaving nothing."""
         try:
             with self._turn():
                 self._remove_unused()
@@ -51,6 +51,10 @@ class AppCache:
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"the app cannot be unpacked in {self.folder}: {cause}.") from None
+
+    def without_folders(self, text: str) -> str:
+        """Paths of unpacked files become paths within their app."""
+        return re.sub(rf"{re.escape(str(self.folder))}/{_PREFIX}[\w-]+/", "", text)
 
     def clear(self) -> None:
         """Remove what is unpacked. Raises `OSError`."""

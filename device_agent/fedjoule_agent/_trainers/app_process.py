@@ -71,7 +71,7 @@ class AppEnvironment:
         if "user" not in self._options:
             return True
         question = "import os, sys; sys.exit(not os.access(sys.argv[1], os.X_OK))"
-        command = [self.python, "-ISc", question, folder]
+        command = [str(self.python), "-ISc", question, str(folder)]
         return not subprocess.run(command, stdin=subprocess.DEVNULL, **self._options).returncode
 
     def _check_python(self) -> None:

@@ -1,11 +1,13 @@
 """The trainer of a device that accepts apps: a sent app while its run lasts, or else its own."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from fedjoule import InputError
 from fedjoule_agent._trainers.trainer import OnProgress, Reply, TaskError, Trainer
 from fedjoule_agent._trainers.worker import Worker
+from fedjoule_compat._bundle import is_in_folder
 from fedjoule_proto._wire import FailureCode
 from fedjoule_proto.v1.agent_pb2 import Prepare, Task
 from fedjoule_proto.v1.common_pb2 import AppIdentity
@@ -20,7 +22,7 @@ class SwitchingWorker(Trainer):
     """Each sent app gets a new process, so nothing of one app lingers in the next."""
 
     def __init__(self, worker_for: Callable[[Path], Worker], own_dir: Path | None) -> None:
-        self._worker_for = worker_for
+        self._worker_for, self._own_dir = worker_for, own_dir
         self._own = worker_for(own_dir) if own_dir else None
         self._sent: Worker | None = None
         # As its caller names it. The folder's own fingerprint lacks what Flower leaves out.
@@ -30,6 +32,14 @@ class SwitchingWorker(Trainer):
     @property
     def _worker(self) -> Worker | None:
         return self._sent or self._own
+
+    async def has_own_copy(self, app: AppIdentity, files: Mapping[str, bytes]) -> bool:
+        """Its own folder is then the better one, since data may lie beside the code there."""
+        if not (self._own and self._own_dir):
+            return False
+        if not await asyncio.to_thread(is_in_folder, files, self._own_dir):
+            return False
+        return await self._own.current_app() == app
 
     async def use(self, app_dir: Path, app: AppIdentity) -> None:
         """A board may not have the memory for two apps, so its own is unloaded."""

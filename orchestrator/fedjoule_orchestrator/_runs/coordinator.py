@@ -219,6 +219,7 @@ class Coordinator:
                 device.energy_source = connection.registration.energy_source
                 device.app.CopyFrom(connection.registration.app)
                 device.link.CopyFrom(connection.link)
+                device.accepts_apps = connection.registration.accepts_apps
                 if connection.gain is not None:
                     device.gain = connection.gain
                 if connection.power_watts is not None:

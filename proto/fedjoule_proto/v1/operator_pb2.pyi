@@ -489,13 +489,14 @@ class Status(_message.Message):
     def __init__(self, devices: _Optional[_Iterable[_Union[DeviceStatus, _Mapping]]] = ..., policy: _Optional[str] = ..., run_id: _Optional[str] = ..., run_state: _Optional[str] = ..., rounds_completed: _Optional[int] = ..., rounds: _Optional[int] = ..., elapsed_seconds: _Optional[float] = ..., deadline_seconds: _Optional[float] = ..., runs: _Optional[_Iterable[_Union[RunStatus, _Mapping]]] = ..., default_policy: _Optional[str] = ...) -> None: ...
 
 class DeviceStatus(_message.Message):
-    __slots__ = ("id", "run_id", "connected", "gain", "energy_source", "app", "power_watts", "link")
+    __slots__ = ("id", "run_id", "connected", "gain", "energy_source", "app", "accepts_apps", "power_watts", "link")
     ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     CONNECTED_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     ENERGY_SOURCE_FIELD_NUMBER: _ClassVar[int]
     APP_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTS_APPS_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     id: str
@@ -504,9 +505,10 @@ class DeviceStatus(_message.Message):
     gain: float
     energy_source: str
     app: _common_pb2.AppIdentity
+    accepts_apps: bool
     power_watts: float
     link: _agent_pb2.LinkLimits
-    def __init__(self, id: _Optional[str] = ..., run_id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., power_watts: _Optional[float] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., run_id: _Optional[str] = ..., connected: _Optional[bool] = ..., gain: _Optional[float] = ..., energy_source: _Optional[str] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., accepts_apps: _Optional[bool] = ..., power_watts: _Optional[float] = ..., link: _Optional[_Union[_agent_pb2.LinkLimits, _Mapping]] = ...) -> None: ...
 
 class DeviceReport(_message.Message):
     __slots__ = ("id", "run_id", "specs", "gain", "energy_source", "link")

@@ -201,6 +201,21 @@ def test_root_trains_as_a_user_who_cannot_touch_the_hardware(shared_folder):
     assert (seen["uid"], seen["may_set"], seen["khz"]) == (nobody.pw_uid, False, 1_000_000)
 
 
+def test_an_app_that_the_probe_sends_runs_as_the_training_user(shared_folder):
+    bench, nobody = Bench(shared_folder), pwd.getpwnam("nobody")
+    cluster, config = bench.cluster, f'training_user = "nobody"\naccept_apps = true\n{CONFIG}'
+    source = cluster.app / "board_app.py"
+    # The app finds the board by its own file, which now lies elsewhere.
+    text = source.read_text().replace("__file__", repr(str(source)))
+    source.write_text(f"{text}\nassert not (os.geteuid() and os.access(__file__, os.W_OK))\n")
+    with cluster:
+        cluster.serve()
+        bench.agent(config, app=False, prefix=[python_for(nobody, shared_folder)])
+        options = ["--count=1", "--probe-rounds=2", "--out", shared_folder / "probed.toml"]
+        cluster.command("probe", cluster.app, *options)
+    assert {seen["uid"] for seen in seen_by_app(bench.board)} == {nobody.pw_uid}
+
+
 @pytest.fixture
 def shared_folder():
     """pytest's own folders are closed to other users."""

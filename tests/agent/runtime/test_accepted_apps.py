@@ -9,6 +9,7 @@ from unittest.mock import AsyncMock, Mock
 import pytest
 
 from fedjoule import InputError
+from fedjoule._text import sanitize_text
 from fedjoule_agent._hardware.emulated import EmulatedHardware, load_emulation
 from fedjoule_agent._runtime import Agent, StreamTransport, accept_apps_in, agent, controls_of
 from fedjoule_agent._trainers import AppCache, AppEnvironment, Worker
@@ -133,6 +134,9 @@ def test_a_stalled_download_goes_on_and_a_hanging_app_gives_way_to_the_next(with
         )
         assert (prepared.run_id, prepared.error, prepared.app.name) == ("next", "", "sent")
         assert prepared.missing_dependencies == ["not-here"]
+        needy = zipped(("tiny/client_app.py", b"import not_here"), manifest=manifest)
+        error = sanitize_text((await link.answer_to("last", needy)).error)
+        assert "at tiny/client_app.py:1" in error and "pip install not-here" in error
         with pytest.raises(ProcessLookupError):
             os.kill(int(next(tmp_path.glob("pid-*")).name[4:]), 0)
 
@@ -141,15 +145,15 @@ def test_a_stalled_download_goes_on_and_a_hanging_app_gives_way_to_the_next(with
 
 
 def test_unpacked_code_is_read_only_to_others_and_agents_leave_each_others_alone(tmp_path):
-    data, mask = zipped(("a/b.py", b"", 0o4777)), os.umask(0o077)
+    files, mask = {"a/b.py": b""}, os.umask(0o077)
     try:
         first, second = AppCache(tmp_path / "state/apps"), AppCache(tmp_path / "state/apps")
-        folder = first.unpack(data, sha256(data))
+        folder = first.unpack(files, "digest")
     finally:
         os.umask(mask)
     paths = (tmp_path / "state", first.folder, folder, folder / "a", folder / "a/b.py")
     assert [stat.S_IMODE(path.stat().st_mode) for path in paths] == [0o755] * 4 + [0o644]
-    other = second.unpack(data, sha256(data))
+    other = second.unpack(files, "digest")
     second.clear()
     assert folder.exists() and not other.exists()
 

@@ -6,7 +6,7 @@ import pytest
 import fedjoule
 from fedjoule_orchestrator._ledger import pruning
 from fedjoule_orchestrator._ledger.reader import read_ledger
-from fedjoule_orchestrator._ledger.rows import EventRow, ExchangeRow
+from fedjoule_orchestrator._ledger.rows import AppRow, EventRow, ExchangeRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from support.commands import call, call_json
 from support.ledgers import AWKWARD_IDS, AWKWARD_NAME, MadeUpRun
@@ -23,7 +23,8 @@ def add_run(state, id, age_days, outcome="completed", **size):
 def remains(state):
     """The runs that are there, which every table and the journal must agree on."""
     with read_ledger(state) as ledger:
-        tables = ledger.query("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+        of_runs = "type = 'table' AND name NOT IN ('standby', 'apps')"
+        tables = ledger.query(f"SELECT name FROM sqlite_master WHERE {of_runs}").fetchall()
         found = [{id for (id,) in ledger.query(f"SELECT run_id FROM {t}")} for (t,) in tables]
     journals = {folder.name for folder in (state / "journal").iterdir()}
     assert all(ids == journals for ids in found), (found, journals)
@@ -37,6 +38,26 @@ def state(tmp_path):
     add_run(tmp_path, "middle", 20)
     add_run(tmp_path, "new", 1)
     return tmp_path
+
+
+def test_who_sent_which_app_is_shown_and_outlasts_its_run(state):
+    with closing(Ledger(state)) as ledger:
+        ledger.commit(
+            AppRow("new", "a" * 64, "alice", "tiny", "1.0", 5000, 0.0),
+            AppRow("old", "b" * 64, "bob", "tiny", "1.0", 5000, 0.0),
+            AppRow("refused", "c" * 64, None, "[/red]", "1.0", 5000, 0.0),
+        )
+    call("runs", state, "--prune", "--keep", "1")
+    listed = call_json("runs", state)
+    senders = [(app["operator"], app["digest"]) for app in listed["runs"][-1]["sent_apps"]]
+    assert senders == [("alice", "a" * 64)]
+    assert [app["operator"] for app in listed["sent_apps_without_run"]] == ["bob", None]
+    shown = " ".join(call("runs", state).stdout.split())
+    assert f"{'a' * 12} by alice" in shown and f"{'b' * 64} (5,000 bytes), sent by bob" in shown
+    assert "refused [/red] 1.0" in shown
+    assert f"{'a' * 64}(5,000bytes),sentbyalice" in "".join(
+        call("runs", state, "new").stdout.split()
+    )
 
 
 def test_a_run_is_listed_with_what_it_takes_to_repeat_it(tmp_path):

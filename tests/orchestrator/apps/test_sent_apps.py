@@ -3,6 +3,7 @@
 import shutil
 import signal
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from flwr.cli.build import build_fab_from_disk
@@ -13,6 +14,7 @@ from fedjoule_compat._flower import FlowerApp
 from fedjoule_orchestrator._ledger.rows import AppRow
 from fedjoule_orchestrator._security.authority import create_authority, opened_authority
 from fedjoule_proto._channels import CertificateError, Holder, read_endpoint
+from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training import GrpcSession, RunOptions, new_run_request, play, train
 from support.bundles import bad_bundles, sha256, write_witness_app
@@ -95,6 +97,9 @@ def test_each_run_trains_the_code_that_it_sends_and_the_ledger_names_the_sender(
         assert ledger.run(result.run_id).operator == "alice"
     assert are_gone(descendants(lab.agents["near"]))
     assert not list(lab.folder.glob("near/**/*.py"))
+    status = {d["id"]: (d["app"], d["accepts_apps"]) for d in lab.command("status")["devices"]}
+    own = describe_app(FlowerApp(lab.own_app).identity)
+    assert status == {"near": (None, True), "middle": (own, True)}
 
     lab.train(lab.write_app("second"), ["near"])
     assert lab.who_trained() == {("second", "0")}
@@ -102,6 +107,19 @@ def test_each_run_trains_the_code_that_it_sends_and_the_ledger_names_the_sender(
     assert lab.who_trained() == {("first", "0")}
     log = lab.agents["near"].log
     assert (log.count("fetching"), log.count("which is in the cache")) == (2, 1)
+
+
+def test_a_device_trains_in_its_own_folder_only_if_that_has_every_file_of_the_bundle(lab, tmp_path):
+    def folder_that_trains(app):
+        lab.train(app, ["middle"])
+        folder = Path(lab.notes.read_text().split()[2]).parents[1]
+        assert lab.who_trained() == {("own", "1")}
+        return folder
+
+    app = shutil.copytree(lab.own_app, tmp_path / "app")
+    assert folder_that_trains(app) == lab.own_app
+    (app / "settings.yaml").touch()
+    assert folder_that_trains(app).is_relative_to(lab.folder / "middle")
 
 
 def test_a_run_that_sends_no_app_gets_the_devices_own(lab):
