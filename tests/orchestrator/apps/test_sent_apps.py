@@ -87,6 +87,31 @@ def lab(tmp_path_factory):
             assert "Traceback" not in process.log, process.log
 
 
+def test_an_app_that_is_too_large_trains_only_where_the_same_code_is_installed(lab, tmp_path):
+    app = shutil.copytree(lab.own_app, tmp_path / "app")
+    (app / "data.json").write_bytes(bytes(11 * 2**20))
+    assert lab.sent(lab.train(app, ["middle"]).run_id) == []
+    assert lab.who_trained() == {("own", "1")}
+    write_witness_app(app, "changed", lab.notes)
+    with pytest.raises(InputError, match=r"'middle' needs the run's app.*too large.*data\.json"):
+        lab.train(app, ["middle"])
+
+
+def test_a_bundle_is_sent_once_and_an_own_folder_with_all_its_files_is_used(lab, tmp_path):
+    def folder_that_trains(app):
+        lab.train(app, ["middle"])
+        folder = Path(lab.notes.read_text().split()[2]).parents[1]
+        assert lab.who_trained() == {("own", "1")}
+        return folder
+
+    app = shutil.copytree(lab.own_app, tmp_path / "app")
+    assert folder_that_trains(app) == folder_that_trains(app) == lab.own_app
+    log = lab.agents["middle"].log
+    assert (log.count("fetching"), log.count("which is in the cache")) == (1, 1)
+    (app / "settings.yaml").touch()
+    assert folder_that_trains(app).is_relative_to(lab.folder / "middle")
+
+
 def test_each_run_trains_the_code_that_it_sends_and_the_ledger_names_the_sender(lab):
     app = lab.write_app("first")
     result = lab.train(app)
@@ -103,23 +128,6 @@ def test_each_run_trains_the_code_that_it_sends_and_the_ledger_names_the_sender(
 
     lab.train(lab.write_app("second"), ["near"])
     assert lab.who_trained() == {("second", "0")}
-    lab.train(lab.write_app("first"), ["near"])
-    assert lab.who_trained() == {("first", "0")}
-    log = lab.agents["near"].log
-    assert (log.count("fetching"), log.count("which is in the cache")) == (2, 1)
-
-
-def test_a_device_trains_in_its_own_folder_only_if_that_has_every_file_of_the_bundle(lab, tmp_path):
-    def folder_that_trains(app):
-        lab.train(app, ["middle"])
-        folder = Path(lab.notes.read_text().split()[2]).parents[1]
-        assert lab.who_trained() == {("own", "1")}
-        return folder
-
-    app = shutil.copytree(lab.own_app, tmp_path / "app")
-    assert folder_that_trains(app) == lab.own_app
-    (app / "settings.yaml").touch()
-    assert folder_that_trains(app).is_relative_to(lab.folder / "middle")
 
 
 def test_a_run_that_sends_no_app_gets_the_devices_own(lab):
@@ -132,16 +140,6 @@ def test_a_run_that_sends_no_app_gets_the_devices_own(lab):
     assert lab.who_trained() == {("own", "1")}
     with pytest.raises(InputError, match="'near': it has no app of its own"):
         run(["near"])
-
-
-def test_an_app_that_is_too_large_trains_only_where_the_same_code_is_installed(lab, tmp_path):
-    app = shutil.copytree(lab.own_app, tmp_path / "app")
-    (app / "data.json").write_bytes(bytes(11 * 2**20))
-    assert lab.sent(lab.train(app, ["middle"]).run_id) == []
-    assert lab.who_trained() == {("own", "1")}
-    write_witness_app(app, "changed", lab.notes)
-    with pytest.raises(InputError, match=r"'middle' needs the run's app.*too large.*data\.json"):
-        lab.train(app, ["middle"])
 
 
 def test_bad_bundles_and_a_devices_bundles_are_refused_and_nothing_is_written(lab, tmp_path):
