@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from fedjoule import InputError
 from fedjoule_compat._bundle import MOST_BUNDLE_BYTES, BundleError, BundleStore, read_bundle
 from fedjoule_compat._bundle.building import AppSnapshot
-from support.bundles import sha256, zipped
 from support.cluster import TINY_APP
+from support.fakes.bundles import sha256, zipped
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pathspec")
 

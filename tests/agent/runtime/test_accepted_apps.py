@@ -15,8 +15,8 @@ from fedjoule_agent._runtime import Agent, StreamTransport, accept_apps_in, agen
 from fedjoule_agent._trainers import AppCache, AppEnvironment, Worker
 from fedjoule_compat._identity import identify_app
 from fedjoule_proto.v1 import agent_pb2 as pb
-from support.bundles import bad_bundles, sha256, zipped
 from support.cluster import TINY_APP, write_tiny_scenario
+from support.fakes.bundles import bad_bundles, sha256, zipped
 
 CLIENT = b"from flwr.clientapp import ClientApp\napp = ClientApp()\n"
 

@@ -14,7 +14,7 @@ from fedjoule_proto._wire import unbatched
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import AppIdentity
 from fedjoule_proto.v1.operator_pb2 import RunRequest
-from support.bundles import sha256, zipped
+from support.fakes.bundles import sha256, zipped
 
 BUNDLE = zipped()
 DIGEST = sha256(BUNDLE)

@@ -17,8 +17,8 @@ from fedjoule_proto._channels import CertificateError, Holder, read_endpoint
 from fedjoule_proto._wire import describe_app
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_runner._training import GrpcSession, RunOptions, new_run_request, play, train
-from support.bundles import bad_bundles, sha256, write_witness_app
 from support.cluster import TINY_APP, Cluster, are_gone, descendants, wait_for, write_tiny_scenario
+from support.fakes.bundles import bad_bundles, sha256, write_witness_app
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pathspec")
 
