@@ -7,8 +7,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import grpc
+import pytest
 
-from fedjoule_proto._channels.channels import Address, Endpoint
+from fedjoule_proto._channels.channels import Address, Endpoint, keepalive_options
 
 CALLERS = 4
 
@@ -41,3 +42,11 @@ def test_a_call_that_meets_a_stopping_server_ends():
             time.sleep(moments.uniform(0, 0.01))
             server.stop(0).wait()
             assert not wait(calls, timeout=30).not_done
+
+
+@pytest.mark.parametrize("lease_seconds", [1, 4, 30, 3600, 1e9])
+def test_a_ping_may_go_unanswered_for_longer_than_the_lease(lease_seconds):
+    options = dict(keepalive_options(lease_seconds))
+    for name in ("grpc.keepalive_timeout_ms", "grpc.http2.ping_timeout_ms"):
+        # gRPC takes only 32 bits.
+        assert min(1000 * lease_seconds, 2**31 - 2) < options[name] < 2**31
