@@ -53,6 +53,15 @@ def test_a_slow_device_is_left_out_only_if_the_others_do_its_work():
         assert "devices" not in [change.kind for change in changes]
 
 
+def test_every_change_is_tried_over_cells_and_wires_too():
+    cells = {"annex": {"bandwidth": "1 MHz", "noise": "-100 dBm"}}
+    links = {"cell": [None, None, "annex", None], "link": ["radio"] * 3 + ["wired"]}
+    keys = {"flops_per_cycle": [1, 1, 0.2, 1], "max_rate": "100 Mbit/s", "deadline": "80 s"}
+    advice = weigh_changes(job(cells=cells, **links, **keys), "joint-tdma")
+    assert advice.tried == weigh_changes(job(**keys), "joint-tdma").tried
+    assert advice.changes[0].what == "leaving out 'device-2'"
+
+
 def test_an_app_with_fixed_steps_is_not_told_to_share_out_its_work():
     scenario = job(flops_per_cycle=[1, 1, 1, 0.7], local_steps=10, idle_power=5, objective="total")
     assert change_of("policy", scenario).what == "the policy balanced"

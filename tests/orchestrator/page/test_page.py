@@ -340,12 +340,13 @@ def test_focus_outlasts_rounds_and_sorting(browser, server, tmp_path):
         server.report(place_of(run.write(tmp_path, done, state="running")))
         poll(browser)
         assert column(browser, "Updates")[0] == f"{done} of {done}"
-        assert browser.evaluate(focus) == "Source"
-    browser.press("Tab")
+        assert browser.evaluate(focus) == "Updates"
+    for _ in ("Steps", "Sent", "Received", "Clock"):
+        browser.press("Tab")
     orders = []
     for direction in ("descending", "ascending"):
         browser.press("Enter")
-        assert browser.evaluate(focus) == "Plan (modelled)"
+        assert browser.evaluate(focus) == "Clock"
         assert browser.evaluate("document.activeElement.parentNode.ariaSort") == direction
         orders.append(browser.texts("#fleet .name"))
     assert orders[0] == orders[1][::-1]
