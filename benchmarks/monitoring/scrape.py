@@ -29,7 +29,8 @@ CASES = {
 
 async def fill(stage: Stage, devices: int, rounds: int) -> None:
     for number in range(devices):
-        await stage.connect(f"device-{number}")
+        await stage.connect(id := f"device-{number}", meters_standby=True)
+        stage.registry.connected[id].power_watts = 2.7
     # One run that has ended, and one in progress.
     for run_id, states in {"past": ["completed"], "present": []}.items():
         stage.set_run("running", run_id)

@@ -88,7 +88,7 @@ def named_surface():
         yield from (f"plugin {group} {name}" for name in plugins)
     yield from (f"extra {name}" for name in project["optional-dependencies"])
     # Another test holds this page to the metrics that are served.
-    page = (REPOSITORY / "docs/guides/monitoring.md").read_text()
+    page = (REPOSITORY / "docs/reference/metrics.md").read_text()
     yield from (f"metric {name}" for name in re.findall(r"^\| `(fedjoule_\w+)", page, re.M))
 
 

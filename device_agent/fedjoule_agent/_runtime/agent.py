@@ -54,7 +54,7 @@ class Agent:
         self._transport, self._trainer = transport, transport.trainer
         self._apps = apps or OwnApp(transport.trainer)
         address = str(endpoint.address)
-        standby_file = state_dir and StandbyFile(state_dir / "standby", device_id, address)
+        standby_file = StandbyFile(state_dir / "standby", device_id, address) if state_dir else None
         self._energy = EnergyLog(controls.hardware, self._boot_id, standby_file)
         self._coder = Coder(device_id, state_dir and state_dir / "remainders")
         self._run_id = ""
