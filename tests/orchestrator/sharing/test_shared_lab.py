@@ -1,33 +1,44 @@
 """Several people's runs on one fleet, with nothing but real processes."""
 
+from contextlib import ExitStack
+
 import pytest
 
 from support.cluster import TINY_APP, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.commands import call, call_json
+from support.planning.shared_cells import overlapping
 from support.sharing.alone import weights_alone
+from support.sharing.grant_tap import tapping_grants
 
 IDS = ("one", "two", "three", "four")
 VARIED_APP = TINY_APP.parent / "varied_app"
+# Each device gets its grant on its own clock, as well as the orchestrator can tell that.
+CLOCK_SECONDS = 0.02
+# So narrow that uploads fill most of each round, and runs that did not take turns would collide.
+CHANNEL = {"bandwidth": "10 kHz", "noise": "-100 dBm"}
 
 
 @pytest.mark.timeout(300)
 def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path):
     jobs = {
         "long": (TINY_APP, IDS[:2], 5000),
-        "short": (VARIED_APP, IDS[2:], 12),
-        "queued": (TINY_APP, IDS[1:3], 4),
+        "short": (VARIED_APP, IDS[2:], 8),
+        "queued": (TINY_APP, IDS[1:3], 2),
         "dropped": (TINY_APP, IDS[:1], 4),
     }
-    fleet = write_tiny_scenario(tmp_path / "fleet.toml", IDS)
-    with Cluster(tmp_path, fleet) as cluster:
+    fleet = write_tiny_scenario(tmp_path / "fleet.toml", IDS, channel=CHANNEL)
+    with ExitStack() as tap, Cluster(tmp_path, fleet) as cluster:
         cluster.serve()
+        address, slots = tap.enter_context(tapping_grants(cluster.address))
         for id in IDS:
-            cluster.agent(id, "--accept-apps", app=False)
+            cluster.agent(id, "--accept-apps", app=False, address=address)
         reach = "--orchestrator", cluster.address, "--insecure"
 
         def start(name, *options):
             app, ids, rounds = jobs[name]
-            scenario = write_tiny_scenario(tmp_path / f"{name}.toml", ids, rounds)
+            scenario = write_tiny_scenario(
+                tmp_path / f"{name}.toml", ids, rounds, 1.0, channel=CHANNEL
+            )
             # With a quorum of all, a slow machine cannot cost a run an update.
             options += ("--name", name, "--seed", len(name), "--quorum", 1, "--wait", "120 s")
             return cluster.start_run(*options, app=app, scenario=scenario)
@@ -59,6 +70,10 @@ def test_two_apps_at_once_a_third_queued_and_one_stopped(tmp_path):
     assert results["queued"]["duration_seconds"] < (
         rows["queued"].updated_at - rows["queued"].started_at
     )
+    short = [slot for slot in slots if slot.run == results["short"]["run_id"]]
+    between = [slot for slot in slots if short[0].start < slot.start < short[-1].start]
+    assert len({slot.run for slot in between}) == 2
+    assert not [(a, b) for a, b in overlapping(slots, CLOCK_SECONDS) if a.run != b.run]
     for name, result in results.items():
         app, ids, _ = jobs[name]
         assert [device["id"] for device in result["devices"]] == list(ids)
