@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from fedjoule._control.coding import CodingEstimate
 from fedjoule._control.fading import GainTrack, Outlook
-from fedjoule._control.link import LinkEstimate
+from fedjoule._control.link import LinkEstimate, WireEstimate
 from fedjoule._fleet.devices import Fleet
 from fedjoule._model.history import RoundRecord
 from fedjoule._types import Compression
@@ -46,7 +47,7 @@ class _Known:
     batches_per_step: float | None = None
     coding: CodingEstimate = field(default_factory=CodingEstimate)
     spent_joules: float = 0.0
-    link: LinkEstimate = field(default_factory=LinkEstimate)
+    link: LinkEstimate | WireEstimate = field(default_factory=LinkEstimate)
 
     def see_slowdown(self, slowdown: float) -> None:
         self.slowdown_readings += 1
@@ -75,7 +76,9 @@ class DeviceEstimates:
     def __init__(self, specs: Fleet) -> None:
         self._first_gain = dict(zip(specs.ids, specs.gain.tolist(), strict=True))
         self._first_bits = dict(zip(specs.ids, specs.update_bits.tolist(), strict=True))
-        self._known: dict[str, _Known] = {}
+        self._known = {
+            id: _Known(link=WireEstimate()) for id in compress(specs.ids, specs.is_wired)
+        }
         # Measured update sizes over the scenario's, for devices that have not yet sent one.
         self._size_ratio = 1.0
         self._compression: Compression = "none"
@@ -151,16 +154,13 @@ class DeviceEstimates:
         slowdown, bits, efficiency, top_bps, spent, gain, *fading = np.array(
             [self._estimate(*row) for row in rows]
         ).T
-        # A wire has no efficiency, so what it falls short by comes off its rate.
-        is_wired = devices.is_wired
-        most_bps = np.where(is_wired, devices.max_rate_bps * efficiency, devices.max_rate_bps)
         latest = replace(
             devices,
             samples=devices.samples * slowdown,
             gain=gain,
             update_bits=bits,
-            link_efficiency=np.where(is_wired, 1.0, devices.link_efficiency * efficiency),
-            max_rate_bps=np.minimum(most_bps, top_bps),
+            link_efficiency=devices.link_efficiency * efficiency,
+            max_rate_bps=np.minimum(devices.max_rate_bps, top_bps),
             energy_budget_joules=np.maximum(devices.energy_budget_joules - spent, 0.0),
             slowdown=slowdown,
             **self._work_and_bytes(devices),

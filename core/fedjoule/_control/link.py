@@ -1,6 +1,7 @@
 """Learn a link's efficiency and top rate from uploads that fell short of their grants."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ _NOISE_SHARE = 0.03
 _PROBE_STEP = 0.01
 _LEAST_EFFICIENCY = 1e-3
 _CLEARLY = 0.03
+# An upload on a wire may last less than a busy host takes to notice it. That delay is no rate.
+_HOST_DELAY_SECONDS = 0.1
+_WIRE_UPLOADS_KEPT = 3
 
 
 class _Shortfall(NamedTuple):
@@ -61,3 +65,19 @@ class LinkEstimate:
 
     def _reaches_top(self, granted_bps: float) -> bool:
         return granted_bps >= self.top_bps * (1 - _CLEARLY)
+
+
+class WireEstimate:
+    """Nothing paces an upload on a wire, so each shows what the wire carries. The best counts."""
+
+    efficiency = 1.0
+
+    def __init__(self) -> None:
+        self._rates_bps = deque([math.inf], maxlen=_WIRE_UPLOADS_KEPT)
+
+    @property
+    def top_bps(self) -> float:
+        return max(self._rates_bps)
+
+    def observe(self, bits: float, granted_bps: float, seconds: float) -> None:
+        self._rates_bps.append(bits / seconds if seconds > _HOST_DELAY_SECONDS else math.inf)

@@ -56,14 +56,25 @@ def test_the_deadline_holds_in_fades_and_a_wire_is_never_slowed(policy):
             assert not record.power_watts[wired].any()
 
 
-def test_a_wire_that_falls_short_twice_is_planned_at_what_it_carries():
+@pytest.mark.parametrize(
+    ("bits", "seconds", "rate_bps"),
+    [
+        (1e9, [10, 10], 940e6),
+        (1e9, [10, 20, 10], 100e6),
+        (1e9, [10, 10, 10, 2], 500e6),
+        (1e9, [10, 10, 10, 0.5], 940e6),
+        # These are a busy host's delays.
+        (1e5, [0.05] * 4, 940e6),
+    ],
+)
+def test_a_wire_is_planned_at_the_best_of_its_last_three_uploads(bits, seconds, rate_bps):
     scenario = lab(cells=(None,))
-    devices = scenario.devices.with_columns(update_bits=1e8)
+    devices = scenario.devices.with_columns(update_bits=bits)
     controller = controller_for(scenario.with_devices(devices))
-    for round in range(2):
+    for round, each in enumerate(seconds):
         round_plan = controller.plan_round(devices, round)
-        controller.observe(as_planned(round_plan, round, upload_seconds=np.ones(len(devices))))
-    assert controller.plan_round(devices, 2).plan.rate_bps == pytest.approx(1e8)
+        controller.observe(as_planned(round_plan, round, upload_seconds=np.full(7, float(each))))
+    assert controller.plan_round(devices, len(seconds)).plan.rate_bps == pytest.approx(rate_bps)
 
 
 def test_a_trace_needs_no_gain_and_no_rows_for_a_wired_device(tmp_path):
