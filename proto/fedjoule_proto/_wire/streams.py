@@ -34,7 +34,7 @@ def take_batch(waiting: deque[_Streamed]) -> _Streamed:
     if not others:
         return first
     batch = type(first)()
-    batch.batch.messages.extend((first, *others))
+    batch.batch.messages.extend([first, *others])
     return batch
 
 
