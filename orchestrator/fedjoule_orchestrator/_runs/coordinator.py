@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from fedjoule import FedjouleError, InputError
+from fedjoule import FedjouleError
 from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._model import RunResult
 from fedjoule_orchestrator._advice import run_advice
@@ -24,8 +24,8 @@ from fedjoule_orchestrator._runs.launch import Launch, stored_settings
 from fedjoule_orchestrator._runs.lifecycle import RunLifecycle, Stage, started
 from fedjoule_orchestrator._runs.recorder import RunRecorder
 from fedjoule_orchestrator._runs.run import Run, run_stopped
-from fedjoule_orchestrator._runs.sharing.choosing import find_place, listed, run_to_resume
-from fedjoule_orchestrator._runs.sharing.standing import ending, standing
+from fedjoule_orchestrator._runs.sharing.choosing import find_place, run_to_change, run_to_resume
+from fedjoule_orchestrator._runs.sharing.standing import device_standings, ending, standing
 from fedjoule_orchestrator._runs.sharing.turns import RETURN_SECONDS, Place, Turns
 from fedjoule_orchestrator._settings import Settings
 from fedjoule_proto._channels import UnreachableError
@@ -160,7 +160,11 @@ class Coordinator:
         yield ending(status, row, self.ledger)
 
     async def set_policy(self, request: pb.SetPolicyRequest) -> pb.PolicyChange:
-        name, place = request.policy, self._policy_place(request)
+        stages = {id: lifecycle.stage for id, lifecycle in self._lifecycles.items()}
+        name, place = (
+            request.policy,
+            run_to_change(self.turns.shown(), stages, self.ledger, request),
+        )
         if place and (run := self.running(place.run_id)) and run.has_rounds_to_go:
             change = await run.swap_policy(name, dry_run=request.dry_run)
         else:
@@ -209,21 +213,8 @@ class Coordinator:
             status.deadline_seconds = row.deadline_seconds
             status.elapsed_seconds = run.recorder.elapsed_seconds if run else row.elapsed_seconds
         status.runs.extend(self.standings())
-        places = self.turns.shown()
-        holders = {id: place.run_id for place in places if place.has_turn for id in place.devices}
-        connected = self.registry.connected
         listed = (id for each in self.runs for id in each.scenario.devices.ids)
-        for id in sorted({*connected, *self.registry.departed, *listed}):
-            device = status.devices.add(id=id, connected=id in connected, run_id=holders.get(id))
-            if connection := connected.get(id):
-                device.energy_source = connection.registration.energy_source
-                device.app.CopyFrom(connection.registration.app)
-                device.link.CopyFrom(connection.link)
-                device.accepts_apps = connection.registration.accepts_apps
-                if connection.gain is not None:
-                    device.gain = connection.gain
-                if connection.power_watts is not None:
-                    device.power_watts = connection.power_watts
+        status.devices.extend(device_standings(self.registry, self.turns, listed))
         return status
 
     def _expect_callers(self) -> None:
@@ -345,27 +336,6 @@ class Coordinator:
         self.turns.leave(row.run_id)
         await asyncio.to_thread(exchanges.discard)
         return recorder.row
-
-    def _policy_place(self, request: pb.SetPolicyRequest) -> Place | None:
-        """The run that is meant. With none named, that is the only one in progress."""
-        places = self.turns.shown()
-        if request.run:
-            return find_place(places, self.ledger, request.run)
-        stages = {id: lifecycle.stage for id, lifecycle in self._lifecycles.items()}
-        begun = [p for p in places if stages.get(p.run_id) in (Stage.STARTING, Stage.RUNNING)]
-        if request.is_for_later_runs or not begun:
-            return None
-        if len(begun) > 1:
-            raise InputError(
-                f"{len(begun)} runs are in progress: {listed(begun)}. Choose one with --run, or "
-                "give --default to set the policy of later runs alone."
-            )
-        if stages[begun[0].run_id] is Stage.STARTING:
-            raise FedjouleError(
-                f"run {begun[0].run_id} is still starting, so its policy stays. "
-                "Try again once its devices have joined."
-            )
-        return begun[0]
 
     def _standing(self, place: Place) -> pb.RunStatus:
         status = standing(place, self.turns, self._lifecycles.get(place.run_id), self.ledger)

@@ -152,6 +152,11 @@ def error_of_call(error: Any, endpoint: Endpoint) -> FedjouleError:
     if _may_be_refused(details) and (found := diagnose(*endpoint.address, endpoint.certs)):
         problem = f"cannot connect to {endpoint.address}: {found.cause}"
         return CertificateError(problem) if found.is_final else UnreachableError(problem)
+    if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+        return FedjouleError(
+            f"the server at {endpoint.address} does not know this call. If it is an orchestrator, "
+            "it is of an older release: upgrade it."
+        )
     lost = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED, grpc.StatusCode.INTERNAL)
     if error.code() in (*lost, grpc.StatusCode.DEADLINE_EXCEEDED):
         return UnreachableError(

@@ -109,9 +109,12 @@ def test_pruning_does_what_its_dry_run_said_and_spares_the_run_in_progress(state
 
 def test_pruning_spares_runs_that_are_about_to_go_on(state):
     add_run(state, "cut-off", 0, "interrupted")
+    add_run(state, "beside", 0, "interrupted")
+    with closing(Ledger(state)) as ledger, ledger.transaction():
+        ledger.query("UPDATE runs SET started_at = started_at - 60 WHERE state = 'interrupted'")
     with pruning.claim_run(state, "old"):
         assert "old is being resumed" in call("runs", state, "--prune", "--keep", "0").stderr
-    assert remains(state) == {"stuck", "old", "cut-off"}
+    assert remains(state) == {"stuck", "old", "cut-off", "beside"}
     with closing(Ledger(state)) as ledger:
         as_chosen = ledger.run("old")
         ledger.commit(as_chosen._replace(state="running"))

@@ -1,21 +1,22 @@
 """Which run an operator means."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from fedjoule import InputError
+from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import device_ids
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._runs.launch import stored_settings
+from fedjoule_orchestrator._runs.lifecycle import Stage
 from fedjoule_orchestrator._runs.sharing.turns import Place, label
-from fedjoule_proto.v1.operator_pb2 import RunRequest
+from fedjoule_proto.v1.operator_pb2 import RunRequest, SetPolicyRequest
 
 _MOST_LISTED = 10
 # `--resume` with no name looks no further back than this many runs.
 _LATEST_RUNS = 50
 
 
-def listed(runs: Iterable[Place | RunRow]) -> str:
+def _listed(runs: Iterable[Place | RunRow]) -> str:
     labels = [label(run.run_id, run.name) for run in runs]
     more = f" and {len(labels) - _MOST_LISTED} more" * (len(labels) > _MOST_LISTED)
     return ", ".join(labels[:_MOST_LISTED]) + more
@@ -35,9 +36,34 @@ def find_place(places: Sequence[Place], ledger: LedgerReader, id_or_name: str) -
         state = "stopped" if row.ending == "stopped" else row.state
         problem = f"run {label(row.run_id, row.name)} has ended already: it is {state}"
     known = (
-        f"In progress or queued: {listed(places)}" if places else "None is in progress or queued"
+        f"In progress or queued: {_listed(places)}" if places else "None is in progress or queued"
     )
     raise InputError(f"{problem}. {known}.")
+
+
+def run_to_change(
+    places: Sequence[Place],
+    stages: Mapping[str, Stage],
+    ledger: LedgerReader,
+    request: SetPolicyRequest,
+) -> Place | None:
+    """With none named, the only run in progress, if there is one."""
+    if request.run:
+        return find_place(places, ledger, request.run)
+    begun = [p for p in places if stages.get(p.run_id) in (Stage.STARTING, Stage.RUNNING)]
+    if request.is_for_later_runs or not begun:
+        return None
+    if len(begun) > 1:
+        raise InputError(
+            f"{len(begun)} runs are in progress: {_listed(begun)}. Choose one with --run, or give "
+            "--default to set the policy of later runs alone."
+        )
+    if stages[begun[0].run_id] is Stage.STARTING:
+        raise FedjouleError(
+            f"run {begun[0].run_id} is still starting, so its policy stays. "
+            "Try again once its devices have joined."
+        )
+    return begun[0]
 
 
 def run_to_resume(ledger: LedgerReader, request: RunRequest, alive: Collection[str]) -> RunRow:
@@ -45,7 +71,7 @@ def run_to_resume(ledger: LedgerReader, request: RunRequest, alive: Collection[s
     if not latest:
         raise InputError("--resume: this orchestrator has no run to resume.")
     unfinished = [run for run in latest if run.state != "completed" and run.run_id not in alive]
-    known = f" Unfinished, latest first: {listed(unfinished)}." if unfinished else ""
+    known = f" Unfinished, latest first: {_listed(unfinished)}." if unfinished else ""
     if not request.run_id:
         row = _latest_of_app(latest, unfinished, request.app.name)
     elif found := _stored(ledger, request.run_id):
@@ -72,7 +98,7 @@ def _latest_of_app(latest: list[RunRow], unfinished: list[RunRow], app_name: str
     if len(choices) > 1:
         raise InputError(
             f"--resume: {len(choices)} runs went side by side and are unfinished. Choose one with "
-            f"--name, by its name or id: {listed(choices)}."
+            f"--name, by its name or id: {_listed(choices)}."
         )
     return choices[0] if choices else last
 

@@ -1,12 +1,14 @@
-"""How a run that has a place stands, as `fedjoule status` and the page show it."""
+"""How the runs and the devices stand, as `fedjoule status` and the page show them."""
 
 import time
+from collections.abc import Iterable, Iterator
 
+from fedjoule_orchestrator._devices.registry import Registry
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.rows import RunRow
 from fedjoule_orchestrator._runs.lifecycle import RunLifecycle, Stage
 from fedjoule_orchestrator._runs.sharing.turns import Place, Turns
-from fedjoule_proto.v1.operator_pb2 import RunStatus
+from fedjoule_proto.v1.operator_pb2 import DeviceStatus, RunStatus
 
 _STATES = {
     Stage.QUEUED: "queued",
@@ -56,3 +58,25 @@ def ending(last: RunStatus, row: RunRow | None, ledger: LedgerReader) -> RunStat
         status.rounds_completed = ledger.rounds_completed(row.run_id)
         status.elapsed_seconds = row.elapsed_seconds
     return status
+
+
+def device_standings(
+    registry: Registry, turns: Turns, listed: Iterable[str]
+) -> Iterator[DeviceStatus]:
+    """Of the devices that are connected, have left, or are `listed` in a run."""
+    holders = {
+        id: place.run_id for place in turns.shown() if place.has_turn for id in place.devices
+    }
+    connected = registry.connected
+    for id in sorted({*connected, *registry.departed, *listed}):
+        device = DeviceStatus(id=id, connected=id in connected, run_id=holders.get(id))
+        if connection := connected.get(id):
+            device.energy_source = connection.registration.energy_source
+            device.app.CopyFrom(connection.registration.app)
+            device.link.CopyFrom(connection.link)
+            device.accepts_apps = connection.registration.accepts_apps
+            if connection.gain is not None:
+                device.gain = connection.gain
+            if connection.power_watts is not None:
+                device.power_watts = connection.power_watts
+        yield device
