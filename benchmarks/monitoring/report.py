@@ -1,4 +1,4 @@
-"""The size of a long run's report, and what polling the live page costs as a run grows."""
+"""The size of a long run's report, and what advice and polling the live page cost."""
 
 import json
 import statistics
@@ -9,6 +9,8 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from fedjoule_orchestrator._advice import run_advice
+from fedjoule_orchestrator._ledger import read_ledger
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._page import respond
 
@@ -40,6 +42,21 @@ def poll_costs(state: Path, devices: int, rounds: int) -> tuple[float, float, in
         return statistics.median(times), median_seconds(lambda: poll(stamps), POLLS), len(body)
 
 
+def advice_seconds(state: Path) -> float:
+    """On the CPU, with the policies loaded."""
+    with read_ledger(state) as ledger:
+        (run,) = ledger.runs()
+        began_at = time.process_time()
+        assert run_advice(ledger, run).tried
+        return time.process_time() - began_at
+
+
+def start_seconds() -> float:
+    """On the CPU, for the imports without which `fedjoule run` cannot begin."""
+    code = "import time, fedjoule_cli._processes.training; print(time.process_time())"
+    return float(subprocess.check_output([sys.executable, "-c", code]))
+
+
 def main() -> None:
     card = Scorecard()
     with tempfile.TemporaryDirectory() as name:
@@ -52,6 +69,11 @@ def main() -> None:
             card.note(f"poll after a round, {label}", 1e3 * news, "ms")
             card.note(f"poll with no news, {label}", 1e3 * quiet, "ms")
             card.note(f"answer after a round, {label}", size / 1e3, "kB")
+        advice = {devices: advice_seconds(folder / f"{devices}x100") for devices in (100, 1000)}
+        for devices, seconds in advice.items():
+            card.note(f"advice, {devices:,} devices", 1e3 * seconds, "ms")
+        share = advice[100] / start_seconds()
+        card.at_most("advice, 100 devices, against starting a run", share, 0.25, "x")
         base = costs[100, 100][0]
         card.at_most("poll, 1,000 rounds against 100", costs[100, 1000][0] / base, 2, "x")
         card.at_most("poll, 1,000 devices against 100", costs[1000, 100][0] / base, 15, "x")

@@ -73,18 +73,11 @@ def present_runs(live: Status, past: list[View]) -> list[View]:
     ]
 
 
-def present_devices(live: Status) -> list[View]:
+def present_devices(live: Status) -> list[list[Any]]:
+    """For each: its id, whether it is connected, its energy source, its watts and its run."""
     return [
-        {
-            "id": device["id"],
-            "connected": device["connected"],
-            "source": device["energy_source"] or None,
-            "present_watts": None
-            if (w := device.get("power_watts")) is None
-            else float(f"{w:.4g}"),
-            "run_id": device.get("run_id"),
-        }
-        for device in live.get("devices", [])
+        [d["id"], d["connected"], d["energy_source"], d.get("power_watts"), d.get("run_id")]
+        for d in live.get("devices", [])
     ]
 
 

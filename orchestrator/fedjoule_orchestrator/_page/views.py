@@ -82,7 +82,8 @@ def run_view(ledger: LedgerReader, run: RunRow, totals: Totals, advice: Advice) 
         "target_accuracy": scenario["training"].get("target_accuracy"),
         "uses": joules_by_use([summary["phase_joules"]]),
         "advice": advice_view(advice),
-        "swaps": [{"round": round, "policy": policy} for round, policy in swaps],
+        "swaps": [round for round, _ in swaps],
+        "swapped_to": [policy for _, policy in swaps],
         "events": [{"round": e.round, "kind": e.kind, "text": e.text} for e in events],
     }
 

@@ -11,7 +11,7 @@ import pytest
 from fedjoule_orchestrator._ledger.rows import EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from support.browser import Browser
-from support.cluster import Cluster, write_tiny_scenario
+from support.cluster import Cluster, wait_for, write_tiny_scenario
 from support.commands import call, call_json
 from support.fakes.page_server import PageServer, place_of
 from support.ledgers import AWKWARD_IDS, AWKWARD_NAME, MadeUpRun
@@ -137,7 +137,8 @@ def test_the_live_page_follows_a_real_run_and_outlives_the_orchestrator(browser,
         cluster.wait_for_round(run, 2)
         for agent in cluster.agents.values():
             agent.kill()
-        browser.wait_for_text("#figures", "Waiting for devices")
+        # Its own polls slow down on a busy machine.
+        wait_for(lambda: poll(browser) or "Waiting for devices" in browser.text("#figures"))
         assert all(id in browser.text("#notices") for id in ids)
         run.result(status=1)
         browser.wait_for_text("#heading", "failed")

@@ -13,6 +13,7 @@ class LiveSource {
     const began = performance.now();
     const news = await this.#get("api/state", { run: wanted, ...this.#state.stamps });
     this.answerMilliseconds = performance.now() - began;
+    news.fleet &&= news.fleet.map(([id, connected, source, present_watts, run_id]) => ({ id, connected, source: source || null, present_watts, run_id }));
     return (this.#state = { ...this.#state, ...news });
   }
 

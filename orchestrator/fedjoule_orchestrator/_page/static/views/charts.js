@@ -110,7 +110,7 @@ function drawProgress({ summary, rounds }) {
 
 const roundTicks = (rounds) => (rounds <= 6 ? { dtick: 1 } : {});
 
-function drawRounds({ summary, rounds, swaps }) {
+function drawRounds({ summary, rounds, swaps, swapped_to: policies }) {
   if (!rounds.round.length) return plotNothing("rounds", "No round has been completed.");
   const unit = unitFor(largest([...rounds.joules, ...rounds.planned_joules]), "J");
   const [color, text, swap] = ["compute", "text", "evaluate"].map(colour);
@@ -133,9 +133,9 @@ function drawRounds({ summary, rounds, swaps }) {
   const layout = {
     xaxis: axis("Round", { showgrid: false, zeroline: false, ...roundTicks(summary.rounds_completed) }),
     yaxis: axis(`Energy, ${unit.name}`, { rangemode: "tozero" }),
-    shapes: swaps.map(({ round }) => upright(round - 0.5, swap)),
-    annotations: (swaps.length <= MOST_NAMED_SWAPS ? swaps : []).map(({ round, policy }, at) => {
-      const [text, isLate] = [`${shortened(policy, 20)} from round ${whole(round)}`, round > 0.6 * summary.rounds_completed + 1];
+    shapes: swaps.map((round) => upright(round - 0.5, swap)),
+    annotations: (swaps.length <= MOST_NAMED_SWAPS ? swaps : []).map((round, at) => {
+      const [text, isLate] = [`${shortened(policies[at], 20)} from round ${whole(round)}`, round > 0.6 * summary.rounds_completed + 1];
       return label(text, swap, { x: round - 0.5, xanchor: isLate ? "right" : "left", yref: "paper", y: 0, yshift: 4 + 15 * at });
     }),
   };

@@ -13,7 +13,7 @@ function endedCondition(summary) {
   const { state, ended, rounds_completed: done, duration_seconds: elapsed } = summary;
   const spare = summary.deadline_seconds - elapsed;
   const after = `after ${count(done, "round")} of ${whole(Math.max(summary.rounds, done))}`;
-  const cut = { elapsed, verdict: spare < 0 ? ["bad", `Missed by ${duration(-spare)}`] : ["quiet", "Ended before its last round"] };
+  const cut = { elapsed, verdict: spare < 0 ? ["bad", `Missed by ${duration(-spare)}`] : ["quiet", ended ? "Stopped before the end" : "Did not complete"] };
   if (state === "failed") return { ...cut, label: state, tone: "bad", notice: `The run failed: ${summary.error}` };
   if (state !== "completed") return { ...cut, label: state, tone: "warn", notice: `The run was ${state} ${after}.` };
   if (ended === "stopped") return { ...cut, label: ended, tone: "quiet", notice: `The run was stopped ${after}.` };
