@@ -53,7 +53,8 @@ class AppSnapshot:
             raise
         except OSError as error:
             cause = f"{error.filename}: {error.strerror}"
-        except ValueError as error:
+        # Flower trusts the types in pyproject.toml.
+        except (ValueError, TypeError, AttributeError, LookupError) as error:
             cause = " ".join(str(error).split()).rstrip(".")
         raise InputError(f"Flower cannot bundle the app in {self._directory}: {cause}.")
 

@@ -1,11 +1,11 @@
 """The caller's part in sending its app to the devices that accept one."""
 
-import contextlib
+import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 
-from fedjoule import InputError
+from fedjoule import FedjouleError, InputError
 from fedjoule_compat._bundle import digest_of_bundle
 from fedjoule_compat._bundle.building import AppSnapshot
 from fedjoule_compat._flower import FlowerApp
@@ -14,6 +14,9 @@ from fedjoule_proto._wire import BULK_CHUNK_BYTES, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 
 OnEvent = Callable[[pb.RunEvent], None]
+
+_ATTEMPTS = 3
+_RETRY_SECONDS = 0.25
 
 
 def offer_app(
@@ -55,6 +58,14 @@ class _Offer:
             yield pb.AppUpload(header=header)
             yield from chunk_messages(pb.AppUpload, bundle, BULK_CHUNK_BYTES)
 
-        # An orchestrator that went meanwhile asks again. One that refuses it tells the run why.
-        with contextlib.suppress(UnreachableError, InputError):
-            self._endpoint.ask(lambda stub: stub.SendApp(parts()))
+        for _ in range(_ATTEMPTS):
+            try:
+                self._endpoint.ask(lambda stub: stub.SendApp(parts()))
+            except UnreachableError:
+                # If the orchestrator itself has gone, the next one asks again.
+                time.sleep(_RETRY_SECONDS)
+                continue
+            except FedjouleError:
+                # The run is told why, and decides whether it can do without.
+                pass
+            return
