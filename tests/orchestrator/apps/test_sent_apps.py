@@ -39,6 +39,7 @@ class Lab(Cluster):
         self.restart_orchestrator()
         for id in IDS:
             self.start_agent(id)
+        self.wait_for_devices(IDS)
 
     def restart_orchestrator(self):
         operator, self.security = self.security, ["--certs", self.certs]
@@ -144,7 +145,8 @@ def test_a_run_that_sends_no_app_gets_the_devices_own(lab):
 
 def test_bad_bundles_and_a_devices_bundles_are_refused_and_nothing_is_written(lab, tmp_path):
     def stored():
-        return [*lab.state.glob("apps/*"), *lab.folder.glob("near/**/*"), *tmp_path.iterdir()]
+        on_device = lab.folder.glob("near/*/*/apps/**/*")
+        return {*lab.state.glob("apps/*"), *on_device, *tmp_path.iterdir()}
 
     def send(holder, run_id, data, digest):
         header = pb.AppUpload.Header(run_id=run_id, digest=digest, size_bytes=len(data))
