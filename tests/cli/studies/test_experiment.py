@@ -243,6 +243,7 @@ def test_bad_input_is_refused_before_anything_is_written(folder, options, compla
     ("change", "cause"),
     [
         (lambda run: replace(run, short_of_devices=True), "delivered no update"),
+        (lambda run: replace(run, ended="stopped"), "it was stopped"),
         (lambda run: with_first(run, "devices", energy_joules=None), "'near' gave no reading"),
         (lambda run: with_first(run, "devices", meter_coverage=0.5), "only 50% of the time"),
         (lambda run: with_first(run, "devices", lost_reports="it restarted"), "it restarted"),

@@ -5,6 +5,7 @@ import socket
 import stat
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from flwr.app import Error, Message
 
 from fedjoule import FedjouleError
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, RoundRow
-from support.cluster import IDS, TINY_APP, Cluster, saved_weights, write_tiny_scenario
+from support.cluster import IDS, TINY_APP, Cluster, saved_weights, wait_for, write_tiny_scenario
 from support.counting import COUNTING_APP, changes, install_work_policies
 from support.fakes.hardware import FakeBoard, put, settings_of
 from support.local_superlink import LocalSuperLink
@@ -118,6 +119,28 @@ def test_a_target_ends_the_run_or_is_a_warning(lab):
     assert saved_weights(reached)["0"].any()
     assert (missed["ended"], missed["rounds_completed"]) == ("rounds", 2)
     assert any("target of 99.9% was not reached" in text for text in missed["warnings"])
+
+
+def test_a_steered_run_waits_its_turn_and_is_stopped(lab):
+    cluster = lab.cluster
+    # This one holds a device for as long as it waits for another, which never comes.
+    scenario = write_tiny_scenario(cluster.folder / "held.toml", ["near", "absent"])
+    holder = cluster.start_run("--name", "holder", "--start-with-present", scenario=scenario)
+    wait_for(lambda: "waiting up to" in holder.log, what="the first run")
+
+    def operate():
+        wait_for(lambda: "is queued" in cluster.orchestrator.log, what="the steered run")
+        cluster.command("stop", "holder")
+        wait_for(lambda: cluster.command("status")["runs"][0]["rounds_completed"], what="a round")
+        return cluster.command("stop", "steered")
+
+    with ThreadPoolExecutor() as threads:
+        stopping = threads.submit(operate)
+        long = write_tiny_scenario(cluster.folder / "long.toml", rounds=500)
+        result = lab.run({"fedjoule.scenario": str(long)}, name="steered", queue=True)
+    assert (holder.result()["ended"], result["ended"]) == ("stopped", "stopped")
+    assert stopping.result()["rounds_completed"] == result["rounds_completed"] < 500
+    assert saved_weights(result)["0"].any()
 
 
 @pytest.mark.parametrize(
