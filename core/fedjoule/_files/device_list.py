@@ -77,13 +77,15 @@ def _read_words(blocks: list[Block], table: DeviceTable, faults: Faults, has_cel
         return set().union(*(block.texts.get(name, ()) for block in blocks))
 
     names_presets = any(board_name(word) in BOARDS for word in words(BOARD))
-    names_links = any(closest(link_word(word), LINKS, _MISSPELT) for word in words(LINK))
+    links = set(map(link_word, words(LINK))) - {""}
+    names_wires = any(closest(word, LINKS, _MISSPELT) == "wired" for word in links)
     no_board = f"no device names a board of {', '.join(BOARDS)}"
+    no_wire = 'no device has "wired" in it'
     for name, counts, why in (
         (BOARD, names_presets, no_board),
         (SPEED, names_presets or BOARD in table.defaults, no_board),
         (CELL, has_cells, "the scenario has no table [cells.NAME]"),
-        (LINK, names_links, 'no device has "radio" or "wired" in it'),
+        (LINK, names_wires or LINK in table.defaults or links <= LINKS.keys(), no_wire),
     ):
         if not blocks or name not in blocks[0].texts:
             continue
@@ -91,7 +93,7 @@ def _read_words(blocks: list[Block], table: DeviceTable, faults: Faults, has_cel
             known = {"": math.nan}
             columns = [_read_cells(name, block, known, table, faults) for block in blocks]
             table.columns[name] = np.concatenate(columns)
-        elif name not in (CELL, LINK) or any(map(str.strip, words(name))):
+        elif name != CELL or any(map(str.strip, words(name))):
             faults.notice(f"column {name!r}", f"this column is ignored, since {why}")
 
 

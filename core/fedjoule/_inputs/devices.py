@@ -134,7 +134,8 @@ class _FleetBuilder:
         numbers = np.array([*(number_of.get(name, np.nan) for name in names), WIRED])
 
         def complaint(place: float) -> str:
-            match = closest(name := names[int(place)], channels.cells)
+            name = names[int(place)]
+            match = closest(name, channels.cells) or closest(name.lower(), channels.cells)
             hint = f". Did you mean {match!r}?" if match else ""
             return unknown_cell_message(name, channels.cells) + hint
 

@@ -105,7 +105,7 @@ def test_a_device_list_names_cells_and_links(tmp_path):
 
 
 def test_a_list_with_columns_of_its_own_by_those_names_is_read_as_before(tmp_path, caplog):
-    rows = "id,distance,cell,link,cells\na,100,A3,https://example.org/a,4\n"
+    rows = "id,distance,cell,link,cells\na,100,A3,wifi,4\nb,90,B1,lte,2\n"
     assert fedjoule.load_scenario(SCENARIO, saved(tmp_path / "fleet.csv", rows)).is_one_cell
     assert "the scenario has no table [cells.NAME]" in caplog.text
     assert "column 'link': this column is ignored" in caplog.text
