@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
@@ -154,8 +154,13 @@ class Fleet:
     download_bits: Floats = field(default_factory=_unknown)
     coding_seconds: Floats = field(default_factory=_unknown)
 
+    if TYPE_CHECKING:
+        # Worked out once, since a small plan would feel it each time.
+        _names_no_cell: bool = field(init=False)
+
     def __post_init__(self) -> None:
         self.__dict__.update({name: self._frozen(getattr(self, name)) for name in _ARRAYS})
+        self.__dict__["_names_no_cell"] = _all_zero(self.cell_number)
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -216,6 +221,7 @@ class Fleet:
         # Only the new columns need freezing, which is most of the cost for a small fleet.
         fleet = object.__new__(type(self))
         vars(fleet).update({name: getattr(self, name) for name in ("ids", "cell_names", *_ARRAYS)})
+        vars(fleet)["_names_no_cell"] = _all_zero(fleet.cell_number)
         if "_sharing" in vars(self) and "cell_number" not in columns:
             vars(fleet)["_sharing"] = self._sharing
         vars(fleet).update({name: self._frozen(values) for name, values in columns.items()})
@@ -283,7 +289,10 @@ def sharing(fleet: Fleet) -> Sharing:
 
 def names_no_cell(fleet: Fleet) -> bool:
     """Whether every device has a radio in the scenario's own channel."""
-    numbers = fleet.cell_number
+    return fleet._names_no_cell
+
+
+def _all_zero(numbers: Floats) -> bool:
     return not (numbers.item(0) if numbers.strides == (0,) and len(numbers) else numbers.any())
 
 

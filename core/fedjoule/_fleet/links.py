@@ -27,16 +27,6 @@ class Links(NamedTuple):
     plans_downloads: bool
 
 
-def one_cell_links(channel: Channel) -> Links:
-    return Links(
-        channel.bandwidth_hertz,
-        channel.noise_watts,
-        channel.download_rate_bps,
-        channel.receive_share,
-        channel.plans_downloads,
-    )
-
-
 def links_in_cells(fleet: Fleet, channel: Channel, cells: Mapping[str, Channel]) -> Links:
     groups = sharing(fleet)
     names = [fleet.cell_names[number] for number in groups.cell_numbers.tolist()]

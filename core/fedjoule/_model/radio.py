@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from fedjoule._fleet.channel import Channel
-from fedjoule._fleet.devices import Device, Fleet, names_no_cell
+from fedjoule._fleet.devices import Device, Fleet
 from fedjoule._fleet.links import Links
 from fedjoule._model.columns import is_all
 from fedjoule._types import Bools, Floats
@@ -24,31 +24,21 @@ def link_rate_bps(
     noise_watts: Floats | float,
 ) -> Floats:
     """The rate of a sender alone in a band; `noise_watts` is the noise in that band."""
-    if (is_wired := _wired(sender)) is None:
-        return _radio_rate_bps(sender, power_watts, bandwidth_hertz, noise_watts)
-    with np.errstate(all="ignore"):
-        rate = _radio_rate_bps(sender, np.asarray(power_watts), bandwidth_hertz, noise_watts)
-    return np.where(is_wired, sender.max_rate_bps, rate)
-
-
-def _wired(sender: Fleet | Device) -> Bools | bool | None:
-    """Which senders are wired, or None if none is."""
-    if isinstance(sender, Fleet):
-        return None if names_no_cell(sender) or not sender.is_wired.any() else sender.is_wired
-    return sender.link == "wired" or None
-
-
-def _radio_rate_bps(
-    sender: Fleet | Device,
-    power_watts: Floats | float,
-    bandwidth_hertz: Floats | float,
-    noise_watts: Floats | float,
-) -> Floats:
+    if (is_wired := _wired(sender)) is not None:
+        # NaN passes quietly through a band and a noise of zero.
+        power_watts = np.where(is_wired, np.nan, power_watts)
     nats = np.log1p(power_watts * sender.gain / noise_watts)
     rate: Floats = np.minimum(
         sender.link_efficiency * bandwidth_hertz / LN2 * nats, sender.max_rate_bps
     )
-    return rate
+    return rate if is_wired is None else np.where(is_wired, sender.max_rate_bps, rate)
+
+
+def _wired(sender: Fleet | Device) -> Bools | bool | None:
+    """Which senders are wired, or None if none is."""
+    if isinstance(sender, Device):
+        return sender.link == "wired" or None
+    return None if sender._names_no_cell or not sender.is_wired.any() else sender.is_wired
 
 
 def power_for_rate_watts(

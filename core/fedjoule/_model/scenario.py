@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from fedjoule._errors import InputError
 from fedjoule._fleet.channel import Channel, has_band, with_path_loss_of
-from fedjoule._fleet.devices import Fleet, names_no_cell, read_only, sharing
-from fedjoule._fleet.links import Links, channel_named, links_in_cells, one_cell_links
+from fedjoule._fleet.devices import Fleet, read_only, sharing
+from fedjoule._fleet.links import Links, channel_named, links_in_cells
 from fedjoule._inputs.arrays import changed_fields, new_fields
 from fedjoule._model.caching import cached_property
 from fedjoule._model.cpu import top_speed
@@ -120,7 +120,7 @@ class Scenario:
     @cached_property
     def is_one_cell(self) -> bool:
         """Whether every device has a radio on `channel`."""
-        return names_no_cell(self.devices)
+        return self.devices._names_no_cell
 
     @cached_property
     def links(self) -> Links:
@@ -130,7 +130,14 @@ class Scenario:
         column, or one number for all. A wired device has NaN for the first two.
         """
         if self.is_one_cell:
-            return one_cell_links(self.channel)
+            channel = self.channel
+            return Links(
+                channel.bandwidth_hertz,
+                channel.noise_watts,
+                channel.download_rate_bps,
+                channel.receive_share,
+                channel.plans_downloads,
+            )
         return links_in_cells(self.devices, self.channel, self.cells)
 
     def channel_of(self, row: int) -> Channel | None:

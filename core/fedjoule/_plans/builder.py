@@ -74,9 +74,11 @@ def complete(
         training = complete_training(job, frequency, compute)
     else:
         training = _training_at_points(job, point, frequency, compute)
-    band = complete_bands(job, access, _if_given(job, band, "bandwidth_hertz"))
-    seconds = _if_given(job, seconds, "upload_seconds")
-    power = _if_given(job, power, "power_watts")
+    band = complete_bands(
+        job, access, None if band is None else per_device(job, band, "bandwidth_hertz")
+    )
+    seconds = None if seconds is None else per_device(job, seconds, "upload_seconds")
+    power = None if power is None else per_device(job, power, "power_watts")
     power, seconds = complete_uploads(job, access, band, power, seconds)
     if start is None:
         trained = load.spread(training.seconds[:, 0] + training.seconds[:, 1])
@@ -93,10 +95,6 @@ def complete(
         if column is not None:
             column.flags.writeable = False
     return dict(zip(given, columns, strict=True))
-
-
-def _if_given(scenario: Scenario, values: ArrayLike | None, name: str) -> Floats | None:
-    return None if values is None else per_device(scenario, values, name)
 
 
 def _of_trainers(load: Workload, values: ArrayLike | None, name: str) -> ArrayLike | None:
