@@ -42,7 +42,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_the_scenarios_are_valid_and_can_be_planned(folder):
-    for text, devices in ((SCENARIO, 2), (SCENARIO + "".join(ADDITIONS), 3)):
+    for text, devices in ((SCENARIO, 2), (SCENARIO + "".join(ADDITIONS), 5)):
         jsonschema.validate(tomllib.loads(text), scenario_schema())
         scenario = fedjoule.load_scenario(saved(folder / "all.toml", text))
         assert len(scenario.devices) == devices
@@ -72,7 +72,7 @@ def test_every_key_is_listed_with_its_default_and_range():
         code(key)[0]: rest for key, *rest in rows_under("key | meaning | example | default | range")
     }
     known = keys.TRAINING | keys.CHANNEL | keys.DEVICE | keys.POINT | keys.KNOB
-    assert rows.keys() == {*known, "objective", "compression", keys.POINTS, keys.BOARD}
+    assert rows.keys() == {*known, "objective", "compression", keys.POINTS, keys.BOARD, "cell", "link"}
     for name, key in known.items():
         _, example, default, limit = rows[name]
         key.read(code(example)[0].strip('"'))
