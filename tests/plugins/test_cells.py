@@ -56,6 +56,13 @@ def test_above_idle_each_cell_costs_what_it_would_alone(policy):
         assert plan.min_duration_seconds == approx(max(p.min_duration_seconds for p in alone))
 
 
+def test_balanced_gives_each_cell_the_time_that_its_own_downloads_leave():
+    scenario = with_downloads(lab_scenario(0, 10, cells=4, wired=0))
+    scenario = scenario.replace(deadline="1.3x", compression="none", local_steps=1)
+    alone = sum(fedjoule.plan(c.scenario, "balanced").energy_joules for c in scenario.by_cell())
+    assert fedjoule.plan(scenario, "balanced").energy_joules == approx(alone, rel=1e-6)
+
+
 def test_a_large_noma_cell_with_floors_costs_what_it_would_alone():
     scenario = lab_scenario(0, 660, cells=2, wired=0, floors=True)
     alone = sum(fedjoule.plan(c.scenario, "joint-noma").energy_joules for c in scenario.by_cell())

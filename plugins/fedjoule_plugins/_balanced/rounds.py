@@ -84,12 +84,17 @@ class RoundModel:
         return self.seconds_with(steps * self.step_seconds, self.upload_seconds)
 
     def seconds_with(self, training_seconds: Floats, upload_seconds: Floats) -> float:
+        return float(self.cell_seconds(training_seconds, upload_seconds).max())
+
+    def cell_seconds(self, training_seconds: Floats, upload_seconds: Floats) -> Floats:
+        """When each device's cell is done. It is one value if they all share a link."""
         trains, groups = training_seconds > 0, self.groups
         arrival = self._queued(self.download_seconds * trains, self.download_order)
         link_is_free = groups.max(arrival)[groups.group] if groups else arrival.max()
         ready = np.maximum(arrival + self.coding_seconds + training_seconds, link_is_free)
         last_first = np.argsort(-ready, kind="stable")
-        return float((ready + self._queued(upload_seconds * trains, last_first))[trains].max())
+        ends = (ready + self._queued(upload_seconds * trains, last_first)) * trains
+        return groups.max(ends)[groups.group] if groups else ends.max(keepdims=True)
 
     def _queued(self, seconds: Floats, order: Indices) -> Floats:
         """Each device's seconds, and those of all that come before it on its link."""

@@ -10,7 +10,6 @@ from fedjoule._plans import without_downloads
 from fedjoule._types import Floats
 from fedjoule_plugins._balanced.rounds import RoundModel
 from fedjoule_plugins._cells import pipelines
-from fedjoule_plugins._solvers.device_cost import charged_idle_watts
 
 _BISECTIONS = 30
 # With less to spare than this share of a round, there is nothing to trade.
@@ -21,7 +20,7 @@ class _Times(NamedTuple):
     training_seconds: Floats
     upload_seconds: Floats
 
-    def towards(self, other: "_Times", share: float) -> "_Times":
+    def towards(self, other: "_Times", share: Floats) -> "_Times":
         return _Times(
             *(ours + share * (theirs - ours) for ours, theirs in zip(self, other, strict=True))
         )
@@ -32,7 +31,8 @@ def schedule(scenario: Scenario, model: RoundModel, steps: Floats, **decisions: 
     times = _Times(steps * model.step_seconds, model.upload_seconds * (steps > 0))
     spare_seconds, price_watts = scenario.period_seconds - model.seconds(steps), None
     cell_watts = None
-    if spare_seconds > _LEAST_SLACK * scenario.period_seconds:
+    # Other cells may have time to spare where the slowest has none.
+    if spare_seconds > _LEAST_SLACK * scenario.period_seconds or not scenario.is_one_cell:
         cheapest, price_watts, cell_watts = _cheapest_times(scenario, model, steps, spare_seconds)
         times = _as_far_as_fits(model, times, cheapest, scenario.period_seconds)
     decisions |= {
@@ -84,27 +84,31 @@ def _cheapest_times(
         compression="none",
         history=(),
     )
-    seconds = pipelines.shortest_run_seconds(bare) + spare_seconds
-    plan = pipelines.solve(replace(bare, deadline_seconds=seconds))
+    if scenario.is_one_cell:
+        seconds = pipelines.shortest_run_seconds(bare) + spare_seconds
+        plan = pipelines.solve(replace(bare, deadline_seconds=seconds))
+    else:
+        flat_out_seconds = model.cell_seconds(steps * model.step_seconds, model.upload_seconds)
+        bare = replace(bare, deadline_seconds=scenario.period_seconds)
+        plan = pipelines.solve_after(bare, flat_out_seconds[rows])
     times = _Times(*np.zeros((2, len(steps))))
     times.training_seconds[rows] = plan.compute_seconds.sum(axis=1)
     times.upload_seconds[rows] = plan.upload_seconds
-    if scenario.is_one_cell or plan.time_price_watts is None:
+    if plan.cell_price_watts is None:
         return times, plan.time_price_watts, None
-    cell_watts, price = np.zeros(len(steps)), plan.time_price_watts + charged_idle_watts(bare)
-    cell_watts[rows] = price if plan.cell_price_watts is None else plan.cell_price_watts
+    cell_watts = np.zeros(len(steps))
+    cell_watts[rows] = plan.cell_price_watts
     return times, plan.time_price_watts, cell_watts
 
 
 def _as_far_as_fits(model: RoundModel, fastest: _Times, cheapest: _Times, seconds: float) -> _Times:
     """Downloads stagger the devices, so the bare round's times may take a little too long."""
-    if model.seconds_with(*cheapest) <= seconds * (1 + 1e-9):
+    is_in_time = model.cell_seconds(*cheapest) <= seconds * (1 + 1e-9)
+    if is_in_time.all():
         return cheapest
-    fits, overruns = 0.0, 1.0
+    fits, overruns = is_in_time * 1.0, np.ones(len(is_in_time))
     for _ in range(_BISECTIONS):
         middle = (fits + overruns) / 2
-        if model.seconds_with(*fastest.towards(cheapest, middle)) <= seconds:
-            fits = middle
-        else:
-            overruns = middle
+        is_in_time = model.cell_seconds(*fastest.towards(cheapest, middle)) <= seconds
+        fits, overruns = np.where(is_in_time, middle, fits), np.where(is_in_time, overruns, middle)
     return fastest.towards(cheapest, fits)

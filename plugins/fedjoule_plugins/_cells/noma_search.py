@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedjoule._types import Bools, Floats
+from fedjoule._types import Bools, Floats, Indices
 from fedjoule_plugins._cells.training import CellTraining, first_true
 
 _MOST_TRIALS = 200
@@ -133,11 +133,12 @@ class Search:
         def saving_watts(seconds: Floats) -> Floats:
             return trial.saving_watts * (trial.seconds / seconds) ** power
 
-        def is_enough(knot: np.ndarray, _: Bools) -> Bools:
+        def is_enough(knot: Indices, _: Bools) -> Bools:
             trained = training.knot_seconds[knot]
             cost_watts = trial.fixed_watts + training.price_on(knot, trained)
             seconds = whole - trained
-            return (seconds <= self._shortest_seconds) | (saving_watts(seconds) >= cost_watts)
+            is_too_short: Bools = seconds <= self._shortest_seconds
+            return is_too_short | (saving_watts(seconds) >= cost_watts)
 
         knot = first_true(training.first, training.end, is_enough)
         piece = np.maximum(knot - 1, training.first)

@@ -38,11 +38,14 @@ def _flat_out_by_group(scenario: Scenario) -> tuple[Floats, Floats]:
 class WholeRound:
     """Each cell's training and uploads follow its own downloads, and allow for its coding."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, taken_seconds: Floats | None = None) -> None:
+        """For a scenario without transfers, `taken_seconds` may stand for them, in each group."""
         self._scenario, self._groups = scenario, sharing(scenario.devices)
         compression = scenario.compression or "none"
         self._bare = bare_scenario(scenario, compression)[0]
-        self._taken_seconds = np.zeros(self._groups.count)
+        self._taken_seconds = (
+            np.zeros(self._groups.count) if taken_seconds is None else taken_seconds
+        )
         if self._bare is not scenario:
             self._taken_seconds = transfer_seconds_by_group(scenario, compression)
         self._cell_count = len(self._groups.cell_numbers)

@@ -72,7 +72,15 @@ def test_every_key_is_listed_with_its_default_and_range():
         code(key)[0]: rest for key, *rest in rows_under("key | meaning | example | default | range")
     }
     known = keys.TRAINING | keys.CHANNEL | keys.DEVICE | keys.POINT | keys.KNOB
-    assert rows.keys() == {*known, "objective", "compression", keys.POINTS, keys.BOARD, "cell", "link"}
+    assert rows.keys() == {
+        *known,
+        "objective",
+        "compression",
+        keys.POINTS,
+        keys.BOARD,
+        "cell",
+        "link",
+    }
     for name, key in known.items():
         _, example, default, limit = rows[name]
         key.read(code(example)[0].strip('"'))
