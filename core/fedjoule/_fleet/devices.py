@@ -221,10 +221,10 @@ class Fleet:
         # Only the new columns need freezing, which is most of the cost for a small fleet.
         fleet = object.__new__(type(self))
         vars(fleet).update({name: getattr(self, name) for name in ("ids", "cell_names", *_ARRAYS)})
-        vars(fleet)["_names_no_cell"] = _all_zero(fleet.cell_number)
         if "_sharing" in vars(self) and "cell_number" not in columns:
             vars(fleet)["_sharing"] = self._sharing
         vars(fleet).update({name: self._frozen(values) for name, values in columns.items()})
+        vars(fleet)["_names_no_cell"] = _all_zero(fleet.cell_number)
         return fleet
 
     def points_of(self, row: int) -> tuple[OperatingPoint, ...]:

@@ -11,9 +11,17 @@ from pytest import approx
 
 import fedjoule
 from fedjoule import Channel, Device, Scenario
+from fedjoule._control.round_plan import assign
 from fedjoule._files import scenario_from_dict, scenario_schema, scenario_to_dict, write_scenario
 from fedjoule._inputs import check_device
-from fedjoule_proto._wire import specs_from_wire, specs_of, specs_to_wire
+from fedjoule._model import link_rate_bps
+from fedjoule_proto._wire import (
+    assignment_from_wire,
+    assignment_to_wire,
+    specs_from_wire,
+    specs_of,
+    specs_to_wire,
+)
 from support.files import SCENARIO, refusal, saved
 from support.planning.cells import LAB, lab_scenario, small_lab
 
@@ -35,6 +43,7 @@ def test_each_device_has_the_channel_and_the_path_loss_of_its_cell():
     assert [lab.devices.cell_of(row) for row in range(6)] == ["", "annex", None, "", "annex", FLOOR]
     assert lab.channel_of(1).bandwidth_hertz == 5e6
     assert lab.channel_of(2) is None
+    assert all(cell.scenario.is_one_cell for cell in lab.by_cell())
     expected = [1e-9, 1.25e-10, math.nan, 1.25e-10, 1e-9, 1e-9]
     assert lab.devices.gain == approx(expected, nan_ok=True, abs=0)
     assert lab.min_upload_seconds[2] == approx(4.9 / 940)
@@ -73,6 +82,16 @@ def test_what_is_written_or_sent_reads_back_the_same(scenario, tmp_path):
     for device in scenario.devices:
         assert check_device(device) == []
         assert Device(id=device.id, **specs_from_wire(specs_to_wire(specs_of(device)))) == device
+
+
+def test_a_wired_assignment_has_a_radio_for_an_agent_that_knows_of_no_wires():
+    plan = fedjoule.plan(lab := small_lab())
+    message = assignment_to_wire(assign(plan, lab.devices.samples, adapts=True)[2])
+    assert assignment_from_wire(message, "rack").device == lab.devices[2]
+    message.device.ClearField("wired")
+    older = assignment_from_wire(message, "rack")
+    band, noise = older.bandwidth_hertz, older.noise_watts
+    assert link_rate_bps(older.device, older.power_watts, band, noise) == 940e6
 
 
 def test_python_takes_the_same_keys():
