@@ -23,6 +23,7 @@ from fedjoule._inputs.keys import (
     LINK,
     POINT,
     POINTS,
+    RADIO_ONLY,
     TRAINING,
     VERSION,
     Key,
@@ -69,6 +70,8 @@ def _make_room_for_notes(table: DeviceTable, notes: Mapping[str, str]) -> None:
             table.defaults.setdefault(name, float(built_in))
         if path.startswith("devices.") and name in table.defaults:
             table.columns[name] = np.full(len(table.ids), table.defaults.pop(name))
+            if name in RADIO_ONLY:
+                table.columns[name][table.lacks_radio()] = np.nan
 
 
 def _to_document(

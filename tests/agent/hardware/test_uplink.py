@@ -1,11 +1,19 @@
 """What an agent says of its way to the orchestrator: an access point, or a wire."""
 
+import math
 from contextlib import closing
 
 import pytest
 
+from fedjoule._control import request_upload
 from fedjoule_agent._hardware.real import open_hardware
+from fedjoule_agent._runtime import controls_of
+from fedjoule_proto._wire import assignment_from_wire, assignment_to_wire
+from fedjoule_proto.v1.agent_pb2 import Grant
 from support.fakes.hardware import put
+from support.planning.rounds import first_round
+from support.planning.scenarios import paper_scenario
+from support.planning.shared_cells import in_cells
 from support.programs import run_command, run_json
 
 pytest_plugins = ["support.fakes.board_fixtures"]
@@ -66,6 +74,17 @@ def test_a_roam_and_a_cable_are_followed(board, open_board):
     board.ethernet()
     hardware.tend()
     assert hardware.attachment() == ON_THE_WIRE
+
+
+@pytest.mark.parametrize("policy", ["joint-tdma", "joint-noma", "joint-fdma"])
+def test_a_real_wire_is_given_no_power_and_is_not_paced(board, open_board, policy):
+    board.ethernet()
+    controls = controls_of(open_board())
+    planned = first_round(in_cells(paper_scenario(), None, ""), policy).assignments[0]
+    part = assignment_from_wire(assignment_to_wire(planned), "near")
+    request = request_upload(part, 1e9, None)
+    assert (request.power_watts, request.rate_bps, part.sets_radio) == (0, 940e6, False)
+    assert controls.start_sending(part, request, Grant(rate_bps=940e6)) == math.inf
 
 
 def test_doctor_shows_the_link(board):

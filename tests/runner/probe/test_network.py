@@ -1,5 +1,7 @@
 """The cells and wires that a probe makes of what devices report."""
 
+import re
+
 import pytest
 
 import fedjoule
@@ -39,6 +41,7 @@ def test_each_access_point_is_a_cell_and_a_wire_is_in_none(tmp_path):
     assert cells == ["ap-02-00-00-00-00-01", "ap-02-00-00-00-00-02", "ap-02-00-00-00-00-01", None]
     assert "[cells.ap-02-00-00-00-00-02]" in text and "[channel]" not in text
     assert 'link = "wired"  # reported' in text and 'max_rate = "940 Mbit/s"  # reported' in text
+    assert not re.search("gain|max_power|efficiency", text.partition('id = "d"')[2])
     assert not network.warnings
 
 
