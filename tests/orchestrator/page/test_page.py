@@ -36,20 +36,22 @@ def browser(chromium):
 
 @pytest.fixture(scope="module")
 def page_server(chromium, tmp_path_factory):
-    with PageServer(tmp_path_factory.mktemp("state")) as server:
+    Ledger(state := tmp_path_factory.mktemp("state")).close()
+    with PageServer(state) as server:
         yield server
 
 
 @pytest.fixture
 def server(page_server, browser, tmp_path):
     """The live page, with no run yet. Loading it is slow, so tests in a row share a load."""
-    Ledger(tmp_path).close()
-    page_server.state_dir = tmp_path
     page_server.report()
     page_server.is_answering.set()
     if not browser.evaluate("location.href").startswith(page_server.url):
         browser.open(page_server.url)
     go_to(browser, "")
+    # Only now that no drawing of the last test's run is under way.
+    Ledger(tmp_path).close()
+    page_server.state_dir = tmp_path
     browser.evaluate("changeFleet({showsAll: false, sortKey: 'trouble', descending: true})")
     return page_server
 
