@@ -22,7 +22,7 @@ from lab import BASELINES, UNCHANGED, WITH_BATCHES, Arm, Setting
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.scorecard import Scorecard
 
-SEEDS, TORCH_SEEDS = range(5), range(3)
+SEEDS = range(5)
 SETTINGS = [Setting(split, link, 0.89) for split, link in product(("even", "skewed"), lab.LINKS)]
 APPS = {"app unchanged": UNCHANGED, "with batches": WITH_BATCHES}
 PLATEAU_EPOCHS = 39
@@ -106,10 +106,10 @@ def with_torch(card: Scorecard, name: str, accuracy: float, prepare: str | None 
         "prepare": prepare and getattr(module, prepare),
     }
     settings = [replace(setting, **changes) for setting in SETTINGS if setting.split == "skewed"]
-    note_baselines(card, f"{name}, flat out", settings, TORCH_SEEDS)
+    note_baselines(card, f"{name}, flat out", settings, SEEDS)
     for label, arm in APPS.items():
         label = f"{name}, {label}"
-        card.note(f"{label}: geometric mean", gains(card, label, settings, arm, TORCH_SEEDS), "x")
+        card.note(f"{label}: geometric mean", gains(card, label, settings, arm, SEEDS), "x")
 
 
 PARTS = {
