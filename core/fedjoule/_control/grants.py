@@ -276,6 +276,11 @@ def grant_scheduler(
 ) -> GrantScheduler:
     """The scheduler for this round's access scheme in a cell, or with None for the wires."""
     plan = round_plan.plan
-    kind: type[GrantScheduler] = _Slots if plan.sets_radio else _FirstCome
-    kind = _Wires if cell is None else {"fdma": _OwnBands, "noma": _Batches}.get(plan.access, kind)
-    return kind(round_plan, round_plan.rows_by_cell[cell], notice_seconds, shared)
+    arguments = round_plan, round_plan.rows_by_cell[cell], notice_seconds, shared
+    if cell is None:
+        return _Wires(*arguments)
+    if plan.access == "fdma":
+        return _OwnBands(*arguments)
+    if plan.access == "noma":
+        return _Batches(*arguments)
+    return _Slots(*arguments) if plan.sets_radio else _FirstCome(*arguments)
