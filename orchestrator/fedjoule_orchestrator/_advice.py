@@ -19,6 +19,8 @@ _log = logging.getLogger(__name__)
 
 # Enough for a median to pass over a stall or a fade.
 _ROUNDS_READ = 5
+# A scenario has no device without samples.
+_LEAST_WORK = 1e-3
 
 
 def run_advice(ledger: LedgerReader, run: RunRow) -> Advice:
@@ -46,7 +48,7 @@ def run_advice(ledger: LedgerReader, run: RunRow) -> Advice:
 
 
 def _as_seen(scenario: Scenario, parts: list[DeviceRoundRow]) -> Scenario:
-    """With the speeds, gains and sizes that the rounds showed. The scenario's may be guesses."""
+    """With the speeds, gains, sizes and work that the rounds showed, in place of guesses."""
     devices = scenario.devices
 
     def seen(name: str, otherwise: Floats) -> Floats:
@@ -58,8 +60,13 @@ def _as_seen(scenario: Scenario, parts: list[DeviceRoundRow]) -> Scenario:
         return np.array([median(readings.get(id, [value])) for id, value in pairs])
 
     slowdown = seen("slowdown", devices.slowdown)
+    work = np.ones(len(devices))
+    if scenario.target_accuracy is not None:
+        # There the policy chose the work, and a device that sat out has none to be spared.
+        steps = seen("local_steps", np.zeros(len(devices)))
+        work = np.maximum(steps / scenario.local_steps, _LEAST_WORK)
     corrected = devices.with_columns(
-        samples=devices.samples * slowdown,
+        samples=devices.samples * slowdown * work,
         slowdown=slowdown,
         gain=seen("gain", devices.gain),
         update_bits=seen("plain_update_bits", devices.update_bits),

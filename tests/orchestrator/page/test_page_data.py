@@ -195,6 +195,20 @@ def test_advice_follows_what_the_rounds_showed_and_never_raises(tmp_path, monkey
     assert advice() == "no change was modelled, since planning failed"
 
 
+def test_leaving_out_a_device_that_sat_out_saves_only_what_it_used(tmp_path):
+    keys = {"samples": 1000, "idle_power": 5, "objective": "total", "target_accuracy": 0.9}
+    MadeUpRun("run", 4, flops_per_cycle=[1, 1, 1, 0.1], gain=1e-9, **keys).write(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "ledger.sqlite")) as database, database:
+        database.execute(
+            """UPDATE parts SET planned_local_steps = 0, local_steps = 0, failure = 'sat out'
+               WHERE device = 'pi-003'"""
+        )
+    with read_ledger(tmp_path) as ledger:
+        change = run_advice(ledger, ledger.run("run")).changes[0]
+    # Its idle power, which is under a quarter of the whole.
+    assert change.what == "leaving out 'pi-003'" and 0.15 < change.saving < 0.26
+
+
 @pytest.mark.parametrize("difference", ["none", "target", "devices", "gaps", "source", "policy"])
 def test_only_a_whole_flat_out_run_of_the_same_job_is_a_baseline(tmp_path, difference):
     keys = {"target": {"target_accuracy": 0.5}, "devices": {"devices": 2}}
