@@ -106,9 +106,10 @@ def _as_far_as_fits(model: RoundModel, fastest: _Times, cheapest: _Times, second
     is_in_time = model.cell_seconds(*cheapest) <= seconds * (1 + 1e-9)
     if is_in_time.all():
         return cheapest
-    fits, overruns = is_in_time * 1.0, np.ones(len(is_in_time))
+    fits: Floats = is_in_time.astype(np.float64)
+    overruns: Floats = np.ones(len(is_in_time))
     for _ in range(_BISECTIONS):
-        middle = (fits + overruns) / 2
+        middle: Floats = (fits + overruns) * 0.5
         is_in_time = model.cell_seconds(*fastest.towards(cheapest, middle)) <= seconds
         fits, overruns = np.where(is_in_time, middle, fits), np.where(is_in_time, overruns, middle)
     return fastest.towards(cheapest, fits)
