@@ -91,12 +91,7 @@ def compare(card: Scorecard, policy: str, kind: Kind, turns: int) -> None:
     scenarios = [make_scenario(devices, cells, kind, policy) for cells in (1, 1000)]
     one, many = median_seconds(scenarios, policy, turns)
     card.note(f"{name}: 1,000 cells", many * 1e3, "ms")
-    if policy == "joint-noma" and kind.objective == "total":
-        # Idle power holds the one cell at its shortest upload, so that side has nothing to search.
-        # Of the many cells, only the slowest is held so.
-        card.note(f"{name}: over one cell", many / one, "x")
-    else:
-        card.at_most(f"{name}: over one cell", many / one, 3, "x")
+    card.at_most(f"{name}: over one cell", many / one, 3, "x")
     plan = fedjoule.plan(scenarios[1], policy)
     gap = 1 - (plan.lower_bound_joules or 0.0) / plan.objective_joules
     card.at_most(f"{name}: relative gap to the lower bound", gap, 1e-8)
