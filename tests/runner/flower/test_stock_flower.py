@@ -67,8 +67,8 @@ def test_the_pytorch_example_trains_to_a_target_under_balanced(lab, tmp_path):
     cluster, flower = lab
     options = {"policy": "balanced", "target": "1%"}
     app = steered_copy(REPOSITORY / "examples/pytorch_cnn", tmp_path / "app", cluster, **options)
-    # The shortest deadline, so that no time goes on pacing.
-    training = {"update_size": "13.79 Mbit", "deadline": "1.1x"}
+    # A short deadline, so that no time goes on pacing. Coding doubles a round on this fast link.
+    training = {"update_size": "13.79 Mbit", "deadline": "3x"}
     channel = {"bandwidth": "200 MHz", "noise": "-100 dBm"}
     write_tiny_scenario(app / "scenario.toml", PAIR, 2, training=training, channel=channel)
     result = flower.run(app, {"max-examples": 100})
