@@ -8,6 +8,7 @@ The CPU time of all those processes is shown too, because a busy host changes th
 """
 
 import argparse
+import re
 import statistics
 import subprocess
 import sys
@@ -52,7 +53,7 @@ def time_rounds(cluster: Cluster, devices: int, weights: int, rounds: int) -> Ro
 
     def await_round(round: int) -> int:
         """Returns how many have ended, which may be more."""
-        while (ended := run.log.count(f"/{rounds}")) < round:
+        while (ended := len(re.findall(r"round \d+/", run.log))) < round:
             assert run.poll() is None, run.log
             time.sleep(0.02)
         return ended
