@@ -7,8 +7,11 @@ import csv
 import os
 import re
 import shlex
+import signal
 import socket
 import subprocess
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -19,6 +22,7 @@ from support.programs import REPOSITORY, require_program, require_root
 
 pytestmark = pytest.mark.timeout(1500)
 BOARDS = {"# On the Pi\n": "pi", "# On the Jetson\n": "jetson"}
+SHELL_ENVIRONMENT = {"PIP_NO_COMPILE": "1", "MAKEFLAGS": "", "COLUMNS": "200"}
 RAILS = "VDD_CORE_A current(7)=3.00000000A\nVDD_CORE_V volt(15)=0.90000000V"
 
 
@@ -43,19 +47,26 @@ def as_typed(block):
 def follow(page, clone, **environment):
     blocks = re.findall(r"^ *```sh\n(.*?)^ *```", (clone / page).read_text(), re.M | re.S)
     script = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
-    done = subprocess.run(
-        ["bash", "-exo", "pipefail", "-c", script + "".join(map(as_typed, blocks))],
-        cwd=clone,
-        env=os.environ | {"PIP_NO_COMPILE": "1", "MAKEFLAGS": "", "COLUMNS": "200"} | environment,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-    print(done.stdout)
-    assert done.returncode == 0
-    assert "Traceback" not in done.stdout
-    return done.stdout
+    log = clone.parent / f"{Path(page).stem}.log"
+    with log.open("w") as file:
+        shell = subprocess.Popen(
+            ["bash", "-exo", "pipefail", "-c", script + "".join(map(as_typed, blocks))],
+            cwd=clone,
+            env=os.environ | SHELL_ENVIRONMENT | environment,
+            stdin=subprocess.DEVNULL,
+            stdout=file,
+            stderr=file,
+            start_new_session=True,
+        )
+    try:
+        shell.wait()
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGTERM)
+        print(output := log.read_text())
+    assert shell.returncode == 0
+    assert "Traceback" not in output
+    return output
 
 
 def summary(folder):

@@ -34,7 +34,8 @@ def take_batch(waiting: deque[_Streamed]) -> _Streamed:
     if not others:
         return first
     batch = type(first)()
-    batch.batch.messages.extend([first, *others])
+    batch.batch.messages.append(first)
+    batch.batch.messages.extend(others)
     return batch
 
 

@@ -42,7 +42,7 @@ board="{folder}/$1"
 shift
 ns=/proc/$(cat "$board/pid")/ns
 exec nsenter --mount="$ns/mnt" --pid="$ns/pid_for_children" \\
-    env --unset=VIRTUAL_ENV --chdir="$board/home" \\
+    env -u VIRTUAL_ENV -u XDG_STATE_HOME -u FLWR_HOME --chdir="$board/home" \\
     PATH=/usr/local/bin:/usr/sbin:/usr/bin bash -euc "$*"
 """
 _SCP = '#!/bin/sh\nexec cp "$1" "$2" "{folder}/${{3%%:*}}/home/${{3#*:}}"'
