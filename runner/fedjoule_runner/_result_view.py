@@ -63,6 +63,8 @@ def _summary(result: RunResult) -> Table:
     above_idle = result.above_idle_joules, result.flat_out_above_idle_joules
     if lines := saving_lines(result.objective, total, above_idle):
         table.add_row("Saving", "\n".join(lines))
+    for note in result.notes:
+        table.add_row("Note", note)
     if result.upload_bytes is not None and result.download_bytes is not None:
         up = _bytes_text(result.upload_bytes, result.plain_upload_bytes, "up")
         down = _bytes_text(result.download_bytes, result.plain_download_bytes, "down")
@@ -71,8 +73,6 @@ def _summary(result: RunResult) -> Table:
         table.add_row("Advice", "; or ".join(result.advice))
     if result.model_path:
         table.add_row("Model", result.model_path)
-    for note in result.notes:
-        table.add_row("Note", note)
     return table
 
 

@@ -63,9 +63,12 @@ def _device_table(plan: Plan) -> Table:
     joules = plan.round_compute_joules + plan.round_upload_joules
     for row, entry in enumerate(device_entries(plan, _MOST_ROWS)):
         has_radio = entry.get("link") != "wired"
+        who = entry["id"], *([cell_label(entry["cell"])] if "cell" in entry else [])
+        if not plan.local_steps[row]:
+            table.add_row(*who, "", "sits out")
+            continue
         table.add_row(
-            entry["id"],
-            *([cell_label(entry["cell"])] if "cell" in entry else []),
+            *who,
             *_steps(entry["compute"]),
             _setting(entry["power_watts"], "power") if has_radio else "-",
             _setting(entry["bandwidth_hertz"], "frequency")
@@ -114,7 +117,9 @@ def _totals(plan: Plan) -> Iterator[tuple[str, str]]:
         yield from _savings(plan)
     deadline = format_quantity(plan.scenario.deadline_seconds, "time")
     duration = f"{format_quantity(plan.duration_seconds, 'time')} of {deadline} allowed"
-    if plan.min_duration_seconds is not None:
+    if _work_is_free(plan):
+        duration += ", if every round were like this first one"
+    elif plan.min_duration_seconds is not None:
         duration += f"; the shortest run takes {format_quantity(plan.min_duration_seconds, 'time')}"
     yield "Duration", duration
     if (bound := plan.lower_bound_joules) is not None:
@@ -137,7 +142,17 @@ def _charges(plan: Plan, tariff: "Tariff | None") -> Iterator[tuple[str, str]]:
         yield name[0].upper() + name[1:], f"{text} modelled; flat out, {flat_out[name]}"
 
 
+def _work_is_free(plan: Plan) -> bool:
+    """To a target, a policy may choose other work for each round, as the accuracy grows."""
+    scenario = plan.scenario
+    is_uneven = bool((plan.local_steps != scenario.local_steps).any())
+    return scenario.target_accuracy is not None and is_uneven
+
+
 def _savings(plan: Plan) -> Iterator[tuple[str, str]]:
+    if _work_is_free(plan):
+        yield "Saving", "depends on how fast the app learns; `experiment --train` finds it"
+        return
     fastest = flat_out_reference(plan)
     total = plan.energy_joules, fastest.energy_joules
     above_idle = total[0] - plan.idle_joules, total[1] - fastest.idle_joules

@@ -20,8 +20,8 @@ NOMA_NOTE = (
     "NOMA ran as simultaneous uploads, each paced at its planned rate; its decoding is emulated"
 )
 _TARGET_NOTE = (
-    "The saving is that of clocks, powers and slots alone. To see what the choice of work and "
-    "bytes saved, compare the energy with that of a run to the same target under governor"
+    "The modelled saving is that of clocks, powers and slots alone. What the choice of work and "
+    "bytes saved shows only beside a run to the same target under governor"
 )
 
 

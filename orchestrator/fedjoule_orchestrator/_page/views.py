@@ -11,12 +11,12 @@ from typing import Any
 from fedjoule._model import KNOBS
 from fedjoule._planning import Advice, joules_by_use
 from fedjoule._types import PHASES
+from fedjoule_orchestrator._ledger.baseline import baseline_of
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import NOMA_NOTE, saving_notes
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
-from fedjoule_orchestrator._page.baseline import baseline_of
 from fedjoule_proto._wire import SECRET_SEED
 
 View = dict[str, Any]

@@ -12,6 +12,7 @@ from fedjoule._errors import ResumableError, RunStoppedError
 from fedjoule._model import RunResult
 from fedjoule_orchestrator._advice import run_advice
 from fedjoule_orchestrator._devices.registry import Registry
+from fedjoule_orchestrator._ledger.baseline import baseline_note
 from fedjoule_orchestrator._ledger.journal import Journal
 from fedjoule_orchestrator._ledger.power_cut import reconcile
 from fedjoule_orchestrator._ledger.reader import read_ledger
@@ -347,7 +348,9 @@ class Coordinator:
             result = run_result(reader, row)
             if row.state != "completed":
                 return result
-            return replace(result, advice=run_advice(reader, row).sentences)
+            notes = [note] if (note := baseline_note(reader, row)) else []
+            advice = run_advice(reader, row).sentences
+            return replace(result, advice=advice, notes=notes + result.notes)
 
 
 def _place_of(run: RunRow | pb.RunRequest, devices: Sequence[str], queued_at: float) -> Place:

@@ -35,6 +35,8 @@ def test_balanced_reaches_the_target_on_far_less_energy_than_flat_out(tmp_path, 
     assert balanced["above_idle_joules"] < 0.6 * flat_out["above_idle_joules"]
     assert balanced["upload_bytes"] < 0.1 * balanced["plain_upload_bytes"]
     assert "clocks, powers and slots alone" in str(balanced["notes"]) and not flat_out["notes"]
+    share = 1 - balanced["energy_joules"] / flat_out["energy_joules"]
+    assert f"this run used {abs(share):.0%} " in balanced["notes"][0]
     # The Pi sits out while the accuracy rises.
     assert [[d["id"] for d in each["devices"]] for each in balanced["rounds"][:2]] == [
         ["nano-1"]

@@ -7,6 +7,8 @@ only another run can show the whole saving.
 import json
 from typing import Any
 
+from fedjoule._model import saving
+from fedjoule._units import format_quantity
 from fedjoule_orchestrator._ledger.reader import LedgerReader
 from fedjoule_orchestrator._ledger.results import device_ids
 from fedjoule_orchestrator._ledger.rows import RunRow
@@ -30,12 +32,34 @@ def baseline_of(
     ):
         if _job(other) != _job(run):
             continue
-        totals = Totals(other.run_id).extended(ledger)
-        found = run_summary(ledger, other, totals, totals.devices(device_ids(other)))
+        found = _summary(ledger, other)
         is_alike = found["energy_sources"] == summary["energy_sources"]
         if is_alike and not found["has_gaps"] and found["policies_used"] == [_FLAT_OUT_POLICY]:
             return {key: found[key] for key in ("run_id", "name", "energy_joules")}
     return None
+
+
+def baseline_note(ledger: LedgerReader, run: RunRow) -> str | None:
+    """The whole saving in a sentence, where the ledger has a run to compare with."""
+    if run.ending != "target":
+        return None
+    summary = _summary(ledger, run)
+    if not (baseline := baseline_of(ledger, run, summary)):
+        return None
+    if (share := saving(summary["energy_joules"], baseline["energy_joules"])) is None:
+        return None
+    return (
+        f"Counting work and bytes too, this run used {abs(share):.0%} "
+        f"{'less' if share >= 0 else 'more'} in total than the flat-out run "
+        f"{baseline['name'] or baseline['run_id']!r}, which reached the same target on "
+        f"{format_quantity(baseline['energy_joules'], 'energy')} "
+        f"({', '.join(summary['energy_sources'])})"
+    )
+
+
+def _summary(ledger: LedgerReader, run: RunRow) -> dict[str, Any]:
+    totals = Totals(run.run_id).extended(ledger)
+    return run_summary(ledger, run, totals, totals.devices(device_ids(run)))
 
 
 def _job(run: RunRow) -> tuple[object, ...]:
