@@ -49,6 +49,8 @@ def _summary(result: RunResult) -> Table:
         reached = ": the target is reached" * (result.ended == "target")
         table.add_row("Accuracy", accuracy_text(result.accuracy) + reached)
     verdict = "met" if result.met_deadline else "missed"
+    if stopped and result.met_deadline:
+        verdict = "stopped early"
     table.add_row(
         "Time", f"{result.duration_seconds:.2f} s of {result.deadline_seconds:.2f} s: {verdict}"
     )

@@ -76,7 +76,7 @@ def _sentence(report: dict[str, Any]) -> str:
     if report["state"] == "stopped":
         if report["was"] in ("queued", "starting") and not report["rounds_completed"]:
             return f"{run} was stopped before it began."
-        return f"{run} was stopped after {rounds}. Its `fedjoule run` has saved any model."
+        return f"{run} was stopped after {rounds}. Its `fedjoule run` has printed the result."
     if report["state"] == "completed":
         return f"{run} has completed by itself, with {rounds}."
     if report["was"] in ("queued", "starting"):

@@ -47,7 +47,8 @@ class RunCells:
                 self._recorder.record("warning", f"{text}. {_ADVICE}")
         known, self._neighbours = self._neighbours, self.airtime.neighbours
         for cell, run_id in sorted(self._neighbours - known):
-            self._recorder.tell(f"run {run_id} is in {_describe(cell)} too, so the two take turns")
+            channel = f"the channel of the cell {cell!r}" if cell else "this run's channel"
+            self._recorder.tell(f"run {run_id} shares {channel}, so their uploads take turns")
 
     def tell_of_unused_wires(self) -> None:
         here = self._registry.connected

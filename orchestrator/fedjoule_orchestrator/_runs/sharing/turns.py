@@ -232,6 +232,7 @@ def _describe_wait(place: Place, ahead: Sequence[Place]) -> str:
         text = f"run {first} was cut off, and may come back for {shared}"
     else:
         text = f"run {first} is in progress on {shared}"
-    if more := len(ahead) - 1:
-        text += f", with {more} more run{'s' * (more > 1)} ahead of this one"
+    if others := ahead[1:]:
+        names = ", ".join(map(str, others[:3])) + ", ..." * (len(others) > 3)
+        text += f"; also ahead of this one: {names}"
     return text
