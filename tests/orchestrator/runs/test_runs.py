@@ -72,6 +72,7 @@ def test_flat_out_the_devices_would_wait_between_rounds_too(tmp_path):
         sending_at=0,
         zero_at=0,
         ended_at=0.1,
+        cell_wait_seconds=0.0,
     )
     none, some = (round_row(SimpleNamespace(**vars(played), gap_seconds=s)) for s in (0.0, 5.0))
     assert some.flat_out_joules - none.flat_out_joules == pytest.approx(2.0 * (4 + 1 + 5))
