@@ -14,6 +14,7 @@ from fedjoule._types import Bools, Floats, Indices
 from fedjoule_plugins._cells.training import CellTraining, first_true
 
 _MOST_TRIALS = 200
+_ROUGH_TRIALS = 4
 _NEWTON_STEPS = 3
 
 
@@ -61,13 +62,17 @@ class Search:
         splits: Splits,
         is_open: Bools,
         tolerance: Floats,
+        is_rough: Bools,
     ) -> Splits:
-        """Improve the open cells' `splits`, until each is within `tolerance` of its bound."""
+        """Improve the open cells' `splits`, until each is within `tolerance` of its bound.
+
+        A cell that `is_rough` stops after a few trials in any case.
+        """
         training, seconds = self._training, self._clip(splits.upload_seconds)
         left = right = last = Uploads._make(np.full((4, len(seconds)), np.nan))
         best_seconds, least_joules = seconds, np.full(len(seconds), np.inf)
         last_gap = least_joules
-        for _ in range(_MOST_TRIALS):
+        for trials in range(1, _MOST_TRIALS + 1):
             trial, trained = evaluate(seconds, is_open), self.training_seconds(seconds)
             joules = trial.joules + training.joules(trained)
             is_left = trial.price_watts > training.price_after(trained)
@@ -81,6 +86,7 @@ class Search:
             splits = Splits._make(np.where(is_open, *p) for p in zip(found, splits, strict=True))
             gap = least_joules - bound
             is_open = is_open & (gap > tolerance * least_joules)
+            is_open &= ~is_rough | (trials < _ROUGH_TRIALS)
             if not is_open.any():
                 break
 
@@ -110,7 +116,7 @@ class Search:
         price = np.maximum(np.fmin(np.fmax(at_corner, low), high), 0.0)
         trained = training.seconds_at(price)
         # A mix of the two tangents whose slope is the price lies under the cost everywhere.
-        share = np.nan_to_num((price - low) / (high - low), nan=1.0)
+        share = np.where(high > low, (price - low) / (high - low), 1.0)
         on_left, on_right = left.tangent_joules(near_seconds), right.tangent_joules(near_seconds)
         mixed = np.where(has_right, on_right + share * (on_left - on_right), on_left)
         from_end = right.tangent_joules(corner) + price * (corner - near_seconds)
@@ -150,9 +156,7 @@ class Search:
             trained = self.training_seconds(seconds)
             cubic_watts = 2 * training.cubic / (trained * trained * trained)
             cost_watts = trial.fixed_watts + training.linear_watts[piece] + cubic_watts
-            slope = (
-                power * trained + 3 * np.nan_to_num(cubic_watts / cost_watts) * seconds
-            ) / whole
+            slope = (power * trained + 3 * np.fmax(cubic_watts / cost_watts, 0) * seconds) / whole
             odds = seconds / trained * (saving_watts(seconds) / cost_watts) ** (1 / slope)
             seconds = np.clip(whole / (1 + 1 / odds), low, high)
         return seconds

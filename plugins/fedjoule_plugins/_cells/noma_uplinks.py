@@ -11,14 +11,17 @@ import numpy as np
 
 from fedjoule._model import Table, blocks, order_in_rows
 from fedjoule._types import Floats, Indices
+from fedjoule_plugins._cells.noma_groups import Groups, KnownGroups, signal_for
 
 
 class Limits(IntEnum):
     """The limits on power that a cell's cost heeds. Each takes far more work than the last."""
 
     NONE = 0
-    CAPS = 1
-    FLOORS = 2
+    # Only the groups that are known so far, which gives a lower bound on the cost with caps.
+    KNOWN_GROUPS = 1
+    CAPS = 2
+    FLOORS = 3
 
 
 class Senders(NamedTuple):
@@ -36,8 +39,9 @@ class Uplinks:
     Padding comes last, and sends and costs nothing. Methods take rows of the table.
     """
 
-    def __init__(self, table: Table, senders: Senders) -> None:
+    def __init__(self, table: Table, senders: Senders, shortest_seconds: Floats) -> None:
         self.table, self._senders = table, senders
+        self._shortest_seconds = shortest_seconds[table.segments]
         watts = table.gather(senders.watts_per_signal, 0.0)
         self._order = order_in_rows(-watts)
         self._watts, self._nats = watts.take(self._order), self._ranked(senders.nats)
@@ -53,6 +57,9 @@ class Uplinks:
             rate = self._nats_so_far[rows] / seconds[:, None]
             signal = np.expm1(rate)
             watts = _row_dots(group_watts, signal)
+        elif limits == Limits.KNOWN_GROUPS:
+            needed, signal, rate = self._known.tightest(rows, seconds)
+            watts = _row_dots(group_watts, needed)
         else:
             signals, rate = self.signals(limits, rows, seconds)
             watts, signal = _row_dots(self._watts[rows], signals), np.expm1(rate)
@@ -63,7 +70,7 @@ class Uplinks:
     def signals(
         self, limits: Limits, rows: Indices | slice, seconds: Floats
     ) -> tuple[Floats, Floats]:
-        """Each rank's signal, and the rate of the group that binds it."""
+        """Each rank's signal, and the rate of the group that binds it. Such groups become known."""
         rates = self._nats[rows] / seconds[:, None]
         if limits == Limits.FLOORS:
             return _with_floors(rates, self._floor[rows], self._cap[rows])
@@ -71,6 +78,8 @@ class Uplinks:
             return _signal_steps(rates)
         ranks, cap = self._by_cap_per_nat[rows], self._cap[rows]
         entries = _find_entries(rates, cap, ranks)
+        if limits == Limits.KNOWN_GROUPS:
+            self._known.add(rows, seconds, _groups_of(entries, self._nats[rows], cap))
         held = cap * (entries < np.arange(entries.shape[1]))
         signals, so_far = _signal_steps(_sums_by_rank(entries, rates))
         return signals - _sums_by_rank(entries, held) + held, so_far
@@ -80,6 +89,18 @@ class Uplinks:
         matrix = np.empty(ranked.shape)
         matrix.put(self._order, ranked)
         self.table.scatter(matrix, column)
+
+    @cached_property
+    def _known(self) -> KnownGroups:
+        """At first, those with the devices whose caps set the shortest upload, and with none."""
+        places = self._by_cap_per_nat + _row_starts(self._nats)
+        rate = self._nats.take(places).cumsum(axis=1) / self._shortest_seconds[:, None]
+        lacking = np.expm1(rate) - self._cap.take(places).cumsum(axis=1)
+        is_outside = np.arange(places.shape[1]) > lacking.argmax(axis=1)[:, None]
+        entries = np.empty_like(places)
+        entries.put(places, self._by_cap_per_nat * is_outside)
+        first = _groups_of(entries, self._nats, self._cap)
+        return KnownGroups(first, Groups(self._nats_so_far, np.zeros(places.shape)))
 
     def _ranked(self, column: Floats) -> Floats:
         return self.table.gather(column, 0.0).take(self._order)
@@ -113,6 +134,13 @@ def _sums_by_rank(ranks: Indices, values: Floats) -> Floats:
     return sums.reshape(values.shape)
 
 
+def _groups_of(entries: Indices, nats: Floats, cap: Floats) -> Groups:
+    held = cap * (entries < np.arange(entries.shape[1]))
+    # A difference of large sums may round down, and a group must not ask for too much.
+    steps = _sums_by_rank(entries, held) * (1 + 1e-13) - held
+    return Groups(_sums_by_rank(entries, nats).cumsum(axis=1), steps.cumsum(axis=1))
+
+
 def _signal_steps(rates: Floats) -> tuple[Floats, Floats]:
     """As products, which keep a small step's precision."""
     so_far, steps = rates.cumsum(axis=1), np.expm1(rates)
@@ -125,31 +153,38 @@ def _find_entries(rates: Floats, cap: Floats, ranks: Indices) -> Indices:
     width, starts = ranks.shape[1], _row_starts(ranks)
     places = ranks + starts
     rates, cap = rates.take(places), cap.take(places)
-    cap_per_rate = np.divide(cap, rates, out=np.full(cap.shape, np.inf), where=rates > 0).ravel()
+    with np.errstate(all="ignore"):
+        # A group takes in a device once its rate has reached this.
+        entry_rate = np.log(np.where(rates > 0, cap / rates, np.inf)).ravel()
     # As the parts of complex numbers, two columns are summed for the time of one.
-    pairs = rates + 1j * cap
-    earliest, half = np.zeros_like(ranks), 1 << (width - 1).bit_length()
+    pairs, optional = rates + 1j * cap, np.empty(ranks.shape, dtype=np.complex128)
+    sums, row_start = optional.ravel(), starts.repeat(width)
+    # Ranks and entries are counted through the whole matrix.
+    earliest, half = row_start.copy(), 1 << (width - 1).bit_length()
+    flat_ranks, is_edge = places.ravel(), np.ones(ranks.size + 1, dtype=bool)
     while half := half // 2:
         second_half = earliest + half
         # Devices with one range lie side by side, in a run, whose middle group is sought.
-        is_first = np.ones(ranks.shape, dtype=bool)
-        np.not_equal(earliest[:, 1:], earliest[:, :-1], out=is_first[:, 1:])
-        runs = np.flatnonzero(is_first)
-        lengths, place_in_row = np.diff(runs, append=ranks.size), runs % width
-        middles = runs - place_in_row + np.minimum(second_half.take(runs), width) - 1
+        np.not_equal(earliest[1:], earliest[:-1], out=is_edge[1:-1])
+        is_edge[::width] = True
+        edges = is_edge.nonzero()[0]
+        runs = edges[:-1]
+        lengths, run_row = edges[1:] - runs, row_start.take(runs)
+        middles = np.minimum(second_half.take(runs), run_row + width) - 1
         # That group must hold the ranks up to its own, and earlier runs.
-        required = _sums_by_rank(np.minimum(ranks, second_half), rates).cumsum(axis=1).take(middles)
-        optional = (pairs * (ranks >= second_half)).cumsum(axis=1).ravel()
-        before = optional[runs - 1] * (place_in_row > 0)
-        rate = optional.real + (required - before.real).repeat(lengths)
-        value = np.expm1(rate) - optional.imag
+        required = np.bincount(np.minimum(flat_ranks, second_half), rates.ravel(), ranks.size)
+        required = required.reshape(ranks.shape).cumsum(axis=1).take(middles)
+        np.multiply(pairs.ravel(), flat_ranks >= second_half, out=sums)
+        optional.cumsum(axis=1, out=optional)
+        before = sums.take(runs - 1) * (runs > run_row)
+        rate = sums.real + (required - before.real).repeat(lengths)
+        value = signal_for(rate, float(required.min())) - sums.imag
         best_value = np.maximum.reduceat(value, runs)
         best_rate = np.maximum.reduceat(rate * (value == best_value.repeat(lengths)), runs)
-        bare_is_best = np.expm1(required) - before.imag >= best_value
-        threshold = np.exp(np.where(bare_is_best, required, best_rate))
-        earliest += half * (cap_per_rate > threshold.repeat(lengths)).reshape(ranks.shape)
+        np.putmask(best_rate, np.expm1(required) - before.imag >= best_value, required)
+        earliest += half * (entry_rate > best_rate.repeat(lengths))
     entries = np.empty_like(ranks)
-    entries.put(places, np.minimum(earliest, ranks))
+    entries.put(places, np.minimum(earliest, flat_ranks) - row_start)
     return entries
 
 
