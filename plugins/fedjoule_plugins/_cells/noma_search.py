@@ -14,7 +14,7 @@ from fedjoule._types import Bools, Floats, Indices
 from fedjoule_plugins._cells.training import CellTraining, first_true
 
 _MOST_TRIALS = 200
-_ROUGH_TRIALS = 4
+_ROUGH_TRIALS = 6
 _NEWTON_STEPS = 3
 
 

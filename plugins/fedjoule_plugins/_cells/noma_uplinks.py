@@ -70,7 +70,10 @@ class Uplinks:
     def signals(
         self, limits: Limits, rows: Indices | slice, seconds: Floats
     ) -> tuple[Floats, Floats]:
-        """Each rank's signal, and the rate of the group that binds it. Such groups become known."""
+        """Each rank's signal, and the rate of the group that binds it.
+
+        For `KNOWN_GROUPS` they heed all caps, and the groups that bind become known.
+        """
         rates = self._nats[rows] / seconds[:, None]
         if limits == Limits.FLOORS:
             return _with_floors(rates, self._floor[rows], self._cap[rows])
