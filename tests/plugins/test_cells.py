@@ -63,6 +63,31 @@ def test_balanced_gives_each_cell_the_time_that_its_own_downloads_leave():
     assert fedjoule.plan(scenario, "balanced").energy_joules == approx(alone, rel=1e-6)
 
 
+@pytest.mark.parametrize(("noise_watts", "capped"), [(1e-17, 60), (1e-13, 60), (1e-9, 8)])
+def test_noma_cells_whose_caps_bind_cost_what_they_would_alone(noise_watts, capped):
+    """Circuit power pushes each upload towards its shortest, where the cost has many kinks."""
+    rng, count = np.random.default_rng(0), 600
+    scenario = fedjoule.Scenario.from_arrays(
+        rounds=20,
+        local_steps=25,
+        deadline="2x",
+        board="raspberry-pi-4",
+        samples=rng.integers(500, 2000, count),
+        update_size=rng.uniform(2e6, 8e6, count),
+        max_power=rng.uniform(1e-3, 1e-2, count),
+        circuit_power=0.02,
+        gain=1e-3 * rng.uniform(100, 300, count) ** -3,
+        cells={name: {"bandwidth": 2e7, "noise": noise_watts} for name in "abcdefgh"},
+        cell=rng.choice(list("abcdefgh"), count).tolist(),
+    )
+    plan = fedjoule.plan(scenario, "joint-noma")
+    assert np.isclose(plan.power_watts, scenario.devices.max_power_watts, atol=0).sum() >= capped
+    alone = [fedjoule.plan(cell.scenario, "joint-noma") for cell in scenario.by_cell()]
+    least_joules = sum(each.objective_joules for each in alone)
+    assert plan.objective_joules == approx(least_joules, rel=1e-9)
+    assert least_joules * (1 - 1e-9) <= plan.lower_bound_joules <= least_joules
+
+
 def test_a_large_noma_cell_with_floors_costs_what_it_would_alone():
     scenario = lab_scenario(0, 660, cells=2, wired=0, floors=True)
     alone = sum(fedjoule.plan(c.scenario, "joint-noma").energy_joules for c in scenario.by_cell())
