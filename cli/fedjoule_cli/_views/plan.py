@@ -22,7 +22,7 @@ _MOST_ORDERS = 6
 _MOST_NAMES = 8
 
 
-def print_plan_json(plan: Plan, tariff: "Tariff | None") -> None:
+def print_plan_json(plan: Plan, tariff: "Tariff | None" = None) -> None:
     charges = {"tariff": vars(tariff), **tariff.charges(plan.energy_joules)} if tariff else {}
     sys.stdout.writelines(plan_json(plan, **charges))
     sys.stdout.write("\n")
