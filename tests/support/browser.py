@@ -38,7 +38,10 @@ class Browser:
         # Chromium takes commands on descriptor 3 and answers on 4.
         shell = [shutil.which("sh"), "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh"]
         command = [*shell, require_program("chromium"), *flags, "about:blank"]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        # Linux shares the CPU by session, and each process of a cluster has its own.
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        )
         self._unread, self._calls, self._session = b"", 0, {}
         self.problems, self.requests = [], []
         target = self.call("Target.createTarget", url="about:blank")
