@@ -67,7 +67,7 @@ def test_two_runs_in_one_cell_never_hold_overlapping_grants(cluster):
     assert len(shared) == 12 and min(slot.end - slot.start for slot in shared) > 0.005
     shortest_seconds = min(slot.end - slot.start for slot in shared)
     assert not list(overlapping(shared, min(CLOCK_SECONDS, shortest_seconds / 2)))
-    assert "in the cell 'annex' too" in started[0].log and "'hall'" not in started[0].log
+    assert "of the cell 'annex', so" in started[0].log and "'hall'" not in started[0].log
     with cluster.ledger() as ledger:
         rounds = [row for result in results for row in ledger.rows(RoundRow, result["run_id"])]
     assert len(rounds) == 6 and sum(row.cell_wait_seconds for row in rounds) > 0
