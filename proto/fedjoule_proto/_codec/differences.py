@@ -94,7 +94,7 @@ def code_difference(
 def _write_exact(writer: FrameWriter, new: Values, old: "Flat | None", *, is_shared: bool) -> None:
     for block in blocks(len(new)):
         base = block_of(old, block, new.dtype)
-        if np.array_equal(bits_of(new[block]), bits_of(base)):
+        if (bits_of(new[block]) == bits_of(base)).all():
             writer.unchanged()
         else:
             is_usable = is_shared and old is not None and old[:1].dtype == new.dtype

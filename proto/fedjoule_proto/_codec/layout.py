@@ -4,15 +4,13 @@ A payload is Flower's `RecordDict` as a protobuf message, with the arrays' data 
 it. Only NumPy arrays of plain numbers count as tensors. All other bytes are the *skeleton*.
 """
 
-import copy
 import io
 import math
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +27,7 @@ _ITEMS, _KEY, _VALUE, _ARRAY_RECORD, _CONFIG_RECORD, _ARRAY_DATA = 1, 1, 2, 2, 4
 _FIXED_BYTES = {1: 8, 5: 4}
 
 
-@dataclass(frozen=True, eq=False)
-class Tensor:
+class Tensor(NamedTuple):
     """An array's values where they lie in a payload, flat and read-only."""
 
     record: str
@@ -67,10 +64,11 @@ class Layout:
 
     def with_values_of(self, payload: bytes) -> "Layout":
         """The layout of a payload with this very skeleton, which need not be parsed again."""
-        other = copy.copy(self)
+        other = Layout(b"")
         other.payload = payload
+        other.record_names, other.config_keys = self.record_names, self.config_keys
         other.tensors = [
-            replace(t, values=np.frombuffer(payload, t.values.dtype, len(t.values), t.offset))
+            t._replace(values=np.frombuffer(payload, t.values.dtype, len(t.values), t.offset))
             for t in self.tensors
         ]
         return other

@@ -1,6 +1,5 @@
 """Zstandard streams of numbers and arrays, which are read back in bounded pieces."""
 
-import io
 import struct
 import sys
 from collections.abc import Iterable
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fedjoule import FedjouleError
+from fedjoule._buffers import blank_buffer
 from fedjoule_proto._codec.layout import Values
 
 if sys.version_info >= (3, 14):
@@ -70,15 +70,20 @@ class Writer:
         self._small = bytearray()
 
     def numbers(self, *numbers: int) -> None:
-        self.raw(pack_numbers(numbers))
+        for number in numbers:
+            while number > 127:
+                self._small.append(number & 127 | 128)
+                number >>= 7
+            self._small.append(number)
 
     def real(self, number: float) -> None:
         self.raw(_FLOAT.pack(number))
 
     def planes(self, values: Values) -> None:
         """All first bytes, then all second bytes and so on, since each kind has its own odds."""
-        for plane in values.view(np.uint8).reshape(-1, values.itemsize).T:
-            self.raw(np.ascontiguousarray(plane).data)
+        data, width = values.view(np.uint8), values.itemsize
+        for first in range(width):
+            self.raw(np.ascontiguousarray(data[first::width]).data)
 
     def finish(self) -> list[bytes]:
         if not self._pieces and not self._small:
@@ -133,23 +138,8 @@ class Reader:
         return values
 
 
-def pack_numbers(numbers: Iterable[int]) -> bytes:
-    packed = bytearray()
-    for number in numbers:
-        while number > 127:
-            packed.append(number & 127 | 128)
-            number >>= 7
-        packed.append(number)
-    return bytes(packed)
-
-
 def gather(pieces: Iterable[Piece], size: int) -> bytes:
     """Join pieces of `size` bytes in all. `bytes.join` would hold them all beside the result."""
-    buffer = io.BytesIO()
-    if size:
-        buffer.seek(size - 1)
-        buffer.write(b"\0")
-        buffer.seek(0)
-    for piece in pieces:
-        buffer.write(piece)
+    buffer = blank_buffer(size)
+    buffer.writelines(pieces)
     return buffer.getvalue()
