@@ -4,7 +4,8 @@ The lab's eight devices train the demo's network on its 4,000 digits, split even
 label, with minibatches of 50, one epoch a round. That runs in this process, for five seeds, and
 counts payloads. Then the demo's lab runs as real processes to its target, flat out, behind a TCP
 relay that counts every byte of the agents' connections. Speed is in plain bytes for each second of
-CPU time. Name any of speed, lab, wire and memory to run only those.
+CPU time, with the C library's heap set as an agent sets it. `serve` keeps more of its freed memory.
+Name any of speed, lab, wire and memory to run only those.
 """
 
 import sys
@@ -19,6 +20,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fedjoule
+from fedjoule._buffers import reuse_chunk_memory
 from fedjoule_cli._starter.app.digits import data, network
 from fedjoule_cli._starter.lab import write_lab
 from fedjoule_proto._codec import DeviceCodec, ServerCodec, decode_reply
@@ -154,6 +156,7 @@ def wire(card: Scorecard) -> None:
 
 def main() -> None:
     card, parts = Scorecard(), sys.argv[1:] or ["speed", "lab", "wire", "memory"]
+    reuse_chunk_memory()
     widths = [64] * 4 + [128] * 4 + [256] * 4 + [512] * 3
     resnet = [shape for n in widths for shape in [(n, n, 3, 3), *[(n,)] * 4]]
     for compression in ("auto", "lossless") if "speed" in parts else ():
