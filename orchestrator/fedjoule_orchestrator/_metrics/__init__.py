@@ -33,7 +33,7 @@ class Metrics:
 
     def render(self, snapshot: Snapshot) -> bytes:
         """In one thread at a time."""
-        (counters, live), out = snapshot, Exposition(self._process.collect())
+        (counters, live), out = snapshot, Exposition()
         if not self._coordinator.settings.metrics_totals:
             write_devices(out, counters, live)
         write_fleet(out, counters, live)
@@ -43,4 +43,4 @@ class Metrics:
         write_latest_run(out, counters, live)
         self._stored.write_last_run(out, counters.revision)
         self._stored.write_certificates(out)
-        return generate_latest(out)
+        return generate_latest(self._process) + out.encode()

@@ -1,17 +1,11 @@
-"""The metrics of one scrape, as a collector for prometheus_client to write."""
+"""The metrics of one scrape, in Prometheus's text format."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import TypeAlias
 
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
-from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "fedjoule_"
@@ -35,30 +29,48 @@ class Histogram:
         self.total += value
 
 
-class Exposition(Collector):
-    """Names are given without their prefix."""
+class Exposition:
+    """Names are given without their prefix.
 
-    def __init__(self, families: Iterable[Metric]) -> None:
-        self._families = list(families)
+    Names and meanings are our own, so only the values of labels are escaped. prometheus_client's
+    writer checks every name of every sample, which takes several times as long as all the rest.
+    """
 
-    def collect(self) -> Iterable[Metric]:
-        return self._families
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+
+    def encode(self) -> bytes:
+        return "".join(self._lines).encode()
 
     def counter(self, name: str, meaning: str, samples: Samples) -> None:
-        self._add(CounterMetricFamily(_PREFIX + name, meaning), name, samples)
+        self._describe(name, meaning, "counter")
+        self._add(name, samples)
 
     def gauge(self, name: str, meaning: str, samples: Samples) -> None:
-        self._add(GaugeMetricFamily(_PREFIX + name, meaning), name, samples)
+        self._describe(name, meaning, "gauge")
+        self._add(name, samples)
 
     def histogram(self, name: str, meaning: str, histogram: Histogram) -> None:
         bounds = [*(str(float(bound)) for bound in histogram.bounds), "+Inf"]
-        buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
-        self._families.append(
-            HistogramMetricFamily(_PREFIX + name, meaning, buckets, histogram.total)
-        )
+        buckets = dict(zip(bounds, accumulate(histogram.counts), strict=True))
+        self._describe(name, meaning, "histogram")
+        self._add(f"{name}_bucket", by("le", buckets))
+        self._add(f"{name}_count", buckets["+Inf"])
+        self._add(f"{name}_sum", histogram.total)
 
-    def _add(self, family: Metric, name: str, samples: Samples) -> None:
-        self._families.append(family)
+    def _describe(self, name: str, meaning: str, kind: str) -> None:
+        self._lines.append(f"# HELP {_PREFIX}{name} {meaning}\n# TYPE {_PREFIX}{name} {kind}\n")
+
+    def _add(self, name: str, samples: Samples) -> None:
         for labels, figure in samples if isinstance(samples, Iterable) else [({}, samples)]:
             if figure is not None:
-                family.add_sample(_PREFIX + name, labels, float(figure))
+                self._lines.append(f"{_PREFIX}{name}{_braced(labels)} {floatToGoString(figure)}\n")
+
+
+def _braced(labels: Labels) -> str:
+    pairs = [f'{name}="{_escaped(text)}"' for name, text in sorted(labels.items())]
+    return "{" + ",".join(pairs) + "}" if pairs else ""
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
