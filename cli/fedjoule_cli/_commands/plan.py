@@ -50,20 +50,22 @@ def command(
       fedjoule plan scenario.toml --devices fleet.csv --json
       fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
     """
-    from fedjoule_cli._plots import require_drawable
-    from fedjoule_cli._plots.timeline import draw_timeline
     from fedjoule_cli._views.plan import print_plan, print_plan_json
 
     # A tariff loads the ledger's code, which a plain plan can spare.
     has_tariff = (price, currency, carbon) != (None, None, None)
     tariff = tariff_of(price, currency, carbon) if has_tariff else None
     if timeline:
+        from fedjoule_cli._plots import require_drawable
+
         require_drawable(timeline)
     job = read_scenario(scenario, devices, deadline)
     warn_of_unused_selector(job)
     with plugin_output_aside():
         plan = fedjoule.plan(job, policy, solver=solver)
     if timeline:
+        from fedjoule_cli._plots.timeline import draw_timeline
+
         draw_timeline(timeline, plan)
     if as_json:
         print_plan_json(plan, tariff)

@@ -1,5 +1,6 @@
 """Find the command, run it, and turn its errors into an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -46,6 +47,10 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
         commands = {arguments[0]: commands[arguments[0]]}
     try:
         app = build_app(program, summary, commands)
+        # What is loaded by now stays to the end, so no collection need visit it, not even the
+        # last. No user's code is among it, whose files may rely on that one to be closed.
+        if not gc.get_freeze_count():
+            gc.freeze()
         status = app(arguments, prog_name=program, standalone_mode=False)
         sys.stdout.flush()
     except click.ClickException as error:

@@ -68,6 +68,15 @@ def policy_names() -> list[str]:
     return plugin_names(POLICY_GROUP)
 
 
+def built_in_policy_names() -> set[str]:
+    """Less any that another package claims too."""
+    return {
+        name
+        for name, entries in _registry().get(POLICY_GROUP, {}).items()
+        if all(entry.module.startswith("fedjoule_plugins.") for entry in entries)
+    }
+
+
 def describe_policies() -> list[dict[str, str | None]]:
     """Each policy's name, access, summary and package; `error` says why one cannot be used."""
     rows = []

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
-from importlib.metadata import entry_points
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fedjoule._errors import FedjouleError, InfeasibleError
-from fedjoule._extensions.discovery import POLICY_GROUP
+from fedjoule._extensions.discovery import built_in_policy_names
 from fedjoule._model.savings import ENERGY_NAMES
 from fedjoule._model.scenario import Scenario
 from fedjoule._planning.planner import plan
@@ -104,7 +102,7 @@ def weigh_changes(scenario: Scenario, policy: str, *, can_share_work: bool = Tru
 
 def _why_not_modelled(scenario: Scenario, policy: str) -> str:
     # A plugin may hang.
-    if policy not in _built_in():
+    if policy not in built_in_policy_names():
         return f"no change was modelled, since {policy} is not a built-in policy"
     if len(scenario.devices) > _MOST_DEVICES:
         return f"no change was modelled, since there are over {_MOST_DEVICES:,} devices"
@@ -141,7 +139,7 @@ def _trials(own: Plan, can_share_work: bool) -> Iterator[_Trial]:
         if own.compression not in (mode, "auto"):
             coded, what = scenario.replace(compression=mode), f'compression = "{mode}"'
             yield _Trial("compression", what, caveat, coded, policy, objective)
-    others = _built_in() - {policy}
+    others = built_in_policy_names() - {policy}
     for other in filter(others.__contains__, _POLICIES):
         yield _Trial("policy", f"the policy {other}", "", scenario, other, objective)
     if can_share_work and "balanced" in others:
@@ -225,12 +223,3 @@ def _plan_or_none(scenario: Scenario, policy: str) -> Plan | None:
         return plan(scenario, policy)
     except FedjouleError:
         return None
-
-
-@cache
-def _built_in() -> set[str]:
-    points = entry_points(group=POLICY_GROUP)
-    ours = {point.name for point in points if point.module.startswith("fedjoule_plugins.")}
-    return ours - {
-        point.name for point in points if not point.module.startswith("fedjoule_plugins.")
-    }
