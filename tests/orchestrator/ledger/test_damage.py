@@ -187,6 +187,17 @@ def test_an_edit_in_sql_is_no_damage_unless_it_leaves_a_gap(state):
     assert_can_be_replayed(state)
 
 
+@pytest.mark.parametrize(
+    "change", ["phase = CAST(phase AS BLOB)", "unresolved = x''", "seconds = 'long'"]
+)
+def test_a_value_whose_type_alone_was_altered_is_damage(state, change):
+    with closing(sqlite3.connect(state / "ledger.sqlite")) as database, database:
+        database.execute("DROP TRIGGER energy_edited")
+        database.execute(f"UPDATE energy SET {change} WHERE run_id = 'done'")
+    with pytest.raises(DamagedLedgerError, match="table 'energy' has been altered"):
+        rows_of(state)
+
+
 def test_values_that_sqlite_changes_keep_their_checksum(state):
     with closing(Ledger(state)) as ledger:
         for accuracy, loss in [(-0.0, -np.nan), (np.float32(0.1), None), (None, np.inf)] * 2:
