@@ -64,7 +64,8 @@ class Exposition:
     def _add(self, name: str, samples: Samples) -> None:
         for labels, figure in samples if isinstance(samples, Iterable) else [({}, samples)]:
             if figure is not None:
-                self._lines.append(f"{_PREFIX}{name}{_braced(labels)} {floatToGoString(figure)}\n")
+                number = floatToGoString(figure)  # type: ignore[no-untyped-call]
+                self._lines.append(f"{_PREFIX}{name}{_braced(labels)} {number}\n")
 
 
 def _braced(labels: Labels) -> str:
