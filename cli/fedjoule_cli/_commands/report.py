@@ -75,8 +75,10 @@ def command(
     """
     from fedjoule._files import write_csv
     from fedjoule_orchestrator._ledger import read_ledger
-    from fedjoule_orchestrator._page import TABLES, report_data, table_rows
+    from fedjoule_orchestrator._memory import collect_less_often
+    from fedjoule_orchestrator._page import TABLES, priced_summary, report_data, table_rows
 
+    collect_less_often()
     tariff = tariff_of(price, currency, carbon)
     if chosen := period_of(period, since, until):
         if run or last or policy:
@@ -100,10 +102,11 @@ def command(
                 _write(path, ledger, runs, tariff)
             for path, table in tables.items():
                 write_csv(path, table_rows(ledger, runs, tariff, table))
-        data = report_data(ledger, runs, tariff)
+        summaries = [priced_summary(ledger, each, tariff) for each in runs]
+        data = report_data(ledger, runs, tariff) if as_json else None
     if not runs:
         print_warning(f"{state_dir} has no runs yet")
-    for each in data["runs"]:
+    for each in summaries:
         if each["has_gaps"]:
             print_warning(
                 f"the energy of run {each['run_id']} has gaps, so the true total is higher"

@@ -37,13 +37,17 @@ def chart_library() -> str:
     return path.read_text(encoding="utf-8")
 
 
-def document(title: str, head: str, tail: str) -> str:
-    """`head` and `tail` are markup of our own, which brings in the style and the scripts."""
+def document(title: str, head: str, tail: str, library: str) -> str:
+    """`head` and `tail` are markup of our own, which brings in the style and the scripts.
+
+    `library` is the text of the chart library, which is among those.
+    """
     # plotly.js adds the style sheet of its maps, which the policy would refuse, unless an element
     # already has that sheet's id. We draw no maps.
-    sheet_ids = set(re.findall(r'document\.getElementById\("([0-9a-f]{64})"\)', chart_library()))
-    tail = "".join(f'<template id="{id}"></template>' for id in sorted(sheet_ids)) + tail
-    return Template(_static("page.html")).substitute(title=html.escape(title), head=head, tail=tail)
+    sheet_ids = set(re.findall(r'document\.getElementById\("([0-9a-f]{64})"\)', library))
+    sheets = "".join(f'<template id="{id}"></template>' for id in sorted(sheet_ids))
+    page = Template(_static("page.html"))
+    return page.substitute(title=html.escape(title), head=head, sheets=sheets, tail=tail)
 
 
 def security_policy(scripts: Iterable[str], styles: Iterable[str], *more: str) -> str:

@@ -25,7 +25,7 @@ def report_data(ledger: LedgerReader, runs: Sequence[ReportedRun], tariff: Tarif
         "tariff": asdict(tariff),
         "runs": [
             {
-                **_summary(ledger, run, tariff),
+                **priced_summary(ledger, run, tariff),
                 "scenario": json.loads(run.row.scenario_json),
                 "devices": list(_devices(run, tariff)),
                 "by_round": list(_rounds(ledger, run)),
@@ -42,7 +42,7 @@ def table_rows(
     ledger: LedgerReader, runs: Sequence[ReportedRun], tariff: Tariff, table: Table
 ) -> Iterator[Record]:
     readers: dict[Table, Callable[[ReportedRun], Iterable[Record]]] = {
-        "runs": lambda run: [_summary(ledger, run, tariff)],
+        "runs": lambda run: [priced_summary(ledger, run, tariff)],
         "devices": lambda run: _devices(run, tariff),
         "rounds": lambda run: _rounds(ledger, run),
         "parts": lambda run: _parts(ledger, run),
@@ -53,7 +53,7 @@ def table_rows(
             yield {"run_id": run.row.run_id, "name": run.row.name} | _flat(record)
 
 
-def _summary(ledger: LedgerReader, run: ReportedRun, tariff: Tariff) -> Record:
+def priced_summary(ledger: LedgerReader, run: ReportedRun, tariff: Tariff) -> Record:
     summary = run_summary(ledger, run.row, run.totals, run.totals.devices(device_ids(run.row)))
     return summary | tariff.charges(summary["energy_joules"])
 

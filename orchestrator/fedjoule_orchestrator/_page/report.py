@@ -56,13 +56,16 @@ def write_html(
         "views": [views[run.row.run_id] for run in runs],
     }
     # As base 64, nobody's text can end the element that holds it.
-    packed = base64.b64encode(gzip.compress(encode(data), compresslevel=6, mtime=0)).decode()
-    scripts, style = [_inlined(assets.chart_library()), assets.script()], assets.style()
-    policy = assets.security_policy(map(assets.source_hash, scripts), [assets.source_hash(style)])
+    packed = base64.b64encode(gzip.compress(encode(data), compresslevel=5, mtime=0)).decode()
+    library, script, style = _inlined(assets.chart_library()), assets.script(), assets.style()
+    hashes = map(assets.source_hash, (library, script))
+    policy = assets.security_policy(hashes, [assets.source_hash(style)])
     head = f'<meta http-equiv="Content-Security-Policy" content="{policy}"><style>{style}</style>'
-    tail = f'<script id="report" type="application/octet-stream">{packed}</script>'
-    tail += "".join(f"<script>{script}</script>" for script in scripts)
-    text = assets.document("fedjoule report", head, tail)
+    tail = (
+        f'<script id="report" type="application/octet-stream">{packed}</script>'
+        f"<script>{library}</script><script>{script}</script>"
+    )
+    text = assets.document("fedjoule report", head, tail, library)
     with replacing(path) as file:
         file.write(text)
 

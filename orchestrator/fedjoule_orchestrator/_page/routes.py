@@ -58,7 +58,7 @@ def _document() -> bytes:
     style, script, library = (f"{name}?v={zlib.crc32(_asset(name)):x}" for name in _ASSETS)
     head = f'<link rel="stylesheet" href="{style}">'
     tail = f'<script src="{library}"></script><script src="{script}"></script>'
-    return assets.document("fedjoule", head, tail).encode()
+    return assets.document("fedjoule", head, tail, assets.chart_library()).encode()
 
 
 def _state(state_dir: Path, live: Mapping[str, Any], query: Mapping[str, str]) -> Response:

@@ -8,6 +8,8 @@ from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
+import orjson
+
 from fedjoule._model import KNOBS
 from fedjoule._planning import Advice, joules_by_use
 from fedjoule._types import PHASES
@@ -17,6 +19,7 @@ from fedjoule_orchestrator._ledger.results import NOMA_NOTE, saving_notes
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EventRow, RoundRow, RunRow
 from fedjoule_orchestrator._ledger.summary import run_summary
 from fedjoule_orchestrator._ledger.totals import DeviceTotal, Totals
+from fedjoule_orchestrator._page.digits import rounded_rows
 from fedjoule_proto._wire import SECRET_SEED
 
 View = dict[str, Any]
@@ -52,7 +55,11 @@ _FLEET_FIELDS = ("frequency_hertz", "power_watts", "gain", "throttled", "battery
 
 
 def encode(view: Any) -> bytes:
-    return json.dumps(view, allow_nan=False, separators=(",", ":")).encode()
+    try:
+        return orjson.dumps(view)
+    except TypeError:
+        # orjson is ten times as fast, but refuses such things as a name's stray bytes.
+        return json.dumps(view, allow_nan=False, separators=(",", ":")).encode()
 
 
 def run_view(ledger: LedgerReader, run: RunRow, totals: Totals, advice: Advice) -> View:
@@ -99,30 +106,34 @@ def round_view(ledger: LedgerReader, run_id: str, round: int) -> View | None:
     run, row = ledger.run(run_id), next(ledger.select(RoundRow, one, run_id, round), None)
     if run is None or row is None:
         return None
-    in_order = f"{one} ORDER BY planned_upload_start_seconds, rowid"
-    planned = list(ledger.select(DeviceRoundRow, in_order, run_id, round))
-    cells = _cells(run.scenario_json)
-    parts = [part for part in planned if not part.sat_out]
-    parts.sort(key=lambda part: cells.get(part.device, ""))
+    # Only these fields, since a report holds many rounds and each field takes time to read.
+    fields = ("device", "failure", *_TIMELINE_FIELDS, *_FURTHER_FIELDS)
+    parts = ledger.query(
+        f"""SELECT {", ".join(fields)} FROM parts WHERE {one} AND planned_local_steps IS NOT 0
+            ORDER BY planned_upload_start_seconds, rowid""",
+        run_id,
+        round,
+    ).fetchall()
+    (planned,) = ledger.query(f"SELECT count(*) FROM parts WHERE {one}", run_id, round).fetchone()
+    if cells := _cells(run.scenario_json):
+        parts.sort(key=lambda part: cells.get(part[0], ""))
     # Failures are what a reader looks for, so they are the last to be left out.
-    failed = [at for at, part in enumerate(parts) if part.failure is not None]
-    whole = [at for at, part in enumerate(parts) if part.failure is None]
+    failed = [at for at, part in enumerate(parts) if part[1] is not None]
+    whole = [at for at, part in enumerate(parts) if part[1] is None]
     kept = spread(failed, max(MOST_TIMELINE_ROWS // 2, MOST_TIMELINE_ROWS - len(whole)))
     shown = [parts[at] for at in sorted(kept + spread(whole, MOST_TIMELINE_ROWS - len(kept)))]
-    # Most fleets lack most of these, and a report holds many rounds.
-    further = [name for name in _FURTHER_FIELDS if any(getattr(part, name) for part in shown)]
+    columns = dict.fromkeys(fields, ()) | dict(zip(fields, zip(*shown, strict=True), strict=False))
+    # Most fleets lack most of these.
+    names = [*_TIMELINE_FIELDS, *(name for name in _FURTHER_FIELDS if any(columns[name]))]
     return {
         **row._asdict(),
         "asked": len(parts),
         "delivered": len(whole),
-        "sat_out": len(planned) - len(parts),
-        "device": [part.device for part in shown],
-        "failure": [part.failure for part in shown],
-        **({"cell": [cells.get(part.device) for part in shown]} if cells else {}),
-        **{
-            name: _rounded(getattr(part, name) for part in shown)
-            for name in (*_TIMELINE_FIELDS, *further)
-        },
+        "sat_out": planned - len(parts),
+        "device": list(columns["device"]),
+        "failure": list(columns["failure"]),
+        **({"cell": [cells.get(id) for id in columns["device"]]} if cells else {}),
+        **dict(zip(names, rounded_rows([columns[name] for name in names]), strict=True)),
     }
 
 
@@ -220,7 +231,4 @@ def _mean(values: list[float]) -> float | None:
 
 
 def _rounded(values: Iterable[float | None]) -> list[float | None]:
-    return [
-        float(f"{value:.5g}") if value is not None and math.isfinite(value) else None
-        for value in values
-    ]
+    return rounded_rows([list(values)])[0]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import random
 import sqlite3
 from contextlib import closing
@@ -15,6 +16,7 @@ from fedjoule_orchestrator._ledger.results import run_result
 from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
 from fedjoule_orchestrator._ledger.writer import Ledger
 from fedjoule_orchestrator._page import respond, view_cache
+from fedjoule_orchestrator._page.digits import rounded_rows
 from support.cluster import wait_for
 from support.commands import call
 from support.ledgers import MadeUpRun
@@ -220,3 +222,14 @@ def test_only_a_whole_flat_out_run_of_the_same_job_is_a_baseline(tmp_path, diffe
         run.row = run.row._replace(ended="target")
         run.write(tmp_path, **fault)
     assert (get(tmp_path)["view"]["baseline"] is not None) == (difference == "none")
+
+
+def test_figures_are_rounded_as_printing_them_with_five_digits_would():
+    draw = random.Random(0)
+    values = [draw.uniform(-1, 1) * 10 ** draw.uniform(-40, 40) for _ in range(20_000)]
+    ties = [float(f"{draw.randrange(10**4, 10**5)}5e{draw.randint(-30, 30)}") for _ in range(5000)]
+    edges = [math.nextafter(10.0**power, to) for power in range(-30, 30) for to in (0, math.inf)]
+    values += [*ties, *edges, 0.0, -0.0, 5e-324, 1e308, 7, True]
+    assert repr(rounded_rows([values])) == repr([[float(f"{value:.5g}") for value in values]])
+    assert rounded_rows([[None, math.nan], [math.inf, 1.5]]) == [[None, None], [None, 1.5]]
+    assert rounded_rows([(), ()]) == [[], []]
