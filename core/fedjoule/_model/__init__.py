@@ -23,7 +23,15 @@ from fedjoule._fleet.setting import (
     mean_knobs,
 )
 from fedjoule._fleet.sharing import Segments, Sharing, Table
-from fedjoule._model.columns import blocks, dot, order_in_rows, remembered, rising_order
+from fedjoule._model.columns import (
+    blocks,
+    dot,
+    extremes,
+    largest,
+    order_in_rows,
+    remembered,
+    rising_order,
+)
 from fedjoule._model.cpu import (
     fastest_frequency_hertz,
     has_tables,

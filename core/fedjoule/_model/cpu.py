@@ -154,7 +154,8 @@ def cheapest_schedule(fleet: Fleet, work_samples: Floats, seconds: Floats | floa
 
 def steady_schedule(frequency_hertz: Floats, seconds: Floats) -> Schedule:
     """One frequency throughout. Column-major, since each step is read as a whole column."""
-    frequencies, steps = (np.empty((len(seconds), 2), order="F") for _ in range(2))
+    shape = len(seconds), 2
+    frequencies, steps = np.empty(shape, order="F"), np.empty(shape, order="F")
     frequencies[:], steps[:, 0], steps[:, 1] = frequency_hertz[:, None], seconds, 0.0
     return Schedule(frequencies, steps)
 

@@ -10,6 +10,7 @@ from fedjoule._fleet.devices import Fleet, read_only, sharing
 from fedjoule._fleet.links import Links, channel_named, links_in_cells
 from fedjoule._inputs.arrays import changed_fields, new_fields
 from fedjoule._model.caching import cached_property
+from fedjoule._model.columns import largest
 from fedjoule._model.cpu import top_speed
 from fedjoule._model.fleet_display import count, fleet_html
 from fedjoule._model.history import RoundRecord
@@ -239,7 +240,7 @@ def shortest_tdma_run_seconds(scenario: Scenario) -> float:
             link_seconds = link_seconds + download_seconds
         rounds = groups.max(scenario.min_compute_seconds) + groups.sum(link_seconds)
         return scenario.rounds * float(rounds.max())
-    one_round = scenario.min_compute_seconds.max() + scenario.min_upload_seconds.sum()
+    one_round = largest(scenario.min_compute_seconds) + scenario.min_upload_seconds.sum()
     if scenario.channel.plans_downloads:
         one_round += scenario.devices.update_bits.sum() / scenario.channel.download_rate_bps
     return scenario.rounds * float(one_round)

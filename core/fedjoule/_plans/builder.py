@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedjoule._errors import PolicyError
+from fedjoule._model.columns import extremes
 from fedjoule._model.cpu import (
     Schedule,
     cheapest_schedule,
@@ -23,9 +24,12 @@ from fedjoule._types import Access, Floats, Indices
 
 # The columns that have the shape (devices, 2).
 TWO_STEPS = ("frequency_hertz", "compute_seconds", "operating_point")
+_FLOAT = np.dtype(np.float64)
 
 
 def as_floats(values: object, name: str) -> Floats:
+    if type(values) is np.ndarray and values.dtype is _FLOAT:
+        return values
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):
@@ -67,9 +71,9 @@ def complete(
         count = len(load.local_steps)
         return {name: np.zeros((count, 2) if name in TWO_STEPS else count) for name in given}
     job = load.job
-    frequency, compute, band, power, seconds, start, point = (
-        _of_trainers(load, values, name) for name, values in given.items()
-    )
+    if not isinstance(load.rows, slice):
+        given = {name: _of_trainers(load, values, name) for name, values in given.items()}
+    frequency, compute, band, power, seconds, start, point = given.values()
     if point is None:
         training = complete_training(job, frequency, compute)
     else:
@@ -99,8 +103,8 @@ def complete(
 
 def _of_trainers(load: Workload, values: ArrayLike | None, name: str) -> ArrayLike | None:
     """A decision that was given for the whole fleet, for the devices that train."""
-    if values is None or isinstance(load.rows, slice):
-        return values
+    if values is None:
+        return None
     column = as_floats(values, name)
     if column.shape[:1] != load.local_steps.shape:
         column = per_device(load.scenario, column, name)
@@ -124,7 +128,7 @@ def complete_training(
         if compute_seconds is None:
             return steady_schedule(fastest_frequency_hertz(devices), scenario.min_compute_seconds)
         seconds = per_device(scenario, compute_seconds, "compute_seconds")
-        if not seconds.min() > 0:
+        if not extremes(seconds)[0] > 0:
             row = int((seconds > 0).argmin())
             raise PolicyError(
                 f"device {devices.ids[row]!r}: compute_seconds is {seconds[row]:g}, "

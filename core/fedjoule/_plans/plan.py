@@ -12,7 +12,7 @@ from fedjoule._errors import PolicyError
 from fedjoule._fleet.devices import names_knobs, setting_of
 from fedjoule._fleet.setting import Setting, knobs_of
 from fedjoule._model.caching import cached_property
-from fedjoule._model.columns import shared
+from fedjoule._model.columns import is_all, largest, shared
 from fedjoule._model.cpu import fastest_frequency_hertz, points_at, power_at
 from fedjoule._model.noma import decoding_shares
 from fedjoule._model.radio import receiving_watts, sending_watts
@@ -298,7 +298,7 @@ class Plan:
     @cached_property
     def round_seconds(self) -> float:
         """When the last upload of a round ends."""
-        return float((self.upload_start_seconds + self.upload_seconds).max())
+        return largest(self.upload_start_seconds + self.upload_seconds)
 
     @property
     def duration_seconds(self) -> float:
@@ -317,7 +317,7 @@ class Plan:
             return joules
 
         joules = step_joules(0)
-        if self.compute_seconds[:, 1].any():
+        if not is_all(self.compute_seconds[:, 1], 0.0):
             joules += step_joules(1)
         if self.compression != "none":
             joules += power_at(devices, fastest_frequency_hertz(devices)) * self.coding_seconds

@@ -7,6 +7,7 @@ import numpy as np
 from fedjoule._errors import PolicyError
 from fedjoule._fleet.devices import sharing
 from fedjoule._fleet.sharing import Sharing
+from fedjoule._model.columns import largest
 from fedjoule._model.noma import nats_per_hertz, shortest_upload_seconds, shortest_uploads_by_group
 from fedjoule._model.radio import has_power_floor, link_rate_bps, power_for_rate_watts
 from fedjoule._model.scenario import Scenario
@@ -64,7 +65,7 @@ def upload_starts(
         return _turns_in_cells(groups, trained_seconds, upload_seconds, order, pipelined)
     rows = slice(None) if order is None else order
     queue = np.empty(len(upload_seconds))
-    queue[0], queue[1:] = 0.0 if pipelined else trained_seconds.max(), upload_seconds[rows][:-1]
+    queue[0], queue[1:] = 0.0 if pipelined else largest(trained_seconds), upload_seconds[rows][:-1]
     queue.cumsum(out=queue)
     if pipelined:
         # A device that is not ready holds up all those behind it.

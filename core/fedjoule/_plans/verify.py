@@ -9,7 +9,7 @@ import numpy as np
 
 from fedjoule._errors import InputError
 from fedjoule._fleet.devices import sharing
-from fedjoule._model.columns import is_all
+from fedjoule._model.columns import extremes, is_all
 from fedjoule._model.cpu import Schedule, has_tables, speed_at, switching_seconds
 from fedjoule._model.noma import cell_loads, worst_group
 from fedjoule._model.radio import has_power_floor, link_rate_bps
@@ -26,7 +26,6 @@ _BOUND_TOLERANCE = 1e-6
 _CLOCK_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _GROUP_NAMES_SHOWN = 4
 _MOST_STEPS = 1e9
-_SHORT_COLUMN = 4096
 # A wired device has zeros for these.
 _RADIO_DECISIONS = ("bandwidth_hertz", "power_watts")
 
@@ -174,7 +173,7 @@ def _values(plan: Plan) -> Iterator[Violation]:
         if name in _RADIO_DECISIONS and not plan.scenario.is_one_cell:
             column = np.where(plan.scenario.devices.is_wired & (column == 0), 1.0, column)
         may_be_zero = name in ("compute_seconds", "upload_start_seconds")
-        least, most = _extremes(column)
+        least, most = extremes(column)
         if (least >= 0 if may_be_zero else least > 0) and most < np.inf:
             continue
         sound = ((column >= 0) if may_be_zero else (column > 0)) & np.isfinite(column)
@@ -187,14 +186,6 @@ def _values(plan: Plan) -> Iterator[Violation]:
         return
 
 
-def _extremes(column: Floats) -> tuple[float, float]:
-    """The least and the most, or NaN. By their places is quicker, but copies a read-only column."""
-    if len(column) > _SHORT_COLUMN:
-        return column.min(), column.max()
-    cells = column.ravel("K")
-    return cells.item(cells.argmin()), cells.item(cells.argmax())
-
-
 def _training(plan: Plan) -> Iterator[Violation]:
     devices = plan.scenario.devices
     done_samples, switching = np.zeros(len(devices)), None
@@ -203,7 +194,7 @@ def _training(plan: Plan) -> Iterator[Violation]:
         switching = switching_seconds(devices, schedule)
     for step in range(2):
         frequency, seconds = plan.frequency_hertz[:, step], plan.compute_seconds[:, step]
-        if step and not seconds.any():
+        if step and is_all(seconds, 0.0):
             break
         speed = speed_at(devices, *step_of(plan, step))
         too_fast = frequency > devices.max_frequency_hertz * _OVER
@@ -327,7 +318,7 @@ def _sharing(plan: Plan) -> Iterator[Violation]:
 
 def _overlaps(plan: Plan) -> Iterator[Violation]:
     ids, start, seconds = plan.scenario.devices.ids, plan.upload_start_seconds, plan.upload_seconds
-    if (start[1:] >= (start + seconds)[:-1] * (1 - _CLOCK_ROUNDING)).all():
+    if not np.count_nonzero(start[1:] < (start + seconds)[:-1] * (1 - _CLOCK_ROUNDING)):
         return
     order = np.lexsort((seconds, start))
     start, seconds = start[order], seconds[order]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule import Scenario
-from fedjoule._model import has_tables, lower_hull
+from fedjoule._model import has_tables, largest, lower_hull
 from fedjoule._types import Bools, Floats
 
 
@@ -24,7 +24,7 @@ class ComputeCost:
 
     def __init__(self, scenario: Scenario) -> None:
         devices = scenario.devices
-        self.min_seconds = float(scenario.min_compute_seconds.max())
+        self.min_seconds = largest(scenario.min_compute_seconds)
         cubic = cubic_joule_seconds2(scenario)
         if has_tables(devices):
             cubic = cubic[~devices.is_measured]

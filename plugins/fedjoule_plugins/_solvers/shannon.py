@@ -18,8 +18,9 @@ _NEWTON_STEPS = 4
 # is therefore right to 1e-14.
 _CELL_BITS = 6
 _OCTAVES = 64
-_SHIFT = 52 - _CELL_BITS
-_FIRST_CELL = (1023 - _OCTAVES) << _CELL_BITS
+# As arrays, which NumPy need not convert at each use.
+_SHIFT = np.array(52 - _CELL_BITS, np.int64)
+_FIRST_CELL = np.array((1023 - _OCTAVES) << _CELL_BITS, np.int64)
 TABLE_RANGE = (2.0**-_OCTAVES, 2.0**_OCTAVES)
 
 
