@@ -1,5 +1,6 @@
 """Run `fedjoule` inside the test's process: the real entry point, without the start-up time."""
 
+import gc
 import io
 import json
 import sys
@@ -29,6 +30,8 @@ def call(*arguments, status=0):
         pytest.raises(SystemExit) as ended,
     ):
         main()
+    # The command takes whatever exists for its libraries, which it never frees.
+    gc.unfreeze()
     assert ended.value.code == status, out.getvalue() + err.getvalue()
     return Printed(out.getvalue(), err.getvalue())
 

@@ -15,6 +15,7 @@ from fedjoule_cli._options.scenario import (
     warn_of_unused_selector,
 )
 from fedjoule_cli._terminal.output import JsonOption, plugin_output_aside
+from fedjoule_cli._views.plan import print_plan, print_plan_json
 
 
 def command(
@@ -50,8 +51,6 @@ def command(
       fedjoule plan scenario.toml --devices fleet.csv --json
       fedjoule plan scenario.toml --policy my_policy.py:MyPolicy
     """
-    from fedjoule_cli._views.plan import print_plan, print_plan_json
-
     # A tariff loads the ledger's code, which a plain plan can spare.
     has_tariff = (price, currency, carbon) != (None, None, None)
     tariff = tariff_of(price, currency, carbon) if has_tariff else None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from fedjoule import InputError
+from fedjoule._command_line import loading_libraries
 from fedjoule._console import stderr, stdout
 from fedjoule._inputs import printable
 from fedjoule._notices import print_warning
@@ -73,12 +74,11 @@ def command(
       fedjoule report state --last 1 --csv tables --out report.json
       fedjoule report state --period last-month --price 0.30 --currency EUR --out month.csv
     """
-    from fedjoule._files import write_csv
-    from fedjoule_orchestrator._ledger import read_ledger
-    from fedjoule_orchestrator._memory import collect_less_often
-    from fedjoule_orchestrator._page import TABLES, priced_summary, report_data, table_rows
+    with loading_libraries():
+        from fedjoule._files import write_csv
+        from fedjoule_orchestrator._ledger import read_ledger
+        from fedjoule_orchestrator._page import TABLES, priced_summary, report_data, table_rows
 
-    collect_less_often()
     tariff = tariff_of(price, currency, carbon)
     if chosen := period_of(period, since, until):
         if run or last or policy:
@@ -95,7 +95,7 @@ def command(
             rows = list(dict.fromkeys(map(ledger.find_run, run)))
         else:
             rows = ledger.runs()[::-1][: last or _DEFAULT_RUNS]
-        runs = [_study(ledger, row, policy) for row in rows]
+        runs = _study_all(ledger, rows, policy)
         tables = {csv / f"{table}.csv": table for table in TABLES} if csv else {}
         with stderr.status("Writing"):
             for path in paths:
@@ -152,6 +152,19 @@ def _report_period(
     print_period(usage, tariff)
     if paths:
         stdout.print(f"\nWrote {', '.join(map(str, paths))}", soft_wrap=True)
+
+
+def _study_all(
+    ledger: "LedgerReader", rows: list["RunRow"], policies: list[str] | None
+) -> list["ReportedRun"]:
+    from fedjoule._extensions import built_in_policy_names, load_policy
+
+    if rows and not policies:
+        # All will be modelled, and they bring in much of SciPy.
+        with loading_libraries():
+            for name in sorted(built_in_policy_names()):
+                load_policy(name)
+    return [_study(ledger, row, policies) for row in rows]
 
 
 def _study(ledger: "LedgerReader", row: "RunRow", policies: list[str] | None) -> "ReportedRun":

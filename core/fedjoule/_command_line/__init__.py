@@ -9,5 +9,5 @@ from fedjoule._command_line.options import (
     OrchestratorOption,
     print_json,
 )
-from fedjoule._command_line.program import Program, build_app
+from fedjoule._command_line.program import Program, build_app, loading_libraries
 from fedjoule._command_line.signals import run_until_signalled, stop_like_ctrl_c

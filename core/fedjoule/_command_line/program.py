@@ -6,7 +6,8 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple, NoReturn
 
 import click
@@ -46,11 +47,8 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
     if arguments[0] in commands:
         commands = {arguments[0]: commands[arguments[0]]}
     try:
-        app = build_app(program, summary, commands)
-        # What is loaded by now stays to the end, so no collection need visit it, not even the
-        # last. No user's code is among it, whose files may rely on that one to be closed.
-        if not gc.get_freeze_count():
-            gc.freeze()
+        with loading_libraries():
+            app = build_app(program, summary, commands)
         status = app(arguments, prog_name=program, standalone_mode=False)
         sys.stdout.flush()
     except click.ClickException as error:
@@ -72,6 +70,20 @@ def _run(program: str, summary: str, commands: Mapping[str, str]) -> NoReturn:
         place = f"{error.filename}: " if error.filename else ""
         _fail(FedjouleError(f"{place}{error.strerror or error}"), arguments)
     sys.exit(status if isinstance(status, int) else 0)
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """They stay to the end, so no collection of garbage need visit them, not even the last.
+
+    Load no user's code in here or before: its files may rely on that last one to be closed.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _mend_help() -> None:

@@ -2,6 +2,7 @@
 
 from fedjoule._extensions.discovery import (
     POLICY_GROUP,
+    built_in_policy_names,
     describe_failure,
     describe_policies,
     did_you_mean,

@@ -1,6 +1,5 @@
 """A policy class in a local file, named as "file.py:Class"."""
 
-import hashlib
 import sys
 from functools import cache
 from pathlib import Path
@@ -42,6 +41,9 @@ def pick_class(module: ModuleType, file: str, name: str) -> type[Policy]:
 @cache
 def _run_source(path: Path, source: bytes) -> ModuleType:
     """Run once for each content, so an edit in a notebook session is seen and a sweep is quick."""
+    # Imported late, since it loads OpenSSL, which most commands do not need.
+    import hashlib
+
     module = ModuleType(f"_fedjoule_policy_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}")
     module.__file__ = str(path)
     # Dataclasses and pickle look a class's module up by name.
