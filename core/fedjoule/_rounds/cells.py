@@ -7,7 +7,16 @@ from collections.abc import Mapping
 from fedjoule._control.grants import NOTICE_SECONDS
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._rounds.airtime import Seat
-from fedjoule._rounds.events import Answered, Checked, Event, Ready, Received, SendGrant, Tick
+from fedjoule._rounds.events import (
+    Answered,
+    Brief,
+    Checked,
+    Event,
+    Ready,
+    Received,
+    SendGrant,
+    Tick,
+)
 from fedjoule._rounds.uploads import GrantedUploads, Punctuality, Uploads
 
 
@@ -71,7 +80,7 @@ class _UploadsByCell(Uploads):
                 heapq.heappush(alarms, (cell.wake_at, place))
             if isinstance(event, Received) and not self._is_ticking:
                 self.zero_at = max(self.zero_at, cell.zero_at)
-        self._is_ticking |= isinstance(event, Ready)
+        self._is_ticking |= isinstance(event, (Ready, Brief))
         while alarms and self._cells[alarms[0][1]].wake_at != alarms[0][0]:
             heapq.heappop(alarms)
         self.wake_at = alarms[0][0] if alarms else math.inf

@@ -10,6 +10,7 @@ class Received(NamedTuple):
     """A device has its message."""
 
     id: str
+    seconds_ago: float = 0.0
 
 
 class Ready(NamedTuple):
@@ -17,6 +18,12 @@ class Ready(NamedTuple):
 
     id: str
     request: UploadRequest
+
+
+class Brief(NamedTuple):
+    """A device has trained, and its upload is so brief that it sends without asking."""
+
+    id: str
 
 
 class Uploading(NamedTuple):
@@ -88,6 +95,8 @@ class GiveUp(NamedTuple):
     problem: str
 
 
-Event: TypeAlias = Received | Ready | Uploading | Answered | Failed | Returned | Tick | Checked
+Event: TypeAlias = (
+    Received | Ready | Brief | Uploading | Answered | Failed | Returned | Tick | Checked
+)
 Verdict: TypeAlias = Commit | Retry | GiveUp
 Action: TypeAlias = SendGrant | CancelTask | ResendTask | CheckReplies | Verdict

@@ -60,8 +60,8 @@ class QueuedUploads(Uploads):
     def handle(self, event: Event, now: float) -> list[SendGrant]:
         channel = self._channel
         match event:
-            case Received():
-                self.zero_at = now
+            case Received(_, seconds_ago):
+                self.zero_at = now - seconds_ago
             case Ready(id, request):
                 channel.waiting[id] = request = fit_to_slot(self._assignment, request)
                 if self._booking:

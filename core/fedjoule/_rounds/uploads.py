@@ -9,7 +9,16 @@ from fedjoule._control.orders import UploadRequest
 from fedjoule._control.pacing import fit_to_slot, top_rate_bps
 from fedjoule._control.round_plan import RoundPlan
 from fedjoule._rounds.airtime import Seat
-from fedjoule._rounds.events import Answered, Event, Failed, Ready, Received, SendGrant, Uploading
+from fedjoule._rounds.events import (
+    Answered,
+    Brief,
+    Event,
+    Failed,
+    Ready,
+    Received,
+    SendGrant,
+    Uploading,
+)
 
 # Apps load their data on first use, and an evaluation has no plan to be late against.
 _UNPLANNED_PATIENCE_SECONDS = 30.0
@@ -125,7 +134,8 @@ class GrantedUploads(Uploads):
     def handle(self, event: Event, now: float) -> list[SendGrant]:
         if isinstance(event, Ready):
             self._queue_upload(event, now)
-        elif isinstance(event, (Answered, Failed)):
+        elif isinstance(event, (Brief, Answered, Failed)):
+            self._is_ticking |= isinstance(event, Brief)
             self._requests.pop(event.id, None)
             self._grants.pop(event.id, None)
             self._downloading.discard(event.id)
@@ -136,7 +146,8 @@ class GrantedUploads(Uploads):
         elif isinstance(event, Received):
             self._downloading.discard(event.id)
             if not self._is_ticking:
-                self.zero_at, self._is_ticking = now, not self._downloading
+                self.zero_at = max(self.zero_at, now - event.seconds_ago)
+                self._is_ticking = not self._downloading
             if not self._link_is_held:
                 return []
         return self._due_grants(now)

@@ -6,7 +6,7 @@ import math
 import time
 from dataclasses import replace
 
-from fedjoule._control import Assignment, Work, request_upload, work_of
+from fedjoule._control import Assignment, UploadRequest, Work, request_upload, work_of
 from fedjoule_agent._metering.energy_log import EnergyLog
 from fedjoule_agent._runtime.answer import Answer
 from fedjoule_agent._runtime.coder import Coder
@@ -120,7 +120,12 @@ class TaskExecution:
         if answer.reply is None:
             answer.start(await self._download(), plan)
         assert answer.reply is not None
-        self._link.send(delivered=pb.Delivered(task_id=self.id))
+        delivered = pb.Delivered(task_id=self.id)
+        if self._task.brief_upload_bits:
+            delivered.arrival_clock_seconds = time.monotonic()
+            self._link.send_with_next(delivered=delivered)
+        else:
+            self._link.send(delivered=delivered)
         return await asyncio.shield(answer.reply)
 
     @property
@@ -147,17 +152,30 @@ class TaskExecution:
         await controls.sense()
         bits = 8 * max(reply.size_bytes - self._held_bytes, 1)
         request = request_upload(assignment, bits, controls.gain)
-        self._link.send(ready=pb.Ready(task_id=self.id, **request._asdict()))
+        granted = self._ask_for_grant(assignment, request)
         if (throttled := await controls.call(hardware.cpu.is_throttled)) is not None:
             self._outcome.throttled = throttled
-        grant = await self._grant
+        grant = await granted
         power_watts = await self._set_power(assignment, grant)
-        await asyncio.sleep(grant.start_clock_seconds - time.monotonic())
+        if (wait_seconds := grant.start_clock_seconds - time.monotonic()) > 0:
+            await asyncio.sleep(wait_seconds)
 
         self._energy.enter("upload")
         hardware.note_activity(assignment.device, None, power_watts)
         limit_bps = controls.start_sending(assignment, request, grant)
         await self._upload(reply, limit_bps, grant.rate_bps)
+
+    def _ask_for_grant(
+        self, assignment: Assignment, request: UploadRequest
+    ) -> asyncio.Future[pb.Grant]:
+        """A brief upload is granted here. In a fade, fewer bits count as brief."""
+        share = min(request.rate_bps / assignment.rate_bps, 1.0)
+        is_brief = request.update_bits <= share * self._task.brief_upload_bits
+        self._link.send(ready=pb.Ready(task_id=self.id, is_brief=is_brief, **request._asdict()))
+        if is_brief and not self._grant.done():
+            grant = pb.Grant(power_watts=request.power_watts, rate_bps=request.rate_bps)
+            self._grant.set_result(grant)
+        return self._grant
 
     async def _set_power(self, assignment: Assignment, grant: pb.Grant) -> float:
         controls, hardware = self._controls, self._controls.hardware

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+import time
 from collections.abc import Callable
 
 from fedjoule._control import Assignment, UploadRequest
@@ -14,12 +15,21 @@ from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_orchestrator._rounds.traffic import Crossing, Way
 from fedjoule_orchestrator._rounds.transfer import SpoiltError, Transfer
 from fedjoule_proto._codec import Broadcast, decode_reply
-from fedjoule_proto._wire import FailureCode, Payload, assignment_to_wire, optional
+from fedjoule_proto._wire import (
+    UNCONFIRMED_BYTES,
+    FailureCode,
+    Payload,
+    assignment_to_wire,
+    optional,
+)
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
 ABSENT = Failure(code=FailureCode.DEVICE_GONE, reason="the device is not connected")
 _LASTING_FAILURES = (FailureCode.APP_RAISED, FailureCode.REFUSED)
+# Wi-Fi takes about this long to send any frame and confirm it. So a request and its grant would
+# hold the channel for longer than such an upload does.
+_BRIEF_UPLOAD_SECONDS = 1e-4
 
 
 class Delivery:
@@ -41,6 +51,7 @@ class Delivery:
         task.task_id, task.payload_bytes = secrets.token_hex(8), len(payload)
         if assignment:
             task.assignment.CopyFrom(assignment_to_wire(assignment))
+            task.brief_upload_bits = _brief_upload_bits(assignment)
         self.delivered_at: float | None = None
         self.request: UploadRequest | None = None
         self.grant: events.SendGrant | None = None
@@ -58,7 +69,8 @@ class Delivery:
         self.failure: Failure | None = None
         # Whether the orchestrator threw the reply away, as opposed to there being none.
         self.is_dropped = False
-        self.is_over = self._is_spoilt = False
+        self.is_over = self._is_spoilt = self._is_brief = False
+        self._sent_at = 0.0
         # Why the reply could not be written down, which ends the run.
         self.storage_error: OSError | None = None
         self._spool, self._transfer = spool, Transfer(connection, task, spool)
@@ -117,7 +129,7 @@ class Delivery:
             self.plain_reply_bytes = len(self.reply)
 
     def start(self, report: Callable[[events.Event], None]) -> None:
-        self._report = report
+        self._report, self._sent_at, self._is_brief = report, time.monotonic(), False
         if self.connection.closed.is_set():
             self.lose("its connection closed")
         else:
@@ -200,11 +212,9 @@ class Delivery:
     def _take(self, message: pb.FromAgent, step: str, now: float) -> None:
         match step:
             case "delivered" if self.delivered_at is None:
-                self.delivered_at = now
-                self._report(events.Received(self.id))
+                self._note_arrival(message, now)
             case "ready" if self.request is None and self.assignment:
-                self.request = self._checked_request(message.ready, self.assignment)
-                self._report(events.Ready(self.id, self.request))
+                self._note_ready(message.ready, self.assignment, now)
             case "progress":
                 self._transfer.on_progress(message.progress.bytes)
             case "upload" if self.upload_started_at is None:
@@ -218,6 +228,22 @@ class Delivery:
                 if message.outcome.HasField("held_model"):
                     self.connection.held_model = message.outcome.held_model
                 self._conclude(message.outcome)
+
+    def _note_arrival(self, message: pb.FromAgent, now: float) -> None:
+        seconds_ago = 0.0
+        if (arrival := optional(message.delivered, "arrival_clock_seconds")) is not None:
+            seconds_ago = plausible(message.clock_seconds - arrival, 0, now - self._sent_at) or 0.0
+        self.delivered_at = now - seconds_ago
+        self._report(events.Received(self.id, seconds_ago))
+
+    def _note_ready(self, ready: pb.Ready, planned: Assignment, now: float) -> None:
+        request = self.request = self._checked_request(ready, planned)
+        if ready.is_brief:
+            self._is_brief = True
+            self.grant = events.SendGrant(self.id, now, request.power_watts, request.rate_bps)
+            self._report(events.Brief(self.id))
+        else:
+            self._report(events.Ready(self.id, request))
 
     def _checked_request(self, asked: pb.Ready, planned: Assignment) -> UploadRequest:
         bits, device = asked.update_bits, planned.device
@@ -237,7 +263,8 @@ class Delivery:
     def _open_upload(self, header: pb.Upload, now: float) -> None:
         if (size_bytes := header.payload_bytes) > self._most_bytes:
             raise ValueError(f"it has {size_bytes:,} bytes, over the limit of {self._most_bytes:,}")
-        if self.assignment and self.grant is None:
+        is_too_long = 8 * max(size_bytes - header.start_bytes, 1) > self.task.brief_upload_bits
+        if self.assignment and (self.grant is None or (self._is_brief and is_too_long)):
             raise ValueError("it came without a grant")
         self.reply_bytes, self._resumed_at_bytes = size_bytes, header.start_bytes
         self.is_timed = self.is_timed and not header.start_bytes
@@ -273,6 +300,14 @@ class Delivery:
         else:
             seconds = plausible(optional(self.outcome, "compute_seconds"))
             self._report(events.Answered(self.id, seconds))
+
+
+def _brief_upload_bits(planned: Assignment) -> float:
+    """0 unless the planned update is brief. The size counts too, since a rate may be wrong."""
+    bits = min(_BRIEF_UPLOAD_SECONDS * planned.rate_bps, 8 * UNCONFIRMED_BYTES)
+    # An open loop is held to its slots, and uploads wait for downloads that are planned.
+    is_free = planned.adapts and planned.download_rate_bps is None
+    return bits if is_free and planned.device.update_bits <= bits else 0.0
 
 
 def _ignore(event: events.Event) -> None:

@@ -413,7 +413,7 @@ class DownloadSlot(_message.Message):
     def __init__(self, start_seconds: _Optional[float] = ..., seconds: _Optional[float] = ..., receive_watts: _Optional[float] = ...) -> None: ...
 
 class Task(_message.Message):
-    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "payload_digest", "message_digest", "held_reply_digest", "held_reply_bytes", "compression", "is_rounded")
+    __slots__ = ("task_id", "run_id", "sequence", "round", "envelope", "payload_bytes", "assignment", "through_superlink", "chunk_bytes", "work", "download", "payload_digest", "message_digest", "held_reply_digest", "held_reply_bytes", "compression", "is_rounded", "brief_upload_bits")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -431,6 +431,7 @@ class Task(_message.Message):
     HELD_REPLY_BYTES_FIELD_NUMBER: _ClassVar[int]
     COMPRESSION_FIELD_NUMBER: _ClassVar[int]
     IS_ROUNDED_FIELD_NUMBER: _ClassVar[int]
+    BRIEF_UPLOAD_BITS_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     run_id: str
     sequence: int
@@ -448,7 +449,8 @@ class Task(_message.Message):
     held_reply_bytes: int
     compression: str
     is_rounded: bool
-    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., payload_digest: _Optional[str] = ..., message_digest: _Optional[str] = ..., held_reply_digest: _Optional[str] = ..., held_reply_bytes: _Optional[int] = ..., compression: _Optional[str] = ..., is_rounded: _Optional[bool] = ...) -> None: ...
+    brief_upload_bits: float
+    def __init__(self, task_id: _Optional[str] = ..., run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., round: _Optional[int] = ..., envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_bytes: _Optional[int] = ..., assignment: _Optional[_Union[Assignment, _Mapping]] = ..., through_superlink: _Optional[bool] = ..., chunk_bytes: _Optional[int] = ..., work: _Optional[_Union[Work, _Mapping]] = ..., download: _Optional[_Union[DownloadSlot, _Mapping]] = ..., payload_digest: _Optional[str] = ..., message_digest: _Optional[str] = ..., held_reply_digest: _Optional[str] = ..., held_reply_bytes: _Optional[int] = ..., compression: _Optional[str] = ..., is_rounded: _Optional[bool] = ..., brief_upload_bits: _Optional[float] = ...) -> None: ...
 
 class Progress(_message.Message):
     __slots__ = ("task_id", "bytes")
@@ -459,24 +461,28 @@ class Progress(_message.Message):
     def __init__(self, task_id: _Optional[str] = ..., bytes: _Optional[int] = ...) -> None: ...
 
 class Delivered(_message.Message):
-    __slots__ = ("task_id",)
+    __slots__ = ("task_id", "arrival_clock_seconds")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
+    ARRIVAL_CLOCK_SECONDS_FIELD_NUMBER: _ClassVar[int]
     task_id: str
-    def __init__(self, task_id: _Optional[str] = ...) -> None: ...
+    arrival_clock_seconds: float
+    def __init__(self, task_id: _Optional[str] = ..., arrival_clock_seconds: _Optional[float] = ...) -> None: ...
 
 class Ready(_message.Message):
-    __slots__ = ("task_id", "update_bits", "gain", "power_watts", "rate_bps")
+    __slots__ = ("task_id", "update_bits", "gain", "power_watts", "rate_bps", "is_brief")
     TASK_ID_FIELD_NUMBER: _ClassVar[int]
     UPDATE_BITS_FIELD_NUMBER: _ClassVar[int]
     GAIN_FIELD_NUMBER: _ClassVar[int]
     POWER_WATTS_FIELD_NUMBER: _ClassVar[int]
     RATE_BPS_FIELD_NUMBER: _ClassVar[int]
+    IS_BRIEF_FIELD_NUMBER: _ClassVar[int]
     task_id: str
     update_bits: float
     gain: float
     power_watts: float
     rate_bps: float
-    def __init__(self, task_id: _Optional[str] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ...) -> None: ...
+    is_brief: bool
+    def __init__(self, task_id: _Optional[str] = ..., update_bits: _Optional[float] = ..., gain: _Optional[float] = ..., power_watts: _Optional[float] = ..., rate_bps: _Optional[float] = ..., is_brief: _Optional[bool] = ...) -> None: ...
 
 class Grant(_message.Message):
     __slots__ = ("task_id", "start_clock_seconds", "power_watts", "rate_bps")
