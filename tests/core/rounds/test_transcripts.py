@@ -32,6 +32,10 @@ def event_of(words):
     match words:
         case [id, "received"]:
             return events.Received(id)
+        case [id, "received", seconds, "s", "ago"]:
+            return events.Received(id, float(seconds))
+        case [id, "sends", "briefly"]:
+            return events.Brief(id)
         case [id, "ready"]:
             return events.Ready(id, UploadRequest(2.0, 1e-9, 0.1, 1.0))
         case [id, "has", "sent", percent, "since", start]:
@@ -115,6 +119,29 @@ def test_the_slots_count_from_the_arrival_of_the_last_model():
     3   c received
     5   a ready
     7   tick          -> grant a at 7
+    """)
+
+
+def test_news_of_an_arrival_may_come_late():
+    replay("""
+    0   train a b c
+    3   c received
+    4   b received 3 s ago
+    5   a received 4 s ago
+    5   a ready
+    7   tick          -> grant a at 7
+    """)
+
+
+def test_a_brief_upload_needs_no_grant_and_nobody_waits_for_its_slot():
+    replay("""
+    0   train a b c
+    4   b ready
+    4   a sends briefly -> grant b at 4
+    4   a answered
+    5   c sends briefly
+    5   c answered
+    6   b answered    -> check a b c
     """)
 
 

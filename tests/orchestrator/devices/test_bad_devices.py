@@ -34,9 +34,10 @@ def cluster(tmp_path_factory):
         assert "Traceback" not in cluster.orchestrator.log
 
 
-def run(cluster, other, rounds, *options):
+def run(cluster, other, rounds, *options, **tables):
     """The run's id, and the other device's failure in each round."""
-    scenario = write_tiny_scenario(cluster.folder / f"{other}.toml", ("sound", other), rounds)
+    path = cluster.folder / f"{other}.toml"
+    scenario = write_tiny_scenario(path, ("sound", other), rounds, **tables)
     result = cluster.run(*options, scenario=scenario, config={"num-server-rounds": rounds})
     assert result["rounds_completed"] == rounds
     with cluster.ledger() as ledger:
@@ -199,6 +200,27 @@ def test_replies_out_of_turn_are_dropped_and_stale_ones_ignored(cluster):
         assert cause in failure
     assert failures[5] is None
     assert dropped_since(cluster, before) == {"update": 5, "gain": 0, "specs": 0, "energy": 0}
+
+
+@pytest.mark.parametrize(
+    ("bandwidth", "options", "padding_bytes", "failure"),
+    [
+        ("100 MHz", (), 0, None),
+        ("100 MHz", (), 5000, "its reply was dropped: it came without a grant"),
+        ("100 MHz", ("--open-loop",), 0, "its reply was dropped: it came without a grant"),
+        ("200 kHz", (), 0, "its reply was dropped: it came without a grant"),
+    ],
+)
+def test_an_upload_may_go_unasked_only_if_it_is_as_brief_as_its_task_allows(
+    cluster, bandwidth, options, padding_bytes, failure
+):
+    def script(device, task, reply):
+        device.ask_for_slot(task, reply, is_brief=True)
+        device.upload(task.task_id, reply + bytes(padding_bytes))
+
+    channel, id = {"bandwidth": bandwidth, "noise": "-100 dBm"}, f"hasty-{time.monotonic_ns()}"
+    with ScriptedDevice(cluster.endpoint, id, script):
+        assert run(cluster, id, 1, *options, channel=channel)[1] == [failure]
 
 
 # Each of these is counted as dropped, which shows how many were read.
