@@ -6,7 +6,11 @@ from pathlib import Path
 from fedjoule_proto._channels import Address
 
 DEFAULT_POLICY = "joint-tdma"
-_HEARTBEATS_PER_LEASE = 4
+USUAL_LEASE_SECONDS = 4.0
+HEARTBEATS_PER_LEASE = 4
+# Each takes the event loop about 0.3 ms, with its answer.
+_MOST_HEARTBEATS_PER_SECOND = 500
+_LONGEST_GROWN_LEASE_SECONDS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +27,9 @@ class Settings:
     # For runs that name none.
     policy: str = DEFAULT_POLICY
     # After this long a silence a device counts as gone, and restores its hardware.
-    lease_seconds: float = 4.0
+    lease_seconds: float = USUAL_LEASE_SECONDS
+    # A large fleet gets a longer one, so that its heartbeats leave time for its rounds.
+    lease_grows: bool = True
     # The most disk that replies kept for resuming may take, over all runs. None follows the disk.
     journal_bytes: int | None = None
     # Leave out each device's series. The fleet's totals stay.
@@ -33,6 +39,9 @@ class Settings:
     max_devices: int = 5000
     max_update_bytes: int = 2**30
 
-    @property
-    def heartbeat_seconds(self) -> float:
-        return self.lease_seconds / _HEARTBEATS_PER_LEASE
+    def lease_seconds_for(self, devices: int) -> float:
+        if not self.lease_grows:
+            return self.lease_seconds
+        # In whole seconds, so that devices are seldom told of a change.
+        needed_seconds = devices * HEARTBEATS_PER_LEASE // _MOST_HEARTBEATS_PER_SECOND
+        return max(self.lease_seconds, min(needed_seconds, _LONGEST_GROWN_LEASE_SECONDS))

@@ -49,8 +49,13 @@ def command(
     ] = "15 min",
     policy: Annotated[str, Option(help="For runs that name none.")] = "joint-tdma",
     lease: Annotated[
-        str, Option(metavar="T", help="After this long a silence a device counts as gone.")
-    ] = "4 s",
+        str | None,
+        Option(
+            metavar="T",
+            help="After this long a silence a device counts as gone. By default 4 s, which grows "
+            "to 10 s between 500 and 1,250 devices.",
+        ),
+    ] = None,
     journal_size: Annotated[
         str | None,
         Option(
@@ -101,7 +106,8 @@ def command(
         metrics_totals=metrics_totals,
         metrics_expiry_seconds=seconds_of(metrics_expiry, "--metrics-expiry"),
         policy=policy,
-        lease_seconds=seconds_of(lease, "--lease"),
+        lease_seconds=Settings.lease_seconds if lease is None else seconds_of(lease, "--lease"),
+        lease_grows=lease is None,
         journal_bytes=None if journal_size is None else bytes_of(journal_size, "--journal-size"),
     )
     if settings.lease_seconds < _LEAST_LEASE_SECONDS:

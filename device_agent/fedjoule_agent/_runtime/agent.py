@@ -157,6 +157,7 @@ class Agent:
             resumes=True,
             answers_identify_app=True,
             meters_standby=True,
+            takes_longer_lease=True,
             accepts_apps=self._apps.accepts_apps,
             link=self._controls.link,
         )
@@ -168,6 +169,7 @@ class Agent:
                 case "welcome":
                     await self._on_welcome(link, message.welcome)
                 case "lease":
+                    _take_lease(link, message.lease)
                     self._energy.confirm(message.lease.recorded_report)
                     self._energy.standby.confirm(message.lease.recorded_standby)
                     if not self._run_id and self._controls.specs != self._registered_specs:
@@ -192,7 +194,7 @@ class Agent:
     async def _on_welcome(self, link: Link, welcome: pb.Welcome) -> None:
         _log.info("%s is connected to %s", self._id, self._endpoint.address)
         self._retry_seconds = _FIRST_RETRY_SECONDS
-        link.lease_seconds = welcome.lease_seconds
+        _take_lease(link, welcome)
         if welcome.resumes:
             link.window = SendWindow.for_lease(welcome.lease_seconds)
         if settling := self._settling:
@@ -211,9 +213,9 @@ class Agent:
         self._energy.standby.connect(
             lambda report: link.send(standby=report), is_wanted=welcome.takes_standby
         )
-        self._in_background(self._send_heartbeats(link, welcome.heartbeat_seconds))
+        self._in_background(self._send_heartbeats(link))
 
-    async def _send_heartbeats(self, link: Link, period_seconds: float) -> None:
+    async def _send_heartbeats(self, link: Link) -> None:
         """Any message is a sign of life, so one is needed only after a silence, or for news."""
         controls, sensed_at = self._controls, time.monotonic()
         last_beat = last_sensed = None
@@ -225,6 +227,7 @@ class Agent:
                 power_watts=self._energy.present_watts(),
                 link=controls.link,
             )
+            period_seconds = link.heartbeat_seconds
             wait_seconds = link.sent_at + period_seconds - time.monotonic()
             if sensed != last_sensed or wait_seconds < _SOON_SHARE * period_seconds:
                 link.send(heartbeat=beat)
@@ -322,3 +325,8 @@ class Agent:
         job = asyncio.create_task(work)
         self._background.add(job)
         job.add_done_callback(self._background.discard)
+
+
+def _take_lease(link: Link, terms: pb.Welcome | pb.Lease) -> None:
+    if terms.lease_seconds:
+        link.lease_seconds, link.heartbeat_seconds = terms.lease_seconds, terms.heartbeat_seconds

@@ -21,7 +21,7 @@ class Link:
     """Messages leave through one queue, so that a cancelled sender cannot break the stream."""
 
     def __init__(self, endpoint: Endpoint) -> None:
-        self.lease_seconds = _WELCOME_SECONDS
+        self.lease_seconds = self.heartbeat_seconds = _WELCOME_SECONDS
         # None until an orchestrator says that it confirms chunks.
         self.window: SendWindow | None = None
         self.sent_at = time.monotonic()

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import AsyncIterator
 from typing import Any, Protocol
 
+from fedjoule_orchestrator._settings import HEARTBEATS_PER_LEASE, USUAL_LEASE_SECONDS
 from fedjoule_proto._wire import Sender, SendWindow, stable_id, take_batch
 from fedjoule_proto.v1 import agent_pb2 as pb
 
@@ -25,8 +26,10 @@ class Recipient(Protocol):
 
 
 class Connection:
-    def __init__(self, registration: pb.Register) -> None:
-        self.registration = registration
+    def __init__(
+        self, registration: pb.Register, lease_seconds: float = USUAL_LEASE_SECONDS
+    ) -> None:
+        self.registration, self.lease_seconds = registration, lease_seconds
         self.id = registration.device_id
         self.node_id = stable_id(self.id)
         self.gain: float | None = None
@@ -56,6 +59,10 @@ class Connection:
         self._offsets = [float("inf"), float("inf")]
         self._window_ends_at = 0.0
 
+    @property
+    def heartbeat_seconds(self) -> float:
+        return self.lease_seconds / HEARTBEATS_PER_LEASE
+
     def hear(self, clock_seconds: float, now: float) -> None:
         self.heard_at = now
         if now > self._window_ends_at:
@@ -80,6 +87,13 @@ class Connection:
         self._confirmed_report = self.recorded_report
         standby, self.recorded_standby = self.recorded_standby, None
         self.send(lease=pb.Lease(recorded_report=self.recorded_report, recorded_standby=standby))
+
+    def lengthen_lease(self, seconds: float) -> None:
+        """It is never shortened, since the agent might be judged before it has heard of that."""
+        if seconds > self.lease_seconds and self.registration.takes_longer_lease:
+            self.lease_seconds = seconds
+            lease = pb.Lease(lease_seconds=seconds, heartbeat_seconds=self.heartbeat_seconds)
+            self.send(lease=lease)
 
     def confirm_upload(self, task_id: str, arrived_bytes: int) -> None:
         """It replaces one that still waits, so none pile up for an agent that does not read."""

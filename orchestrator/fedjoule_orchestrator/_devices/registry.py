@@ -27,7 +27,7 @@ from fedjoule_orchestrator._devices.reports import (
 from fedjoule_orchestrator._ledger.rows import EnergyRow
 from fedjoule_orchestrator._ledger.usage.standby import StandbyBook
 from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
-from fedjoule_orchestrator._settings import Settings
+from fedjoule_orchestrator._settings import HEARTBEATS_PER_LEASE, Settings
 from fedjoule_proto._channels import UnreachableError
 from fedjoule_proto._wire import SendWindow, optional
 from fedjoule_proto.v1 import agent_pb2 as pb
@@ -91,10 +91,10 @@ class Registry:
         return told
 
     async def admit(self, registration: pb.Register, clock_seconds: float) -> Connection:
-        connection = Connection(registration)
+        connection = Connection(registration, self._settings.lease_seconds_for(len(self.connected)))
         connection.hear(clock_seconds, time.monotonic())
         if registration.resumes:
-            connection.window = SendWindow.for_lease(self._settings.lease_seconds)
+            connection.window = SendWindow.for_lease(connection.lease_seconds)
         await self._make_way(registration)
         connection.heard_at = time.monotonic()
         if registration.specs.HasField("gain"):
@@ -102,8 +102,8 @@ class Registry:
         self.connected[connection.id] = connection
         self.departed.pop(connection.id, None)
         welcome = pb.Welcome(
-            heartbeat_seconds=self._settings.heartbeat_seconds,
-            lease_seconds=self._settings.lease_seconds,
+            heartbeat_seconds=connection.heartbeat_seconds,
+            lease_seconds=connection.lease_seconds,
             resumes=True,
             takes_standby=True,
             run_id=self._claims.get(connection.id, ""),
@@ -137,11 +137,10 @@ class Registry:
     def receive(self, connection: Connection, message: pb.FromAgent) -> None:
         now = time.monotonic()
         connection.hear(message.clock_seconds, now)
-        if message.outcome.HasField("specs"):
-            self._replace_specs(connection, message.outcome.specs)
-        elif message.prepared.HasField("specs"):
-            self._replace_specs(connection, message.prepared.specs)
-        match message.WhichOneof("body"):
+        step = message.WhichOneof("body")
+        if step in ("outcome", "prepared") and (body := getattr(message, step)).HasField("specs"):
+            self._replace_specs(connection, body.specs)
+        match step:
             case "heartbeat":
                 beat, connection.is_catching_up = message.heartbeat, False
                 connection.battery_fraction = plausible(optional(beat, "battery_fraction"), 0, 1)
@@ -199,26 +198,28 @@ class Registry:
 
     async def keep_leases(self) -> None:
         """Renew the leases of the living and end those of the silent, until cancelled."""
-        lease, heartbeat = self._settings.lease_seconds, self._settings.heartbeat_seconds
+        period_seconds = self._settings.lease_seconds / HEARTBEATS_PER_LEASE / 2
         while True:
             # Not the time after the sleep: a stall of our own must not count against a device.
-            due_at = time.monotonic() + heartbeat / 2
-            await asyncio.sleep(heartbeat / 2)
+            due_at = time.monotonic() + period_seconds
+            await asyncio.sleep(period_seconds)
             try:
                 self._ledger.commit()
                 is_recorded = True
             except StorageError:
                 is_recorded = False
             is_standby_recorded = self.standby.commit_if_due()
+            lease_seconds = self._settings.lease_seconds_for(len(self.connected))
             for connection in list(self.connected.values()):
-                if due_at - connection.heard_at > lease:
-                    self.remove(connection, f"it was silent for {lease:g} s")
+                if due_at - connection.heard_at > connection.lease_seconds:
+                    self.remove(connection, f"it was silent for {connection.lease_seconds:g} s")
                     continue
+                connection.lengthen_lease(lease_seconds)
                 if is_recorded:
                     connection.recorded_report = connection.received_report
                 if is_standby_recorded:
                     connection.recorded_standby = connection.received_standby
-                if due_at - connection.sent_at > 0.75 * heartbeat:
+                if due_at - connection.sent_at > connection.heartbeat_seconds - period_seconds / 2:
                     connection.renew_lease()
 
     async def _make_way(self, registration: pb.Register) -> None:
@@ -234,8 +235,7 @@ class Registry:
             else:
                 # After a reboot the old connection lingers until its lease lapses.
                 with contextlib.suppress(TimeoutError):
-                    lapse_seconds = self._settings.lease_seconds + self._settings.heartbeat_seconds
-                    async with asyncio.timeout(lapse_seconds):
+                    async with asyncio.timeout(namesake.lease_seconds + namesake.heartbeat_seconds):
                         await namesake.closed.wait()
         if device_id in self.connected:
             raise InputError(

@@ -186,7 +186,7 @@ class LinkLimits(_message.Message):
     def __init__(self, min_power_watts: _Optional[float] = ..., expected_rate_bps: _Optional[float] = ..., access_point: _Optional[str] = ..., wired: _Optional[bool] = ..., wire_speed_bps: _Optional[float] = ...) -> None: ...
 
 class Register(_message.Message):
-    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app", "meters_standby", "accepts_apps")
+    __slots__ = ("device_id", "boot_id", "specs", "app", "energy_source", "agent_version", "takes_work", "resumes", "link", "codec_version", "answers_identify_app", "meters_standby", "accepts_apps", "takes_longer_lease")
     DEVICE_ID_FIELD_NUMBER: _ClassVar[int]
     BOOT_ID_FIELD_NUMBER: _ClassVar[int]
     SPECS_FIELD_NUMBER: _ClassVar[int]
@@ -200,6 +200,7 @@ class Register(_message.Message):
     ANSWERS_IDENTIFY_APP_FIELD_NUMBER: _ClassVar[int]
     METERS_STANDBY_FIELD_NUMBER: _ClassVar[int]
     ACCEPTS_APPS_FIELD_NUMBER: _ClassVar[int]
+    TAKES_LONGER_LEASE_FIELD_NUMBER: _ClassVar[int]
     device_id: str
     boot_id: str
     specs: DeviceSpecs
@@ -213,7 +214,8 @@ class Register(_message.Message):
     answers_identify_app: bool
     meters_standby: bool
     accepts_apps: bool
-    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ..., meters_standby: _Optional[bool] = ..., accepts_apps: _Optional[bool] = ...) -> None: ...
+    takes_longer_lease: bool
+    def __init__(self, device_id: _Optional[str] = ..., boot_id: _Optional[str] = ..., specs: _Optional[_Union[DeviceSpecs, _Mapping]] = ..., app: _Optional[_Union[_common_pb2.AppIdentity, _Mapping]] = ..., energy_source: _Optional[str] = ..., agent_version: _Optional[str] = ..., takes_work: _Optional[bool] = ..., resumes: _Optional[bool] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ..., codec_version: _Optional[int] = ..., answers_identify_app: _Optional[bool] = ..., meters_standby: _Optional[bool] = ..., accepts_apps: _Optional[bool] = ..., takes_longer_lease: _Optional[bool] = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("heartbeat_seconds", "lease_seconds", "run_id", "resumes", "takes_standby")
@@ -242,12 +244,16 @@ class Heartbeat(_message.Message):
     def __init__(self, gain: _Optional[float] = ..., battery_fraction: _Optional[float] = ..., power_watts: _Optional[float] = ..., link: _Optional[_Union[LinkLimits, _Mapping]] = ...) -> None: ...
 
 class Lease(_message.Message):
-    __slots__ = ("recorded_report", "recorded_standby")
+    __slots__ = ("recorded_report", "recorded_standby", "heartbeat_seconds", "lease_seconds")
     RECORDED_REPORT_FIELD_NUMBER: _ClassVar[int]
     RECORDED_STANDBY_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    LEASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
     recorded_report: int
     recorded_standby: StandbyId
-    def __init__(self, recorded_report: _Optional[int] = ..., recorded_standby: _Optional[_Union[StandbyId, _Mapping]] = ...) -> None: ...
+    heartbeat_seconds: float
+    lease_seconds: float
+    def __init__(self, recorded_report: _Optional[int] = ..., recorded_standby: _Optional[_Union[StandbyId, _Mapping]] = ..., heartbeat_seconds: _Optional[float] = ..., lease_seconds: _Optional[float] = ...) -> None: ...
 
 class Prepare(_message.Message):
     __slots__ = ("run_id", "run_config", "seed", "app")
