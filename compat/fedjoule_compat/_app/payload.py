@@ -67,7 +67,7 @@ def content_parts(content: RecordDict) -> list[bytes]:
 def decode_content(payload: bytes, *arrays_data: bytes) -> RecordDict:
     """Also takes the parts that `content_parts` gives, whose data it need not copy."""
     message, data_at = _message_in(payload)
-    content = serde.recorddict_from_proto(message)
+    content = _content_of(message)
     if data_at is not None:
         arrays = [array for _, array in arrays_of(content)]
         data = arrays_data or map(joined, _data_in(payload, data_at, arrays))
@@ -108,6 +108,24 @@ def _message_in(payload: bytes) -> tuple[RecordDictProto, int | None]:
     start = len(_MARK) + _SIZE.size
     end = start + _size_in(payload[len(_MARK) : start])
     return RecordDictProto.FromString(payload[start:end]), end
+
+
+def _content_of(message: RecordDictProto) -> RecordDict:
+    """As Flower's `recorddict_from_proto`, which makes every array and its record twice."""
+    content = RecordDict()
+    for item in message.items:
+        match item.WhichOneof("value"):
+            case "array_record":
+                content[item.key] = record = ArrayRecord()
+                for each in item.array_record.items:
+                    record[each.key] = serde.array_from_proto(each.value)
+            case "metric_record":
+                content[item.key] = serde.metric_record_from_proto(item.metric_record)
+            case "config_record":
+                content[item.key] = serde.config_record_from_proto(item.config_record)
+            case _:
+                raise ValueError("a record is of no known kind")
+    return content
 
 
 def _data_in(payload: bytes, end: int, hollow: Iterable[Array | ArrayView]) -> list[memoryview]:

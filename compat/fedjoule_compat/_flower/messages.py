@@ -41,11 +41,10 @@ def open_instruction(envelope: Envelope, payload: bytes) -> Message:
     return instruction_from(fields_of(envelope), payload)
 
 
-def open_reply(envelope: Envelope, body: bytes | RecordDict | Failure) -> Message:
-    """The reply to the message in `envelope`."""
-    asked = envelope.message_id
-    fields = fields_of(envelope) | {"message_id": f"{asked}-reply"}
-    metadata = metadata_of(fields, envelope.node_id, SUPERLINK_NODE_ID, asked)
+def open_reply(sent: Message, body: bytes | RecordDict | Failure) -> Message:
+    asked = sent.metadata.message_id
+    fields = envelope_of(sent, asked) | {"message_id": f"{asked}-reply"}
+    metadata = metadata_of(fields, sent.metadata.dst_node_id, SUPERLINK_NODE_ID, asked)
     inside = decode_content(body) if isinstance(body, bytes) else body
     if isinstance(inside, Failure):
         inside = Error(inside.code, inside.reason)  # type: ignore[assignment]

@@ -9,7 +9,6 @@ import math
 import threading
 import time
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -139,11 +138,10 @@ class Emulation:
         self, bits: float, rate_bps: float, bandwidth_hertz: float, noise_watts: float
     ) -> float:
         """Return the rate that is really reached."""
-        link = replace(self._truth, gain=self._truth.gain * self.fading)
-        power_watts = min(self.power_watts, link.max_power_watts)
-        rate_bps = min(
-            rate_bps, float(link_rate_bps(link, power_watts, bandwidth_hertz, noise_watts))
-        )
+        # A fade does to the rate what as much less power would.
+        faded_watts = self.fading * min(self.power_watts, self._truth.max_power_watts)
+        link_bps = link_rate_bps(self._truth, faded_watts, bandwidth_hertz, noise_watts)
+        rate_bps = min(rate_bps, float(link_bps))
         with self._lock:
             self.read_joules()
             self._sending_left_seconds = bits / rate_bps

@@ -46,8 +46,9 @@ class EnergyLog:
 
     def present_watts(self) -> float | None:
         """Rounded, and held for a moment, since each change costs a busy agent a message."""
-        watts, now = self._meter.present_watts(), time.monotonic()
-        if watts is None or self._told_watts is None or now - self._told_at > _HOLDING_SECONDS:
+        now = time.monotonic()
+        if self._told_watts is None or now - self._told_at > _HOLDING_SECONDS:
+            watts = self._meter.present_watts()
             self._told_watts, self._told_at = watts and float(f"{watts:.4g}"), now
         return self._told_watts
 

@@ -78,10 +78,11 @@ class AgentService(AgentServiceServicer):
                 self._registry.remove(connection, f"it sent a message of {excess}")
                 return
             # An empty batch counts as a message too.
-            for message in unbatched(received) or (received,):
+            messages = unbatched(received) or (received,)
+            mean_bytes = size_bytes // len(messages)
+            for message in messages:
                 has_task = connection.recipient is not None
-                known_bytes = size_bytes if message is received else None
-                cost = cost_of(message, has_task=has_task, size_bytes=known_bytes)
+                cost = cost_of(message, has_task=has_task, size_bytes=mean_bytes)
                 if not self._take(connection, message):
                     return
                 if (pause_seconds := allowance.spend(cost)) > _LEAST_PAUSE_SECONDS:

@@ -66,13 +66,14 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
         raise ValueError("its source or its scope is unknown")
     if not 0 <= report.coverage <= 1 or not 0 < report.number < 2**63:
         raise ValueError("its coverage or its number is out of range")
-    names = [phase.phase for phase in report.phases]
+    phases = report.phases[:]
+    names = [phase.phase for phase in phases]
     if len(set(names)) < len(names) or not set(names) <= set(PHASES):
         raise ValueError("its phases are unknown or repeated")
     # Each reading of a message's field makes a new object, so these are read once.
     whose = report.run_id, report.round, connection.id, connection.registration.boot_id
     rows, number, how = [], report.number, (report.source, covers, report.coverage, time.time())
-    for name, phase in zip(names, report.phases, strict=True):
+    for name, phase in zip(names, phases, strict=True):
         joules, above_idle = optional(phase, "joules"), optional(phase, "above_idle_joules")
         if not 0 <= (seconds := phase.seconds) <= _LONGEST_REPORT_SECONDS:
             raise ValueError(f"{name} lasted {seconds:g} s")
@@ -81,6 +82,6 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
         most_joules = -math.inf if joules is None else joules * (1 + 1e-9)
         if above_idle is not None and not 0 <= above_idle <= most_joules:
             raise ValueError(f"{name} took {above_idle:g} J above idle, of {joules} J")
-        figures = seconds, joules, above_idle, phase.unresolved
-        rows.append(EnergyRow(*whose, number, name, *figures, *how))
+        figures = number, name, seconds, joules, above_idle, phase.unresolved
+        rows.append(EnergyRow._make(whose + figures + how))
     return rows

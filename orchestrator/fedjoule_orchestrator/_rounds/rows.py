@@ -10,7 +10,7 @@ import numpy as np
 
 from fedjoule import RoundRecord
 from fedjoule._control import Assignment, RoundPlan
-from fedjoule._model import KNOBS, combined_source, knobs_of, mean_knobs
+from fedjoule._model import KNOBS, NO_KNOBS, combined_source, knobs_of, mean_knobs
 from fedjoule._plans import flat_out_reference
 from fedjoule._text import sanitize_text
 from fedjoule._types import Compression
@@ -24,7 +24,6 @@ SAT_OUT = "its plan gave it no work"
 _DEVICES_IN_A_SUMMARY = 10
 _STEPS_RANGE = (1e-9, 1e9)
 _SLOWDOWN_RANGE = (1e-6, 1e6)
-_BLANK_ROW = DeviceRoundRow._make([None] * len(DeviceRoundRow._fields))
 
 
 @dataclass
@@ -131,25 +130,24 @@ def device_round_rows(played: PlayedRound, only: str | None = None) -> list[Devi
             plan.round_download_joules + idle_watts * plan.download_seconds
         ).tolist(),
     }
-    return [
-        _BLANK_ROW._replace(
-            run_id=played.run_id,
-            round=played.round_plan.round,
-            device=id,
-            spent_joules=played.spending[id].joules,
-            **{name: column[row] for name, column in planned.items()},
-            **_planned_knobs(played.round_plan.assignments[row]),
-            **_observed(played.deliveries.get(id), played),
-        )
-        for row, id in enumerate(plan.scenario.devices.ids)
-        if only in (None, id)
-    ]
+    blank = dict.fromkeys(DeviceRoundRow._fields)
+    blank |= {"run_id": played.run_id, "round": played.round_plan.round}
+    parts = []
+    ids = plan.scenario.devices.ids
+    for id, assignment, *values in zip(ids, assignments, *planned.values(), strict=True):
+        if only in (None, id):
+            fields = blank | {"device": id, "spent_joules": played.spending[id].joules}
+            fields.update(zip(planned, values, strict=True))
+            fields |= _planned_knobs(assignment) | _observed(played.deliveries.get(id), played)
+            # By position, since passing fifty keywords takes as long as all the rest.
+            parts.append(DeviceRoundRow._make(fields.values()))
+    return parts
 
 
 def _planned_knobs(assignment: Assignment) -> dict[str, Any]:
-    steps = assignment.compute if assignment.sets_cpu else ()
+    steps = [s for s in assignment.compute if assignment.sets_cpu and s.knobs != NO_KNOBS]
     means = mean_knobs((knobs_of(step.setting), step.seconds) for step in steps)
-    return {f"planned_{name}": means.get(name) for name in KNOBS}
+    return {f"planned_{name}": mean for name, mean in means.items()}
 
 
 def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
@@ -167,7 +165,7 @@ def _observed(delivery: Delivery | None, played: PlayedRound) -> dict[str, Any]:
     return {
         "failure": delivery.failure and delivery.failure.reason,
         "frequency_hertz": plausible(optional(outcome, "frequency_hertz")),
-        **{name: plausible(optional(outcome, name)) for name in KNOBS},
+        **{name: plausible(getattr(outcome, name)) for name in KNOBS if outcome.HasField(name)},
         "power_watts": plausible(optional(outcome, "power_watts")),
         "compute_seconds": plausible(optional(outcome, "compute_seconds"), 0, longest_seconds),
         "slowdown": plausible(optional(outcome, "slowdown"), *_SLOWDOWN_RANGE),

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,7 @@ from fedjoule_proto._wire import Payload, is_round
 from fedjoule_proto.v1.operator_pb2 import ExchangeHeader, ListNodesResponse
 
 _SET_UP_TYPES = ("get_parameters", "get_properties")
+_SMALL_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class Request:
         for payload in self.payloads:
             checksum = checksum_of(payload, checksum)
         return checksum
+
+    def start_checksum(self) -> None:
+        """That of a large model is then ready by the time that the devices have answered."""
+        if sum(map(len, self.payloads)) > _SMALL_BYTES:
+            threading.Thread(target=lambda: self.checksum, daemon=True).start()
 
 
 class ExchangeLog:

@@ -78,7 +78,8 @@ class Run:
         await self._await_quorum(sorted(self.members.joined))
         ids = ready_ids = self.members.ready_ids
         # After the last round that is expected, all devices may evaluate.
-        if self.recorder.rounds_completed != self.scenario.rounds or self.has_rounds_to_go:
+        goes_on = self.recorder.rounds_completed != self.scenario.rounds or self.has_rounds_to_go
+        if goes_on and self.scenario.selector != "all":
             ids = await self.planner.select(self.members.fleet(ready_ids))
         return pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
 
@@ -91,6 +92,7 @@ class Run:
         if self.exchanges.is_past(request.header.sequence):
             return await self.exchanges.past_replies(request)
         addressed = self.addressees(request)
+        request.start_checksum()
         collect_now_and_then(request.header.sequence)
         if request.is_work or self.recorder.rounds_completed:
             self.recorder.start_clock()

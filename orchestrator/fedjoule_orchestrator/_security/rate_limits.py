@@ -39,8 +39,8 @@ class TokenBucket:
 def cost_of(message: FromAgent, *, has_task: bool, size_bytes: int | None = None) -> int:
     """As how many messages this one counts. Give its size if known, as finding that copies it."""
     size_bytes = size_bytes or message.ByteSize()
-    if message.HasField("chunk"):
+    if (step := message.WhichOneof("body")) == "chunk":
         # An upload in full chunks is as fast as its link, and the size of an update bounds it.
         return 0 if has_task and size_bytes >= CHUNK_BYTES else 1
-    least = _ENERGY_REPORT_COST if message.WhichOneof("body") in ("energy", "standby") else 1
+    least = _ENERGY_REPORT_COST if step in ("energy", "standby") else 1
     return least + size_bytes // _BYTES_PER_MESSAGE

@@ -15,11 +15,13 @@ from fedjoule._errors import InputError
 from fedjoule._model import (
     COLUMNS,
     KNOBS,
+    NO_KNOBS,
     NO_RADIO,
     Device,
     EnergyReport,
     Setting,
     has_knobs,
+    knobs_of,
     point_at,
     without_knobs,
 )
@@ -179,14 +181,11 @@ def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
             "noise_watts": _STAND_IN_WATTS / 1e6,
             "bandwidth_hertz": assignment.device.max_rate_bps,
         }
-    return pb.Assignment(
-        device=specs_to_wire(specs),
-        compute=[
-            pb.ComputeStep(seconds=step.seconds, **step.setting._asdict())
-            for step in assignment.compute
-        ],
-        **scalars,
-    )
+    message = pb.Assignment(device=specs_to_wire(specs), **scalars)
+    for step in assignment.compute:
+        knobs = {} if step.knobs == NO_KNOBS else knobs_of(step.setting)
+        message.compute.add(frequency_hertz=step.frequency_hertz, seconds=step.seconds, **knobs)
+    return message
 
 
 def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
@@ -204,7 +203,8 @@ def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
 
 def work_to_wire(work: Work) -> pb.Work:
     fields = work._asdict()
-    return pb.Work(config_json=json.dumps(fields.pop("config")), **fields)
+    config = fields.pop("config")
+    return pb.Work(config_json=json.dumps(config) if config else "{}", **fields)
 
 
 def work_from_wire(message: pb.Work) -> Work:
@@ -216,17 +216,7 @@ def work_from_wire(message: pb.Work) -> Work:
 
 
 def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -> pb.EnergyReport:
-    phases = [
-        pb.PhaseEnergy(
-            phase=phase,
-            seconds=seconds,
-            joules=report.joules.get(phase),
-            above_idle_joules=report.above_idle_joules.get(phase),
-            unresolved=phase in report.unresolved,
-        )
-        for phase, seconds in report.seconds.items()
-    ]
-    return pb.EnergyReport(
+    message = pb.EnergyReport(
         number=number,
         run_id=run_id,
         round=round,
@@ -234,5 +224,13 @@ def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -
         covers="cpu" if "gpu" in report.covers else report.covers,
         covers_with_gpu=report.covers if "gpu" in report.covers else "",
         coverage=report.coverage,
-        phases=phases,
     )
+    for phase, seconds in report.seconds.items():
+        message.phases.add(
+            phase=phase,
+            seconds=seconds,
+            joules=report.joules.get(phase),
+            above_idle_joules=report.above_idle_joules.get(phase),
+            unresolved=phase in report.unresolved,
+        )
+    return message

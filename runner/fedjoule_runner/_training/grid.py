@@ -266,7 +266,7 @@ class OrchestratedGrid(BaseGrid):
         replies.reverse()
         # One at a time, so that a reply is never held both as bytes and as arrays for long.
         return [
-            open_reply(seal(sent[node], sent[node].metadata.message_id), self._body(node, body))
+            open_reply(sent[node], self._body(node, body))
             for node, body in (replies.pop() for _ in range(len(replies)))
             # A device that the plan left out has not failed, and some strategies stop at a failure.
             if isinstance(body, bytes) or body.code != FailureCode.SAT_OUT
