@@ -35,7 +35,8 @@ def test_devices_hear_of_a_longer_lease_before_they_are_judged_by_it(tmp_path):
         for connection in registry.connected.values():
             connection.heard_at = time.monotonic()
         keeping = asyncio.create_task(registry.keep_leases())
-        await asyncio.wait_for(silent.closed.wait(), 30)
+        async with asyncio.timeout(30):
+            await silent.closed.wait()
         keeping.cancel()
         assert len(registry.connected) == 1000
         return [unbatched(await anext(each.outgoing())) for each in (early, late, silent)]
