@@ -3,7 +3,7 @@
 import sqlite3
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import compress
 from typing import Any, get_args, get_type_hints
@@ -40,6 +40,26 @@ def is_intact(kind: type, values: Sequence[Any], stored: object) -> bool:
         return count > 0 and stored == checksum(kind, values[:count])
     except TypeError:
         return False
+
+
+def suspect_rows(database: sqlite3.Connection, kind: Any, sql: str) -> Iterator[Sequence[Any]]:
+    """The rows of `sql`, less those whose checksum SQLite can confirm, which it does far sooner."""
+    numbers, texts = (list(compress(kind._fields, sort)) for sort in _sorts_of(kind))
+    # Neither runs any Python, so Ctrl-C cannot be caught in them and taken for damage.
+    database.create_function("crc32", 1, zlib.crc32)
+    database.create_function("pack", len(numbers), struct.Struct(f"<{len(numbers)}d").pack)
+    packed = ", ".join(f"ifnull({name}, :absent)" for name in numbers)
+    text = ", ".join(f"ifnull({name}, x'1e')" for name in texts)
+    are_texts = " AND ".join(f"typeof({name}) != 'blob'" for name in texts)
+    is_confirmed = f"""checksum NOTNULL AND {are_texts}
+        AND checksum = :count | crc32(CAST(pack({packed}) || printf(:form, {text}) AS BLOB))"""
+    form = "\x1f".join(["%s"] * len(texts))
+    values = {"absent": _ABSENT, "count": len(kind._fields) << _CRC_BITS, "form": form}
+    try:
+        yield from database.execute(f"SELECT * FROM ({sql}) WHERE NOT ({is_confirmed})", values)
+    except sqlite3.OperationalError:
+        # `pack` has met something that is no number.
+        yield from database.execute(sql)
 
 
 def _packed(numbers: list[float]) -> bytes:

@@ -3,15 +3,12 @@
 import json
 import shlex
 import sqlite3
-import struct
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from fedjoule import InputError
-from fedjoule_orchestrator._ledger.checksums import _ABSENT, _CRC_BITS, _sorts_of, is_intact
+from fedjoule_orchestrator._ledger.checksums import is_intact, suspect_rows
 from fedjoule_orchestrator._ledger.journal import is_whole_in
 from fedjoule_orchestrator._ledger.rows import TABLES, DeviceRoundRow, EnergyRow, StandbyRow
 
@@ -69,7 +66,7 @@ def check_rows(database: sqlite3.Connection, path: Path, *, is_thorough: bool) -
             sql += f" WHERE run_id = ({latest}) LIMIT {_LATEST_DEVICE_ROWS}"
         elif kind is StandbyRow and not is_thorough:
             sql += f" ORDER BY slot DESC LIMIT {_LATEST_DEVICE_ROWS}"
-        for row in _suspects(database, kind, sql):
+        for row in suspect_rows(database, kind, sql):
             if not is_sound(kind, row[:-1], row[-1]):
                 raise DamagedLedgerError(path, f"a row of its table {table!r} has been altered")
 
@@ -99,26 +96,6 @@ def is_sound(kind: Any, values: Sequence[Any], checksum: object) -> bool:
     return checksum is not None or _are_json(
         value for name, value in zip(kind._fields, values, strict=True) if name.endswith("_json")
     )
-
-
-def _suspects(database: sqlite3.Connection, kind: Any, sql: str) -> Iterator[Sequence[Any]]:
-    """The rows of `sql`, less those whose checksum SQLite can confirm, which it does far sooner."""
-    numbers, texts = (list(compress(kind._fields, sort)) for sort in _sorts_of(kind))
-    # Neither runs any Python, so Ctrl-C cannot be caught in them and taken for damage.
-    database.create_function("crc32", 1, zlib.crc32)
-    database.create_function("pack", len(numbers), struct.Struct(f"<{len(numbers)}d").pack)
-    packed = ", ".join(f"ifnull({name}, :absent)" for name in numbers)
-    text = ", ".join(f"ifnull({name}, x'1e')" for name in texts)
-    are_texts = " AND ".join(f"typeof({name}) != 'blob'" for name in texts)
-    is_confirmed = f"""checksum NOTNULL AND {are_texts}
-        AND checksum = :count | crc32(CAST(pack({packed}) || printf(:form, {text}) AS BLOB))"""
-    form = "\x1f".join(["%s"] * len(texts))
-    values = {"absent": _ABSENT, "count": len(kind._fields) << _CRC_BITS, "form": form}
-    try:
-        yield from database.execute(f"SELECT * FROM ({sql}) WHERE NOT ({is_confirmed})", values)
-    except sqlite3.OperationalError:
-        # `pack` has met something that is no number.
-        yield from database.execute(sql)
 
 
 def _are_json(texts: Iterable[str | None]) -> bool:
