@@ -8,6 +8,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -19,6 +20,7 @@ from fedjoule._model import RunResult
 from fedjoule_proto._channels import Endpoint, UnreachableError, error_of_call
 from fedjoule_proto._wire import BULK_CHUNK_BYTES, Reassembly, Reply, chunk_messages, read_if_intact
 from fedjoule_proto.v1 import operator_pb2 as pb
+from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceStub
 
 _Answer = TypeVar("_Answer")
@@ -31,6 +33,7 @@ _LEAST_QUEUED_REJOIN_SECONDS = 600.0
 _RETRY_SECONDS = 0.25
 # Beside the first. Those between only kept a strategy waiting, and could overfill a message.
 _LATEST_LISTINGS = 8
+_READING_THREADS = 4
 
 
 class _LostOrchestratorError(UnreachableError, ResumableError):
@@ -109,7 +112,7 @@ class GrpcSession:
                 yield from chunk_messages(pb.ExchangeRequest, payload, BULK_CHUNK_BYTES)
 
         def ask(stub: Any) -> list[Reply]:
-            return list(self._replies(stub.Exchange(parts())))
+            return self._replies(stub.Exchange(parts()))
 
         try:
             return self.call(ask)
@@ -204,30 +207,20 @@ class GrpcSession:
         finally:
             outcome.put(error)
 
-    def _replies(self, parts: Iterator[pb.ExchangeResponse]) -> Iterator[Reply]:
-        for header in (header for part in parts for header in part.headers):
-            # The orchestrator's clock is the run's. It stands still during a replay.
-            has_clock = header.HasField("elapsed_seconds")
-            self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
-            if header.HasField("failure"):
-                yield Reply(header.node_id, header.failure)
-            else:
-                yield Reply(header.node_id, self._payload(header, parts))
-
-    def _payload(self, header: pb.ReplyHeader, parts: Iterator[pb.ExchangeResponse]) -> bytes:
-        if self._reads_files and header.HasField("file"):
-            path = Path(os.fsdecode(header.file.path))
-            data = read_if_intact(path, header.payload_bytes, header.file.digest)
-            if data is None:
-                raise _UnreadableReplyError
-            return data
-        if len(data := header.first_chunk.data) == header.payload_bytes:
-            return data
-        payload = Reassembly(header.payload_bytes)
-        payload.add(header.first_chunk)
-        while not payload.is_complete:
-            payload.add(next(parts).chunk)
-        return payload.take()
+    def _replies(self, parts: Iterator[pb.ExchangeResponse]) -> list[Reply]:
+        bodies: list[tuple[int, bytes | Failure | Future[bytes]]] = []
+        with ThreadPoolExecutor(_READING_THREADS) as readers:
+            for header in (header for part in parts for header in part.headers):
+                # The orchestrator's clock is the run's. It stands still during a replay.
+                has_clock = header.HasField("elapsed_seconds")
+                self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
+                if header.HasField("failure"):
+                    bodies.append((header.node_id, header.failure))
+                elif self._reads_files and header.HasField("file"):
+                    bodies.append((header.node_id, readers.submit(_read_file, header)))
+                else:
+                    bodies.append((header.node_id, _receive(header, parts)))
+        return [Reply(node, b.result() if isinstance(b, Future) else b) for node, b in bodies]
 
     def _await_last_events(self) -> None:
         if self._follower:
@@ -239,3 +232,20 @@ class GrpcSession:
             channel.close()
         if self._follower:
             self._follower.join()
+
+
+def _read_file(header: pb.ReplyHeader) -> bytes:
+    path = Path(os.fsdecode(header.file.path))
+    if (data := read_if_intact(path, header.payload_bytes, header.file.digest)) is None:
+        raise _UnreadableReplyError
+    return data
+
+
+def _receive(header: pb.ReplyHeader, parts: Iterator[pb.ExchangeResponse]) -> bytes:
+    if len(data := header.first_chunk.data) == header.payload_bytes:
+        return data
+    payload = Reassembly(header.payload_bytes)
+    payload.add(header.first_chunk)
+    while not payload.is_complete:
+        payload.add(next(parts).chunk)
+    return payload.take()
