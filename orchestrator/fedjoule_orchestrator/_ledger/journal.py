@@ -29,6 +29,10 @@ class Reply(NamedTuple):
     body: Payload | Failure
 
 
+def bytes_in(replies: Sequence[Reply]) -> int:
+    return sum(len(body) for _, body in replies if not isinstance(body, Failure))
+
+
 def checksum_of(payload: Payload, so_far: int = 0) -> int:
     for at in range(0, len(payload), _BLOCK_BYTES):
         so_far = zlib.crc32(payload[at : at + _BLOCK_BYTES], so_far)
@@ -64,7 +68,7 @@ class Journal:
 
     def write(self, run_id: str, sequence: int, replies: Sequence[Reply]) -> tuple[str, int]:
         """Return the index and the checksum for the ledger. Raises `OSError`."""
-        size = sum(len(body) for _, body in replies if not isinstance(body, Failure))
+        size = bytes_in(replies)
         with self._making_room:
             self._make_room(run_id, sequence, size)
         path, checksum = self._path(run_id, sequence), 0
@@ -149,9 +153,9 @@ class Journal:
                 if checksums.is_intact(RunRow, entry["row"], entry["checksum"]):
                     yield RunRow(*entry["row"])
 
-    def note_committed(self, run_id: str, sequence: int) -> None:
+    def note_committed(self, run_id: str, sequence: int, size_bytes: int = 0) -> None:
         """The ledger has this exchange, so its file is final."""
-        self._syncer.add(self._path(run_id, sequence), sequence)
+        self._syncer.add(self._path(run_id, sequence), sequence, size_bytes)
 
     def synced(self, run_id: str) -> int | None:
         """The last exchange that is surely on the disk. None unless the journal should be whole."""

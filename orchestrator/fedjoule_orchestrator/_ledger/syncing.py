@@ -17,6 +17,8 @@ from fedjoule._atomic import atomic_write
 _MARK_NAME = "synced"
 # By then the replies have been passed on, and a short run has deleted them unwritten.
 _DELAY_SECONDS = 5.0
+# Large replies go sooner and leave the page cache, whose memory the next round can then use again.
+_LARGE_BYTES, _LARGE_DELAY_SECONDS = 16 * 2**20, 0.3
 # Each sync holds up the file system for a moment, so quick rounds are synced sparingly. An old
 # file costs nothing, since the kernel has written it by itself.
 _PAUSE_SECONDS = 0.1
@@ -30,6 +32,13 @@ def sync_path(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _uncache(path: Path) -> None:
+    """Only a replay reads it again. Raises `OSError`."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def files_of(exchange: Path) -> list[Path]:
@@ -79,23 +88,24 @@ class Syncer:
     """Syncs files in the order given, in a thread that lives only while there are some."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[float, Path, int]] = deque()
+        self._waiting: deque[tuple[float, Path, int, bool]] = deque()
         self._lock = threading.Lock()
 
-    def add(self, path: Path, sequence: int) -> None:
+    def add(self, path: Path, sequence: int, size_bytes: int) -> None:
         with self._lock:
-            self._waiting.append((time.monotonic(), path, sequence))
+            self._waiting.append((time.monotonic(), path, sequence, size_bytes >= _LARGE_BYTES))
             if len(self._waiting) == 1:
                 threading.Thread(target=self._work, daemon=True).start()
 
     def _work(self) -> None:
         listed_at, listed_folder, listing = 0.0, Path(), dict[str, list[Path]]()
         while True:
-            added_at, path, sequence = self._waiting[0]
+            added_at, path, sequence, is_large = self._waiting[0]
+            delay_seconds = _LARGE_DELAY_SECONDS if is_large else _DELAY_SECONDS
             if (age_seconds := time.monotonic() - added_at) < _OLD_SECONDS and path.exists():
-                time.sleep(max(_DELAY_SECONDS - age_seconds, _PAUSE_SECONDS))
+                time.sleep(max(delay_seconds - age_seconds, _PAUSE_SECONDS))
             # The journal may have been discarded meanwhile.
-            with suppress(OSError), (path.parent / _MARK_NAME).open("r+b") as mark:
+            with suppress(OSError), (path.parent / _MARK_NAME).open("r+b", buffering=0) as mark:
                 # Listing a long run's folder for each exchange would take quadratic time.
                 if added_at >= listed_at or path.parent != listed_folder:
                     listed_at, listed_folder = time.monotonic(), path.parent
@@ -106,6 +116,8 @@ class Syncer:
                 # The mark itself can wait: one that lags only has more files checked.
                 if read_mark(path.parent) == sequence - 1:
                     mark.write(_mark(sequence))
+                for file in listing.get(path.stem, []) if is_large else ():
+                    _uncache(file)
             with self._lock:
                 self._waiting.popleft()
                 if not self._waiting:

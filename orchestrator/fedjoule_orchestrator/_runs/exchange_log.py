@@ -11,7 +11,7 @@ from itertools import takewhile
 
 from fedjoule import FedjouleError
 from fedjoule._errors import ResumableError
-from fedjoule_orchestrator._ledger.journal import Journal, Reply, checksum_of
+from fedjoule_orchestrator._ledger.journal import Journal, Reply, bytes_in, checksum_of
 from fedjoule_orchestrator._ledger.rows import (
     TRAFFIC_COLUMNS,
     DeviceRoundRow,
@@ -182,7 +182,7 @@ class ExchangeLog:
         )
         self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1
-        self._journal.note_committed(self._run_id, sequence)
+        self._journal.note_committed(self._run_id, sequence, bytes_in(replies))
         if closed:
             before, self._bytes_at_round = (
                 self._bytes_at_round,

@@ -1,5 +1,6 @@
 """A power cut loses what was not yet synced: any tail of the ledger's log, any of the journal."""
 
+import os
 import random
 import re
 import shutil
@@ -9,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from fedjoule_orchestrator._ledger import syncing, writer
-from fedjoule_orchestrator._ledger.journal import Journal
+from fedjoule_orchestrator._ledger.journal import Journal, Reply
 from fedjoule_orchestrator._ledger.power_cut import reconcile
 from fedjoule_orchestrator._ledger.rows import DeviceRoundRow, EnergyRow, ExchangeRow, RoundRow
 from fedjoule_orchestrator._ledger.writer import Ledger
@@ -89,6 +90,25 @@ def test_files_are_synced_in_order_before_the_mark_says_so(state, monkeypatch):
     paths = [(folder / f"{before + 1}.replies", folder) for before in range(EXCHANGES)]
     expected = [(path, before) for before, pair in enumerate(paths) for path in pair]
     assert [each for each in seen if each[0].is_relative_to(folder)] == expected
+
+
+def test_only_large_replies_leave_the_page_cache_and_only_once_they_are_on_the_disk(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(syncing, "_DELAY_SECONDS", 0)
+    journal, dropped = Journal(tmp_path, None), []
+
+    def advise(descriptor, *_):
+        dropped.append((os.fstat(descriptor).st_size, journal.synced("run")))
+
+    monkeypatch.setattr(os, "posix_fadvise", advise)
+    (folder := tmp_path / "journal" / "run").mkdir(parents=True)
+    syncing.set_mark(folder, 0)
+    for sequence, size_bytes in enumerate([1000, 2**24, 1000], 1):
+        journal.write("run", sequence, [Reply(1, bytes(size_bytes))])
+        journal.note_committed("run", sequence, size_bytes)
+    wait_for(lambda: journal.synced("run") == 3, what="the journal to be synced")
+    assert dropped == [(2**24, 2)]
 
 
 @pytest.mark.parametrize(
