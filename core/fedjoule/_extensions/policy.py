@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from fedjoule._model.scenario import Scenario
 from fedjoule._plans.plan import Plan
-from fedjoule._types import Access
+from fedjoule._types import Access, Compression
 
 
 class Policy(ABC):
@@ -24,6 +24,8 @@ class Policy(ABC):
     plans_transfers: ClassVar[bool] = False
     # One deadline cannot say what each cell's own downloads leave it, so these allow for them.
     _times_each_cell: ClassVar[bool] = False
+    # For a scenario that names none.
+    _usual_compression: ClassVar[Compression] = "none"
 
     @abstractmethod
     def plan(self, scenario: Scenario) -> Plan:

@@ -1,23 +1,31 @@
 """Refuse a deadline that cannot be met, and say what stands in the way."""
 
+from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 
 from fedjoule._errors import InfeasibleError
 from fedjoule._fleet.devices import sharing
 from fedjoule._model.cpu import fastest_frequency_hertz
 from fedjoule._model.scenario import Scenario, cell_at
+from fedjoule._types import Compression
 from fedjoule._units.quantities import format_quantity
 
 # A deadline copied from a reported minimum may have been rounded on the way.
 _ROUNDING = 1e-9
 
 
-def require_feasible(scenario: Scenario, shortest_seconds: float) -> None:
-    """Raise `InfeasibleError` if the deadline is shorter than the shortest run."""
+def require_feasible(
+    scenario: Scenario, shortest_seconds: float, usual_compression: Compression = "none"
+) -> None:
+    """Raise `InfeasibleError` if the deadline is shorter than the shortest run.
+
+    `usual_compression` is the policy's, which holds where the scenario names none.
+    """
     if scenario.deadline_seconds >= shortest_seconds * (1 - _ROUNDING):
         return
     # Rounded up, so that the figure shown can itself be used as the deadline.
     enough = float(Context(7, ROUND_CEILING).create_decimal(repr(shortest_seconds)))
+    scenario = replace(scenario, compression=scenario.compression or usual_compression)
     raise InfeasibleError(
         f"the deadline of {scenario.deadline_seconds:.7g} s cannot be met: the shortest possible "
         f"run takes {enough:.7g} s. {_bottleneck(scenario, shortest_seconds / scenario.rounds)}",
@@ -76,6 +84,23 @@ def _bottleneck_in_cell(scenario: Scenario, round_seconds: float, subject: str) 
         return (
             f"{one_round}, and training limits it: {training}; {upload}. "
             "Allow more time, or lower the rounds, the local steps or that device's samples."
+        )
+    transfers = scenario.transfers(scenario.compression or "none")
+    coding_seconds = float(transfers.coding_seconds.max())
+    download_seconds = float(transfers.download_bits.sum()) / scenario.channel.download_rate_bps
+    upload_seconds = round_seconds - training_seconds - coding_seconds - download_seconds
+    if coding_seconds > max(download_seconds, upload_seconds):
+        return (
+            f"{one_round}, and compression limits it: a device needs {coding_seconds:.4g} s to "
+            f"decode the model and code its update; {training}. Allow more time, set compression "
+            'to "none", or give the devices\' true coding_rate.'
+        )
+    if download_seconds > upload_seconds:
+        rate = format_quantity(scenario.channel.download_rate_bps, "rate")
+        return (
+            f"{one_round}, and the downloads limit it: they take {download_seconds:.4g} s in turn, "
+            f"at {rate}; {training}. "
+            "Allow more time, or lower the rounds, the update size or the number of devices."
         )
     return (
         f"{one_round}, and the uploads limit it: {upload}; {training}. "

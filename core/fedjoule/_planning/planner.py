@@ -75,7 +75,7 @@ def _ask(planner: Policy, scenario: Scenario, name: str) -> Plan:
     shortest_seconds = _figure(planner.min_duration_seconds(shown), "min_duration_seconds")
     if shortest_seconds is not None:
         shortest_seconds += taken_seconds
-        require_feasible(scenario, shortest_seconds)
+        require_feasible(scenario, shortest_seconds, planner._usual_compression)
     try:
         proposal = planner.plan(shown)
     except InfeasibleError as error:
@@ -163,7 +163,7 @@ def _require_sound(result: Plan) -> None:
             fastest = flat_out(
                 Plan.build(result.scenario, result.access, compression=result.compression)
             )
-            require_feasible(result.scenario, fastest.duration_seconds)
+            require_feasible(result.scenario, fastest.duration_seconds, result.compression)
         lines = [violation.message for violation in violations[:_VIOLATIONS_SHOWN]]
         if len(violations) > _VIOLATIONS_SHOWN:
             lines.append("and more; fedjoule.verify(plan) lists them")

@@ -31,6 +31,7 @@ class Balanced(Policy):
 
     access = "tdma"
     plans_transfers = True
+    _usual_compression = "auto"
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class Balanced(Policy):
         self.fast_first = fast_first
 
     def plan(self, scenario: Scenario) -> Plan:
-        require_feasible(scenario, self.min_duration_seconds(scenario))
+        require_feasible(scenario, self.min_duration_seconds(scenario), self._usual_compression)
         model = RoundModel.of(scenario, _compression(scenario))
         period_seconds = scenario.period_seconds
         fitting = [s for s in self._choices(scenario, model) if model.seconds(s) <= period_seconds]
@@ -107,7 +108,7 @@ class Balanced(Policy):
 
 
 def _compression(scenario: Scenario) -> Compression:
-    return scenario.compression or "auto"
+    return scenario.compression or Balanced._usual_compression
 
 
 def _even_steps(scenario: Scenario) -> Floats:

@@ -110,6 +110,8 @@ def test_a_path_in_place_of_a_scenario_is_explained():
         ({"samples": [1000, 9000, 1000]}, "training limits it: the CPU of 'middle' .* at 2 GHz"),
         ({"distance": [100, 900, 200]}, "uploads limit it: .* of 'middle'.* full power of 2 mW"),
         ({"max_rate": [1e5, 1e9, 1e9]}, "uploads limit it: .* of 'near'.* its top rate"),
+        ({"download_rate": "100 kbit/s"}, "downloads limit it: .* at 100 kbit/s"),
+        ({"compression": "auto", "coding_rate": "10 kB/s"}, "compression limits it"),
     ],
 )
 def test_an_impossible_deadline_names_the_shortest_run_and_its_limit(policy, changes, limit):
@@ -119,6 +121,13 @@ def test_an_impossible_deadline_names_the_shortest_run_and_its_limit(policy, cha
     shown = float(re.search(r"run takes ([\d.]+) s", str(caught.value))[1])
     assert shown == pytest.approx(caught.value.min_duration_seconds, rel=1e-6)
     assert fedjoule.plan(scenario.replace(deadline=shown), policy).duration_seconds <= shown
+
+
+def test_a_policy_that_compresses_by_itself_says_when_that_is_too_slow():
+    scenario = paper_scenario().replace(coding_rate="10 kB/s")
+    with pytest.raises(InfeasibleError, match=r'compression limits it.*set compression to "none"'):
+        fedjoule.plan(scenario, "balanced")
+    assert fedjoule.plan(scenario.replace(compression="none"), "balanced").compression == "none"
 
 
 @pytest.mark.parametrize(("access", "shortest"), [("tdma", 149.5674), ("noma", 124.0284)])
