@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from fedjoule import InputError
+from fedjoule._extensions import did_you_mean
 from fedjoule_orchestrator._ledger import schema
 from fedjoule_orchestrator._ledger.damage import DamagedLedgerError, is_corrupt
 from fedjoule_orchestrator._ledger.rows import TABLES, ExchangeRow, Row, RunRow
@@ -49,7 +50,9 @@ class LedgerReader:
             self.select(RunRow, "name = ? ORDER BY rowid DESC LIMIT 1", id_or_name), None
         )
         if found is None:
-            raise InputError(f"there is no run {id_or_name!r}. `fedjoule runs` lists them.")
+            known = (word for row in self.runs() for word in (row.run_id, row.name))
+            hint = did_you_mean(id_or_name, known)
+            raise InputError(f"there is no run {id_or_name!r}{hint}. `fedjoule runs` lists them.")
         return found
 
     def rounds_completed(self, run_id: str) -> int:

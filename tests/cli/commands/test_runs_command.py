@@ -163,6 +163,7 @@ def test_a_live_ledger_loses_nothing_to_pruning(tmp_path):
         (["--scenario", "s.toml"], "needs a run"),
         (["old", "--scenario", "ledger.sqlite"], ".toml"),
         (["nope"], "there is no run"),
+        (["olde"], "did you mean 'old'?"),
     ],
 )
 def test_bad_options_are_named_and_remove_nothing(state, monkeypatch, options, message):
