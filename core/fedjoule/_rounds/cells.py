@@ -9,7 +9,6 @@ from fedjoule._control.round_plan import RoundPlan
 from fedjoule._rounds.airtime import Seat
 from fedjoule._rounds.events import (
     Answered,
-    Brief,
     Checked,
     Event,
     Ready,
@@ -80,7 +79,7 @@ class _UploadsByCell(Uploads):
                 heapq.heappush(alarms, (cell.wake_at, place))
             if isinstance(event, Received) and not self._is_ticking:
                 self.zero_at = max(self.zero_at, cell.zero_at)
-        self._is_ticking |= isinstance(event, (Ready, Brief))
+        self._is_ticking |= isinstance(event, Ready)
         while alarms and self._cells[alarms[0][1]].wake_at != alarms[0][0]:
             heapq.heappop(alarms)
         self.wake_at = alarms[0][0] if alarms else math.inf

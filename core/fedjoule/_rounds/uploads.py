@@ -114,6 +114,8 @@ class GrantedUploads(Uploads):
         self._link_is_held = self._is_ticking and cell is not None
         self._download_seconds = float(round_plan.plan.download_seconds[rows].sum())
         self._late_seconds = self._put_off_seconds = 0.0
+        # A brief upload starts the clock too, but news of earlier arrivals may still be to come.
+        self._first_brief_at = math.inf
         # When the scheduler wants to be asked again.
         self._scheduler_due_at = math.inf
         self._requests: dict[str, UploadRequest] = {}
@@ -135,7 +137,8 @@ class GrantedUploads(Uploads):
         if isinstance(event, Ready):
             self._queue_upload(event, now)
         elif isinstance(event, (Brief, Answered, Failed)):
-            self._is_ticking |= isinstance(event, Brief)
+            if isinstance(event, Brief):
+                self._first_brief_at = min(self._first_brief_at, now)
             self._requests.pop(event.id, None)
             self._grants.pop(event.id, None)
             self._downloading.discard(event.id)
@@ -146,7 +149,8 @@ class GrantedUploads(Uploads):
         elif isinstance(event, Received):
             self._downloading.discard(event.id)
             if not self._is_ticking:
-                self.zero_at = max(self.zero_at, now - event.seconds_ago)
+                if (arrived_at := now - event.seconds_ago) <= self._first_brief_at:
+                    self.zero_at = max(self.zero_at, arrived_at)
                 self._is_ticking = not self._downloading
             if not self._link_is_held:
                 return []

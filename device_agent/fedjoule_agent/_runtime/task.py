@@ -15,7 +15,12 @@ from fedjoule_agent._runtime.link import Link
 from fedjoule_agent._runtime.transport import Transport
 from fedjoule_agent._trainers import Reply, TaskError
 from fedjoule_agent.drivers import DriverError
-from fedjoule_proto._wire import FailureCode, assignment_from_wire, work_from_wire
+from fedjoule_proto._wire import (
+    UNCONFIRMED_BYTES,
+    FailureCode,
+    assignment_from_wire,
+    work_from_wire,
+)
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
@@ -121,7 +126,7 @@ class TaskExecution:
             answer.start(await self._download(), plan)
         assert answer.reply is not None
         delivered = pb.Delivered(task_id=self.id)
-        if self._task.brief_upload_bits:
+        if self._task.brief_upload_bits and self._task.payload_bytes <= UNCONFIRMED_BYTES:
             delivered.arrival_clock_seconds = time.monotonic()
             self._link.send_with_next(delivered=delivered)
         else:

@@ -145,6 +145,18 @@ def test_a_brief_upload_needs_no_grant_and_nobody_waits_for_its_slot():
     """)
 
 
+def test_the_clock_counts_from_the_last_model_that_came_before_a_brief_upload():
+    replay("""
+    0   train a b c
+    3   b received 2 s ago
+    3   b sends briefly
+    4   a received 2 s ago
+    4   c received
+    5   a ready
+    6   tick          -> grant a at 6
+    """)
+
+
 def test_a_lost_device_gives_its_slot_to_the_next():
     replay("""
     0   train a b c
