@@ -18,7 +18,7 @@ from fedjoule_orchestrator._security.rate_limits import (
     cost_of,
 )
 from fedjoule_proto._channels import CertificateError, UnreachableError, abort_call
-from fedjoule_proto._wire import unbatched
+from fedjoule_proto._wire import BATCH_BYTES, unbatched
 from fedjoule_proto.v1.agent_pb2 import FromAgent
 from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
 
@@ -79,7 +79,9 @@ class AgentService(AgentServiceServicer):
                 return
             # An empty batch counts as a message too.
             messages = unbatched(received) or (received,)
-            mean_bytes = size_bytes // len(messages)
+            # Measuring each copies it, which only a batch that is longer than usual is worth.
+            is_usual = len(messages) == 1 or size_bytes <= BATCH_BYTES
+            mean_bytes = size_bytes // len(messages) if is_usual else None
             for message in messages:
                 has_task = connection.recipient is not None
                 cost = cost_of(message, has_task=has_task, size_bytes=mean_bytes)

@@ -26,6 +26,7 @@ from fedjoule_proto._wire.conversions import (
     work_to_wire,
 )
 from fedjoule_proto._wire.streams import (
+    BATCH_BYTES,
     BULK_CHUNK_BYTES,
     CHUNK_BYTES,
     LARGEST_UPLOAD_CHUNK_BYTES,

@@ -13,7 +13,7 @@ CHUNK_BYTES = 256 * 1024
 LARGEST_UPLOAD_CHUNK_BYTES = 508 * 1024
 # Between `run` and the orchestrator, where nothing waits behind a chunk.
 BULK_CHUNK_BYTES = 1024 * 1024
-_BATCH_BYTES = 16 * 1024
+BATCH_BYTES = 16 * 1024
 
 
 class Reply(NamedTuple):
@@ -27,7 +27,7 @@ _Streamed = TypeVar("_Streamed", pb.FromAgent, pb.ToAgent)
 def take_batch(waiting: deque[_Streamed]) -> _Streamed:
     """The first message, or one that holds the first few. gRPC's cost is mostly per message."""
     first = waiting.popleft()
-    room_bytes = _BATCH_BYTES - first.ByteSize() if waiting else 0
+    room_bytes = BATCH_BYTES - first.ByteSize() if waiting else 0
     others: list[_Streamed] = []
     while waiting and (room_bytes := room_bytes - waiting[0].ByteSize()) >= 0:
         others.append(waiting.popleft())
