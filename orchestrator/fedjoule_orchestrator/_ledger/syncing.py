@@ -90,10 +90,14 @@ class Syncer:
     def __init__(self) -> None:
         self._waiting: deque[tuple[float, Path, int, bool]] = deque()
         self._lock = threading.Lock()
+        # Small files do not keep a large one waiting.
+        self._has_large = threading.Event()
 
     def add(self, path: Path, sequence: int, size_bytes: int) -> None:
         with self._lock:
             self._waiting.append((time.monotonic(), path, sequence, size_bytes >= _LARGE_BYTES))
+            if size_bytes >= _LARGE_BYTES:
+                self._has_large.set()
             if len(self._waiting) == 1:
                 threading.Thread(target=self._work, daemon=True).start()
 
@@ -101,9 +105,11 @@ class Syncer:
         listed_at, listed_folder, listing = 0.0, Path(), dict[str, list[Path]]()
         while True:
             added_at, path, sequence, is_large = self._waiting[0]
-            delay_seconds = _LARGE_DELAY_SECONDS if is_large else _DELAY_SECONDS
             if (age_seconds := time.monotonic() - added_at) < _OLD_SECONDS and path.exists():
-                time.sleep(max(delay_seconds - age_seconds, _PAUSE_SECONDS))
+                if is_large:
+                    time.sleep(max(_LARGE_DELAY_SECONDS - age_seconds, 0.0))
+                else:
+                    self._has_large.wait(max(_DELAY_SECONDS - age_seconds, _PAUSE_SECONDS))
             # The journal may have been discarded meanwhile.
             with suppress(OSError), (path.parent / _MARK_NAME).open("r+b", buffering=0) as mark:
                 # Listing a long run's folder for each exchange would take quadratic time.
@@ -120,5 +126,7 @@ class Syncer:
                     _uncache(file)
             with self._lock:
                 self._waiting.popleft()
+                if is_large and not any(each[-1] for each in self._waiting):
+                    self._has_large.clear()
                 if not self._waiting:
                     return

@@ -95,7 +95,7 @@ def test_files_are_synced_in_order_before_the_mark_says_so(state, monkeypatch):
 def test_only_large_replies_leave_the_page_cache_and_only_once_they_are_on_the_disk(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(syncing, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(syncing, "_DELAY_SECONDS", 1000)
     journal, dropped = Journal(tmp_path, None), []
 
     def advise(descriptor, *_):
@@ -104,11 +104,10 @@ def test_only_large_replies_leave_the_page_cache_and_only_once_they_are_on_the_d
     monkeypatch.setattr(os, "posix_fadvise", advise)
     (folder := tmp_path / "journal" / "run").mkdir(parents=True)
     syncing.set_mark(folder, 0)
-    for sequence, size_bytes in enumerate([1000, 2**24, 1000], 1):
+    for sequence, size_bytes in enumerate([1000, 2**24], 1):
         journal.write("run", sequence, [Reply(1, bytes(size_bytes))])
         journal.note_committed("run", sequence, size_bytes)
-    wait_for(lambda: journal.synced("run") == 3, what="the journal to be synced")
-    assert dropped == [(2**24, 2)]
+    assert wait_for(lambda: dropped, what="the journal to be synced") == [(2**24, 2)]
 
 
 @pytest.mark.parametrize(
