@@ -49,8 +49,8 @@ def test_thirty_trials_find_the_front_of_768_settings():
             search.record(Trial(setting, rate * noise(random), watts * noise(random)))
         assert len(search.table()) == 30
         worst.append(max(excess(search.table(), deadline) for deadline in (1.2, 1.5, 3)))
-    assert np.mean(worst) <= 1.05
-    assert max(worst) <= 1.10
+    assert np.mean(worst) <= 1.03
+    assert max(worst) <= 1.05
     assert excess([TRUTH[search.highest]], 3) > 1.3
 
 
@@ -175,3 +175,19 @@ def test_a_gpus_five_trials_stay_among_its_limits():
         watts = (setting := search.suggest()).power_limit_watts
         search.record(Trial(setting, min(watts - 45, 100 + (watts - 145) / 5), 0.95 * watts))
     assert front(search.table())[0].setting.power_limit_watts in (125, 150)
+
+
+@pytest.mark.parametrize("lucky", range(1, 5))
+def test_where_no_limit_binds_the_readings_decide_and_not_a_trend(lucky):
+    search = Search([Setting(1e9, power_limit_watts=watts) for watts in range(100, 251, 25)])
+    for number in range(5):
+        search.record(Trial(search.suggest(), 110 if number == lucky else 100, 40))
+    assert [corner.setting for corner in front(search.table())] == [search.trials[lucky].setting]
+
+
+def test_the_same_readings_lead_to_the_same_trial_after_a_restart():
+    search, restarted = Search(SETTINGS, IDLE_WATTS), Search(SETTINGS, IDLE_WATTS)
+    for _ in range(8):
+        search.record(TRUTH[search.suggest()])
+    restarted.replace_trials(search.trials)
+    assert (restarted.suggest(), restarted.table()) == (search.suggest(), search.table())
