@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fedjoule._control import Assignment, ComputeStep
 from fedjoule._model import Setting
 from fedjoule_agent._learning.drift import Drift
@@ -58,6 +60,8 @@ class Learner:
         self._drifts = Drift(), Drift()
         self._to_check: list[Setting] = []
         self._checked: list[Trial] = []
+        # Of those from the table, in the logarithms of speed and of power, summed.
+        self._departures = np.zeros(2)
         self._trying: Setting | None = None
 
     def steer(
@@ -149,8 +153,11 @@ class Learner:
             return
         self._to_check.remove(trial.setting)
         self._checked.append(trial)
-        pairs = zip(trial[1:], self.search.expected(trial.setting)[1:], strict=True)
-        if all(abs(math.log(seen / expected)) < _SURPRISE for seen, expected in pairs):
+        departure = np.log(np.divide(trial[1:], self.search.expected(trial.setting)[1:]))
+        self._departures += departure
+        # Noise adds up as the root of the count, so smaller departures tell if they go one way.
+        pooled = self._departures / math.sqrt(len(self._checked))
+        if np.abs([departure, pooled]).max() < _SURPRISE:
             self.search.record(trial)
             return
         # The table has changed its shape, as when heat holds only the top clocks back.
@@ -170,6 +177,7 @@ class Learner:
         # The one that is not yet sure has often moved too, and this round is the best guess at it.
         speed, power = (factor or ratio for factor, ratio in zip(factors, ratios, strict=True))
         self.drift, self._drifts, self._checked = (speed, power), (Drift(), Drift()), []
+        self._departures = np.zeros(2)
         self.search.replace_trials(
             [
                 Trial(s, v * speed, w * power)
