@@ -158,8 +158,8 @@ class Law:
         self._add(part.power_step * steps, errors[_POWER_ERROR])
 
     def _add(self, sizes: Floats, effects: Floats) -> None:
-        matters = sizes.any(axis=0)
-        effects = np.broadcast_to(effects, (len(matters), effects.shape[-1]))
+        matters = np.flatnonzero(sizes.any(axis=0))
+        effects = np.broadcast_to(effects, (sizes.shape[1], effects.shape[-1]))
         self._blocks.append((sizes[:, matters], effects[matters]))
 
 

@@ -91,5 +91,6 @@ def _resolved(doubts: Floats, errors: Floats, noise: Floats) -> Floats:
     with_time, with_power = doubts @ errors.transpose(0, 2, 1)
     time, power = (errors**2).sum(axis=2) + noise
     both = (errors[0] * errors[1]).sum(axis=1)
-    fall: Floats = power * with_time**2 + time * with_power**2 - 2 * both * with_time * with_power
-    return fall / (time * power - both**2)
+    fall = power * with_time**2 + time * with_power**2 - 2 * both * with_time * with_power
+    resolved: Floats = fall / (time * power - both**2)
+    return resolved

@@ -30,7 +30,7 @@ class Surrogate:
 
     def __init__(self, law: Law, rows: Indices, speeds: Floats, watts: Floats) -> None:
         self._law, self.parameter_count = law, law.parameter_count
-        readings, fastest = np.log([1 / speeds, watts]), speeds.argmax(keepdims=True)
+        readings, fastest = np.log([1 / speeds, watts]), np.array([speeds.argmax()])
         self._least_time = readings[0].min()
         prior = np.zeros(law.parameter_count)
         units = readings[:, fastest] - law.at(rows[fastest], prior)
