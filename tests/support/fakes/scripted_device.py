@@ -4,6 +4,7 @@ import queue
 import secrets
 import threading
 import time
+from contextlib import suppress
 
 import grpc
 from flwr.app import MetricRecord, RecordDict
@@ -84,9 +85,12 @@ class ScriptedDevice:
         self.send(ready=pb.Ready(task_id=task.task_id, **request | changes))
 
     def await_grant(self, task):
-        while (grant := self._grants.get(timeout=60)).task_id != task.task_id:
-            pass
-        return grant
+        """None if the stream ends first."""
+        while not self._is_over.is_set():
+            with suppress(queue.Empty):
+                if (grant := self._grants.get(timeout=0.2)).task_id == task.task_id:
+                    return grant
+        return None
 
     def upload(self, task_id, reply, announced_bytes=None):
         self.send(upload=pb.Upload(task_id=task_id, payload_bytes=announced_bytes or len(reply)))
