@@ -126,7 +126,8 @@ class Sender:
         ahead = start - self.confirmed_bytes
         if start >= len(self._payload) or (window and ahead >= window.size_bytes):
             return None
-        if window:
+        # What takes no more than half of the window need not be cut up.
+        if window and len(self._payload) > window.size_bytes // 2:
             size = min(size, window.size_bytes // _CHUNKS_IN_A_WINDOW)
         # Filled in place, since wrapping a `Chunk` would copy its data once more.
         message = kind()
