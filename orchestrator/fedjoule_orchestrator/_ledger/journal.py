@@ -153,9 +153,9 @@ class Journal:
                 if checksums.is_intact(RunRow, entry["row"], entry["checksum"]):
                     yield RunRow(*entry["row"])
 
-    def note_committed(self, run_id: str, sequence: int, size_bytes: int = 0) -> None:
+    def note_committed(self, run_id: str, sequence: int, reply_bytes: int = 0) -> None:
         """The ledger has this exchange, so its file is final."""
-        self._syncer.add(self._path(run_id, sequence), sequence, size_bytes)
+        self._syncer.add(self._path(run_id, sequence), sequence, reply_bytes)
 
     def synced(self, run_id: str) -> int | None:
         """The last exchange that is surely on the disk. None unless the journal should be whole."""

@@ -18,7 +18,7 @@ _MARK_NAME = "synced"
 # By then the replies have been passed on, and a short run has deleted them unwritten.
 _DELAY_SECONDS = 5.0
 # Large replies go sooner and leave the page cache, whose memory the next round can then use again.
-_LARGE_BYTES, _LARGE_DELAY_SECONDS = 16 * 2**20, 0.3
+_LARGE_BYTES, _LARGE_DELAY_SECONDS = 4 * 2**20, 0.3
 # Each sync holds up the file system for a moment, so quick rounds are synced sparingly. An old
 # file costs nothing, since the kernel has written it by itself.
 _PAUSE_SECONDS = 0.1
@@ -93,10 +93,10 @@ class Syncer:
         # Small files do not keep a large one waiting.
         self._has_large = threading.Event()
 
-    def add(self, path: Path, sequence: int, size_bytes: int) -> None:
+    def add(self, path: Path, sequence: int, reply_bytes: int) -> None:
         with self._lock:
-            self._waiting.append((time.monotonic(), path, sequence, size_bytes >= _LARGE_BYTES))
-            if size_bytes >= _LARGE_BYTES:
+            self._waiting.append((time.monotonic(), path, sequence, reply_bytes >= _LARGE_BYTES))
+            if reply_bytes >= _LARGE_BYTES:
                 self._has_large.set()
             if len(self._waiting) == 1:
                 threading.Thread(target=self._work, daemon=True).start()

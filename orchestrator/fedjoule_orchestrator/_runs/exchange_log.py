@@ -182,7 +182,8 @@ class ExchangeLog:
         )
         self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1
-        self._journal.note_committed(self._run_id, sequence, bytes_in(replies))
+        mean_bytes = bytes_in(replies) // max(len(replies), 1)
+        self._journal.note_committed(self._run_id, sequence, mean_bytes)
         if closed:
             before, self._bytes_at_round = (
                 self._bytes_at_round,
