@@ -55,11 +55,3 @@ def test_the_window_fills_a_link_and_queues_for_far_less_than_the_lease(
         sender.confirm(arrived_bytes)
     assert longest_queue_seconds < 3
     assert now < 8 * len(payload) / bits_per_second + 12 * round_trip_seconds
-
-
-def test_a_payload_that_the_window_holds_twice_goes_in_one_chunk():
-    window = SendWindow(1.0)
-    window.size_bytes = 200_000
-    for size_bytes, first_bytes in ((100_000, 100_000), (100_001, 50_000)):
-        first = Sender(bytes(size_bytes), 2**20, window).next_chunk(ToAgent)
-        assert len(first.chunk.data) == first_bytes

@@ -126,8 +126,7 @@ class Sender:
         ahead = start - self.confirmed_bytes
         if start >= len(self._payload) or (window and ahead >= window.size_bytes):
             return None
-        # What takes no more than half of the window need not be cut up.
-        if window and len(self._payload) > window.size_bytes // 2:
+        if window:
             size = min(size, window.size_bytes // _CHUNKS_IN_A_WINDOW)
         # Filled in place, since wrapping a `Chunk` would copy its data once more.
         message = kind()
