@@ -55,3 +55,14 @@ def test_the_window_fills_a_link_and_queues_for_far_less_than_the_lease(
         sender.confirm(arrived_bytes)
     assert longest_queue_seconds < 3
     assert now < 8 * len(payload) / bits_per_second + 12 * round_trip_seconds
+
+
+def test_a_model_of_100_kb_is_one_chunk_once_the_link_is_known_to_be_fast():
+    window, counts = SendWindow(1.0), []
+    for _ in range(3):
+        sender, count = Sender(bytes(100_000), 2**20, window), 0
+        while not sender.is_done:
+            count += len(list(iter(lambda: sender.next_chunk(ToAgent), None)))  # noqa: B023
+            sender.confirm(sender.sent_bytes)
+        counts.append(count)
+    assert counts[0] > 4 and counts[-1] == 1

@@ -1,5 +1,6 @@
 """Models on their way through the orchestrator lie on disk, so its memory does not follow them."""
 
+import io
 import mmap
 import os
 import re
@@ -15,6 +16,8 @@ from fedjoule_proto._wire import Payload, Reassembly, digest_of
 FOLDER_NAME = "incoming"
 # Up to this size a payload stays in memory, and is sent again whole if it was cut off.
 _SMALL_BYTES = 64 * 1024
+# A reply up to this size, which its link takes in a few chunks, gets a file only if it is cut off.
+_QUICK_BYTES, _QUICK_CHUNKS = 256 * 1024, 4
 _NAME = re.compile(r"(\d+)\.(\d+)\.([0-9a-f]{32})")
 
 
@@ -64,7 +67,7 @@ def receive_message(state_dir: Path, size_bytes: int) -> Reassembly:
 
 
 def payload_of(whole: Reassembly) -> Payload:
-    if whole.expected_bytes <= _SMALL_BYTES:
+    if isinstance(whole.file, io.BytesIO):
         return whole.take()
     path = Path(name) if isinstance(name := whole.file.name, str) else None
     return StoredPayload(whole.file, whole.expected_bytes, whole.digest, path)
@@ -92,10 +95,17 @@ class ReplySpool:
             return "", 0
 
     def receive(
-        self, node_id: int, sequence: int, digest: str, size_bytes: int, start_bytes: int
+        self,
+        node_id: int,
+        sequence: int,
+        digest: str,
+        size_bytes: int,
+        start_bytes: int,
+        chunk_bytes: int = 0,
     ) -> Reassembly:
         """Go on from `start_bytes`, or from less if less is held. Raises `OSError`."""
-        if size_bytes <= _SMALL_BYTES:
+        if size_bytes <= max(_SMALL_BYTES, min(_QUICK_CHUNKS * chunk_bytes, _QUICK_BYTES)):
+            self.forget(node_id)
             return Reassembly(size_bytes)
         # An agent of the first release gives no digest.
         name = (sequence, digest if re.fullmatch("[0-9a-f]{32}", digest) else "0" * 32)
@@ -107,6 +117,13 @@ class ReplySpool:
         file.truncate(min(start_bytes, file.tell()))
         file.seek(0)
         return Reassembly(size_bytes, file)
+
+    def set_aside(self, node_id: int, sequence: int, digest: str, part: Reassembly) -> None:
+        """Close a reply that was cut off, so that another try can build on it. Raises `OSError`."""
+        with part.file:
+            if isinstance(part.file, io.BytesIO) and part.expected_bytes > _SMALL_BYTES:
+                with self.receive(node_id, sequence, digest, part.expected_bytes, 0).file as file:
+                    file.write(part.file.getvalue()[: part.arrived_bytes])
 
     def replace(self, node_id: int, reply: bytes) -> Payload:
         """Keep a decoded reply. Raises `OSError`."""

@@ -9,6 +9,8 @@ from fedjoule_proto._wire import Payload, Reassembly, Sender, digest_of
 from fedjoule_proto.v1 import agent_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Chunk
 
+_NO_HEADER = pb.Upload()
+
 
 class SpoiltError(Exception):
     """Bytes that were kept from an earlier try are of no use. Another try starts afresh."""
@@ -21,7 +23,8 @@ class Transfer:
         self._connection, self._task, self._spool = connection, task, spool
         self._download: Sender | None = None
         self._turn: asyncio.TimerHandle | None = None
-        self._header, self._upload = pb.Upload(), Reassembly(0)
+        self._header = _NO_HEADER
+        self._upload: Reassembly | None = None
         # The bytes that arrived in this try. Those of the download are known once it is closed.
         self.downloaded_bytes = self.confirmed_bytes = self.uploaded_bytes = 0
 
@@ -47,17 +50,15 @@ class Transfer:
                 self._connection.send_model(self._download)
 
     def open_upload(self, header: pb.Upload) -> None:
-        node_id, sequence = self._connection.node_id, self._task.sequence
+        """A fresh one gets its place once a chunk has shown how fast it comes."""
         self._header = header
-        self._upload = self._spool.receive(
-            node_id, sequence, header.digest, header.payload_bytes, header.start_bytes
-        )
-        if self._upload.arrived_bytes != header.start_bytes:
-            raise self._spoilt("the first part of its reply is no longer here")
+        if header.start_bytes or not header.payload_bytes:
+            self._make_place(0)
 
     def add(self, chunk: Chunk) -> float:
         """Returns the share of this try's bytes that has come. Raises `ValueError`."""
-        upload, start = self._upload, self._header.start_bytes
+        upload = self._upload or self._make_place(len(chunk.data))
+        start = self._header.start_bytes
         # An upload says where it starts, and its size is all that limits its chunks.
         if chunk.HasField("offset") and chunk.offset < upload.arrived_bytes:
             raise ValueError("a part of it came twice")
@@ -69,20 +70,23 @@ class Transfer:
 
     def take_reply(self) -> Payload:
         """Raises `ValueError`."""
-        if not self._upload.is_complete:
+        if not (self._upload and self._upload.is_complete):
             raise ValueError("it is incomplete")
         if self._header.digest not in ("", self._upload.digest):
             raise self._spoilt("its reply does not match its digest")
-        whole, self._upload = self._upload, Reassembly(0)
+        whole, self._upload = self._upload, None
         return payload_of(whole)
 
     def close(self) -> int:
         """Returns how many bytes have got through, either way, that another try can build on."""
         if self._turn:
             self._turn.cancel()
-        # After a write that failed, closing tries that write again.
-        with suppress(OSError):
-            self._upload.file.close()
+        whose = self._connection.node_id, self._task.sequence
+        if self._upload:
+            # After a write that failed, closing tries that write again.
+            with suppress(OSError):
+                self._spool.set_aside(*whose, self._header.digest, self._upload)
+            self._upload = None
         download, self._download = self._download, None
         if download:
             self.downloaded_bytes, self.confirmed_bytes = (
@@ -91,8 +95,16 @@ class Transfer:
             )
         if not (download and self._connection.window):
             return 0
-        held_bytes = self._spool.held(self._connection.node_id, self._task.sequence)[1]
-        return download.confirmed_bytes + held_bytes
+        return download.confirmed_bytes + self._spool.held(*whose)[1]
+
+    def _make_place(self, chunk_bytes: int) -> Reassembly:
+        header, whose = self._header, (self._connection.node_id, self._task.sequence)
+        self._upload = self._spool.receive(
+            *whose, header.digest, header.payload_bytes, header.start_bytes, chunk_bytes
+        )
+        if self._upload.arrived_bytes != header.start_bytes:
+            raise self._spoilt("the first part of its reply is no longer here")
+        return self._upload
 
     def _take_turn(self) -> None:
         self._turn = None
@@ -100,5 +112,8 @@ class Transfer:
             self._connection.send_model(self._download)
 
     def _spoilt(self, reason: str) -> SpoiltError:
+        if self._upload:
+            self._upload.file.close()
+            self._upload = None
         self._spool.forget(self._connection.node_id)
         return SpoiltError(reason)

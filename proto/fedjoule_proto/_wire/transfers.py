@@ -18,6 +18,8 @@ UNCONFIRMED_BYTES = 4 * 1024
 _WINDOW_BYTES_RANGE = (4 * 1024, 4 * 2**20)
 _FIRST_WINDOW_BYTES = 8 * 1024
 _CHUNKS_IN_A_WINDOW = 4
+# Below this, a chunk costs the CPU more for being a message than for its bytes.
+_WORTHWHILE_CHUNK_BYTES = 128 * 1024
 # A window that doubles can overshoot to twice this, which still leaves most of the lease.
 _QUEUE_SHARE_OF_LEASE = 0.15
 _READ_BYTES = 2**20
@@ -81,6 +83,14 @@ class SendWindow:
     def for_lease(cls, lease_seconds: float) -> "SendWindow":
         return cls(_QUEUE_SHARE_OF_LEASE * lease_seconds)
 
+    @property
+    def chunk_bytes(self) -> int:
+        """The first is short, since the receiver may have it already."""
+        share_bytes = self.size_bytes // _CHUNKS_IN_A_WINDOW
+        if self._least_delay_seconds == math.inf:
+            return share_bytes
+        return max(share_bytes, min(self.size_bytes // 2, _WORTHWHILE_CHUNK_BYTES))
+
     def on_arrival(self, size_bytes: int, delay_seconds: float, *, was_full: bool) -> None:
         self._least_delay_seconds = min(self._least_delay_seconds, delay_seconds)
         if delay_seconds - self._least_delay_seconds > self._queue_seconds:
@@ -127,7 +137,7 @@ class Sender:
         if start >= len(self._payload) or (window and ahead >= window.size_bytes):
             return None
         if window:
-            size = min(size, window.size_bytes // _CHUNKS_IN_A_WINDOW)
+            size = min(size, window.chunk_bytes)
         # Filled in place, since wrapping a `Chunk` would copy its data once more.
         message = kind()
         message.chunk.data = data = self._payload[start : start + size]
