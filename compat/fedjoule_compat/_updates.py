@@ -1,24 +1,21 @@
 """Find the updates that would crash Flower's averaging or poison its model."""
 
 import contextlib
-import io
 import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from flwr.app import Array, RecordDict
 from numpy.typing import NDArray
 
-from fedjoule_compat._app import ArrayView, ContentView, Data, arrays_of, view_content
+from fedjoule_compat._app import ArrayView, ContentView, arrays_of, view_content, view_npy
 
 _Key = TypeVar("_Key")
 _Records = Mapping[str, Mapping[str, Any]]
 
 _WEIGHT_KEYS = ("num-examples", "num_examples")
-_NPY_MAGIC = np.lib.format.magic(1, 0)
 _LOSS_KEYS = ("train_loss", "train-loss", "loss")
 
 
@@ -65,7 +62,7 @@ def _non_finite(arrays: Iterable[tuple[str, Array | ArrayView]]) -> list[str]:
     for name, array in arrays:
         # What is not NumPy's format is the app's own.
         with contextlib.suppress(Exception):
-            values = _view_npy(array.data)[1]
+            values = view_npy(array.data)
             names += [name] * (not np.isfinite(values).all())
     return names
 
@@ -101,21 +98,29 @@ def _loss_in(content: ContentView) -> float | None:
     return next((float(v) for v in losses if isinstance(v, int | float) and math.isfinite(v)), None)
 
 
+def check_reply(payload: bytes, sent: bytes, *, is_training: bool) -> Summary:
+    """As `check_update`. Of an evaluation only the metrics are averaged."""
+    return check_update(payload, sent) if is_training else summarise(payload, with_arrays=False)
+
+
 def judge_replies(
-    replies: Iterable[tuple[_Key, bytes]], sent: Mapping[_Key, bytes], *, is_training: bool
+    replies: Iterable[tuple[_Key, bytes | Summary]],
+    sent: Mapping[_Key, bytes],
+    *,
+    is_training: bool,
 ) -> tuple[dict[_Key, Summary], dict[_Key, str]]:
     """The replies that can be read, and why each would crash or poison Flower's averaging.
 
-    Of an evaluation only the metrics are averaged.
+    One that has passed `check_reply` may be given as its summary.
     """
     summaries, faults, models = {}, {}, {}
     by_payload: dict[int, Summary] = {}
     for key, reply in replies:
         try:
             summaries[key] = (
-                check_update(reply, sent[key])
-                if is_training
-                else summarise(reply, with_arrays=False)
+                reply
+                if isinstance(reply, Summary)
+                else check_reply(reply, sent[key], is_training=is_training)
             )
         except ValueError as error:
             faults[key] = str(error)
@@ -162,13 +167,13 @@ def _shape(name: str, array: ArrayView, is_update: bool, masks: Collection[str])
         return array.stype
     if not is_update and array.shape and array.dtype != "uint8":
         return _marked(array.shape, is_complex="complex" in array.dtype)
-    shape, values = _view_npy(array.data)
-    if values.dtype == np.uint8 and len(shape) == 1:
+    values = view_npy(array.data)
+    if values.dtype == np.uint8 and values.ndim == 1:
         # Opaque bytes, such as a serialised tree, whose length may differ.
         return "bytes"
     if is_update and not _are_finite(values, may_be_infinite=name in masks):
         raise _NotFiniteError(f"its array {name[:100]!r} has values that are not finite numbers")
-    return _marked(shape, is_complex=values.dtype.kind == "c")
+    return _marked(values.shape, is_complex=values.dtype.kind == "c")
 
 
 def _are_finite(values: NDArray[Any], *, may_be_infinite: bool) -> bool:
@@ -180,27 +185,6 @@ def _are_finite(values: NDArray[Any], *, may_be_infinite: bool) -> bool:
 def _marked(shape: tuple[int, ...], *, is_complex: bool) -> Hashable:
     """Real types mix in a sum, but a complex array cannot be added to a real one."""
     return (*shape, "complex") if is_complex else shape
-
-
-def _view_npy(data: Data) -> tuple[tuple[int, ...], NDArray[Any]]:
-    """An array's shape, and its values where they lie, which `np.load` would copy."""
-    if data[: len(_NPY_MAGIC)] != _NPY_MAGIC:
-        values = np.load(io.BytesIO(data), allow_pickle=False)
-        return values.shape, values
-    text_at = len(_NPY_MAGIC) + 2
-    values_at = text_at + int.from_bytes(data[len(_NPY_MAGIC) : text_at], "little")
-    shape, dtype = _npy_header(bytes(data[len(_NPY_MAGIC) : values_at]))
-    return shape, np.frombuffer(data, dtype, math.prod(shape), values_at)
-
-
-@lru_cache(maxsize=1024)
-def _npy_header(header: bytes) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    shape, _, dtype = np.lib.format.read_array_header_1_0(io.BytesIO(header))
-    if dtype.subdtype:
-        raise ValueError("NumPy never saves an array of arrays")
-    # This raises for a shape that could not be loaded, such as a negative one.
-    np.broadcast_to(0, shape)
-    return shape, dtype
 
 
 def _layout(arrays: _Records, metrics: _Records) -> Hashable:

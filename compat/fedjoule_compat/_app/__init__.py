@@ -13,10 +13,10 @@ from fedjoule_compat._app.envelopes import (
 )
 from fedjoule_compat._app.exceptions import describe_exception, traceback_of
 from fedjoule_compat._app.loading import AppFolder, parse_config
+from fedjoule_compat._app.npy import quick_numpy, view_npy
 from fedjoule_compat._app.payload import (
     ArrayView,
     ContentView,
-    Data,
     arrays_of,
     content_parts,
     count_bytes,

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping
 
 from fedjoule._rounds import RoundMachine, Uploads, events
-from fedjoule_orchestrator._rounds.checks import drop_unusable
+from fedjoule_orchestrator._rounds.checks import check_early, drop_unusable
 from fedjoule_orchestrator._rounds.delivery import Delivery
 
 # Checking less than this on the event loop is quicker than handing it to a thread.
@@ -26,10 +26,16 @@ async def play_attempt(
     Raises `OSError` if a reply cannot be stored.
     """
     driver = _Driver(machine, deliveries)
+
+    def report(event: events.Event) -> None:
+        driver.feed(event)
+        if is_averaged and isinstance(event, events.Answered):
+            check_early(deliveries[event.id])
+
     try:
         driver.act(machine.start(list(deliveries), uploads, time.monotonic(), quorum))
         for delivery in deliveries.values():
-            delivery.start(driver.feed)
+            delivery.start(report)
         answered = [deliveries[id] for id in await driver.answered_ids]
     finally:
         driver.stop()
@@ -38,7 +44,7 @@ async def play_attempt(
         if delivery.storage_error:
             raise delivery.storage_error
     is_coded = any(delivery.task.compression for delivery in answered)
-    if not is_coded and sum(len(delivery.reply) for delivery in answered) < _SMALL_BYTES:
+    if not is_coded and sum(len(d.reply) for d in answered if not d.summary) < _SMALL_BYTES:
         faults = drop_unusable(answered, is_averaged=is_averaged)
     else:
         faults = await asyncio.to_thread(drop_unusable, answered, is_averaged=is_averaged)
