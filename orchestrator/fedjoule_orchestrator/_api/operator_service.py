@@ -3,27 +3,23 @@
 import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 from fedjoule import FedjouleError, InputError
 from fedjoule_orchestrator._api.app_upload import receive_app
 from fedjoule_orchestrator._api.observations import device_reports, ledger_rows
-from fedjoule_orchestrator._ledger.journal import Reply
-from fedjoule_orchestrator._ledger.spool import StoredPayload, payload_of, receive_message
+from fedjoule_orchestrator._api.reply_stream import ReplyStream
+from fedjoule_orchestrator._ledger.spool import payload_of, receive_message
 from fedjoule_orchestrator._runs.coordinator import Coordinator
 from fedjoule_orchestrator._runs.exchange_log import Request
 from fedjoule_orchestrator._security.access_control import caller
 from fedjoule_proto._channels import UnreachableError, abort_call
-from fedjoule_proto._wire import BULK_CHUNK_BYTES, Payload, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
-from fedjoule_proto.v1.common_pb2 import Failure
 from fedjoule_proto.v1.operator_pb2_grpc import OperatorServiceServicer
 
 _log = logging.getLogger(__name__)
-
-_SHARED_MESSAGE_BYTES = 64 * 1024
 
 
 class OperatorService(OperatorServiceServicer):
@@ -48,10 +44,11 @@ class OperatorService(OperatorServiceServicer):
         async with _answering(context):
             request = await _read_request(parts, self._coordinator)
             async with self._coordinator.calling(request.header.run_id) as run:
-                replies = await run.exchange(request)
-            elapsed_seconds = run.recorder.elapsed_seconds if run.recorder.is_ticking else None
-        for part in _response_parts(replies, elapsed_seconds, request.header.reads_files):
-            await context.write(part)
+                stream = ReplyStream(context, request.header, run.recorder)
+                replies = await run.exchange(request, stream.send_early)
+        await stream.send(replies)
+        # Once this call has ended, and while its caller is busy with the replies.
+        asyncio.get_running_loop().call_soon(self._coordinator.ledger.catch_up)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):
@@ -144,31 +141,3 @@ async def _read_request(
     except OSError as error:
         raise coordinator.ledger.storage_error(error.strerror or str(error)) from None
     return Request(header, payloads)
-
-
-def _response_parts(
-    replies: Sequence[Reply], elapsed_seconds: float | None, names_files: bool = False
-) -> Iterator[pb.ExchangeResponse]:
-    """gRPC's cost is mostly per message, so small replies share one."""
-    part, part_bytes = pb.ExchangeResponse(), 0
-    for node_id, body in replies:
-        header = part.headers.add(node_id=node_id, elapsed_seconds=elapsed_seconds)
-        rest: Payload = b""
-        if isinstance(body, Failure):
-            header.failure.CopyFrom(body)
-            part_bytes += body.ByteSize()
-        elif len(body) <= BULK_CHUNK_BYTES:
-            header.payload_bytes, header.first_chunk.data = len(body), bytes(body)
-            part_bytes += len(body)
-        elif names_files and isinstance(body, StoredPayload) and body.path and body.digest:
-            header.payload_bytes = len(body)
-            header.file.path, header.file.digest = bytes(body.path.absolute()), body.digest
-            part_bytes += header.ByteSize()
-        else:
-            header.payload_bytes, rest = len(body), body
-        if rest or part_bytes >= _SHARED_MESSAGE_BYTES:
-            yield part
-            yield from chunk_messages(pb.ExchangeResponse, rest, BULK_CHUNK_BYTES)
-            part, part_bytes = pb.ExchangeResponse(), 0
-    if part.headers:
-        yield part

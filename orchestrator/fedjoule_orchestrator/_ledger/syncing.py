@@ -94,9 +94,10 @@ class Syncer:
         self._has_large = threading.Event()
 
     def add(self, path: Path, sequence: int, reply_bytes: int) -> None:
+        is_large = reply_bytes >= _LARGE_BYTES
         with self._lock:
-            self._waiting.append((time.monotonic(), path, sequence, reply_bytes >= _LARGE_BYTES))
-            if reply_bytes >= _LARGE_BYTES:
+            self._waiting.append((time.monotonic(), path, sequence, is_large))
+            if is_large:
                 self._has_large.set()
             if len(self._waiting) == 1:
                 threading.Thread(target=self._work, daemon=True).start()

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import math
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -28,6 +29,8 @@ from fedjoule_orchestrator._ledger.syncing import sync_path
 _SPARE_BYTES = 2**20
 _CHECKPOINT_SECONDS = 1.0
 _LAST_RESORT_PAGES = 10_000
+# Writing more held rows than this would keep a round's caller waiting for milliseconds.
+_FEW_ROWS = 200
 _CHANGING_RUN_FIELDS = ("state", "ended", "error", "updated_at", "policy", "elapsed_seconds")
 # Rows that are written again: the condition that finds one, and the fields that may change.
 _CHANGING: dict[type, tuple[str, tuple[str, ...]]] = {
@@ -66,6 +69,10 @@ class Ledger(LedgerReader):
         """Hold rows for the next commit. They outlast one that fails."""
         self._waiting.extend(rows)
 
+    @property
+    def has_backlog(self) -> bool:
+        return len(self._waiting) > _FEW_ROWS
+
     def has_report(self, row: EnergyRow) -> bool:
         """Whether this row's report is stored or held, in its own round or in a later one."""
         name = (row.device, row.boot_id, row.number)
@@ -77,20 +84,36 @@ class Ledger(LedgerReader):
         values = (row.run_id, row.round, *name)
         return any(any(self.select(EnergyRow, sql.format(sign), *values)) for sign in "=>")
 
-    def commit(self, *rows: Row) -> None:
-        """Write these rows and those held, all or none."""
-        if not (rows or self._waiting):
+    def commit(self, *rows: Row, is_awaited: bool = False) -> None:
+        """Write these rows and those held, all or none.
+
+        If it `is_awaited`, a large fleet's energy is left for the next commit. Agents keep their
+        reports until then.
+        """
+        held, left = self._waiting, list[Row]()
+        if is_awaited and self.has_backlog:
+            left = [row for row in held if isinstance(row, EnergyRow)]
+            held = [row for row in held if not isinstance(row, EnergyRow)]
+        if not (rows or held):
             return
         try:
             with self._database:
-                written = [row for row in (*self._waiting, *rows) if self.write(row)]
+                written = [row for row in (*held, *rows) if self.write(row)]
         except sqlite3.Error as error:
             if is_corrupt(error):
                 raise DamagedLedgerError(self.state_dir / schema.FILE_NAME, str(error)) from None
             raise self.storage_error(str(error)) from None
-        self._waiting.clear()
+        self._waiting = left
         for listener in self.listeners:
             listener(written)
+
+    def catch_up(self) -> bool:
+        """Write the rows that are held. False if that fails, which a run's own commit reports."""
+        try:
+            self.commit()
+        except (StorageError, DamagedLedgerError):
+            return False
+        return True
 
     def transaction(self) -> contextlib.AbstractContextManager[object]:
         """For changes of which no listener is told, made with `query` and `write`."""
@@ -101,7 +124,9 @@ class Ledger(LedgerReader):
         kind = type(row)
         if kind in _CHANGING:
             row = self._merged(row)
-        added = self._database.execute(_INSERTS[kind], (*row, checksum(kind, row))).rowcount
+        # SQLite stores NaN as NULL too, and Python takes ten times as long to pass it a None.
+        values = [math.nan if value is None else value for value in row]
+        added = self._database.execute(_INSERTS[kind], (*values, checksum(kind, row))).rowcount
         return added > 0 or kind in _CHANGING
 
     def sync(self) -> None:

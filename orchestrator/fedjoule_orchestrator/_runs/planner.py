@@ -68,8 +68,12 @@ class RoundPlanner:
         left_seconds = self._scenario.deadline_seconds - self._recorder.elapsed_seconds
         return min(self._planned_slack_seconds, left_seconds)
 
+    @property
+    def selects_all(self) -> bool:
+        return self._scenario.selector == "all"
+
     async def select(self, available: Fleet) -> list[str]:
-        if self._scenario.selector == "all":
+        if self.selects_all:
             return list(available.ids)
         async with self._turn:
             elapsed_seconds = self._recorder.elapsed_seconds
@@ -137,7 +141,7 @@ class RoundPlanner:
 
     async def observe(self, record: RoundRecord) -> None:
         async with self._turn:
-            if self._scenario.selector == "all":
+            if self.selects_all:
                 self._controller.observe(record)
             else:
                 await self._ask_selector(lambda: self._controller.observe(record))

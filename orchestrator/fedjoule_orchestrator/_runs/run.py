@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 from fedjoule import FedjouleError, InputError, Scenario
 from fedjoule._control import Assignment
@@ -35,6 +36,8 @@ from fedjoule_proto.v1.common_pb2 import Failure
 
 # An app that lists the nodes this often, with no exchange between, is waiting for more.
 _CALLS_OF_A_WAIT = 10
+
+ShowReplies: TypeAlias = Callable[[Sequence[Reply]], Awaitable[None]]
 
 
 def run_stopped(run_id: str) -> RunStoppedError:
@@ -79,12 +82,15 @@ class Run:
         ids = ready_ids = self.members.ready_ids
         # After the last round that is expected, all devices may evaluate.
         goes_on = self.recorder.rounds_completed != self.scenario.rounds or self.has_rounds_to_go
-        if goes_on and self.scenario.selector != "all":
+        if goes_on and not self.planner.selects_all:
             ids = await self.planner.select(self.members.fleet(ready_ids))
         return pb.ListNodesResponse(node_ids=map(stable_id, ids), connected=len(ready_ids))
 
-    async def exchange(self, request: Request) -> list[Reply]:
-        """A reply or a failure for each message, in order of node id."""
+    async def exchange(self, request: Request, show_early: ShowReplies) -> list[Reply]:
+        """A reply or a failure for each message, in order of node id.
+
+        Those of a round go to `show_early` too, before they are committed.
+        """
         if self.recorder.row.is_stopping and self._begins_round(request):
             raise run_stopped(self.recorder.run_id)
         if request.header.mode != request.header.SEND_AND_RECEIVE:
@@ -96,8 +102,9 @@ class Run:
         collect_now_and_then(request.header.sequence)
         if request.is_work or self.recorder.rounds_completed:
             self.recorder.start_clock()
-        run_it = self._training_round if request.is_training else self._unplanned_exchange
-        return await run_it(request, addressed)
+        if request.is_training:
+            return await self._training_round(request, addressed, show_early)
+        return await self._unplanned_exchange(request, addressed)
 
     def record_evaluation(self, evaluation: pb.Evaluation) -> None:
         figures = (optional(evaluation, name) for name in ("accuracy", "loss"))
@@ -136,7 +143,7 @@ class Run:
         return await self.planner.swap(name, devices, dry_run=dry_run)
 
     async def _training_round(
-        self, request: Request, addressed: Mapping[str, pb.Outgoing]
+        self, request: Request, addressed: Mapping[str, pb.Outgoing], show_early: ShowReplies
     ) -> list[Reply]:
         recorder, members = self.recorder, self.members
         members.excuse_all_but(addressed)
@@ -160,10 +167,11 @@ class Run:
 
         planned_ids = played.round_plan.plan.scenario.devices.ids
         played = replace(played, spending=members.take_spending(planned_ids))
-        row = rows.round_row(played)
-        parts = self.forecast.with_first_speeds(rows.device_round_rows(played))
         sitters = [id for id in planned_ids if id not in played.deliveries]
         replies = self._replies(played.deliveries, addressed, sitters)
+        await show_early(replies)
+        row = rows.round_row(played)
+        parts = self.forecast.with_first_speeds(rows.device_round_rows(played))
         await self.exchanges.commit(request, replies, members.ready_ids, row, *parts)
         await self.complete_round(played, row, parts)
         return replies

@@ -223,7 +223,7 @@ class ExchangeRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[ExchangeHeader, _Mapping]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
 
 class ExchangeHeader(_message.Message):
-    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings", "is_secure", "role", "is_unchecked", "rounds_expected", "mode", "awaited", "reads_files")
+    __slots__ = ("run_id", "sequence", "messages", "payload_bytes", "timeout_seconds", "listings", "is_secure", "role", "is_unchecked", "rounds_expected", "mode", "awaited", "reads_files", "reads_early")
     class Role(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         BY_TYPE: _ClassVar[ExchangeHeader.Role]
@@ -255,6 +255,7 @@ class ExchangeHeader(_message.Message):
     MODE_FIELD_NUMBER: _ClassVar[int]
     AWAITED_FIELD_NUMBER: _ClassVar[int]
     READS_FILES_FIELD_NUMBER: _ClassVar[int]
+    READS_EARLY_FIELD_NUMBER: _ClassVar[int]
     run_id: str
     sequence: int
     messages: _containers.RepeatedCompositeFieldContainer[Outgoing]
@@ -268,7 +269,8 @@ class ExchangeHeader(_message.Message):
     mode: ExchangeHeader.Mode
     awaited: _containers.RepeatedScalarFieldContainer[int]
     reads_files: bool
-    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ..., is_secure: _Optional[bool] = ..., role: _Optional[_Union[ExchangeHeader.Role, str]] = ..., is_unchecked: _Optional[bool] = ..., rounds_expected: _Optional[int] = ..., mode: _Optional[_Union[ExchangeHeader.Mode, str]] = ..., awaited: _Optional[_Iterable[int]] = ..., reads_files: _Optional[bool] = ...) -> None: ...
+    reads_early: bool
+    def __init__(self, run_id: _Optional[str] = ..., sequence: _Optional[int] = ..., messages: _Optional[_Iterable[_Union[Outgoing, _Mapping]]] = ..., payload_bytes: _Optional[_Iterable[int]] = ..., timeout_seconds: _Optional[float] = ..., listings: _Optional[_Iterable[_Union[Listing, _Mapping]]] = ..., is_secure: _Optional[bool] = ..., role: _Optional[_Union[ExchangeHeader.Role, str]] = ..., is_unchecked: _Optional[bool] = ..., rounds_expected: _Optional[int] = ..., mode: _Optional[_Union[ExchangeHeader.Mode, str]] = ..., awaited: _Optional[_Iterable[int]] = ..., reads_files: _Optional[bool] = ..., reads_early: _Optional[bool] = ...) -> None: ...
 
 class Listing(_message.Message):
     __slots__ = ("call", "answer")
@@ -291,12 +293,14 @@ class Outgoing(_message.Message):
     def __init__(self, envelope: _Optional[_Union[_common_pb2.Envelope, _Mapping]] = ..., payload_index: _Optional[int] = ..., update_bytes: _Optional[int] = ..., first_sequence: _Optional[int] = ...) -> None: ...
 
 class ExchangeResponse(_message.Message):
-    __slots__ = ("headers", "chunk")
+    __slots__ = ("headers", "chunk", "is_early")
     HEADERS_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
+    IS_EARLY_FIELD_NUMBER: _ClassVar[int]
     headers: _containers.RepeatedCompositeFieldContainer[ReplyHeader]
     chunk: _common_pb2.Chunk
-    def __init__(self, headers: _Optional[_Iterable[_Union[ReplyHeader, _Mapping]]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ...) -> None: ...
+    is_early: bool
+    def __init__(self, headers: _Optional[_Iterable[_Union[ReplyHeader, _Mapping]]] = ..., chunk: _Optional[_Union[_common_pb2.Chunk, _Mapping]] = ..., is_early: _Optional[bool] = ...) -> None: ...
 
 class ReplyHeader(_message.Message):
     __slots__ = ("node_id", "failure", "payload_bytes", "elapsed_seconds", "first_chunk", "file")

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Literal, TypeVar
 
 from flwr.app import Message, RecordDict
@@ -64,6 +65,9 @@ class OrchestratedGrid(BaseGrid):
         self._uncollected_bytes = 0
         self._pushed = PushedMessages()
         self._open_round: list[str] = []
+        # By our node id: the messages of the exchange under way, and replies opened before its end.
+        self._awaited: dict[int, Message] = {}
+        self._opened_early: dict[int, tuple[object, Message]] = {}
         self._turn = threading.RLock()
         self._app_thread = threading.current_thread()
 
@@ -135,6 +139,12 @@ class OrchestratedGrid(BaseGrid):
         """The app has returned. See its last pushes through, but for those that it gave up on."""
         given_up = self._pushed.asked_for
         self.guarded(lambda: self._await_pushed(lambda m: m.metadata.message_id not in given_up))
+
+    def open_early(self, reply: Reply) -> None:
+        """Use the wait for the exchange's end. What is wrong with a reply will show then."""
+        with suppress(Exception):
+            opened = open_reply(self._awaited[reply.node_id], reply.body)
+            self._opened_early[reply.node_id] = reply.body, opened
 
     def _name(self, message: Message) -> str:
         self._messages += 1
@@ -227,10 +237,12 @@ class OrchestratedGrid(BaseGrid):
         if trains(messages[0]):
             self.before_training()
         header, payloads = self._pack(messages, pb.ExchangeHeader(timeout_seconds=timeout_seconds))
+        sent = self._awaited = {self._our_node(m.metadata.dst_node_id): m for m in messages}
         replies = self.session.exchange(header, payloads, is_training=trains(messages[0]))
+        self._awaited = {}
         del payloads
         self.rounds += trains(messages[0])
-        return self._open(replies, {self._our_node(m.metadata.dst_node_id): m for m in messages})
+        return self._open(replies, sent)
 
     def _pack(
         self, messages: list[Message], header: pb.ExchangeHeader
@@ -263,10 +275,14 @@ class OrchestratedGrid(BaseGrid):
         """These end an exchange."""
         self._sequence, self._calls, self._listing_serves = self._sequence + 1, 0, None
         self._uncollected_bytes += sum(len(body) for _, body in replies if isinstance(body, bytes))
+        early, self._opened_early = self._opened_early, {}
         replies.reverse()
         # One at a time, so that a reply is never held both as bytes and as arrays for long.
         return [
-            open_reply(sent[node], self._body(node, body))
+            # An exchange that was played again may have had other replies.
+            early[node][1]
+            if node in early and early[node][0] is body
+            else open_reply(sent[node], self._body(node, body))
             for node, body in (replies.pop() for _ in range(len(replies)))
             # A device that the plan left out has not failed, and some strategies stop at a failure.
             if isinstance(body, bytes) or body.code != FailureCode.SAT_OUT

@@ -51,6 +51,8 @@ class GrpcSession:
         self, endpoint: Endpoint, request: pb.RunRequest, on_event: Callable[[pb.RunEvent], None]
     ) -> None:
         self.started = pb.Started()
+        # Hears of replies that come before their exchange is committed, and so may yet be replaced.
+        self.on_early_reply: Callable[[Reply], None] = lambda _: None
         self._endpoint, self._on_event = endpoint, on_event
         self._request = pb.RunRequest(caller_id=secrets.token_hex(8), pushes_at_once=True)
         self._request.MergeFrom(request)
@@ -99,7 +101,7 @@ class GrpcSession:
     def exchange(
         self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
     ) -> list[Reply]:
-        header.run_id = self.run_id
+        header.run_id, header.reads_early = self.run_id, True
         header.payload_bytes.extend(map(len, payloads))
         header.listings.extend(self._listings_for(header.sequence))
         if is_training and self._zero_at is None:
@@ -210,7 +212,7 @@ class GrpcSession:
     def _replies(self, parts: Iterator[pb.ExchangeResponse]) -> list[Reply]:
         bodies: list[tuple[int, bytes | Failure | Future[bytes]]] = []
         with ThreadPoolExecutor(_READING_THREADS) as readers:
-            for header in (header for part in parts for header in part.headers):
+            for is_early, header in ((p.is_early, header) for p in parts for header in p.headers):
                 # The orchestrator's clock is the run's. It stands still during a replay.
                 has_clock = header.HasField("elapsed_seconds")
                 self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
@@ -219,7 +221,9 @@ class GrpcSession:
                 elif self._reads_files and header.HasField("file"):
                     bodies.append((header.node_id, readers.submit(_read_file, header)))
                 else:
-                    bodies.append((header.node_id, _receive(header, parts)))
+                    bodies.append(reply := Reply(header.node_id, _receive(header, parts)))
+                    if is_early:
+                        self.on_early_reply(reply)
         return [Reply(node, b.result() if isinstance(b, Future) else b) for node, b in bodies]
 
     def _await_last_events(self) -> None:

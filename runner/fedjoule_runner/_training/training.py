@@ -49,11 +49,17 @@ def train(
         require_writable(model_dir)
     keeper = ModelKeeper(model_dir, on_event, can_resume=can_resume)
     session = GrpcSession(endpoint, request, keeper.hear)
+
+    def make_grid(_: Session, scenario: Scenario) -> OrchestratedGrid:
+        grid = OrchestratedGrid(session, scenario)
+        session.on_early_reply = grid.open_early
+        return grid
+
     try:
         with session, keeper.keeping(session.started):
             warnings = _unread_steps(app, session, on_event)
             replayed_rounds = session.started.rounds_completed
-            observer = play(server_app, session, keeper=keeper)
+            observer = play(server_app, session, make_grid, keeper=keeper)
             if observer.was_stopped and observer.rounds < replayed_rounds:
                 # The model in hand is older than the one that was saved before.
                 raise ResumableError("the run was stopped while it replayed its rounds. To finish,")

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fedjoule_orchestrator._api.operator_service import _response_parts
+from fedjoule_orchestrator._api.reply_stream import response_parts
 from fedjoule_orchestrator._ledger.journal import Reply
 from fedjoule_orchestrator._ledger.spool import ReplySpool
 from fedjoule_proto._channels.channels import MAX_MESSAGE_BYTES, Address, Endpoint
@@ -22,7 +22,7 @@ def test_any_mix_of_sizes_and_failures_arrives_whole_and_in_order(seed):
     draw = random.Random(seed)
     bodies = [Failure(code=1, reason="gone"), *map(draw.randbytes, SIZES)]
     replies = [Reply(node, draw.choice(bodies)) for node in range(2 * seed)]
-    parts = list(_response_parts(replies, 1.0))
+    parts = list(response_parts(replies, 1.0))
     assert all(part.ByteSize() < MAX_MESSAGE_BYTES for part in parts)
     never_dialled = GrpcSession(Endpoint(Address("127.0.0.1", 0)), RunRequest(), print)
     assert list(never_dialled._replies(iter(parts))) == replies
@@ -48,7 +48,7 @@ def test_a_caller_reads_a_large_reply_from_the_file_if_it_can(tmp_path, host, sp
 
     def answer(parts):
         wishes.append(next(parts).header.reads_files)
-        parts = list(_response_parts([Reply(1, stored), Reply(2, b"small")], 1.0, wishes[-1]))
+        parts = list(response_parts([Reply(1, stored), Reply(2, b"small")], 1.0, wishes[-1]))
         assert (len(parts) == 1) == wishes[-1]
         return iter(parts)
 
@@ -61,4 +61,4 @@ def test_a_caller_reads_a_large_reply_from_the_file_if_it_can(tmp_path, host, sp
 
 
 def test_small_replies_share_a_message():
-    assert len(list(_response_parts([Reply(node, bytes(200)) for node in range(20)], None))) == 1
+    assert len(list(response_parts([Reply(node, bytes(200)) for node in range(20)], None))) == 1
