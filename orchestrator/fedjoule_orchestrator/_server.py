@@ -23,7 +23,6 @@ from fedjoule_orchestrator._security.access_control import AccessControl
 from fedjoule_orchestrator._security.trust import Trust
 from fedjoule_orchestrator._settings import DEFAULT_POLICY, Settings
 from fedjoule_proto._channels import MAX_MESSAGE_BYTES, WINDOW_OPTIONS, Address, keepalive_options
-from fedjoule_proto.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from fedjoule_proto.v1.operator_pb2_grpc import add_OperatorServiceServicer_to_server
 
 _OPTIONS = (
@@ -72,7 +71,7 @@ async def serving(settings: Settings) -> AsyncIterator[Listening]:
 
         options = (*_OPTIONS, *keepalive_options(settings.lease_seconds))
         server = grpc.aio.server(options=options, interceptors=gates)
-        add_AgentServiceServicer_to_server(AgentService(coordinator.registry), server)
+        AgentService(coordinator.registry).add_to(server)
         add_OperatorServiceServicer_to_server(OperatorService(coordinator), server)
         health_service = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(health_service, server)

@@ -207,7 +207,8 @@ def _prices(plan: Plan) -> tuple[Sequence[float | None], Sequence[float | None]]
 def _devices(fleet: Fleet, samples: Floats) -> list[Device]:
     """As `list(fleet)` with these samples, but a column at a time, which is far quicker."""
     columns = [(samples if n == "samples" else getattr(fleet, n)).tolist() for n in COLUMNS]
-    tables = map(fleet.points_of, range(len(fleet)))
+    is_measured = fleet.is_measured.tolist()
+    tables = [fleet.points_of(row) if has else () for row, has in enumerate(is_measured)]
     names = COLUMNS
     if not names_no_cell(fleet):
         links = [link_fields(fleet, row) for row in range(len(fleet))]

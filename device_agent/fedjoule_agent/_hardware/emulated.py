@@ -171,9 +171,10 @@ class Emulation:
                 self._sending_left_seconds -= sending_seconds
                 radiated_watts = min(self.power_watts, self._truth.max_power_watts)
                 self._joules += float(sending_watts(self._truth, radiated_watts)) * sending_seconds
-            receiving_seconds = min(seconds, self._receiving_left_seconds)
-            self._receiving_left_seconds -= receiving_seconds
-            self._joules += self._receive_watts * receiving_seconds
+            if self._receiving_left_seconds > 0:
+                receiving_seconds = min(seconds, self._receiving_left_seconds)
+                self._receiving_left_seconds -= receiving_seconds
+                self._joules += self._receive_watts * receiving_seconds
             return self._joules
 
     def _start_work(self, samples: float) -> None:

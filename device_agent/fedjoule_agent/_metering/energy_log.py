@@ -83,7 +83,7 @@ class EnergyLog:
         seen = await asyncio.to_thread(take) if self._may_block else take()
         self._reports += 1
         self.unconfirmed.append(energy_to_wire(seen, self._reports, self._run_id, self._round))
-        energy = "no reading" if seen.total_joules is None else f"{seen.total_joules:.6g} J"
+        energy = "no reading" if (joules := seen.total_joules) is None else f"{joules:.6g} J"
         _log.info(
             "run %s, round %d, report %d: %s (%s)",
             *(self._run_id, self._round, self._reports, energy, seen.source),

@@ -40,12 +40,13 @@ _by_phase: Callable[[], defaultdict[Phase, float]] = partial(defaultdict, float)
 
 
 def suspended_seconds() -> float:
-    """How long the machine has slept since it booted. The monotonic clock leaves that out."""
+    """How long the machine has slept since it booted. The monotonic clock leaves that out.
+
+    It comes out too short, and never too long, if the thread is held up between the two clocks.
+    """
     if not hasattr(time, "CLOCK_BOOTTIME"):
         return 0.0
-    # The least of two, in case this thread was held up between the two clocks.
-    first = -time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME)
-    return min(first, -time.monotonic() + time.clock_gettime(time.CLOCK_BOOTTIME))
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
 
 @dataclass
@@ -107,7 +108,7 @@ class PhaseMeter:
     def _begin(self) -> None:
         self._tally = _Tally()
         self._counted_until = self._last_time = self._clock()
-        self._suspended_seconds = self._suspended()
+        self._suspended_seconds = max(self._suspended(), self._suspended())
         self._stretch_seconds = 0.0
         self._last: Reading | None = None
         self._in_gap = False
@@ -313,7 +314,8 @@ class PhaseMeter:
             self._unread_seconds[self._phase] += seconds
             self._stretch_seconds += seconds
             longest = self._tally.longest_stretch_seconds
-            longest[self._phase] = max(longest[self._phase], self._stretch_seconds)
+            if self._stretch_seconds > longest[self._phase]:
+                longest[self._phase] = self._stretch_seconds
 
     def _switch(self, phase: Phase | None) -> None:
         self._phase, self._stretch_seconds = phase, 0.0
@@ -321,7 +323,8 @@ class PhaseMeter:
     def _count(self, reading: Reading) -> None:
         tally, unread = self._tally, self._unread_seconds
         span_seconds = self._counted_until - self._last_time
-        unread_seconds = sum(unread.values()) + self._unread_standby_seconds
+        standby_seconds = self._unread_standby_seconds
+        unread_seconds = sum(unread.values()) + standby_seconds
         if unread_seconds == 0 and self._last is not None:
             return
         joules = self._joules_since_last(reading, span_seconds)
@@ -330,8 +333,9 @@ class PhaseMeter:
             self._recent.clear()
         else:
             self._note_recent(span_seconds, joules)
-            self._standby.read_seconds += self._unread_standby_seconds
-            self._standby.joules += joules * self._unread_standby_seconds / unread_seconds
+            if standby_seconds:
+                self._standby.read_seconds += standby_seconds
+                self._standby.joules += joules * standby_seconds / unread_seconds
             idle_joules = (self._known_idle_watts() or 0.0) * span_seconds
             for phase, seconds in unread.items():
                 tally.joules[phase] += joules * seconds / unread_seconds
@@ -340,7 +344,8 @@ class PhaseMeter:
                     gaps = tally.shared_gap_seconds
                     gaps[phase] = max(gaps[phase], span_seconds)
         self._book_unread_time()
-        self._book_unread_standby()
+        if standby_seconds:
+            self._book_unread_standby()
         self._last, self._last_time, self._in_gap = reading, self._counted_until, False
 
     def _note_recent(self, seconds: float, joules: float) -> None:

@@ -45,6 +45,8 @@ class Answer:
 
     def serves(self, task: Task) -> bool:
         """Whether this task is the same message again, and nothing has gone wrong with it."""
+        if task.sequence != self._task.sequence:
+            return False
         reply = self.reply
         if reply is None or (reply.done() and (reply.cancelled() or reply.exception())):
             return False
@@ -132,4 +134,4 @@ class Answer:
 
 def _identity(task: Task) -> tuple[object, ...]:
     kind = task.envelope.message_type, task.HasField("assignment"), bool(task.compression)
-    return task.run_id, task.sequence, task.message_digest, task.is_rounded, kind
+    return task.run_id, task.message_digest, task.is_rounded, kind

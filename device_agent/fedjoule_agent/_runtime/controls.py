@@ -30,6 +30,7 @@ class Controls:
         self.gain: float | None = None
         self.battery_fraction: float | None = None
         self.link = LinkLimits()
+        self._sensed_link: object = None
         self.specs: dict[str, Any] = {}
         # One thread, so that a restore always comes after the setting that it undoes.
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="drivers")
@@ -43,7 +44,9 @@ class Controls:
         self.gain = await self.call(self.hardware.read_gain)
         self.battery_fraction = await self.call(self.hardware.battery_fraction)
         limits, attachment = self.hardware.link_limits(), self.hardware.attachment()
-        self.link = LinkLimits(**limits._asdict(), **attachment._asdict())
+        if (limits, attachment) != self._sensed_link:
+            self._sensed_link = limits, attachment
+            self.link = LinkLimits(**limits._asdict(), **attachment._asdict())
 
     async def tend(self) -> None:
         """As `sense`, after catching up with hardware that has come or gone."""

@@ -125,15 +125,16 @@ class PacedTraining:
 
     def _observe(self, reply: Reply, has_first_use: bool) -> None:
         seconds = self._outcome.compute_seconds = self._elapsed_seconds
-        self._outcome.MergeFrom(
-            Outcome(local_steps=reply.steps, batches_per_step=reply.batches_per_step)
-        )
         if self._is_steering and not has_first_use:
             self._outcome.slowdown = self._pacer.slowdown(seconds, reply.steps)
         changes, holds = self._changes, self._controls.hardware.holds
         ends = [change.ended_seconds for change in changes[1:]] + [seconds]
         spans = [(each, end - each.ended_seconds) for each, end in zip(changes, ends, strict=False)]
-        self._outcome.MergeFrom(Outcome(**mean_knobs((each.actual, span) for each, span in spans)))
+        figures = mean_knobs((each.actual, span) for each, span in spans)
+        figures |= {"local_steps": reply.steps, "batches_per_step": reply.batches_per_step}
+        for name, value in figures.items():
+            if value is not None:
+                setattr(self._outcome, name, value)
         seconds_at: dict[Setting, float] = defaultdict(float)
         for change, span in spans:
             seconds_at[change.wanted] += span

@@ -19,19 +19,29 @@ from fedjoule_orchestrator._security.rate_limits import (
 )
 from fedjoule_proto._channels import CertificateError, UnreachableError, abort_call
 from fedjoule_proto._wire import BATCH_BYTES, unbatched
-from fedjoule_proto.v1.agent_pb2 import FromAgent
-from fedjoule_proto.v1.agent_pb2_grpc import AgentServiceServicer
+from fedjoule_proto.v1.agent_pb2 import DESCRIPTOR, FromAgent, ToAgent
 
 _log = logging.getLogger(__name__)
 
 _REGISTRATION_SECONDS = 30.0
 # Sleeping after every message would cost more than the messages do.
 _LEAST_PAUSE_SECONDS = 0.05
+# So would paying for each by itself.
+_LEAST_PAYMENT = 20
 
 
-class AgentService(AgentServiceServicer):
+class AgentService:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
+
+    def add_to(self, server: grpc.aio.Server) -> None:
+        """Not by the generated function, after which finding a message's size would copy it."""
+        connect = grpc.stream_stream_rpc_method_handler(
+            self.Connect, _with_size, ToAgent.SerializeToString
+        )
+        name = DESCRIPTOR.services_by_name["AgentService"].full_name
+        handler = grpc.method_handlers_generic_handler(name, {"Connect": connect})
+        server.add_generic_rpc_handlers([handler])
 
     async def Connect(self, request_iterator: Any, context: Any) -> None:
         try:
@@ -56,10 +66,11 @@ class AgentService(AgentServiceServicer):
     async def _register(self, context: Any) -> Connection:
         try:
             async with asyncio.timeout(_REGISTRATION_SECONDS):
-                first = await context.read()
+                received = await context.read()
         except TimeoutError:
             raise UnreachableError("the registration took too long") from None
-        if first is grpc.aio.EOF or first.WhichOneof("body") != "register":
+        first = FromAgent() if received is grpc.aio.EOF else received[0]
+        if first.WhichOneof("body") != "register":
             raise InputError("an agent's first message must be a registration.")
         if not math.isfinite(first.clock_seconds):
             raise InputError("an agent's clock must be a finite number.")
@@ -72,8 +83,10 @@ class AgentService(AgentServiceServicer):
 
     async def _read(self, connection: Connection, context: Any) -> None:
         allowance, was_slowed = TokenBucket(MESSAGES_PER_SECOND, MESSAGES_PER_SECOND), False
-        while (received := await context.read()) is not grpc.aio.EOF:
-            if (size_bytes := received.ByteSize()) > MOST_DEVICE_MESSAGE_BYTES:
+        owed = 0
+        while (sized := await context.read()) is not grpc.aio.EOF:
+            received, size_bytes = sized
+            if size_bytes > MOST_DEVICE_MESSAGE_BYTES:
                 excess = f"{size_bytes:,} bytes, over the limit of {MOST_DEVICE_MESSAGE_BYTES:,}"
                 self._registry.remove(connection, f"it sent a message of {excess}")
                 return
@@ -84,10 +97,13 @@ class AgentService(AgentServiceServicer):
             mean_bytes = size_bytes // len(messages) if is_usual else None
             for message in messages:
                 has_task = connection.recipient is not None
-                cost = cost_of(message, has_task=has_task, size_bytes=mean_bytes)
+                owed += cost_of(message, has_task=has_task, size_bytes=mean_bytes)
                 if not self._take(connection, message):
                     return
-                if (pause_seconds := allowance.spend(cost)) > _LEAST_PAUSE_SECONDS:
+                if owed < _LEAST_PAYMENT:
+                    continue
+                pause_seconds, owed = allowance.spend(owed), 0
+                if pause_seconds > _LEAST_PAUSE_SECONDS:
                     if not was_slowed:
                         was_slowed = True
                         _log.warning(
@@ -110,6 +126,10 @@ class AgentService(AgentServiceServicer):
             _log.exception("a message from %r could not be handled", connection.id)
             return False
         return True
+
+
+def _with_size(data: bytes) -> tuple[FromAgent, int]:
+    return FromAgent.FromString(data), len(data)
 
 
 async def _write(connection: Connection, context: Any) -> None:

@@ -68,7 +68,8 @@ class Connection:
         if now > self._window_ends_at:
             self._offsets = [float("inf"), self._offsets[0]]
             self._window_ends_at = now + _CLOCK_WINDOW_SECONDS
-        self._offsets[0] = min(self._offsets[0], now - clock_seconds)
+        if (offset := now - clock_seconds) < self._offsets[0]:
+            self._offsets[0] = offset
 
     def agent_clock(self, our_clock_seconds: float) -> float:
         """When the agent must send, on its own clock, for a message to arrive at this time."""

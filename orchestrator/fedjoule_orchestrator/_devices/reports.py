@@ -74,7 +74,9 @@ def energy_rows(connection: Connection, report: pb.EnergyReport) -> list[EnergyR
     whose = report.run_id, report.round, connection.id, connection.registration.boot_id
     rows, number, how = [], report.number, (report.source, covers, report.coverage, time.time())
     for name, phase in zip(names, phases, strict=True):
-        joules, above_idle = optional(phase, "joules"), optional(phase, "above_idle_joules")
+        # Only a zero can stand for a missing figure.
+        joules = phase.joules or optional(phase, "joules")
+        above_idle = phase.above_idle_joules or optional(phase, "above_idle_joules")
         if not 0 <= (seconds := phase.seconds) <= _LONGEST_REPORT_SECONDS:
             raise ValueError(f"{name} lasted {seconds:g} s")
         if joules is not None and not 0 <= joules <= _MOST_WATTS * max(seconds, 1):

@@ -42,6 +42,7 @@ _OPTIONAL_SCALARS = tuple(
     for name in _ASSIGNMENT_SCALARS
     if pb.Assignment.DESCRIPTOR.fields_by_name[name].has_presence
 )
+_OPTIONAL_WORK = ("most_steps", "stop_seconds", "whole_steps")
 _STAND_IN_WATTS = 1e-9
 # A smaller seed can be found by trying them all. A larger one is taken to be a secret.
 SECRET_SEED = 2**48
@@ -139,12 +140,12 @@ def specs_of(device: Device) -> dict[str, Any]:
 
 
 def specs_to_wire(specs: Mapping[str, Any]) -> pb.DeviceSpecs:
-    points = specs.get("operating_points", ())
-    tables = {"operating_points": points}
-    if has_knobs(points):
-        tables = {"operating_points": without_knobs(points, KNOBS), "points_with_knobs": points}
-    lists = {name: [point._asdict() for point in table] for name, table in tables.items()}
-    fields = {**specs, **lists}
+    fields = dict(specs)
+    if points := fields.pop("operating_points", ()):
+        tables = {"operating_points": points}
+        if has_knobs(points):
+            tables = {"operating_points": without_knobs(points, KNOBS), "points_with_knobs": points}
+        fields |= {name: [point._asdict() for point in table] for name, table in tables.items()}
     if link := fields.pop("link", None):
         fields["wired"] = link == "wired"
     return pb.DeviceSpecs(**fields)
@@ -166,7 +167,8 @@ def specs_from_wire(specs: pb.DeviceSpecs) -> dict[str, Any]:
 
 
 def _setting(message: pb.OperatingPoint | pb.ComputeStep) -> Setting:
-    return Setting(message.frequency_hertz, *(optional(message, name) for name in KNOBS))
+    knobs = [getattr(message, name) if message.HasField(name) else None for name in KNOBS]
+    return Setting(message.frequency_hertz, *knobs)
 
 
 def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
@@ -190,8 +192,7 @@ def assignment_to_wire(assignment: Assignment) -> pb.Assignment:
 
 def assignment_from_wire(message: pb.Assignment, device_id: str) -> Assignment:
     scalars = {name: getattr(message, name) for name in _ASSIGNMENT_SCALARS}
-    for name in _OPTIONAL_SCALARS:
-        scalars[name] = optional(message, name)
+    scalars |= {name: None for name in _OPTIONAL_SCALARS if not message.HasField(name)}
     if message.device.wired:
         scalars |= {"power_watts": 0.0, "noise_watts": math.nan, "bandwidth_hertz": 0.0}
     return Assignment(
@@ -209,10 +210,9 @@ def work_to_wire(work: Work) -> pb.Work:
 
 def work_from_wire(message: pb.Work) -> Work:
     fields = {name: getattr(message, name) for name in Work._fields if name != "config"}
-    unset = {
-        name: optional(message, name) for name in ("most_steps", "stop_seconds", "whole_steps")
-    }
-    return Work(config=json.loads(message.config_json), **fields | unset)
+    fields |= {name: None for name in _OPTIONAL_WORK if not message.HasField(name)}
+    text = message.config_json
+    return Work(config={} if text == "{}" else json.loads(text), **fields)
 
 
 def energy_to_wire(report: EnergyReport, number: int, run_id: str, round: int) -> pb.EnergyReport:

@@ -264,15 +264,22 @@ def test_a_hundred_rounds_a_second_and_full_chunks_are_within_the_limit():
     assert 2 * 100 * cost < MESSAGES_PER_SECOND
 
 
-def test_long_messages_count_as_many(cluster):
+LONG = {"outcome": pb.Outcome(failure={"reason": "x" * 500_000})}
+
+
+@pytest.mark.parametrize(
+    ("id", "message"),
+    [("wordy", LONG), ("padding", {"batch": {"messages": [LONG, *[{"chunk": {}}] * 20]}})],
+)
+def test_long_messages_count_as_many(cluster, id, message):
     started_at = time.monotonic()
-    with ScriptedDevice(cluster.endpoint, "wordy") as wordy:
+    with ScriptedDevice(cluster.endpoint, id) as wordy:
         for _ in range(3):
-            wordy.send(outcome=pb.Outcome(failure={"reason": "x" * 500_000}))
+            wordy.send(**message)
         wordy.send(energy=energy_report(1, "none"))
         wait_for(lambda: wordy.recorded_report == 1, what="the last message to be read")
     assert time.monotonic() - started_at > 1.9
-    assert "'wordy' is over its limit of 2000 messages a second" in cluster.orchestrator.log
+    assert f"'{id}' is over its limit of 2000 messages a second" in cluster.orchestrator.log
 
 
 @pytest.mark.parametrize(
