@@ -1,6 +1,6 @@
 """The time of a round today, over that of the first release, taken in turns in one run.
 
-    python benchmarks/rounds/rounds_beside_first_release.py [--only large|crowd|empty] [--turns N]
+    python benchmarks/rounds/rounds_beside_first_release.py [--only CASE] [--turns N]
 
 Each release has its own `serve`, `run` and agents. The cases are those of transport.py and
 scale.py, and a figure is the least of each release's medians, since a busy host only adds time.
@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import psutil
 
-from scale import APP, TODAY, Cluster, Release, crowded_cluster, wait_for
+from scale import APP, TODAY, WEIGHTS, Cluster, Release, crowded_cluster, wait_for
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.first_release import COMMIT, install_first_release
@@ -81,23 +81,30 @@ def round_of(release: Release, devices: int, weights: int, rounds: int) -> Round
             return time_rounds(cluster.start(IDS[:devices]), devices, weights, rounds)
 
 
-def crowded_round_of(release: Release, rounds: int) -> Round:
-    with crowded_cluster(CROWD, rounds, False, release, weights=1) as cluster:
-        wait_for(lambda: cluster.orchestrator.log.count(" connected\n") >= CROWD, 300, "agents")
-        return time_rounds(cluster, CROWD, 1, rounds)
+def crowded_round_of(release: Release, devices: int, weights: int, rounds: int) -> Round:
+    with crowded_cluster(devices, rounds, False, release, weights) as cluster:
+        wait_for(lambda: cluster.orchestrator.log.count(" connected\n") >= devices, 300, "agents")
+        return time_rounds(cluster, devices, weights, rounds)
 
 
 CASES: dict[str, tuple[str, float, Callable[[Release], Round]]] = {
     "large": (f"50 MB model, {FEW} agents", 0.6, lambda r: round_of(r, FEW, LARGE_WEIGHTS, 10)),
-    "crowd": (f"empty, {CROWD:,} agents", 0.6, lambda r: crowded_round_of(r, 8)),
+    "crowd": (f"empty, {CROWD:,} agents", 0.6, lambda r: crowded_round_of(r, CROWD, 1, 8)),
     "empty": (f"empty, {MANY} agents", 1.1, lambda r: round_of(r, MANY, 1, 100)),
+    "few": (f"100 kB model, {FEW} agents", 1.1, lambda r: round_of(r, FEW, WEIGHTS, 100)),
+    "fleet": ("100 kB model, 100 agents", 1.1, lambda r: crowded_round_of(r, 100, WEIGHTS, 20)),
+    "throng": (
+        f"100 kB model, {CROWD:,} agents",
+        1.1,
+        lambda r: crowded_round_of(r, CROWD, WEIGHTS, 8),
+    ),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=CASES)
-    parser.add_argument("--turns", type=int, default=2)
+    parser.add_argument("--turns", type=int, default=3)
     options, card = parser.parse_args(), Scorecard()
     with tempfile.TemporaryDirectory() as scratch:
         first = Release(install_first_release(Path(scratch)), Path(scratch, "crowd.py"))
@@ -110,6 +117,8 @@ def main() -> None:
             card.note(f"round, {name}: the first release", then, "s")
             card.note("  today", now, "s")
             card.at_most("  today over the first release", now / then, target, "x")
+            ratios = sorted(new.seconds / old.seconds for old, new in turns)
+            card.note(f"  turn by turn, from {ratios[0]:.2f} to", ratios[-1], "x")
             old, new = (min(its, key=lambda turn: turn.total_cpu_seconds) for its in releases)
             for label, turn in (("the first release", old), ("today", new)):
                 parts = ", ".join(f"{name} {s:.2g}" for name, s in turn.cpu_seconds.items())
