@@ -66,3 +66,13 @@ def test_a_model_of_100_kb_is_one_chunk_once_the_link_is_known_to_be_fast():
             sender.confirm(sender.sent_bytes)
         counts.append(count)
     assert counts[0] > 4 and counts[-1] == 1
+
+
+def test_short_payloads_do_not_widen_the_window_beyond_what_they_have_shown():
+    window = SendWindow(1.0)
+    for _ in range(40):
+        sender = Sender(bytes(8_000), 2**20, window)
+        while not sender.is_done:
+            list(iter(lambda: sender.next_chunk(ToAgent), None))  # noqa: B023
+            sender.confirm(sender.sent_bytes)
+    assert 16_000 < window.size_bytes <= 24_000

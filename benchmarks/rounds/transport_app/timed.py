@@ -41,4 +41,5 @@ def main(grid: Grid, context: Context) -> None:
         evaluate_fn=lambda *_: times.append(time.perf_counter()),
     )
     assert len(result.train_metrics_clientapp) == config["num-server-rounds"]
-    print("round seconds:", json.dumps([end - start for start, end in pairwise(times)]))
+    # As one string, since another thread writes to the same log.
+    print(f"round seconds: {json.dumps([end - start for start, end in pairwise(times)])}")

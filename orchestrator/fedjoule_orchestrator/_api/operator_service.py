@@ -47,8 +47,6 @@ class OperatorService(OperatorServiceServicer):
                 stream = ReplyStream(context, request.header, run.recorder)
                 replies = await run.exchange(request, stream.send_early)
         await stream.send(replies)
-        # Once this call has ended, and while its caller is busy with the replies.
-        asyncio.get_running_loop().call_soon(self._coordinator.ledger.catch_up)
 
     async def ReportArrivals(self, request: pb.Arrivals, context: Any) -> pb.Recorded:
         async with _answering(context):

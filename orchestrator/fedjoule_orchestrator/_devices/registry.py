@@ -199,14 +199,11 @@ class Registry:
     async def keep_leases(self) -> None:
         """Renew the leases of the living and end those of the silent, until cancelled."""
         period_seconds = self._settings.lease_seconds / HEARTBEATS_PER_LEASE / 2
-        is_recorded = True
         while True:
             # Not the time after the sleep: a stall of our own must not count against a device.
             due_at = time.monotonic() + period_seconds
             await asyncio.sleep(period_seconds)
-            # A backlog comes as a round ends, after which it is written with nobody waiting.
-            may_wait = is_recorded and self._ledger.has_backlog
-            is_recorded = not may_wait and self._ledger.catch_up()
+            is_recorded = self._ledger.catch_up()
             is_standby_recorded = self.standby.commit_if_due()
             lease_seconds = self._settings.lease_seconds_for(len(self.connected))
             for connection in list(self.connected.values()):

@@ -1,4 +1,4 @@
-"""Models on their way through the orchestrator lie on disk, so its memory does not follow them."""
+"""Large models on their way through the orchestrator lie on disk, and take none of its memory."""
 
 import io
 import mmap
@@ -14,10 +14,12 @@ from typing import BinaryIO, cast
 from fedjoule_proto._wire import Payload, Reassembly, digest_of
 
 FOLDER_NAME = "incoming"
-# Up to this size a payload stays in memory, and is sent again whole if it was cut off.
+# Up to this size a file would cost more than the transfer does on a fast link.
+_MOST_BYTES_IN_MEMORY = 128 * 1024
+# A reply that comes in more chunks than these has a slow link, and a file to resume from.
+_QUICK_CHUNKS = 4
+# But not one up to this size, which is sent again whole if it was cut off.
 _SMALL_BYTES = 64 * 1024
-# A reply up to this size, which its link takes in a few chunks, gets a file only if it is cut off.
-_QUICK_BYTES, _QUICK_CHUNKS = 256 * 1024, 4
 _NAME = re.compile(r"(\d+)\.(\d+)\.([0-9a-f]{32})")
 
 
@@ -62,7 +64,7 @@ def view_of(payload: Payload) -> bytes:
 
 def receive_message(state_dir: Path, size_bytes: int) -> Reassembly:
     """For a payload that nothing needs after a restart. Raises `OSError`."""
-    is_small = size_bytes <= _SMALL_BYTES
+    is_small = size_bytes <= _MOST_BYTES_IN_MEMORY
     return Reassembly(size_bytes, None if is_small else tempfile.TemporaryFile(dir=state_dir))
 
 
@@ -74,7 +76,7 @@ def payload_of(whole: Reassembly) -> Payload:
 
 
 class ReplySpool:
-    """A run's replies until the journal takes them: one file for each device, whole or in part.
+    """A run's replies until the journal takes them: at most one file a device, whole or in part.
 
     A file is named `node.exchange.digest`, so an upload goes on after a restart too.
     """
@@ -104,7 +106,7 @@ class ReplySpool:
         chunk_bytes: int = 0,
     ) -> Reassembly:
         """Go on from `start_bytes`, or from less if less is held. Raises `OSError`."""
-        if size_bytes <= max(_SMALL_BYTES, min(_QUICK_CHUNKS * chunk_bytes, _QUICK_BYTES)):
+        if size_bytes <= max(_SMALL_BYTES, min(_QUICK_CHUNKS * chunk_bytes, _MOST_BYTES_IN_MEMORY)):
             self.forget(node_id)
             return Reassembly(size_bytes)
         # An agent of the first release gives no digest.
@@ -127,7 +129,7 @@ class ReplySpool:
 
     def replace(self, node_id: int, reply: bytes) -> Payload:
         """Keep a decoded reply. Raises `OSError`."""
-        if len(reply) <= _SMALL_BYTES:
+        if len(reply) <= _MOST_BYTES_IN_MEMORY:
             return reply
         self._folder.mkdir(parents=True, exist_ok=True)
         (path := self._folder / f"{node_id}.decoded").unlink(missing_ok=True)

@@ -29,8 +29,8 @@ from fedjoule_orchestrator._ledger.syncing import sync_path
 _SPARE_BYTES = 2**20
 _CHECKPOINT_SECONDS = 1.0
 _LAST_RESORT_PAGES = 10_000
-# Writing more held rows than this would keep a round's caller waiting for milliseconds.
-_FEW_ROWS = 200
+# A large fleet's energy is written while its replies come in, so that little is left for the round.
+_MOST_HELD_ROWS = 400
 _CHANGING_RUN_FIELDS = ("state", "ended", "error", "updated_at", "policy", "elapsed_seconds")
 # Rows that are written again: the condition that finds one, and the fields that may change.
 _CHANGING: dict[type, tuple[str, tuple[str, ...]]] = {
@@ -67,11 +67,11 @@ class Ledger(LedgerReader):
 
     def add(self, rows: Iterable[Row]) -> None:
         """Hold rows for the next commit. They outlast one that fails."""
+        batches_before = len(self._waiting) // _MOST_HELD_ROWS
         self._waiting.extend(rows)
-
-    @property
-    def has_backlog(self) -> bool:
-        return len(self._waiting) > _FEW_ROWS
+        # Not for every row, as it would be on a full disk.
+        if len(self._waiting) // _MOST_HELD_ROWS > batches_before:
+            self.catch_up()
 
     def has_report(self, row: EnergyRow) -> bool:
         """Whether this row's report is stored or held, in its own round or in a later one."""
@@ -84,26 +84,18 @@ class Ledger(LedgerReader):
         values = (row.run_id, row.round, *name)
         return any(any(self.select(EnergyRow, sql.format(sign), *values)) for sign in "=>")
 
-    def commit(self, *rows: Row, is_awaited: bool = False) -> None:
-        """Write these rows and those held, all or none.
-
-        If it `is_awaited`, a large fleet's energy is left for the next commit. Agents keep their
-        reports until then.
-        """
-        held, left = self._waiting, list[Row]()
-        if is_awaited and self.has_backlog:
-            left = [row for row in held if isinstance(row, EnergyRow)]
-            held = [row for row in held if not isinstance(row, EnergyRow)]
-        if not (rows or held):
+    def commit(self, *rows: Row) -> None:
+        """Write these rows and those held, all or none."""
+        if not (rows or self._waiting):
             return
         try:
             with self._database:
-                written = [row for row in (*held, *rows) if self.write(row)]
+                written = [row for row in (*self._waiting, *rows) if self.write(row)]
         except sqlite3.Error as error:
             if is_corrupt(error):
                 raise DamagedLedgerError(self.state_dir / schema.FILE_NAME, str(error)) from None
             raise self.storage_error(str(error)) from None
-        self._waiting = left
+        self._waiting.clear()
         for listener in self.listeners:
             listener(written)
 

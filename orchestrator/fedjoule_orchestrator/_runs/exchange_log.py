@@ -180,8 +180,7 @@ class ExchangeLog:
             rounds_completed=max(closed, default=self._recorder.rounds_completed),
             **{name: traffic[name] for name in TRAFFIC_COLUMNS},
         )
-        elapsed_seconds = self._recorder.elapsed_seconds
-        self._recorder.commit(row, *rows, is_awaited=True, elapsed_seconds=elapsed_seconds)
+        self._recorder.commit(row, *rows, elapsed_seconds=self._recorder.elapsed_seconds)
         self.next_sequence = sequence + 1
         mean_bytes = bytes_in(replies) // max(len(replies), 1)
         self._journal.note_committed(self._run_id, sequence, mean_bytes)

@@ -123,10 +123,10 @@ class RunRecorder:
         """For the next commit."""
         self._ledger.add(rows)
 
-    def commit(self, *rows: Row, is_awaited: bool = False, **changes: Any) -> None:
+    def commit(self, *rows: Row, **changes: Any) -> None:
         """Write these rows with the run's own, in which `changes` are made."""
         row = self.row._replace(updated_at=time.time(), **changes)
-        self._ledger.commit(*rows, row, is_awaited=is_awaited)
+        self._ledger.commit(*rows, row)
         self._row = row
 
     def record(

@@ -89,7 +89,7 @@ class Run:
     async def exchange(self, request: Request, show_early: ShowReplies) -> list[Reply]:
         """A reply or a failure for each message, in order of node id.
 
-        Those of a round go to `show_early` too, before they are committed.
+        Those of a round that is played now go to `show_early` too, before they are committed.
         """
         if self.recorder.row.is_stopping and self._begins_round(request):
             raise run_stopped(self.recorder.run_id)

@@ -144,7 +144,7 @@ class Sender:
         self.sent_bytes += len(data)
         if window:
             message.chunk.offset = start
-            was_full = ahead + size >= window.size_bytes / 2
+            was_full = ahead + len(data) >= window.size_bytes / 2
             self._on_their_way.append(_OnItsWay(start, self.sent_bytes, time.monotonic(), was_full))
         return message
 

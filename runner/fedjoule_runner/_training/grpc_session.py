@@ -52,7 +52,7 @@ class GrpcSession:
     ) -> None:
         self.started = pb.Started()
         # Hears of replies that come before their exchange is committed, and so may yet be replaced.
-        self.on_early_reply: Callable[[Reply], None] = lambda _: None
+        self.on_early_reply: Callable[[Reply], None] | None = None
         self._endpoint, self._on_event = endpoint, on_event
         self._request = pb.RunRequest(caller_id=secrets.token_hex(8), pushes_at_once=True)
         self._request.MergeFrom(request)
@@ -101,7 +101,7 @@ class GrpcSession:
     def exchange(
         self, header: pb.ExchangeHeader, payloads: Sequence[bytes], *, is_training: bool
     ) -> list[Reply]:
-        header.run_id, header.reads_early = self.run_id, True
+        header.run_id, header.reads_early = self.run_id, self.on_early_reply is not None
         header.payload_bytes.extend(map(len, payloads))
         header.listings.extend(self._listings_for(header.sequence))
         if is_training and self._zero_at is None:
@@ -213,16 +213,17 @@ class GrpcSession:
         bodies: list[tuple[int, bytes | Failure | Future[bytes]]] = []
         with ThreadPoolExecutor(_READING_THREADS) as readers:
             for is_early, header in ((p.is_early, header) for p in parts for header in p.headers):
-                # The orchestrator's clock is the run's. It stands still during a replay.
-                has_clock = header.HasField("elapsed_seconds")
-                self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
+                if not bodies:
+                    # The orchestrator's clock is the run's. It stands still during a replay.
+                    has_clock = header.HasField("elapsed_seconds")
+                    self._zero_at = time.monotonic() - header.elapsed_seconds if has_clock else None
                 if header.HasField("failure"):
                     bodies.append((header.node_id, header.failure))
                 elif self._reads_files and header.HasField("file"):
                     bodies.append((header.node_id, readers.submit(_read_file, header)))
                 else:
                     bodies.append(reply := Reply(header.node_id, _receive(header, parts)))
-                    if is_early:
+                    if is_early and self.on_early_reply:
                         self.on_early_reply(reply)
         return [Reply(node, b.result() if isinstance(b, Future) else b) for node, b in bodies]
 

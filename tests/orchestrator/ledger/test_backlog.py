@@ -1,61 +1,45 @@
-"""A large fleet's energy is written after its round, and is confirmed only once it is written."""
+"""A large fleet's energy is written as it comes, so that its round's commit stays short."""
 
-import asyncio
+import sqlite3
 from contextlib import closing
-from unittest.mock import Mock
 
 import pytest
 
-from fedjoule_orchestrator._devices.registry import Registry
-from fedjoule_orchestrator._ledger.rows import EnergyRow, EventRow
-from fedjoule_orchestrator._ledger.writer import Ledger
-from fedjoule_orchestrator._settings import Settings
-from fedjoule_proto.v1 import agent_pb2 as pb
+from fedjoule_orchestrator._ledger.rows import EnergyRow
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 
 
-async def report(registry, ledger, count):
-    registry.watchers["run"] = Mock(rounds=1, on_energy=ledger.add)
-    connection = await registry.admit(pb.Register(device_id="a", boot_id="b"), 0)
-    for number in range(1, count + 1):
-        seen = pb.EnergyReport(run_id="run", number=number, source="measured", covers="board")
-        seen.phases.add(phase="compute", seconds=1, joules=5)
-        registry.receive(connection, pb.FromAgent(energy=seen))
-    return connection
+def report(ledger, numbers):
+    for number in numbers:
+        figures = "compute", 1.0, 5.0, None, False, "measured", "board", 1.0, 0.0
+        ledger.add([EnergyRow("run", 1, "a", "boot", number, *figures)])
 
 
-def stored(ledger, kind=EnergyRow):
-    return len(list(ledger.rows(kind, "run")))
+def stored(ledger):
+    return len(list(ledger.rows(EnergyRow, "run")))
 
 
-@pytest.fixture
-def lab(tmp_path):
-    settings = Settings(state_dir=tmp_path, listen=None, metrics=None, lease_seconds=0.8)
+def test_many_rows_are_not_held_for_the_round(tmp_path):
     with closing(Ledger(tmp_path)) as ledger:
-        yield Registry(settings, ledger), ledger
+        report(ledger, range(100))
+        assert stored(ledger) == 0
+        report(ledger, range(100, 4100))
+        assert stored(ledger) == 4000
+        ledger.commit()
+        assert stored(ledger) == 4100
 
 
-@pytest.mark.parametrize(("count", "at_once"), [(10, 10), (1000, 0)])
-def test_a_commit_that_is_awaited_leaves_only_much_energy_for_later(lab, count, at_once):
-    _, ledger = lab
-    asyncio.run(report(*lab, count))
-    ledger.add([EventRow("run", 1, 0.0, "warning", "held")])
-    ledger.commit(EventRow("run", 1, 0.0, "warning", "given"), is_awaited=True)
-    assert (stored(ledger), stored(ledger, EventRow)) == (at_once, 2)
-    assert ledger.catch_up()
-    assert (stored(ledger), stored(ledger, EventRow)) == (count, 2)
+def test_on_a_full_disk_they_stay_held_and_the_next_commit_says_so(tmp_path, monkeypatch):
+    def refuse(row):
+        tries.append(row)
+        raise sqlite3.OperationalError("database or disk is full")
 
-
-def test_a_backlog_is_written_though_no_round_ends_and_is_not_confirmed_before(lab):
-    registry, ledger = lab
-
-    async def play():
-        connection = await report(*lab, 1000)
-        keeping = asyncio.create_task(registry.keep_leases())
-        async with asyncio.timeout(30):
-            while not connection.recorded_report:
-                connection.heard_at = float("inf")
-                await asyncio.sleep(0.01)
-        keeping.cancel()
-        assert connection.recorded_report == stored(ledger) == 1000
-
-    asyncio.run(play())
+    with closing(Ledger(tmp_path)) as ledger:
+        with monkeypatch.context() as patch:
+            tries = []
+            patch.setattr(ledger, "write", refuse)
+            report(ledger, range(1000))
+            assert len(tries) == 2
+            with pytest.raises(StorageError, match="disk is full"):
+                ledger.commit()
+        assert ledger.catch_up() and stored(ledger) == 1000
