@@ -124,6 +124,6 @@ def test_a_run_that_fills_the_journal_loses_its_own_part_and_no_live_runs(tmp_pa
 def test_a_new_run_leaves_the_uploads_of_live_runs_alone(tmp_path):
     spools = {id: ReplySpool(tmp_path, id) for id in ("old", "live", "new")}
     for spool in spools.values():
-        spool.replace(1, bytes(100_000))
+        spool.replace(1, bytes(1_000_000))
     spools["new"].discard_others(lambda: {"live"})
     assert {path.name for path in (tmp_path / "incoming").iterdir()} == {"live", "new"}
