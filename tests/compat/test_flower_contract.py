@@ -93,6 +93,11 @@ def test_a_server_app_keeps_its_parts_where_we_read_them():
     assert {*names, "_server_fn"} <= vars(ServerApp()).keys()
 
 
+def test_a_view_of_records_keeps_its_parts_where_we_write_them():
+    for view in (RecordDict().array_records, RecordDict().metric_records):
+        assert {"_data", "recorddict"} <= vars(view).keys()
+
+
 def test_a_message_takes_our_identity_and_an_id():
     run = take_identity(7, SUPERLINK_NODE_ID)
     envelope_of(message := Message(RecordDict(), 100, "train"), "ours")

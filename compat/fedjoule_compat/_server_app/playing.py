@@ -3,13 +3,14 @@
 from contextlib import suppress
 from typing import Any
 
-from flwr.app import Array, Context, Message, RecordDict
+from flwr.app import Context, Message, RecordDict
 from flwr.server import LegacyContext, Server
 from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import Grid, ServerApp
 
 from fedjoule._errors import FedjouleError, InputError
-from fedjoule_compat._app import SUPERLINK_NODE_ID, Run, describe_exception, quick_numpy
+from fedjoule_compat._app import SUPERLINK_NODE_ID, Run, describe_exception
+from fedjoule_compat._server_app.quick_records import quick_records
 from fedjoule_compat._server_app.strategy_hooks import (
     StopTraining,
     StrategyObserver,
@@ -57,11 +58,7 @@ def play_server_app(
     context = context or Context(grid.run.run_id, SUPERLINK_NODE_ID, {}, RecordDict(), {})
     context.run_config.update(run_config)
     try:
-        with (
-            watching_strategies(observer),
-            wrapped(Array, "numpy", quick_numpy),
-            suppress(StopTraining),
-        ):
+        with watching_strategies(observer), quick_records(), suppress(StopTraining):
             call_server_app(app, grid, context)
     except FedjouleError:
         raise
