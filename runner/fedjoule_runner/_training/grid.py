@@ -247,7 +247,7 @@ class OrchestratedGrid(BaseGrid):
     def _pack(
         self, messages: list[Message], header: pb.ExchangeHeader
     ) -> tuple[pb.ExchangeHeader, list[bytes]]:
-        # Flower's strategies leave updates in cycles, and Python counts objects, not their size.
+        # A strategy may leave updates in cycles, and Python counts objects, not their size.
         if self._uncollected_bytes > _BYTES_BETWEEN_COLLECTIONS:
             self._uncollected_bytes = 0
             gc.collect()
