@@ -10,7 +10,8 @@ from fedjoule_proto._wire import BULK_CHUNK_BYTES, Payload, chunk_messages
 from fedjoule_proto.v1 import operator_pb2 as pb
 from fedjoule_proto.v1.common_pb2 import Failure
 
-_SHARED_MESSAGE_BYTES = 64 * 1024
+# The caller opens one message's replies while the next is being made.
+_SHARED_MESSAGE_BYTES, _MOST_SHARING_REPLIES = 512 * 1024, 256
 # Fewer replies take no time to open. More bytes would hold the commit up on a slow link.
 _LEAST_EARLY_REPLIES, _MOST_EARLY_BYTES = 16, 2**20
 
@@ -57,7 +58,11 @@ def response_parts(
             part_bytes += header.ByteSize()
         else:
             header.payload_bytes, rest = len(body), body
-        if rest or part_bytes >= _SHARED_MESSAGE_BYTES:
+        if (
+            rest
+            or part_bytes >= _SHARED_MESSAGE_BYTES
+            or len(part.headers) >= _MOST_SHARING_REPLIES
+        ):
             yield part
             yield from chunk_messages(pb.ExchangeResponse, rest, BULK_CHUNK_BYTES)
             part, part_bytes = pb.ExchangeResponse(), 0
