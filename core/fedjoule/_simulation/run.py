@@ -12,6 +12,7 @@ from fedjoule._model.history import RoundRecord
 from fedjoule._model.result import RunResult
 from fedjoule._model.scenario import Scenario, require_scenario
 from fedjoule._simulation.apps import ModelledApp
+from fedjoule._simulation.garbage import collecting_less_often
 from fedjoule._simulation.virtual_run import VirtualRun
 from fedjoule._simulation.world import conditions
 
@@ -74,7 +75,8 @@ def simulate(
     )
     app = ModelledApp(scenario, progress_reports)
     for _ in range(scenario.rounds):
-        record = run.play_round(run.select(), app)
+        with collecting_less_often():
+            record = run.play_round(run.select(), app)
         if on_round:
             on_round(record)
     result = run.result()
