@@ -16,7 +16,7 @@ from fedjoule_orchestrator._api.agent_service import AgentService
 from fedjoule_orchestrator._api.http import serving_http
 from fedjoule_orchestrator._api.http_server import listen
 from fedjoule_orchestrator._api.operator_service import OperatorService
-from fedjoule_orchestrator._ledger.writer import Ledger
+from fedjoule_orchestrator._ledger.writer import Ledger, StorageError
 from fedjoule_orchestrator._memory import collect_less_often, keep_freed_memory, share_one_heap
 from fedjoule_orchestrator._runs.coordinator import Coordinator, check_policy
 from fedjoule_orchestrator._security.access_control import AccessControl
@@ -110,6 +110,10 @@ def _bind(server: Any, address: Address, trust: Trust | None) -> Address:
 
 
 def _close(ledger: Ledger) -> None:
-    # If this fails, agents still hold what was never confirmed.
-    ledger.catch_up()
-    ledger.close()
+    try:
+        ledger.commit()
+    except StorageError:
+        # Agents still hold what was never confirmed.
+        pass
+    finally:
+        ledger.close()
