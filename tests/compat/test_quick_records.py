@@ -8,8 +8,10 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.serverapp import ServerApp
 
+from fedjoule_compat._server_app import StrategyObserver, play_server_app
 from fedjoule_compat._server_app.quick_records import quick_records
 
 FRESH = {"array_records": ArrayRecord, "metric_records": MetricRecord}
@@ -60,6 +62,17 @@ def test_a_view_does_not_keep_a_reply_in_memory(name, reading, is_freed):
             assert (reply() is None) == is_freed
     finally:
         gc.enable()
+
+
+def test_a_playing_app_has_those_views():
+    app, flowers, seen = ServerApp(), vars(RecordDict)["array_records"], []
+
+    @app.main()
+    def main(grid, context):
+        seen.append(vars(RecordDict)["array_records"])
+
+    play_server_app(app, None, {}, StrategyObserver(), Context(1, 1, {}, RecordDict(), {}))
+    assert seen[0] is not flowers is vars(RecordDict)["array_records"]
 
 
 def test_flowers_own_views_are_back_after_an_app_that_raised():

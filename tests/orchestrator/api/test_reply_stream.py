@@ -29,6 +29,14 @@ def test_any_mix_of_sizes_and_failures_arrives_whole_and_in_order(seed):
 
 
 @pytest.mark.parametrize(
+    ("count", "size", "shares"), [(600, 10, [256, 256, 88]), (14, 100_000, [6, 6, 2])]
+)
+def test_small_replies_share_messages_of_a_bounded_size(count, size, shares):
+    parts = response_parts([Reply(node, bytes(size)) for node in range(count)], 1.0)
+    assert [len(part.headers) for part in parts] == shares
+
+
+@pytest.mark.parametrize(
     ("host", "spoil", "asked"),
     [
         ("127.0.0.1", lambda _: None, [True, True]),
