@@ -4,7 +4,7 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# A round makes some 30 objects a device, which live until its end and form no cycles. At Python's
+# A round makes some 20 objects a device, which live until its end and form no cycles. At Python's
 # default they set off full collections, each of which visits every library that is loaded.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
