@@ -30,16 +30,9 @@ class Uplink:
         devices = scenario.devices
         yield_per_watt = devices.gain * devices.amplifier_efficiency
         self._rows = rising_order(yield_per_watt)
-        # As the parts of complex numbers, two columns are fetched for one miss of the cache.
-        pairs = np.empty(len(devices), dtype=np.complex128)
-        pairs.real, pairs.imag = yield_per_watt, nats_per_hertz(scenario, devices.update_bits)
-        watts_per_snr, nats = np.empty(len(pairs)), np.empty(len(pairs))
-        for rows in blocks(len(pairs)):
-            ranked = pairs.take(self._rows[rows])
-            watts_per_snr[rows], nats[rows] = (
-                scenario.channel.noise_watts / ranked.real,
-                ranked.imag,
-            )
+        # Each column is fetched in rank order just after it is written, while it is in the cache.
+        watts_per_snr = (scenario.channel.noise_watts / yield_per_watt).take(self._rows)
+        nats = nats_per_hertz(scenario, devices.update_bits).take(self._rows)
         self._set_ranks(watts_per_snr, nats)
 
     def sample(self, step: int) -> "Uplink":
