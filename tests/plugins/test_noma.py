@@ -5,7 +5,14 @@ import pytest
 from scipy.optimize import linprog
 
 import fedjoule
-from support.planning.noma import all_groups, at_multiple, delivered_bps, group_loads, wide_scenario
+from support.planning.noma import (
+    all_groups,
+    at_multiple,
+    delivered_bps,
+    group_loads,
+    sorted_prefix_load,
+    wide_scenario,
+)
 from support.planning.scenarios import paper_scenario, random_scenario
 
 
@@ -59,11 +66,8 @@ def test_only_a_binding_cap_needs_more_than_one_order():
 def test_a_large_fleets_shortest_upload_is_that_of_a_plain_sort(seed):
     scenario = wide_scenario(seed, 25_000)
     scenario = scenario.replace(noise=10.0 ** -(7 + seed % 7), deadline=1e20)
-    devices, channel = scenario.devices, scenario.channel
-    snr = devices.max_power_watts * devices.gain / channel.noise_watts
-    order = np.argsort(snr / devices.update_bits)
-    capacity_bps = channel.bandwidth_hertz * np.log1p(snr[order].cumsum()) / np.log(2)
-    seconds = (devices.update_bits[order].cumsum() / capacity_bps).max()
+    devices = scenario.devices
+    seconds = sorted_prefix_load(scenario, devices.max_power_watts, devices.update_bits)
     plan = fedjoule.plan(scenario, "min-delay-noma")
     assert plan.upload_seconds[0] == pytest.approx(seconds, rel=1e-10)
 

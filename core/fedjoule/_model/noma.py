@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fedjoule._fleet.devices import read_only, sharing
-from fedjoule._model.columns import blocks, order_in_rows, remembered, rising_order
+from fedjoule._model.columns import blocks, extremes, order_in_rows, remembered, rising_order
 from fedjoule._model.noma_decoding import share_orders
 from fedjoule._model.radio import LN2
 from fedjoule._model.scenario import Scenario
 from fedjoule._types import Floats, Indices
 
-_MERGED_FROM = 20_000
-_BAND_BITS = 12
+# Smaller fleets are sorted sooner than they are put in bands.
+_COARSE_BANDS_FROM = 20_000
+_FINE_BANDS_FROM = 50_000
+_COARSE_BAND_BITS = 12
 
 
 class Group(NamedTuple):
@@ -37,22 +39,22 @@ def nats_per_hertz(scenario: Scenario, bits: Floats) -> Floats:
     return bits / scenario.devices.link_efficiency * (LN2 / scenario.links.bandwidth_hertz)
 
 
-def worst_group(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Group:
-    """The group that is loaded most. Top rates are not looked at.
+def overloaded_group(
+    scenario: Scenario, power_watts: Floats, rate_bps: Floats, most_load: float
+) -> Group | None:
+    """The group that is loaded most, if that is above `most_load`. Top rates are not looked at.
 
     The load is a ratio of sums over that group alone, so a strong device cannot hide a weak one.
     """
     snr, nats = received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps)
-    if not snr.min() > 0 or not nats.min() > 0:
-        silent = np.flatnonzero(~(snr > 0) & (nats > 0))
-        if len(silent):
-            return Group(silent, math.inf)
-        sending = np.flatnonzero(nats > 0)
-        if not len(sending):
-            return Group(sending, 0.0)
-        group = _most_loaded_prefix(snr[sending], nats[sending])
-        return Group(sending[group.rows], group.load)
-    return _most_loaded_prefix(snr, nats)
+    if len(snr) >= _FINE_BANDS_FROM:
+        # The best plans fill every prefix, so their bands must be fine. Finer ones leave less to
+        # sort by their square, which makes the cube root of the fleet the quickest number.
+        band_bits = 10 + len(snr).bit_length() // 3
+        if _highest_load(snr, nats, band_bits, most_load) <= most_load:
+            return None
+    group = _worst_group(snr, nats)
+    return None if group.load <= most_load else group
 
 
 @remembered
@@ -63,11 +65,11 @@ def shortest_upload_seconds(scenario: Scenario) -> float:
     devices = scenario.devices
     # The load of sending everything in one second is the number of seconds needed.
     snr = received_snr(scenario, devices.max_power_watts)
-    if len(snr) >= _MERGED_FROM and 0 < snr.min() <= snr.max() < math.inf:
-        senders = _merge_bystanders(snr, nats_per_hertz(scenario, devices.update_bits))
-        channel_seconds = _most_loaded_prefix(*senders).load
+    nats = nats_per_hertz(scenario, devices.update_bits)
+    if len(snr) >= _COARSE_BANDS_FROM:
+        channel_seconds = _highest_load(snr, nats, _COARSE_BAND_BITS)
     else:
-        channel_seconds = worst_group(scenario, devices.max_power_watts, devices.update_bits).load
+        channel_seconds = _worst_group(snr, nats).load
     return max(channel_seconds, float((devices.update_bits / devices.max_rate_bps).max()))
 
 
@@ -81,7 +83,7 @@ def shortest_uploads_by_group(scenario: Scenario) -> Floats:
 
 
 def cell_loads(scenario: Scenario, power_watts: Floats, rate_bps: Floats) -> Floats:
-    """The load of `worst_group` within each group of `sharing`, and zero for a wired device."""
+    """The highest load within each group of `sharing`, and zero for a wired device."""
     groups = sharing(scenario.devices)
     all_snr = groups.in_groups(received_snr(scenario, power_watts))
     all_nats = groups.in_groups(nats_per_hertz(scenario, rate_bps))
@@ -108,29 +110,55 @@ def decoding_shares(
     return share_orders(received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps))
 
 
-def _merge_bystanders(snr: Floats, nats: Floats) -> tuple[Floats, Floats]:
-    """Far fewer senders with the same highest load, found without a sort.
+def _worst_group(snr: Floats, nats: Floats) -> Group:
+    if not snr.min() > 0 or not nats.min() > 0:
+        silent = np.flatnonzero(~(snr > 0) & (nats > 0))
+        if len(silent):
+            return Group(silent, math.inf)
+        sending = np.flatnonzero(nats > 0)
+        if not len(sending):
+            return Group(sending, 0.0)
+        group = _most_loaded_prefix(snr[sending], nats[sending])
+        return Group(sending[group.rows], group.load)
+    return _most_loaded_prefix(snr, nats)
 
-    Devices fall into narrow bands of q/r. A band in which no prefix can be the most loaded one
-    becomes a single sender.
+
+def _highest_load(snr: Floats, nats: Floats, band_bits: int, at_least: float = 0.0) -> float:
+    """The load of the worst group, or `at_least` if that is more.
+
+    Devices fall into narrow bands of q/r, and only the bands that may hold a higher load are
+    sorted. The number of bands changes the time that this takes, and never the answer.
     """
+    if not all(0 < least <= most < math.inf for least, most in map(extremes, (snr, nats))):
+        return max(_worst_group(snr, nats).load, at_least)
     band = (snr / nats).view(np.int64)
-    band -= band.min()
-    band >>= max(int(band.max()).bit_length() - _BAND_BITS, 0)
-    band_snr, band_nats = np.asarray([np.bincount(band, snr), np.bincount(band, nats)], float)
-    sent, carried = band_nats.cumsum(), np.log1p(band_snr.cumsum())
-    # Within a band a prefix sends no more than at its end, and carries no less than at its start.
-    contends = sent > (sent / carried).max() * np.append(0.0, carried[:-1])
-    kept, merged = contends.take(band), ~contends & (band_snr > 0)
-    return np.append(snr[kept], band_snr[merged]), np.append(nats[kept], band_nats[merged])
+    lowest = int(band.min())
+    band -= lowest
+    shift = max(int(band.max()).bit_length() - band_bits, 0)
+    band >>= shift
+    band_nats = np.bincount(band, nats)
+    sent, snr_so_far = band_nats.cumsum(), np.bincount(band, snr).cumsum()
+    known = max(float((sent / np.log1p(snr_so_far)).max()), at_least)
+    # Within a band each nat brings at least the band's lowest q/r. The load along that line is
+    # quasi-convex, so it is highest at the band's start, where it is known, or at its end.
+    least_snr = ((np.arange(len(sent)) << shift) + lowest).view(np.float64) * band_nats
+    least_snr[1:] += snr_so_far[:-1]
+    undecided = np.flatnonzero(sent > known * np.log1p(least_snr))
+    if not len(undecided):
+        return known
+    first, last = undecided[[0, -1]]
+    rows = np.flatnonzero((band >= first) & (band <= last))
+    before = complex(sent[first - 1], snr_so_far[first - 1]) if first else 0j
+    return max(known, _most_loaded_prefix(snr[rows], nats[rows], before).load)
 
 
-def _most_loaded_prefix(snr: Floats, nats: Floats) -> Group:
+def _most_loaded_prefix(snr: Floats, nats: Floats, before: complex = 0j) -> Group:
+    """`before` has the nats and the signal of senders that are in every group."""
     order = rising_order(snr / nats)
     # As the parts of complex numbers, two columns are fetched and summed for the time of one.
     pairs = np.empty(len(order), dtype=np.complex128)
     pairs.real, pairs.imag = nats, snr
-    worst, before = Group(order[:0], math.nan), 0j
+    worst = Group(order[:0], math.nan)
     for rows in blocks(len(order)):
         sums = pairs.take(order[rows])
         sums[0] += before

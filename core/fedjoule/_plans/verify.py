@@ -11,7 +11,7 @@ from fedjoule._errors import InputError
 from fedjoule._fleet.devices import sharing
 from fedjoule._model.columns import extremes, is_all
 from fedjoule._model.cpu import Schedule, has_tables, speed_at, switching_seconds
-from fedjoule._model.noma import cell_loads, worst_group
+from fedjoule._model.noma import cell_loads, overloaded_group
 from fedjoule._model.radio import has_power_floor, link_rate_bps
 from fedjoule._model.scenario import cell_at
 from fedjoule._plans.app_config import config_complaint
@@ -337,9 +337,10 @@ def _overlaps(plan: Plan) -> Iterator[Violation]:
 
 def _overload(plan: Plan) -> Iterator[Violation]:
     """All devices are taken to send at once, which is the worst case for any other timing."""
-    rows, load = worst_group(plan.scenario, plan.power_watts, plan.rate_bps)
-    if load <= _OVER:
+    group = overloaded_group(plan.scenario, plan.power_watts, plan.rate_bps, _OVER)
+    if group is None:
         return
+    rows, load = group
     ids, rate_bps = plan.scenario.devices.ids, float(plan.rate_bps[rows].sum())
     names = ", ".join(repr(ids[row]) for row in rows[:_GROUP_NAMES_SHOWN])
     if len(rows) > _GROUP_NAMES_SHOWN:

@@ -7,7 +7,7 @@ import pytest
 
 import fedjoule
 from fedjoule import Plan, verify
-from support.planning.noma import group_loads, wide_scenario
+from support.planning.noma import group_loads, sorted_prefix_load, wide_scenario
 from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 PAPER = paper_scenario(1000)
@@ -101,6 +101,41 @@ def test_the_noma_check_agrees_with_listing_every_group(seed):
 
     assert faults(1) == []
     assert faults(1 - 1e-6) == ["rate"]
+
+
+@pytest.mark.parametrize("dip", [0, 0.1])
+@pytest.mark.parametrize("seed", range(24))
+def test_a_large_fleets_noma_check_agrees_with_a_plain_sort(seed, dip):
+    """The cheapest powers fill every prefix, so a little noise on them hides the worst one well."""
+    rng, count = np.random.default_rng(seed), 60_000
+    scenario = with_deadline(wide_scenario(seed, count), 1e30)
+    seconds = scenario.devices.update_bits.sum() / 2e6 / (0.01, 1, 30)[seed % 3]
+    power = Plan.build(scenario, "noma", upload_seconds=seconds).power_watts
+    # Too little power in the middle ranks puts the worst prefix there.
+    ranks = (power * scenario.devices.gain / scenario.devices.update_bits).argsort().argsort()
+    power = power * (1 + dip * np.cos(2 * np.pi * ranks / count))
+    power *= np.exp(rng.normal(0, (0, 1e-5, 1e-2, 1)[seed % 4], count))
+    if seed >= 12:
+        # One loud device leaves all the others in a small part of the range.
+        power[0] *= 1e12
+    uncapped = dataclasses.replace(scenario.devices, max_power_watts=power)
+    scenario = dataclasses.replace(scenario, devices=uncapped)
+    seconds *= sorted_prefix_load(scenario, power, scenario.devices.update_bits / seconds)
+
+    def faults(load):
+        plan = Plan.build(scenario, "noma", power_watts=power, upload_seconds=seconds / load)
+        return [fault.constraint for fault in verify(plan)]
+
+    assert faults(1 + 0.99e-7) == []
+    assert faults(1 + 1.01e-7) == ["rate"]
+
+
+def test_a_large_fleets_silent_device_is_named():
+    scenario = with_deadline(wide_scenario(0, 60_000), 1e30)
+    power = scenario.devices.max_power_watts.copy()
+    power[123] = 5e-324
+    plan = Plan.build(scenario, "noma", power_watts=power, upload_seconds=1e20)
+    assert [(fault.device, fault.constraint) for fault in verify(plan)] == [("123", "rate")]
 
 
 def test_limit_bounds_the_list():

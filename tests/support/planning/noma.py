@@ -53,6 +53,16 @@ def group_loads(scenario, power_watts, rate_bps):
     return groups @ (rate_bps / devices.link_efficiency) / capacity_bps
 
 
+def sorted_prefix_load(scenario, power_watts, rate_bps):
+    """The highest of `group_loads` by a plain sort, for fleets with too many groups to list."""
+    devices, channel = scenario.devices, scenario.channel
+    snr = power_watts * devices.gain / channel.noise_watts
+    sent_bps = rate_bps / devices.link_efficiency
+    order = np.argsort(snr / sent_bps)
+    capacity_bps = channel.bandwidth_hertz * np.log1p(snr[order].cumsum()) / np.log(2)
+    return (sent_bps[order].cumsum() / capacity_bps).max()
+
+
 def delivered_bps(scenario, power_watts, decoding):
     """The rates of a receiver that cancels each signal once it has decoded it."""
     devices, channel = scenario.devices, scenario.channel
