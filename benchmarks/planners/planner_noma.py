@@ -111,7 +111,7 @@ def measure_scale(card: Scorecard, kind: Kind) -> None:
         card.at_least(f"{kind.name}: devices at their cap", 100 * at_cap.mean(), 10, "%")
     gap = 1 - plan.lower_bound_joules / plan.objective_joules
     card.at_most(f"{kind.name}: relative gap to the lower bound", gap, 1e-9)
-    measure_growth(card, kind.name, scenarios, POLICY, turns=3)
+    measure_growth(card, kind.name, scenarios, POLICY, turns=9)
 
 
 def measure_decoding(card: Scorecard) -> None:

@@ -109,7 +109,7 @@ def main() -> None:
     for name in FLEETS:
         measure_memory(card, name, __file__, "--plan-a-million", name)
     for name, make in FLEETS.items():
-        measure_growth(card, name, [make(count) for count in SIZES], POLICY, turns=5)
+        measure_growth(card, name, [make(count) for count in SIZES], POLICY, turns=15)
     compare_with_cvxpy(card, 1_000, target=60)
     compare_with_cvxpy(card, 10_000, target=150)
     card.finish()
