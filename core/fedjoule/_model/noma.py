@@ -17,10 +17,12 @@ from fedjoule._model.radio import LN2
 from fedjoule._model.scenario import Scenario
 from fedjoule._types import Floats, Indices
 
-# Smaller fleets are sorted sooner than they are put in bands.
-_COARSE_BANDS_FROM = 20_000
-_FINE_BANDS_FROM = 50_000
-_COARSE_BAND_BITS = 12
+# Below these sizes a plain sort is quicker than bins.
+_COARSE_BINS_FROM = 20_000
+_FINE_BINS_FROM = 50_000
+_COARSE_BIN_BITS = 12
+# No fleet's sum of smaller numbers overflows.
+_SUMMABLE = 1e290
 
 
 class Group(NamedTuple):
@@ -46,12 +48,14 @@ def overloaded_group(
 
     The load is a ratio of sums over that group alone, so a strong device cannot hide a weak one.
     """
-    snr, nats = received_snr(scenario, power_watts), nats_per_hertz(scenario, rate_bps)
-    if len(snr) >= _FINE_BANDS_FROM:
-        # The best plans fill every prefix, so their bands must be fine. Finer ones leave less to
-        # sort by their square, which makes the cube root of the fleet the quickest number.
-        band_bits = 10 + len(snr).bit_length() // 3
-        if _highest_load(snr, nats, band_bits, most_load) <= most_load:
+    # Sorts and bins read the bits of doubles, and a user's own plan may hold longer floats.
+    snr = received_snr(scenario, power_watts).astype(np.float64, copy=False)
+    nats = nats_per_hertz(scenario, rate_bps).astype(np.float64, copy=False)
+    if len(snr) >= _FINE_BINS_FROM:
+        # The best plans fill every prefix, so only narrow bins can be cleared. Twice the bins
+        # leave a quarter as much to sort, so their best number grows as the fleet's cube root.
+        bin_bits = 10 + len(snr).bit_length() // 3
+        if _highest_load(snr, nats, bin_bits, most_load) <= most_load:
             return None
     group = _worst_group(snr, nats)
     return None if group.load <= most_load else group
@@ -66,8 +70,8 @@ def shortest_upload_seconds(scenario: Scenario) -> float:
     # The load of sending everything in one second is the number of seconds needed.
     snr = received_snr(scenario, devices.max_power_watts)
     nats = nats_per_hertz(scenario, devices.update_bits)
-    if len(snr) >= _COARSE_BANDS_FROM:
-        channel_seconds = _highest_load(snr, nats, _COARSE_BAND_BITS)
+    if len(snr) >= _COARSE_BINS_FROM:
+        channel_seconds = _highest_load(snr, nats, _COARSE_BIN_BITS)
     else:
         channel_seconds = _worst_group(snr, nats).load
     return max(channel_seconds, float((devices.update_bits / devices.max_rate_bps).max()))
@@ -123,31 +127,32 @@ def _worst_group(snr: Floats, nats: Floats) -> Group:
     return _most_loaded_prefix(snr, nats)
 
 
-def _highest_load(snr: Floats, nats: Floats, band_bits: int, at_least: float = 0.0) -> float:
+def _highest_load(snr: Floats, nats: Floats, bin_bits: int, at_least: float = 0.0) -> float:
     """The load of the worst group, or `at_least` if that is more.
 
-    Devices fall into narrow bands of q/r, and only the bands that may hold a higher load are
-    sorted. The number of bands changes the time that this takes, and never the answer.
+    Devices fall into narrow bins of q/r. They are sorted only from the first bin that may hold a
+    higher load to the last. The number of bins changes the time taken, and only rounds the answer
+    differently.
     """
-    if not all(0 < least <= most < math.inf for least, most in map(extremes, (snr, nats))):
+    if not all(0 < least <= most < _SUMMABLE for least, most in map(extremes, (snr, nats))):
         return max(_worst_group(snr, nats).load, at_least)
-    band = (snr / nats).view(np.int64)
-    lowest = int(band.min())
-    band -= lowest
-    shift = max(int(band.max()).bit_length() - band_bits, 0)
-    band >>= shift
-    band_nats = np.bincount(band, nats)
-    sent, snr_so_far = band_nats.cumsum(), np.bincount(band, snr).cumsum()
+    bins = (snr / nats).view(np.int64)
+    lowest = int(bins.min())
+    bins -= lowest
+    shift = max(int(bins.max()).bit_length() - bin_bits, 0)
+    bins >>= shift
+    bin_nats = np.bincount(bins, nats)
+    sent, snr_so_far = bin_nats.cumsum(), np.bincount(bins, snr).cumsum()
     known = max(float((sent / np.log1p(snr_so_far)).max()), at_least)
-    # Within a band each nat brings at least the band's lowest q/r. The load along that line is
-    # quasi-convex, so it is highest at the band's start, where it is known, or at its end.
-    least_snr = ((np.arange(len(sent)) << shift) + lowest).view(np.float64) * band_nats
+    # Within a bin each nat brings at least the bin's lowest q/r. The load along that line is
+    # quasi-convex, so it is highest at the bin's start, where it is known, or at its end.
+    least_snr = ((np.arange(len(sent)) << shift) + lowest).view(np.float64) * bin_nats
     least_snr[1:] += snr_so_far[:-1]
-    undecided = np.flatnonzero(sent > known * np.log1p(least_snr))
+    undecided = np.flatnonzero((bin_nats > 0) & (sent > known * np.log1p(least_snr)))
     if not len(undecided):
         return known
     first, last = undecided[[0, -1]]
-    rows = np.flatnonzero((band >= first) & (band <= last))
+    rows = np.flatnonzero((bins >= first) & (bins <= last))
     before = complex(sent[first - 1], snr_so_far[first - 1]) if first else 0j
     return max(known, _most_loaded_prefix(snr[rows], nats[rows], before).load)
 

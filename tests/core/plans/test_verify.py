@@ -7,7 +7,7 @@ import pytest
 
 import fedjoule
 from fedjoule import Plan, verify
-from support.planning.noma import group_loads, sorted_prefix_load, wide_scenario
+from support.planning.noma import group_loads, scenario_of, sorted_prefix_load, wide_scenario
 from support.planning.scenarios import paper_scenario, random_scenario, with_deadline
 
 PAPER = paper_scenario(1000)
@@ -136,6 +136,14 @@ def test_a_large_fleets_silent_device_is_named():
     power[123] = 5e-324
     plan = Plan.build(scenario, "noma", power_watts=power, upload_seconds=1e20)
     assert [(fault.device, fault.constraint) for fault in verify(plan)] == [("123", "rate")]
+
+
+@pytest.mark.parametrize("power_watts", [1e300, np.longdouble(1e-3)])
+def test_a_large_fleets_overload_is_found_at_any_size_and_precision_of_power(power_watts):
+    scenario = with_deadline(scenario_of(60_000, max_power_watts=1e300), 1e24)
+    plan = Plan.build(scenario, "noma", power_watts=1e-3, upload_seconds=1.0)
+    plan = dataclasses.replace(plan, power_watts=np.full(60_000, power_watts))
+    assert [fault.constraint for fault in verify(plan)] == ["rate"]
 
 
 def test_limit_bounds_the_list():
